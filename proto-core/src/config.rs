@@ -1,0 +1,94 @@
+//! A node's limits.
+
+use core::time::Duration;
+
+use crate::error::RangeError;
+
+const MIB: usize = 1 << 20;
+
+/// A node's limits and timeouts. The defaults suit games on the open internet.
+///
+/// ```
+/// # use {core::time::Duration, relaygrid_core::Config};
+/// let config = Config::default().log_age(Duration::from_secs(60))?.max_links(256)?;
+/// # Ok::<(), relaygrid_core::RangeError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) max_links: usize,
+    pub(crate) max_links_per_ip: usize,
+    pub(crate) max_origins: usize,
+    pub(crate) origin_log_bytes: usize,
+    pub(crate) node_log_bytes: usize,
+    pub(crate) log_age: Duration,
+    pub(crate) ping_interval: Duration,
+    pub(crate) link_timeout: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            max_links: 4096,
+            max_links_per_ip: 1024,
+            max_origins: 16_384,
+            origin_log_bytes: 16 * MIB,
+            node_log_bytes: 64 * MIB,
+            log_age: Duration::from_secs(600),
+            ping_interval: Duration::from_secs(2),
+            link_timeout: Duration::from_secs(8),
+        }
+    }
+}
+
+impl Config {
+    /// How many links the node keeps (4,096). One more displaces the quietest that no channel uses.
+    pub fn max_links(self, max_links: usize) -> Result<Self, RangeError> {
+        RangeError::check("max_links", max_links, 16, 1 << 20)?;
+        Ok(Self { max_links, ..self })
+    }
+
+    /// The same for one IP address (1,024, so that a campus behind one router fits).
+    pub fn max_links_per_ip(self, max_links_per_ip: usize) -> Result<Self, RangeError> {
+        RangeError::check("max_links_per_ip", max_links_per_ip, 2, 1 << 20)?;
+        Ok(Self { max_links_per_ip, ..self })
+    }
+
+    /// How many epochs of other origins a channel remembers (16,384). One more displaces one that
+    /// has been silent for twice [`log_age`](Self::log_age), or else is
+    /// [refused](crate::Event::OriginRefused).
+    pub fn max_origins(self, max_origins: usize) -> Result<Self, RangeError> {
+        RangeError::check("max_origins", max_origins, 1, 1 << 24)?;
+        Ok(Self { max_origins, ..self })
+    }
+
+    /// How much of one origin is kept for members that fall behind (16 MiB).
+    pub fn origin_log_bytes(self, origin_log_bytes: usize) -> Result<Self, RangeError> {
+        // The least is the back-pressure window and the largest message, with room to spare.
+        RangeError::check("origin_log_bytes", origin_log_bytes, 4 << 20, 1 << 40)?;
+        Ok(Self { origin_log_bytes, ..self })
+    }
+
+    /// How much is kept of all origins in all channels (64 MiB). The oldest goes first.
+    pub fn node_log_bytes(self, node_log_bytes: usize) -> Result<Self, RangeError> {
+        RangeError::check("node_log_bytes", node_log_bytes, 4 << 20, 1 << 40)?;
+        Ok(Self { node_log_bytes, ..self })
+    }
+
+    /// How long a message is kept (10 minutes).
+    pub fn log_age(self, log_age: Duration) -> Result<Self, RangeError> {
+        RangeError::check("log_age in seconds", log_age.as_secs(), 10, 7 * 86_400)?;
+        Ok(Self { log_age, ..self })
+    }
+
+    /// How long a neighbour may be silent before it is pinged (2 s).
+    pub fn ping_interval(self, ping_interval: Duration) -> Result<Self, RangeError> {
+        RangeError::check("ping_interval in ms", ping_interval.as_millis(), 50, 25_000)?;
+        Ok(Self { ping_interval, ..self })
+    }
+
+    /// How long a link may acknowledge nothing before it is closed (8 s: eight tries or more).
+    pub fn link_timeout(self, link_timeout: Duration) -> Result<Self, RangeError> {
+        RangeError::check("link_timeout in ms", link_timeout.as_millis(), 500, 600_000)?;
+        Ok(Self { link_timeout, ..self })
+    }
+}

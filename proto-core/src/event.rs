@@ -1,0 +1,132 @@
+//! What a channel tells its application.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use bytes::Bytes;
+
+use crate::PeerId;
+
+/// Something that happened in a channel.
+///
+/// Events are not queued. Messages wait in the logs, and the other events describe the present, so
+/// a slow reader sees only the newest of each kind.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// Another member's next message.
+    Message(Message),
+    /// Another member's newest state. Values that it overtook are never delivered.
+    Latest(Message),
+    /// Messages that this member will never get.
+    Gap(Gap),
+    /// The member's standing in the channel changed.
+    Status(Status),
+    /// The member's neighbours changed. This is the whole set, sorted.
+    Neighbours(Vec<PeerId>),
+    /// `publish` was refused for lack of room, and now there is some.
+    Writable,
+    /// This member's messages up to this number are safely handed on: two neighbours have verified
+    /// them, or the only one has.
+    HandedOn(u64),
+    /// Two running nodes use this key. It is a mistake to mend, not a proof of cheating.
+    Conflict(PeerId),
+    /// This origin's messages are being dropped, because the channel already has
+    /// [as many origins as it may](crate::Config::max_origins).
+    OriginRefused(PeerId),
+}
+
+/// One run of an origin in a channel. Epochs are random, so they have no order in time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Epoch(pub(crate) [u8; 8]);
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&data_encoding::HEXLOWER.encode(&self.0))
+    }
+}
+
+/// A message whose signature has been verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// Who wrote it.
+    pub origin: PeerId,
+    /// In which run.
+    pub epoch: Epoch,
+    /// Its number in that epoch, from 1. Latest values are numbered apart from messages.
+    pub seq: u64,
+    /// How many links it crossed, by the relays' own count.
+    pub hops: u8,
+    /// What was published.
+    pub payload: Bytes,
+}
+
+/// A run of one origin's messages that were missed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Gap {
+    /// Who wrote them.
+    pub origin: PeerId,
+    /// In which run.
+    pub epoch: Epoch,
+    /// The first that was missed.
+    pub first: u64,
+    /// The last that was missed.
+    pub last: u64,
+}
+
+/// A member's standing in a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// It has no neighbour and keeps trying its portals. What it publishes is held.
+    Seeking(Seeking),
+    /// It knows of no other member, and waits for one to join. What it publishes is held.
+    Alone,
+    /// It sends and receives, and is looking for more neighbours.
+    PartlyConnected,
+    /// It has all the neighbours that it can have.
+    FullyConnected,
+}
+
+impl Status {
+    /// Whether messages flow. The delivery promise holds from the first time that this is true.
+    pub fn is_connected(self) -> bool {
+        matches!(self, Self::PartlyConnected | Self::FullyConnected)
+    }
+}
+
+/// Why a member is still seeking.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Seeking {
+    /// It has only just asked its portals, or is being linked in.
+    Contacting,
+    /// No portal answers.
+    NoAnswer,
+    /// The portals that answer are not in the channel yet.
+    NoMember,
+    /// A portal speaks only this version of the protocol.
+    VersionMismatch(u8),
+    /// A portal has this node's key, or is linked to another node that does.
+    KeyInUse,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Seeking(Seeking::Contacting) => "seeking: contacting the portals",
+            Self::Seeking(Seeking::NoAnswer) => "seeking: no portal answers; still trying",
+            Self::Seeking(Seeking::NoMember) => "seeking: no portal is in the channel yet",
+            Self::Seeking(Seeking::KeyInUse) => "seeking: another running node uses this key",
+            Self::Seeking(Seeking::VersionMismatch(theirs)) => {
+                let ours = crate::wire::VERSION;
+                return write!(f, "seeking: a portal speaks protocol version {theirs}, not {ours}");
+            }
+            Self::Alone => "alone: waiting for others to join",
+            Self::PartlyConnected => "partly connected",
+            Self::FullyConnected => "fully connected",
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! Keys, peer ids, and the one way in which anything is hashed and signed.
+
+use alloc::string::String;
+use core::{fmt, str::FromStr};
+
+use data_encoding::BASE32_NOPAD;
+use ed25519_dalek::{
+    Signer, SigningKey, VerifyingKey,
+    pkcs8::{DecodePrivateKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
+};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use crate::error::{KeyError, ParsePeerIdError};
+
+pub type Hash = [u8; 32];
+pub type Signature = [u8; 64];
+
+/// SHA-256 of a label and some parts. The label keeps a hash, and any signature over it, from
+/// being taken for one of another kind.
+pub fn hash(label: &str, parts: &[&[u8]]) -> Hash {
+    let mut hasher = Sha256::new();
+    hasher.update(label);
+    hasher.update([0]);
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize().into()
+}
+
+/// The first `N` bytes of a hash.
+pub fn shorten<const N: usize>(hash: &Hash) -> [u8; N] {
+    core::array::from_fn(|i| hash[i])
+}
+
+/// A peer's name: its ed25519 public key. As text, it is 52 characters of lower-case base32.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PeerId(pub(crate) [u8; 32]);
+
+impl PeerId {
+    /// The id with this public key.
+    pub const fn from_bytes(key: [u8; 32]) -> Self {
+        Self(key)
+    }
+
+    /// The public key.
+    pub const fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    pub(crate) fn verifier(&self) -> Option<Verifier> {
+        VerifyingKey::from_bytes(&self.0).ok().map(Verifier)
+    }
+}
+
+/// A precision shortens the id: `{:.8}` is enough to tell the peers of a channel apart by eye.
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&BASE32_NOPAD.encode(&self.0).to_ascii_lowercase())
+    }
+}
+
+impl fmt::Debug for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "PeerId({self:.8})")
+    }
+}
+
+impl FromStr for PeerId {
+    type Err = ParsePeerIdError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let key = BASE32_NOPAD.decode(text.to_ascii_uppercase().as_bytes()).ok();
+        key.and_then(|key| key.try_into().ok()).map(Self).ok_or(ParsePeerIdError)
+    }
+}
+
+/// A public key, unpacked once for many checks.
+#[derive(Clone)]
+pub(crate) struct Verifier(VerifyingKey);
+
+impl Verifier {
+    /// Strict, because every member must agree on what is valid.
+    pub fn verify(&self, hash: &Hash, signature: &Signature) -> bool {
+        self.0.verify_strict(hash, &ed25519_dalek::Signature::from_bytes(signature)).is_ok()
+    }
+}
+
+/// A peer's secret key. It is wiped when dropped, and `Debug` shows only the peer id.
+#[derive(Clone)]
+pub struct Identity(SigningKey);
+
+impl Identity {
+    /// The identity with this secret, which must be random.
+    pub fn from_secret(secret: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&secret))
+    }
+
+    /// Reads an ed25519 key in PKCS#8 PEM, as `openssl genpkey -algorithm ed25519` writes it.
+    ///
+    /// Line endings, indentation and text around the key do not matter.
+    pub fn from_pem(text: &str) -> Result<Self, KeyError> {
+        let mut pem = Zeroizing::new(String::with_capacity(text.len() + 1));
+        let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
+        for line in lines.skip_while(|line| !line.starts_with("-----BEGIN ")) {
+            if !line.is_empty() {
+                pem.extend([line, "\n"]);
+            }
+            if line.starts_with("-----END ") {
+                break;
+            }
+        }
+        match pem.lines().next() {
+            None => Err(KeyError::NotPem),
+            Some("-----BEGIN ENCRYPTED PRIVATE KEY-----") => Err(KeyError::Encrypted),
+            Some("-----BEGIN PUBLIC KEY-----") => Err(KeyError::Public),
+            Some(_) => SigningKey::from_pkcs8_pem(&pem).map(Self).map_err(|_| KeyError::NotEd25519),
+        }
+    }
+
+    /// The key in PKCS#8 PEM.
+    pub fn to_pem(&self) -> Zeroizing<String> {
+        // OpenSSL 3.0 refuses the form that includes the public key.
+        let key = KeypairBytes { secret_key: self.0.to_bytes(), public_key: None };
+        key.to_pkcs8_pem(LineEnding::LF).expect("a key of fixed size always encodes")
+    }
+
+    /// The public half.
+    pub fn peer_id(&self) -> PeerId {
+        PeerId(self.0.verifying_key().to_bytes())
+    }
+
+    pub(crate) fn sign(&self, hash: &Hash) -> Signature {
+        self.0.sign(hash).to_bytes()
+    }
+
+    pub(crate) fn verifier(&self) -> Verifier {
+        Verifier(self.0.verifying_key())
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Identity").field(&self.peer_id()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::{format, string::ToString};
+
+    use super::*;
+
+    #[test]
+    fn a_key_survives_the_ways_editors_save_it() {
+        let identity = Identity::from_secret([7; 32]);
+        let pem = identity.to_pem().to_string();
+        let saved = [
+            pem.replace('\n', "\r\n"),
+            format!("\u{feff}{pem}"),
+            format!("my key\n\n  {}\n\nkeep it safe", pem.replace('\n', " \n  ")),
+            pem.trim_end().to_string(),
+        ];
+        for text in saved {
+            assert_eq!(Identity::from_pem(&text).unwrap().peer_id(), identity.peer_id());
+        }
+    }
+
+    #[test]
+    fn the_wrong_kind_of_key_is_named() {
+        let error = |text: &str| Identity::from_pem(text).unwrap_err();
+        assert_eq!(error(""), KeyError::NotPem);
+        assert_eq!(error("-----BEGIN PUBLIC KEY-----\n"), KeyError::Public);
+        assert_eq!(error("-----BEGIN ENCRYPTED PRIVATE KEY-----\n"), KeyError::Encrypted);
+        assert_eq!(error(&Identity::from_secret([7; 32]).to_pem()[..60]), KeyError::NotEd25519);
+    }
+
+    #[test]
+    fn a_peer_id_is_read_back_from_its_text() {
+        let id = Identity::from_secret([7; 32]).peer_id();
+        assert_eq!(id.to_string().parse(), Ok(id));
+        assert_eq!(id.to_string()[1..].parse::<PeerId>(), Err(ParsePeerIdError));
+    }
+}

@@ -1,0 +1,86 @@
+//! The relaygrid protocol, as a state machine with no I/O.
+//!
+//! Members join a channel by name, and each gets every message once and in its sender's order. A
+//! [`Node`] is given datagrams and the time, and gives back datagrams, events and one deadline.
+//! Most programs use it through `relaygrid-tokio` or `relaygrid-mio`, which run this loop for them.
+//!
+//! ```
+//! use relaygrid_core::{ChannelSpec, Config, Event, Identity, Instant, Node, Route};
+//!
+//! let addrs = ["127.0.0.1:4100".parse()?, "127.0.0.1:4101".parse()?];
+//! let mut now = Instant::ZERO;
+//! // Real secrets and seeds come from the operating system.
+//! let mut nodes = [1, 2].map(|n| Node::new(Config::default(), Identity::from_secret([n; 32]), [n; 32], now));
+//! let lobby = nodes[0].join(now, ChannelSpec::new("my-game", "lobby"))?;
+//! nodes[1].join(now, ChannelSpec::new("my-game", "lobby").portal(addrs[0]))?;
+//! nodes[1].publish(lobby, "hello")?;
+//!
+//! let mut buffer = Vec::new();
+//! let message = 'run: loop {
+//!     for (from, to) in [(0, 1), (1, 0)] {
+//!         nodes[from].handle_timeout(now);
+//!         while nodes[from].poll_transmit(now, 1, &mut buffer).is_some() {
+//!             nodes[to].handle_datagram(now, Route::new(addrs[from]), &mut buffer);
+//!         }
+//!     }
+//!     while let Some((_, event)) = nodes[0].poll_event() {
+//!         if let Event::Message(message) = event {
+//!             break 'run message;
+//!         }
+//!     }
+//!     if !nodes.iter().any(Node::wants_to_transmit) {
+//!         now = nodes.iter().filter_map(Node::poll_timeout).min().unwrap_or(now);
+//!     }
+//! };
+//! assert_eq!(message.payload, "hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![no_std]
+
+extern crate alloc;
+
+mod channel;
+mod config;
+mod error;
+mod event;
+mod identity;
+mod link;
+mod membership;
+mod node;
+mod overlay;
+mod relay;
+mod route;
+mod stats;
+mod time;
+#[cfg_attr(feature = "internals", doc(hidden), allow(missing_docs))]
+mod wire;
+
+pub use bytes::Bytes;
+
+pub use self::{
+    channel::{ChannelId, ChannelSpec},
+    config::Config,
+    error::{JoinError, KeyError, ParsePeerIdError, PublishError, RangeError},
+    event::{Epoch, Event, Gap, Message, Seeking, Status},
+    identity::{Identity, PeerId},
+    node::Node,
+    route::{Route, Transmit},
+    stats::{ChannelStats, Stats},
+    time::Instant,
+};
+
+/// The wire format, for conformance tests and fuzzers. It may change in any release.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::wire::*;
+}
+
+/// The largest message, in bytes.
+pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
+/// The largest latest value, in bytes. One above about 1,000 needs several datagrams, and is lost
+/// if any of them is.
+pub const MAX_LATEST_SIZE: usize = 16 << 10;
+
+type Rng = rand_chacha::ChaCha20Rng;

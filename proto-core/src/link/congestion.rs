@@ -1,0 +1,115 @@
+//! How much may be in flight, and how fast it may leave: NewReno and pacing, as in RFC 9002.
+
+use core::time::Duration;
+
+use crate::{Instant, wire::packet::MAX_MTU};
+
+const INITIAL_WINDOW: usize = 10 * MAX_MTU;
+const MIN_WINDOW: usize = 2 * MAX_MTU;
+/// A stream never has more unacknowledged, so a larger window would only hide loss.
+const MAX_WINDOW: usize = super::outbound::STREAM_WINDOW;
+/// Timers are no finer than this, so this much of the pace may leave at once.
+const BURST: Duration = Duration::from_millis(2);
+
+pub struct Congestion {
+    window: usize,
+    threshold: usize,
+    /// Bytes acknowledged toward the next step of congestion avoidance.
+    credit: usize,
+    /// Packets sent up to this time belong to a loss that has been answered.
+    recovering_until: Option<Instant>,
+    /// When everything sent so far would have left, at the pace.
+    paced_until: Instant,
+}
+
+impl Congestion {
+    pub fn new() -> Self {
+        Self {
+            window: INITIAL_WINDOW,
+            threshold: MAX_WINDOW,
+            credit: 0,
+            recovering_until: None,
+            paced_until: Instant::ZERO,
+        }
+    }
+
+    pub fn window(&self) -> usize {
+        self.window
+    }
+
+    /// `in_flight` is from before the acknowledgement: a window that is not used does not grow.
+    pub fn on_acked(&mut self, sent: Instant, size: usize, in_flight: usize) {
+        if Some(sent) <= self.recovering_until || 2 * in_flight < self.window {
+            return;
+        }
+        if self.window < self.threshold {
+            self.window += size;
+        } else {
+            self.credit += size;
+            if self.credit >= self.window {
+                self.credit -= self.window;
+                self.window += MAX_MTU;
+            }
+        }
+        self.window = self.window.min(MAX_WINDOW);
+    }
+
+    pub fn on_lost(&mut self, now: Instant, sent: Instant) {
+        if Some(sent) > self.recovering_until {
+            self.recovering_until = Some(now);
+            self.window = (self.window / 2).max(MIN_WINDOW);
+            (self.threshold, self.credit) = (self.window, 0);
+        }
+    }
+
+    /// Nothing got through for a long time, so the old window says nothing about the path.
+    pub fn collapse(&mut self) {
+        self.window = MIN_WINDOW;
+    }
+
+    pub fn on_sent(&mut self, now: Instant, size: usize, rtt: Duration) {
+        self.paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
+    }
+
+    /// When the next packet may leave.
+    pub fn next_send(&self, rtt: Duration) -> Instant {
+        let burst = self.time_for(INITIAL_WINDOW, rtt).max(BURST);
+        Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst)
+    }
+
+    /// The pace is a window and a quarter each round trip, and two in slow start.
+    fn time_for(&self, size: usize, rtt: Duration) -> Duration {
+        let extra = if self.window < self.threshold { self.window } else { self.window / 4 };
+        let nanos = (rtt.as_nanos() as u64).saturating_mul(size as u64);
+        Duration::from_nanos(nanos / (self.window + extra) as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTT: Duration = Duration::from_millis(100);
+
+    #[test]
+    fn losses_from_one_flight_halve_the_window_once() {
+        let mut congestion = Congestion::new();
+        congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
+        congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
+        assert_eq!(congestion.window(), INITIAL_WINDOW / 2);
+    }
+
+    #[test]
+    fn a_large_window_is_spread_over_the_round_trip() {
+        let mut congestion =
+            Congestion { window: 100 * MAX_MTU, threshold: 0, ..Congestion::new() };
+        let mut at_once = 0;
+        for _ in 0..100 {
+            let now = congestion.next_send(RTT);
+            at_once += usize::from(now == Instant::ZERO);
+            congestion.on_sent(now, MAX_MTU, RTT);
+        }
+        assert_eq!(at_once, 11);
+        assert_eq!(congestion.next_send(RTT) - Instant::ZERO, Duration::from_millis(72));
+    }
+}

@@ -1,0 +1,62 @@
+//! When to ping a link, give it up, or let it lapse.
+
+use core::time::Duration;
+
+use crate::{Config, Instant};
+
+/// How long a link that nothing uses is kept.
+const IDLE_LIFE: Duration = Duration::from_secs(30);
+/// A timer that fires later than this shows that we, not the peer, were stalled.
+const STALL: Duration = Duration::from_millis(250);
+
+pub enum Verdict {
+    Ping,
+    Dead,
+    Lapsed,
+}
+
+pub struct Liveness {
+    /// How many channels use the link.
+    pub holds: u32,
+    pub heard: Instant,
+    /// Since when we have been sending with nothing acknowledged.
+    unanswered_since: Option<Instant>,
+    ping_interval: Duration,
+    timeout: Duration,
+}
+
+impl Liveness {
+    pub fn new(now: Instant, config: &Config) -> Self {
+        let (ping_interval, timeout) = (config.ping_interval, config.link_timeout);
+        Self { holds: 0, heard: now, unanswered_since: None, ping_interval, timeout }
+    }
+
+    pub fn on_asked(&mut self, now: Instant) {
+        self.unanswered_since.get_or_insert(now);
+    }
+
+    pub fn on_answered(&mut self, now: Instant, still_waiting: bool) {
+        self.unanswered_since = still_waiting.then_some(now);
+    }
+
+    /// Whether the peer is sure to have the link still, so that something new may use it.
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        self.holds > 0 || now - self.heard < IDLE_LIFE / 2
+    }
+
+    /// Does not count against the peer the time for which our own timer was overdue.
+    pub fn excuse(&mut self, now: Instant, late: Duration) {
+        if late > STALL {
+            self.unanswered_since = self.unanswered_since.map(|since| now.min(since + late));
+        }
+    }
+
+    /// What happens next if nothing is heard, and when.
+    pub fn next(&self) -> (Instant, Verdict) {
+        match self.unanswered_since {
+            Some(since) => (since + self.timeout, Verdict::Dead),
+            None if self.holds > 0 => (self.heard + self.ping_interval, Verdict::Ping),
+            None => (self.heard + IDLE_LIFE, Verdict::Lapsed),
+        }
+    }
+}

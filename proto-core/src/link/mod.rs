@@ -1,0 +1,93 @@
+//! Encrypted, congestion-controlled sessions between nodes.
+//!
+//! [`Links`] is the table of them. It takes datagrams and messages, and gives datagrams and
+//! [`LinkEvent`]s. Nothing above it sees a key, a packet number or a retransmission.
+
+mod acks;
+mod congestion;
+mod dial;
+mod inbound;
+mod keys;
+mod listener;
+mod liveness;
+mod mtu;
+mod noise;
+mod outbound;
+mod path;
+mod peers;
+mod ranges;
+mod recovery;
+mod rtt;
+mod session;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use core::net::SocketAddr;
+
+use bytes::Bytes;
+
+pub use self::table::Links;
+use crate::{
+    PeerId,
+    wire::{overlay::Contact, packet::LinkId},
+};
+
+/// The ways to send a message, in the order of their priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Reliable and ordered.
+    Control,
+    /// Sent once.
+    Unreliable,
+    /// Reliable and ordered, apart from `Control`.
+    Bulk,
+}
+
+/// The other end of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Remote {
+    pub link: LinkId,
+    pub contact: Contact,
+}
+
+impl Remote {
+    pub fn peer(&self) -> PeerId {
+        self.contact.peer
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum LinkEvent {
+    Message(Remote, Bytes),
+    /// A link that had no room has some.
+    Writable,
+    Closed(LinkId),
+    /// A dial has come to nothing, or is likely to.
+    Unreachable(SocketAddr, Obstacle),
+    /// Two running nodes use this key.
+    Conflict(PeerId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    Silence,
+    Version(u8),
+    /// The address is this very node's.
+    Ourselves,
+    KeyInUse,
+}
+
+/// Why a datagram was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Dropped {
+    Malformed,
+    UnknownLink,
+    Unauthentic,
+    Replayed,
+    OverLimit,
+}
+
+/// The peer sent what no correct node sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Violation;

@@ -1,0 +1,73 @@
+//! How large a datagram the path carries, found by probing as in RFC 8899.
+
+use core::time::Duration;
+
+use crate::{
+    Instant,
+    wire::packet::{BASE_MTU, MAX_MTU},
+};
+
+/// What is left of Ethernet, of common tunnels, and of the least that IPv6 allows.
+const SIZES: [usize; 3] = [MAX_MTU, 1352, 1232];
+const TRIES_PER_SIZE: usize = 2;
+/// Large packets lost in a row, in separate rounds, before the path is taken to have shrunk.
+const BLACK_HOLE_ROUNDS: u8 = 3;
+const SEARCH_AGAIN: Duration = Duration::from_secs(60);
+
+pub struct Mtu {
+    current: usize,
+    search: Search,
+    lost_rounds: u8,
+}
+
+enum Search {
+    Due { at: Instant, tries: usize },
+    Probing { tries: usize },
+}
+
+impl Mtu {
+    pub fn new() -> Self {
+        let search = Search::Due { at: Instant::ZERO, tries: 0 };
+        Self { current: BASE_MTU, search, lost_rounds: 0 }
+    }
+
+    pub fn current(&self) -> usize {
+        self.current
+    }
+
+    /// The size of a probe to send now. Only a link that fills its datagrams should ask.
+    pub fn take_probe(&mut self, now: Instant) -> Option<usize> {
+        let Search::Due { at, tries } = self.search else { return None };
+        if now < at {
+            return None;
+        }
+        let size = SIZES.get(tries / TRIES_PER_SIZE).copied().filter(|&size| size > self.current);
+        self.search = if size.is_some() { Search::Probing { tries } } else { Self::later(now) };
+        size
+    }
+
+    pub fn on_probe_acked(&mut self, now: Instant, size: usize) {
+        *self = Self { current: size, search: Self::later(now), lost_rounds: 0 };
+    }
+
+    pub fn on_probe_lost(&mut self, now: Instant) {
+        if let Search::Probing { tries } = self.search {
+            self.search = Search::Due { at: now, tries: tries + 1 };
+        }
+    }
+
+    pub fn on_large_acked(&mut self) {
+        self.lost_rounds = 0;
+    }
+
+    pub fn on_large_lost(&mut self) {
+        self.lost_rounds += 1;
+        if self.lost_rounds == BLACK_HOLE_ROUNDS {
+            *self = Self::new();
+        }
+    }
+
+    fn later(now: Instant) -> Search {
+        Search::Due { at: now + SEARCH_AGAIN, tries: 0 }
+    }
+}

@@ -1,0 +1,182 @@
+//! What is in flight, and what became of it: the loss detection of RFC 9002, section 6.
+
+use alloc::collections::VecDeque;
+use core::time::Duration;
+
+use super::{
+    congestion::Congestion,
+    mtu::Mtu,
+    outbound::{Carried, Outbound},
+    rtt::Rtt,
+};
+use crate::{
+    Instant,
+    time::earliest,
+    wire::{frame::Ack, packet::BASE_MTU},
+};
+
+/// A packet is lost once this many later ones are acknowledged.
+const REORDERING: u64 = 3;
+/// Backing off further would leave too few tries to tell a lossy link from a dead one.
+const MAX_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A packet that asks to be acknowledged.
+pub struct Sent {
+    pub number: u64,
+    pub time: Instant,
+    pub size: usize,
+    pub carried: Carried,
+    pub is_mtu_probe: bool,
+}
+
+pub struct Recovery {
+    pub rtt: Rtt,
+    pub congestion: Congestion,
+    pub mtu: Mtu,
+    pub largest_acked: Option<u64>,
+    /// Packets that may leave whatever the window, because nothing has been heard for too long.
+    pub probes: u8,
+    /// By number. The flag is set on those that were acknowledged; the front never is.
+    flight: VecDeque<(Sent, bool)>,
+    in_flight: usize,
+    last_sent: Instant,
+    timeouts: u32,
+}
+
+impl Recovery {
+    pub fn new(round_trip: Option<Duration>) -> Self {
+        Self {
+            rtt: Rtt::new(round_trip),
+            congestion: Congestion::new(),
+            mtu: Mtu::new(),
+            largest_acked: None,
+            probes: 0,
+            flight: VecDeque::new(),
+            in_flight: 0,
+            last_sent: Instant::ZERO,
+            timeouts: 0,
+        }
+    }
+
+    /// Forgets what was learnt of the old path.
+    pub fn on_new_path(&mut self) {
+        (self.congestion, self.mtu) = (Congestion::new(), Mtu::new());
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.flight.is_empty()
+    }
+
+    pub fn timeouts(&self) -> u32 {
+        self.timeouts
+    }
+
+    /// When the next packet may leave, or `None` while the window is full.
+    pub fn next_send(&self) -> Option<Instant> {
+        let has_room = self.in_flight < self.congestion.window();
+        has_room.then(|| self.congestion.next_send(self.rtt.smoothed))
+    }
+
+    pub fn on_sent(&mut self, sent: Sent) {
+        self.in_flight += sent.size;
+        self.last_sent = sent.time;
+        self.probes = self.probes.saturating_sub(1);
+        self.congestion.on_sent(sent.time, sent.size, self.rtt.smoothed);
+        self.flight.push_back((sent, false));
+    }
+
+    /// Returns whether anything new was acknowledged.
+    pub fn on_ack(&mut self, now: Instant, ack: &Ack, outbound: &mut Outbound) -> bool {
+        let Some(largest) = ack.ranges.first().map(|range| range.end - 1) else { return false };
+        self.largest_acked = self.largest_acked.max(Some(largest));
+        let before = self.in_flight;
+        for range in ack.ranges.iter().rev() {
+            let from = self.flight.partition_point(|(sent, _)| sent.number < range.start);
+            let named = self.flight.range_mut(from..).take_while(|(s, _)| s.number < range.end);
+            for (sent, acked) in named.filter(|(_, acked)| !acked) {
+                *acked = true;
+                self.in_flight -= sent.size;
+                self.congestion.on_acked(sent.time, sent.size, before);
+                outbound.on_acked(&sent.carried);
+                if sent.number == largest {
+                    self.rtt.sample(now - sent.time, Duration::from_micros(ack.delay_micros));
+                }
+                if sent.is_mtu_probe {
+                    self.mtu.on_probe_acked(now, sent.size);
+                } else if sent.size > BASE_MTU {
+                    self.mtu.on_large_acked();
+                }
+            }
+        }
+        let progress = self.in_flight < before;
+        if progress {
+            (self.timeouts, self.probes) = (0, 0);
+        }
+        self.detect_losses(now, outbound);
+        progress
+    }
+
+    fn detect_losses(&mut self, now: Instant, outbound: &mut Outbound) {
+        // When the first packet was sent, in a run of losses with no acknowledgement between.
+        let mut run_start = None;
+        let mut lost_large = false;
+        while self.flight.front().is_some_and(|(_, acked)| *acked) || self.is_front_lost(now) {
+            let Some((sent, acked)) = self.flight.pop_front() else { break };
+            if acked {
+                run_start = None;
+                continue;
+            }
+            self.in_flight -= sent.size;
+            if sent.is_mtu_probe {
+                self.mtu.on_probe_lost(now);
+                continue;
+            }
+            outbound.on_lost(&sent.carried);
+            lost_large |= sent.size > BASE_MTU;
+            self.congestion.on_lost(now, sent.time);
+            if sent.time - *run_start.get_or_insert(sent.time) > 3 * self.rtt.probe_timeout() {
+                self.congestion.collapse();
+            }
+        }
+        if lost_large {
+            self.mtu.on_large_lost();
+        }
+    }
+
+    fn is_front_lost(&self, now: Instant) -> bool {
+        self.loss_time().is_some_and(|at| at <= now)
+    }
+
+    /// When the oldest packet counts as lost, if a later one has been acknowledged.
+    fn loss_time(&self) -> Option<Instant> {
+        let (oldest, _) = self.flight.front()?;
+        match self.largest_acked?.checked_sub(oldest.number)? {
+            REORDERING.. => Some(oldest.time),
+            _ => Some(oldest.time + self.rtt.loss_delay()),
+        }
+    }
+
+    fn probe_time(&self) -> Option<Instant> {
+        let base = self.rtt.probe_timeout();
+        let timeout = (base * (1 << self.timeouts.min(8))).min(MAX_PROBE_TIMEOUT).max(base);
+        (self.is_waiting() && self.probes == 0).then(|| self.last_sent + timeout)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.loss_time(), self.probe_time()])
+    }
+
+    /// Returns whether it is time to probe.
+    pub fn handle_timeout(&mut self, now: Instant, outbound: &mut Outbound) -> bool {
+        self.detect_losses(now, outbound);
+        if self.probe_time().is_none_or(|at| now < at) {
+            return false;
+        }
+        self.timeouts += 1;
+        self.probes = 2;
+        // The probes carry the oldest data, since that is what holds up the rest.
+        let unacked = self.flight.iter().filter(|(_, acked)| !acked);
+        unacked.take(2).for_each(|(sent, _)| outbound.on_lost(&sent.carried));
+        true
+    }
+}

@@ -1,0 +1,323 @@
+//! One open link: sealed packets in and out.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use bytes::Bytes;
+
+use super::{
+    Dropped, Lane, Violation,
+    acks::Acks,
+    inbound::{Fragments, MAX_BULK, MAX_CONTROL, RecvStream},
+    keys::{Opener, Sealer},
+    liveness::{Liveness, Verdict},
+    noise::Handshake,
+    outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
+    path::Path,
+    recovery::{Recovery, Sent},
+};
+use crate::{
+    Config, Instant, Rng, Route, Transmit,
+    time::earliest,
+    wire::{
+        codec::Reader,
+        frame::{CloseReason, Frame},
+        packet::{BASE_MTU, Credentials, DataHeader, Packet, TAG_LEN},
+    },
+};
+
+/// What one system call can send with segmentation offload.
+const MAX_BATCH: usize = 65_000;
+/// What a stream holds of frames that came early, if a channel uses the link and if none does.
+const EARLY_ALLOWANCE: (usize, usize) = (STREAM_WINDOW + STREAM_WINDOW / 4, 16 << 10);
+
+/// How a link ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    /// We end it, and tell the peer why.
+    Ours(CloseReason),
+    Theirs(CloseReason),
+    /// Nothing has used it for a long time.
+    Lapsed,
+}
+
+impl From<Violation> for End {
+    fn from(_: Violation) -> Self {
+        Self::Ours(CloseReason::Violation)
+    }
+}
+
+pub enum Refusal {
+    Dropped(Dropped),
+    Ended(End),
+}
+
+pub struct Session {
+    pub theirs: Credentials,
+    pub path: Path,
+    pub liveness: Liveness,
+    pub outbound: Outbound,
+    sealer: Sealer,
+    opener: Opener,
+    next_number: u64,
+    acks: Acks,
+    recovery: Recovery,
+    streams: [RecvStream; 2],
+    fragments: Fragments,
+    /// The handshake's last datagram, which is repeated until the peer shows that it came.
+    finish: Option<Finish>,
+    ping: bool,
+    echo: Option<[u8; 8]>,
+}
+
+struct Finish {
+    datagram: Vec<u8>,
+    due: bool,
+}
+
+impl Session {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        route: Route,
+        (handshake, theirs): (Handshake, Credentials),
+        round_trip: Option<Duration>,
+        finish: Option<Vec<u8>>,
+    ) -> Self {
+        let (send, receive) = handshake.split();
+        Self {
+            theirs,
+            path: Path::new(route),
+            liveness: Liveness::new(now, config),
+            outbound: Outbound::default(),
+            sealer: Sealer::new(now, send),
+            opener: Opener::new(receive),
+            next_number: 0,
+            acks: Acks::default(),
+            recovery: Recovery::new(round_trip),
+            streams: [RecvStream::new(MAX_CONTROL), RecvStream::new(MAX_BULK)],
+            fragments: Fragments::default(),
+            ping: finish.is_some(),
+            finish: finish.map(|datagram| Finish { datagram, due: true }),
+            echo: None,
+        }
+    }
+
+    /// Whether more should be queued. Little waits here, so what is sent is chosen late.
+    pub fn has_room(&self, lane: Lane) -> bool {
+        let most = if lane == Lane::Bulk { MAX_BATCH } else { 8 << 10 };
+        self.outbound.backlog(lane) < self.recovery.congestion.window().min(most)
+    }
+
+    /// Our own address may have changed, which the peer learns from the next packet.
+    pub fn announce(&mut self) {
+        self.path.route.local_ip = None;
+        self.ping = true;
+    }
+
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        route: Route,
+        (header, datagram): (DataHeader, &mut [u8]),
+        rng: &mut Rng,
+        deliver: &mut impl FnMut(Bytes),
+    ) -> Result<(), Refusal> {
+        if self.acks.is_replay(header.number) {
+            return Err(Refusal::Dropped(Dropped::Replayed));
+        }
+        let size = datagram.len();
+        let frames = self.opener.open(header, datagram);
+        let mut frames = Reader(frames.ok_or(Refusal::Dropped(Dropped::Unauthentic))?);
+        self.finish = None;
+        self.liveness.heard = now;
+        if self.acks.is_newest(header.number) {
+            self.path.observe(now, route, rng);
+        }
+        let (mut eliciting, mut kept) = (false, true);
+        let malformed = |_| Refusal::Ended(Violation.into());
+        while let Some(frame) = Frame::decode(&mut frames).map_err(malformed)? {
+            eliciting |= !matches!(frame, Frame::Ack(_) | Frame::Challenge(_) | Frame::Echo(_));
+            kept &= self.apply(now, frame, deliver).map_err(Refusal::Ended)?;
+        }
+        if !kept {
+            return Err(Refusal::Dropped(Dropped::OverLimit));
+        }
+        self.acks.record(now, header.number, eliciting.then_some(size));
+        Ok(())
+    }
+
+    /// Returns whether there was room for the frame.
+    fn apply(
+        &mut self,
+        now: Instant,
+        frame: Frame<'_>,
+        deliver: &mut impl FnMut(Bytes),
+    ) -> Result<bool, End> {
+        match frame {
+            Frame::Ping => {}
+            Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation)?,
+            Frame::Ack(ack) => {
+                if self.recovery.on_ack(now, &ack, &mut self.outbound) {
+                    self.liveness.on_answered(now, self.recovery.is_waiting());
+                }
+            }
+            Frame::Stream { stream, offset, data } => {
+                let (held, unheld) = EARLY_ALLOWANCE;
+                let allowance = if self.liveness.holds > 0 { held } else { unheld };
+                return Ok(self.streams[stream as usize].receive(offset, data, allowance, deliver)?);
+            }
+            Frame::Fragment { at, data } => {
+                self.fragments.receive(at, data)?.into_iter().for_each(deliver);
+            }
+            Frame::Challenge(token) => self.echo = Some(token),
+            Frame::Echo(token) => {
+                if self.path.on_echo(token) {
+                    self.recovery.on_new_path();
+                }
+            }
+            Frame::Close(reason) => return Err(End::Theirs(reason)),
+        }
+        Ok(true)
+    }
+
+    /// Fills the empty `out` with up to `max_segments` datagrams.
+    pub fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_segments: usize,
+        out: &mut Vec<u8>,
+    ) -> Option<Transmit> {
+        let mut route = self.path.route;
+        if let Some(finish) = self.finish.as_mut().filter(|finish| finish.due) {
+            finish.due = false;
+            out.extend_from_slice(&finish.datagram);
+        } else if let Some((candidate, token)) = self.path.take_challenge(now) {
+            route = candidate;
+            self.write_lone(now, &Frame::Challenge(token), out);
+        } else if let Some(size) = self.take_mtu_probe(now) {
+            self.begin(now, out);
+            Frame::Ping.encode(out);
+            out.resize(size - TAG_LEN, 0);
+            let sent = Sent { is_mtu_probe: true, ..self.seal(now, out, 0) };
+            self.track(sent);
+        } else {
+            // A probe must get through even if the path has shrunk.
+            let size =
+                if self.recovery.probes > 0 { BASE_MTU } else { self.recovery.mtu.current() };
+            let segments = max_segments.clamp(1, MAX_BATCH / size);
+            for full in 1..=segments {
+                self.write_packet(now, size, out);
+                if out.len() < full * size {
+                    break;
+                }
+            }
+            return (!out.is_empty())
+                .then_some(Transmit { route, segment_size: size.min(out.len()) });
+        }
+        Some(Transmit { route, segment_size: out.len() })
+    }
+
+    fn may_send(&self, now: Instant) -> bool {
+        self.recovery.next_send().is_some_and(|at| at <= now)
+    }
+
+    fn take_mtu_probe(&mut self, now: Instant) -> Option<usize> {
+        let worth_it = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU && self.finish.is_none();
+        let free = worth_it && self.recovery.probes == 0 && self.may_send(now);
+        free.then(|| self.recovery.mtu.take_probe(now))?
+    }
+
+    fn wants_to_send(&self) -> bool {
+        self.ping || self.echo.is_some() || self.outbound.is_pending()
+    }
+
+    /// Appends one packet of at most `size` bytes, if there is a reason and the right to send one.
+    fn write_packet(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
+        // An echo cannot wait for the window, which opens only once the peer has our new address.
+        let eliciting = self.recovery.probes > 0 || (self.wants_to_send() && self.may_send(now));
+        let urgent = self.echo.is_some() || self.acks.deadline().is_some_and(|at| at <= now);
+        if !eliciting && !urgent {
+            return;
+        }
+        let start = out.len();
+        let limit = start + size - TAG_LEN;
+        self.begin(now, out);
+        if let Some(ack) = self.acks.take(now) {
+            Frame::Ack(ack).encode(out);
+        }
+        if let Some(token) = self.echo.take() {
+            Frame::Echo(token).encode(out);
+        }
+        if !eliciting {
+            self.seal(now, out, start);
+            return;
+        }
+        let before = out.len();
+        let carried = self.outbound.write(out, limit);
+        if out.len() == before {
+            Frame::Ping.encode(out);
+        } else if out.len() + MIN_FRAME > limit {
+            // Only a full packet can have another after it in the batch.
+            out.resize(limit, 0);
+        }
+        self.ping = false;
+        let sent = Sent { carried, ..self.seal(now, out, start) };
+        self.track(sent);
+    }
+
+    /// Fills the empty `out` with a packet of one frame, which is not acknowledged.
+    pub fn write_lone(&mut self, now: Instant, frame: &Frame<'_>, out: &mut Vec<u8>) {
+        self.begin(now, out);
+        frame.encode(out);
+        self.seal(now, out, 0);
+    }
+
+    fn begin(&mut self, now: Instant, out: &mut Vec<u8>) {
+        let number = self.next_number;
+        let generation = self.sealer.generation(now, number, self.recovery.largest_acked);
+        Packet::Data(DataHeader { to: self.theirs.link, generation, number }).encode(out);
+    }
+
+    fn seal(&mut self, time: Instant, out: &mut Vec<u8>, start: usize) -> Sent {
+        let number = self.next_number;
+        self.next_number += 1;
+        self.sealer.seal(number, out, start);
+        let (size, carried) = (out.len() - start, Carried::default());
+        Sent { number, time, size, carried, is_mtu_probe: false }
+    }
+
+    fn track(&mut self, sent: Sent) {
+        self.liveness.on_asked(sent.time);
+        self.recovery.on_sent(sent);
+    }
+
+    /// When `handle_timeout` is next due, given that `poll_transmit` has nothing more.
+    pub fn deadline(&self) -> Option<Instant> {
+        let paced = self.recovery.next_send().filter(|_| self.wants_to_send());
+        let (at, verdict) = self.liveness.next();
+        let liveness = Some(at).filter(|_| !(self.ping && matches!(verdict, Verdict::Ping)));
+        earliest([self.acks.deadline(), self.recovery.deadline(), paced, liveness])
+    }
+
+    /// `late` is how long after the deadline this is.
+    pub fn handle_timeout(&mut self, now: Instant, late: Duration) -> Result<(), End> {
+        self.liveness.excuse(now, late);
+        match self.liveness.next() {
+            _ if self.sealer.is_spent(self.next_number) => Err(Violation)?,
+            (at, _) if now < at => {}
+            (_, Verdict::Ping) => self.ping = true,
+            (_, Verdict::Dead) => return Err(End::Ours(CloseReason::Done)),
+            (_, Verdict::Lapsed) => return Err(End::Lapsed),
+        }
+        if self.recovery.handle_timeout(now, &mut self.outbound) {
+            if let Some(finish) = &mut self.finish {
+                finish.due = true;
+            }
+            if self.recovery.timeouts() > 2 {
+                self.announce();
+            }
+        }
+        Ok(())
+    }
+}

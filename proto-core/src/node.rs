@@ -1,0 +1,328 @@
+//! The node: it owns the links and the channels, and passes values between them.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use bytes::Bytes;
+use rand::SeedableRng;
+
+use crate::{
+    ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Event, Identity, Instant, JoinError,
+    PeerId, PublishError, RangeError, Rng, Route, Stats, Status, Transmit,
+    link::{Lane, LinkEvent, Links, Remote, Violation},
+    membership::Membership,
+    overlay::Overlay,
+    time::earliest,
+    wire::{codec::DecodeError, frame::CloseReason, message::Envelope},
+};
+
+const MAX_CHANNELS: u64 = 1024;
+
+/// One running peer: the whole protocol, with no clock, socket or thread.
+///
+/// Any call is valid at any time. After calls that give it something, call
+/// [`poll_transmit`](Self::poll_transmit) until it returns `None`, and then ask
+/// [`poll_timeout`](Self::poll_timeout) when to come back. The [crate's page](crate) has the loop.
+pub struct Node {
+    config: Config,
+    identity: Identity,
+    rng: Rng,
+    /// The latest time that the caller has given. A clock that runs backwards stands still.
+    now: Instant,
+    links: Links,
+    channels: Vec<Membership>,
+    /// Which channel is first at the links, and first with its events, so that none starves.
+    first_to_send: usize,
+    first_to_report: usize,
+}
+
+impl Node {
+    /// A node with no channel.
+    ///
+    /// `seed` becomes the node's session keys. It must be random, secret and never used again,
+    /// except in a simulation: the same seed and inputs give the same bytes.
+    pub fn new(config: Config, identity: Identity, seed: [u8; 32], now: Instant) -> Self {
+        let mut rng = Rng::from_seed(seed);
+        let links = Links::new(config.clone(), &identity, Rng::from_rng(&mut rng));
+        let channels = Vec::new();
+        Self { config, identity, rng, now, links, channels, first_to_send: 0, first_to_report: 0 }
+    }
+
+    /// This node's id.
+    pub fn peer_id(&self) -> PeerId {
+        self.identity.peer_id()
+    }
+
+    /// Starts to join a channel, or founds it. It can be published to at once.
+    pub fn join(&mut self, now: Instant, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
+        spec.check()?;
+        if self.channel(spec.id()).is_some() {
+            return Err(JoinError::AlreadyJoined);
+        }
+        RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
+        let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
+        let mut channel = Membership::new(now, &self.config, &self.identity, &spec, rng);
+        channel.carry_out(now, &mut self.links);
+        self.channels.push(channel);
+        self.dispatch();
+        Ok(spec.id())
+    }
+
+    /// Leaves a channel at once. Messages that are not yet [handed on](Self::handed_on) may be lost.
+    pub fn leave(&mut self, now: Instant, channel: ChannelId) {
+        let now = self.advance(now);
+        for mut channel in self.channels.extract_if(.., |it| it.id == channel) {
+            channel.overlay.unlink_all();
+            channel.carry_out(now, &mut self.links);
+        }
+        self.dispatch();
+    }
+
+    /// Leaves every channel and closes every link. `poll_transmit` then has the goodbyes.
+    pub fn close(&mut self, now: Instant) {
+        let now = self.advance(now);
+        self.channels.clear();
+        self.links.close_all(now);
+        self.dispatch();
+    }
+
+    /// Queues a message for every other member, and returns its number.
+    ///
+    /// Whatever is published between two calls of `poll_transmit` shares one signature. While the
+    /// member has no neighbour, messages are held. A message has up to
+    /// [`MAX_MESSAGE_SIZE`](crate::MAX_MESSAGE_SIZE) bytes.
+    pub fn publish(
+        &mut self,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<u64, PublishError> {
+        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.publish(payload.into())
+    }
+
+    /// Replaces this member's latest value, such as its position.
+    ///
+    /// A value is signed, sent once, and dropped wherever a newer one overtakes it, so each should
+    /// hold the whole state. It has up to [`MAX_LATEST_SIZE`](crate::MAX_LATEST_SIZE) bytes, and is
+    /// never refused for lack of room.
+    pub fn publish_latest(
+        &mut self,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        let channel = self.channel_mut(channel).ok_or(PublishError::NotJoined)?;
+        channel.relay.publish_latest(payload.into())
+    }
+
+    /// Whether `publish` has room for a message.
+    pub fn is_writable(&self, channel: ChannelId) -> bool {
+        self.channel(channel).is_some_and(|it| it.relay.is_writable())
+    }
+
+    /// The number of the last message published, or 0.
+    pub fn published(&self, channel: ChannelId) -> u64 {
+        self.channel(channel).map_or(0, |it| it.relay.published())
+    }
+
+    /// The number of the last message that is [safely handed on](Event::HandedOn), or 0. To flush,
+    /// run the node until this reaches [`published`](Self::published).
+    pub fn handed_on(&self, channel: ChannelId) -> u64 {
+        self.channel(channel).map_or(0, |it| it.relay.handed_on())
+    }
+
+    /// The member's standing, or `None` if it is not in the channel.
+    pub fn status(&self, channel: ChannelId) -> Option<Status> {
+        self.channel(channel).map(|it| it.status)
+    }
+
+    /// The member's neighbours, sorted.
+    pub fn neighbours(&self, channel: ChannelId) -> &[PeerId] {
+        self.channel(channel).map_or(&[], |it| &it.neighbours)
+    }
+
+    /// The epoch in which this member publishes.
+    pub fn epoch(&self, channel: ChannelId) -> Option<Epoch> {
+        self.channel(channel).map(|it| it.relay.epoch())
+    }
+
+    /// The node's counters.
+    pub fn stats(&self) -> Stats {
+        self.links.stats()
+    }
+
+    /// A channel's counters.
+    pub fn channel_stats(&self, channel: ChannelId) -> Option<ChannelStats> {
+        self.channel(channel).map(|it| it.stats(self.now))
+    }
+
+    /// Takes one datagram, which it may overwrite. One that is not valid is counted and dropped.
+    pub fn handle_datagram(&mut self, now: Instant, route: Route, datagram: &mut [u8]) {
+        let now = self.advance(now);
+        self.links.handle_datagram(now, route, datagram);
+        self.dispatch();
+    }
+
+    /// Does what is due by `now`. Calling it early or often does no harm.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let now = self.advance(now);
+        self.links.handle_timeout(now);
+        self.channels.iter_mut().for_each(|channel| channel.handle_timeout(now, &mut self.links));
+        self.dispatch();
+    }
+
+    /// Says that the node's own address has changed, so that neighbours hear of it at once and
+    /// not at the next ping.
+    pub fn handle_address_change(&mut self) {
+        self.links.announce();
+    }
+
+    /// Replaces the contents of `buffer` with up to `max_segments` datagrams for one destination.
+    pub fn poll_transmit(
+        &mut self,
+        now: Instant,
+        max_segments: usize,
+        buffer: &mut Vec<u8>,
+    ) -> Option<Transmit> {
+        let now = self.advance(now);
+        loop {
+            let first = self.first_to_send % self.channels.len().max(1);
+            let (later, sooner) = self.channels.split_at_mut(first);
+            for channel in sooner.iter_mut().chain(later).filter(|it| it.relay.is_stirred()) {
+                channel.pump(now, &self.identity, &mut self.links);
+            }
+            let transmit = self.links.poll_transmit(now, max_segments, buffer);
+            self.dispatch();
+            if transmit.is_some() || !self.wants_to_transmit() {
+                return transmit;
+            }
+        }
+    }
+
+    /// Whether `poll_transmit` may have work to do. A driver that sleeps while others publish and
+    /// read events needs waking only if this is true.
+    pub fn wants_to_transmit(&self) -> bool {
+        self.links.is_stirred() || self.channels.iter().any(|channel| channel.relay.is_stirred())
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout).
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        earliest(self.channels.iter().map(Membership::deadline).chain([self.links.deadline()]))
+    }
+
+    /// The next event of any channel.
+    ///
+    /// Reading is what makes room for more. An application that stops slows the origins for up to
+    /// two seconds, and then catches up from the logs or gets a [`Gap`](crate::Gap).
+    pub fn poll_event(&mut self) -> Option<(ChannelId, Event)> {
+        for _ in 0..self.channels.len() {
+            self.first_to_report = (self.first_to_report + 1) % self.channels.len();
+            let channel = &mut self.channels[self.first_to_report];
+            if let Some(event) = channel.poll_event(self.now) {
+                return Some((channel.id, event));
+            }
+        }
+        None
+    }
+
+    /// The next event of one channel.
+    pub fn poll_channel_event(&mut self, channel: ChannelId) -> Option<Event> {
+        let now = self.now;
+        self.channel_mut(channel)?.poll_event(now)
+    }
+
+    /// Whether a channel may have an event. It has none if this is false.
+    pub fn has_event(&self, channel: ChannelId) -> bool {
+        self.channel(channel).is_some_and(Membership::has_event)
+    }
+
+    fn advance(&mut self, now: Instant) -> Instant {
+        self.now = self.now.max(now);
+        self.now
+    }
+
+    fn channel(&self, id: ChannelId) -> Option<&Membership> {
+        self.channels.iter().find(|channel| channel.id == id)
+    }
+
+    fn channel_mut(&mut self, id: ChannelId) -> Option<&mut Membership> {
+        self.channels.iter_mut().find(|channel| channel.id == id)
+    }
+
+    /// Passes on what the links have to say, and keeps the logs within their limit.
+    fn dispatch(&mut self) {
+        let now = self.now;
+        let mut is_quiet = true;
+        while let Some(event) = self.links.poll_event() {
+            is_quiet = false;
+            match event {
+                LinkEvent::Message(from, bytes) => {
+                    if self.on_message(from, bytes).is_err() {
+                        self.links.close(now, from.link, CloseReason::Violation);
+                    }
+                }
+                LinkEvent::Writable => {
+                    self.first_to_send = self.first_to_send.wrapping_add(1);
+                    self.channels.iter_mut().for_each(|channel| channel.relay.set_stirred(true));
+                }
+                LinkEvent::Closed(link) => self.tell_overlays(|it| it.on_link_closed(now, link)),
+                LinkEvent::Unreachable(addr, obstacle) => {
+                    self.tell_overlays(|it| it.on_unreachable(now, addr, obstacle));
+                }
+                LinkEvent::Conflict(peer) => {
+                    self.channels
+                        .iter_mut()
+                        .for_each(|channel| channel.relay.report_conflict(peer));
+                }
+            }
+        }
+        if !is_quiet {
+            self.trim_logs();
+        }
+    }
+
+    fn tell_overlays(&mut self, tell: impl Fn(&mut Overlay)) {
+        for channel in &mut self.channels {
+            tell(&mut channel.overlay);
+            channel.carry_out(self.now, &mut self.links);
+        }
+    }
+
+    fn on_message(&mut self, from: Remote, bytes: Bytes) -> Result<(), Violation> {
+        let Self { now, links, channels, .. } = self;
+        let mut find = |id| channels.iter_mut().position(|channel| channel.id == id);
+        match Envelope::open(bytes) {
+            Ok((Envelope::Relay { channel, message }, body)) => {
+                if let Some(at) = find(channel) {
+                    channels[at].handle_relay(*now, links, from.link, (message, body))?;
+                }
+            }
+            Ok((Envelope::Overlay { channel, message }, _)) => {
+                if let Some(at) = find(channel) {
+                    channels[at].overlay.handle(*now, from, message);
+                    channels[at].carry_out(*now, links);
+                } else if let Some(message) = Overlay::answer_as_outsider(&message) {
+                    let answer = Envelope::Overlay { channel, message }.seal(Bytes::new());
+                    links.send(*now, from.link, Lane::Control, answer);
+                }
+            }
+            Err(DecodeError::Unknown) => {}
+            Err(DecodeError::Malformed) => return Err(Violation),
+        }
+        Ok(())
+    }
+
+    fn trim_logs(&mut self) {
+        let held =
+            |channels: &[Membership]| channels.iter().map(|it| it.relay.log_bytes()).sum::<usize>();
+        while held(&self.channels) > self.config.node_log_bytes {
+            let droppable = self.channels.iter_mut().filter(|it| it.relay.oldest().is_some());
+            let Some(channel) = droppable.min_by_key(|it| it.relay.oldest()) else { break };
+            channel.relay.drop_oldest(self.now);
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("peer_id", &self.peer_id()).finish_non_exhaustive()
+    }
+}

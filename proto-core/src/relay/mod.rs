@@ -1,0 +1,365 @@
+//! Getting every origin's messages to every member, once and in order.
+//!
+//! Each epoch of each origin has one log, and each neighbour and the application a cursor into it.
+//! Relaying, repair, catching up and a newcomer's start are all moves of a cursor. What to send is
+//! worked out only when a link has room, so nothing queues for a slow neighbour.
+
+mod conflict;
+mod delivery;
+mod feed;
+mod intake;
+mod log;
+mod neighbour;
+mod outbox;
+mod pressure;
+mod redundancy;
+mod repair;
+mod start;
+mod stream;
+mod streams;
+#[cfg(test)]
+mod tests;
+
+use alloc::vec::Vec;
+use core::ops::Bound;
+
+use bytes::Bytes;
+
+use self::{
+    delivery::{Batch, Reading},
+    feed::Mark,
+    intake::{Arrival, Intake},
+    neighbour::Briefing,
+    outbox::Outbox,
+    start::Start,
+    stream::{Latest, Stream},
+    streams::Streams,
+};
+use crate::{
+    ChannelId, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId, PublishError,
+    channel::Rules,
+    link::{Lane, Remote, Violation},
+    time::earliest,
+    wire::{
+        bundle::{LatestHeader, Origin},
+        codec::MAX_LIST,
+        packet::LinkId,
+        relay::RelayMessage,
+    },
+};
+
+pub struct Relay {
+    channel: ChannelId,
+    me: Origin,
+    /// `None` once we know where each origin starts for us.
+    start: Option<Start>,
+    streams: Streams,
+    intake: Intake,
+    outbox: Outbox,
+    /// The rest of the bundle that the application is reading.
+    batch: Option<Batch>,
+}
+
+impl Relay {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        (channel, rules): (ChannelId, Rules),
+        (identity, epoch): (&Identity, Epoch),
+    ) -> Self {
+        let me = Origin { peer: identity.peer_id(), epoch };
+        let mut own = Stream::new(now, me, identity.verifier(), rules);
+        own.reader = None;
+        let mut streams = Streams::new(config.clone());
+        streams.insert(now, own);
+        let (start, intake) = (Some(Start::default()), Intake::new(channel, rules));
+        Self { channel, me, start, streams, intake, outbox: Outbox::default(), batch: None }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.me.epoch
+    }
+
+    pub fn stats(&self) -> ChannelStats {
+        ChannelStats {
+            origins: self.streams.count(),
+            log_bytes: self.log_bytes(),
+            ..self.intake.stats
+        }
+    }
+
+    pub fn set_founder(&mut self) {
+        self.start.iter_mut().for_each(|start| start.is_founder = true);
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.start.is_none()
+    }
+
+    /// Whether no neighbour will tell us where to start.
+    pub fn is_stranded(&self) -> bool {
+        self.start.as_ref().is_some_and(Start::is_stranded)
+    }
+
+    /// Whether every neighbour can supply whatever we lack.
+    pub fn is_settled(&self) -> bool {
+        self.streams.neighbours.iter().all(|neighbour| neighbour.synced)
+            && self.streams.after(Bound::Unbounded).all(|stream| !stream.repair.has_offers())
+    }
+
+    pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
+        self.streams.stirred = true;
+        self.outbox.push(payload)
+    }
+
+    pub fn publish_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
+        self.streams.stirred = true;
+        self.outbox.set_latest(payload)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        !self.outbox.is_full()
+    }
+
+    pub fn published(&self) -> u64 {
+        self.outbox.published
+    }
+
+    pub fn handed_on(&self) -> u64 {
+        let header = self.streams.get(self.me).and_then(|own| own.handed_on.as_ref());
+        header.map_or(0, |header| header.completed())
+    }
+
+    pub fn attach(&mut self, now: Instant, remote: Remote) {
+        self.streams.add_neighbour(remote);
+        self.pursue_start(now);
+    }
+
+    pub fn detach(&mut self, now: Instant, link: LinkId) {
+        if let Some(seat) = self.seat(link) {
+            self.streams.remove_neighbour(now, seat);
+            self.streams.stirred = true;
+            self.pursue_start(now);
+        }
+    }
+
+    fn seat(&self, link: LinkId) -> Option<usize> {
+        self.streams.neighbours.iter().position(|neighbour| neighbour.remote.link == link)
+    }
+
+    /// The link of the neighbour in `seat`. Seats are numbered from 0, with none empty.
+    pub fn link(&self, seat: usize) -> Option<LinkId> {
+        self.streams.neighbours.get(seat).map(|neighbour| neighbour.remote.link)
+    }
+
+    fn pursue_start(&mut self, now: Instant) {
+        self.start.take_if(|start| start.falls_to_us(&self.streams.neighbours));
+        if let Some(start) = &mut self.start {
+            start.ask(now, &mut self.streams.neighbours);
+            self.streams.stirred = true;
+        }
+    }
+
+    /// Returns the hop count, if the message was a new bundle or latest value.
+    pub fn handle(
+        &mut self,
+        now: Instant,
+        link: LinkId,
+        message: RelayMessage,
+        body: Bytes,
+    ) -> Result<Option<u8>, Violation> {
+        // What a former neighbour had already sent is no fault.
+        let Some(seat) = self.seat(link) else { return Ok(None) };
+        let Self { streams, intake, .. } = self;
+        let (from, neighbour) = (Arrival { now, seat }, &mut streams.neighbours[seat]);
+        match (message, &mut self.start) {
+            (RelayMessage::AskStarts, _) => {
+                neighbour.starts = Some(Bound::Unbounded);
+                self.pursue_start(now);
+            }
+            (RelayMessage::Ready, _) if neighbour.briefing == Briefing::Unwanted => {
+                neighbour.briefing = Briefing::Wanted;
+            }
+            (RelayMessage::Starts { headers, last }, Some(start)) => {
+                intake.on_starts(streams, from, headers)?;
+                start.on_progress(now);
+                self.start.take_if(|_| last);
+            }
+            (RelayMessage::Ready | RelayMessage::Starts { .. }, _) | (_, Some(_)) => {}
+            (RelayMessage::Digests { digests, complete }, None) => {
+                digests.iter().for_each(|digest| intake.on_digest(streams, from, digest));
+                if complete && !core::mem::replace(&mut streams.neighbours[seat].synced, true) {
+                    streams.update_all(now, |_| ());
+                }
+            }
+            (RelayMessage::Bundle { hops, header }, None) => {
+                intake.on_bundle(streams, from, hops, header, body)?;
+            }
+            (RelayMessage::Skip { header }, None) => intake.on_skip(streams, from, header)?,
+            (RelayMessage::Latest { hops, header, signature }, None) => {
+                intake.on_latest(streams, from, hops, (header, signature), body)?;
+            }
+        }
+        self.streams.stirred = true;
+        Ok(self.intake.farthest.take())
+    }
+
+    /// Whether there may be something to sign or send.
+    pub fn is_stirred(&self) -> bool {
+        self.streams.stirred
+    }
+
+    pub fn set_stirred(&mut self, stirred: bool) {
+        self.streams.stirred = stirred;
+    }
+
+    /// Signs the next bundle and the newest latest value, as far as the neighbours can take them.
+    /// Returns whether it signed anything.
+    pub fn seal(&mut self, now: Instant, identity: &Identity) -> bool {
+        if self.outbox.is_empty() && self.outbox.latest.is_none() {
+            return false;
+        }
+        let Some(own) = self.streams.get(self.me) else { return false };
+        let seats = own.feeds.iter().zip(&self.streams.neighbours);
+        let cursors = seats.filter(|(_, neighbour)| neighbour.synced).map(|(feed, _)| feed.cursor);
+        let Some(lead) = cursors.max() else { return false };
+        let admitted = own.pressure.admits_more(&own.log, lead);
+        let bundle = admitted
+            .then(|| self.outbox.seal((self.channel, self.me), identity, &own.log))
+            .flatten();
+        let latest = self.outbox.latest.take();
+        let sealed = bundle.is_some() || latest.is_some();
+        self.streams.update(now, self.me, |own| {
+            if let Some((header, body)) = bundle {
+                own.log.push(now, header, body, 0);
+            }
+            if let Some(payload) = latest {
+                own.latest_seq += 1;
+                let header = LatestHeader { origin: own.origin, seq: own.latest_seq };
+                let signature = identity.sign(&header.hash(self.channel, &payload));
+                own.latest =
+                    Some(Latest { arrived: now, signature, payload, hops: 0, unread: false });
+            }
+        });
+        if sealed && self.streams.conflicts.on_fresh(now, self.me) {
+            self.report_conflict(self.me.peer);
+        }
+        sealed
+    }
+
+    /// Whether `poll_message` may have something for `seat` on `lane`.
+    pub fn has_message(&self, seat: usize, lane: Lane) -> bool {
+        let neighbour = &self.streams.neighbours[seat];
+        let is_talking = neighbour.briefing != Briefing::Done
+            || neighbour.starts.is_some()
+            || !neighbour.replies.is_empty();
+        (lane == Lane::Control && is_talking) || !neighbour.turns[lane as usize].is_empty()
+    }
+
+    /// What the neighbour in `seat` should be sent next on `lane`.
+    pub fn poll_message(
+        &mut self,
+        now: Instant,
+        seat: usize,
+        lane: Lane,
+    ) -> Option<(RelayMessage, Bytes)> {
+        if lane == Lane::Control {
+            return self.poll_control(now, seat).map(|message| (message, Bytes::new()));
+        }
+        self.streams.take_turn(now, seat, lane, |stream| stream.take_data(seat, lane))
+    }
+
+    fn poll_control(&mut self, now: Instant, seat: usize) -> Option<RelayMessage> {
+        let neighbour = &mut self.streams.neighbours[seat];
+        if self.start.is_some() {
+            let asked = neighbour.asked_for_starts.as_mut()?;
+            return (!core::mem::replace(asked, true)).then_some(RelayMessage::AskStarts);
+        }
+        if let Some(from) = neighbour.starts.take() {
+            let starts = self.streams.after(from).filter_map(Stream::start_for_newcomer);
+            let headers: Vec<_> = starts.take(MAX_LIST).map(|it| it.signed.clone()).collect();
+            let rest = headers.get(MAX_LIST - 1).map(|last| Bound::Excluded(last.header.origin));
+            self.streams.neighbours[seat].starts = rest;
+            return Some(RelayMessage::Starts { headers, last: rest.is_none() });
+        }
+        if !core::mem::replace(&mut neighbour.told_ready, true) {
+            return Some(RelayMessage::Ready);
+        }
+        let mut digests = core::mem::take(&mut neighbour.replies);
+        match neighbour.briefing {
+            Briefing::Unwanted => return None,
+            Briefing::Wanted => {
+                neighbour.briefing = Briefing::Begun;
+                self.streams.update_all(now, |stream| {
+                    stream.feeds[seat].owes_digest |= stream.mark() != Mark::default();
+                });
+            }
+            Briefing::Begun | Briefing::Done => {}
+        }
+        let take = |stream: &mut Stream| Some(stream.take_digest(seat));
+        let due = core::iter::from_fn(|| self.streams.take_turn(now, seat, Lane::Control, take));
+        digests.extend(due.take(MAX_LIST - digests.len()));
+        let neighbour = &mut self.streams.neighbours[seat];
+        let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
+        if completes {
+            neighbour.briefing = Briefing::Done;
+        }
+        let complete = neighbour.briefing == Briefing::Done;
+        (completes || !digests.is_empty()).then_some(RelayMessage::Digests { digests, complete })
+    }
+
+    pub fn report_conflict(&mut self, peer: PeerId) {
+        self.intake.report_conflict(peer);
+    }
+
+    /// Whether `poll_event` may have something.
+    pub fn has_event(&self) -> bool {
+        let has_notice = !self.intake.conflicts.is_empty() || self.intake.refused.is_some();
+        self.batch.is_some() || has_notice || self.streams.is_readable()
+    }
+
+    /// The next message of the bundle that is being read, which costs next to nothing.
+    pub fn poll_batch(&mut self) -> Option<Event> {
+        let message = self.batch.as_mut()?.next();
+        self.batch.take_if(|batch| batch.is_empty());
+        message.map(Event::Message)
+    }
+
+    pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
+        let notice =
+            self.poll_batch().or_else(|| self.intake.conflicts.pop_first().map(Event::Conflict));
+        notice.or_else(|| self.intake.refused.take().map(Event::OriginRefused)).or_else(|| {
+            match self.streams.read(now)? {
+                Reading::One(event) => Some(event),
+                Reading::Many(batch) => {
+                    self.batch = Some(batch);
+                    self.poll_batch()
+                }
+            }
+        })
+    }
+
+    pub fn log_bytes(&self) -> usize {
+        self.streams.cost() as usize
+    }
+
+    /// When the oldest thing came that may be dropped.
+    pub fn oldest(&self) -> Option<Instant> {
+        self.streams.oldest()
+    }
+
+    pub fn drop_oldest(&mut self, now: Instant) {
+        self.streams.drop_oldest(now);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.streams.deadline(), self.start.as_ref().and_then(Start::deadline)])
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.streams.handle_timeout(now);
+        if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
+            self.pursue_start(now);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Back-pressure for one origin.
+//!
+//! A member releases a bundle once its readers, which are the application and the neighbours that
+//! it feeds, have taken it. It is sent one window beyond that, so a slow reader slows each hop
+//! back to `publish`. Credit is per origin because an origin's paths form a tree: a wait can never
+//! go round in a circle.
+
+use core::time::Duration;
+
+use super::log::Log;
+use crate::Instant;
+
+/// In log cost. It allows one origin 10 MB/s on a link with a round trip of 100 ms.
+pub const WINDOW: u64 = 1 << 20;
+/// How long a reader may hold up the others before it is left to catch up from the log.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Pressure {
+    /// A reader behind this has been left behind, and holds nobody up until it is back.
+    pub released: u64,
+    /// What the sources were last told of `released`.
+    told: u64,
+    held_since: Option<Instant>,
+}
+
+impl Pressure {
+    /// Returns whether enough has been released that the sources should hear of it.
+    pub fn update(&mut self, now: Instant, log: &Log, readers: impl Iterator<Item = u64>) -> bool {
+        let holds_up = |reader| log.cost_from(reader) >= WINDOW / 2;
+        let overdue = self.deadline().is_some_and(|at| at <= now);
+        let released = self.released.max(log.floor());
+        let waited_for = readers.filter(|&at| at >= released && !(overdue && holds_up(at)));
+        self.released = waited_for.fold(log.next(), u64::min);
+        self.held_since = holds_up(self.released).then(|| self.held_since.unwrap_or(now));
+        let is_news = log.cost_between(self.told, self.released) >= WINDOW / 4;
+        if is_news || self.told < log.floor() {
+            self.told = self.released;
+            return true;
+        }
+        false
+    }
+
+    /// Whether the origin itself may sign another bundle, when its fastest neighbour is at `lead`.
+    ///
+    /// It keeps close to that neighbour, so that neighbours which are equally slow are not all
+    /// left behind.
+    pub fn admits_more(&self, log: &Log, lead: u64) -> bool {
+        log.cost_from(lead) < WINDOW / 4 && log.cost_from(self.released) < WINDOW
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.held_since.map(|since| since + PATIENCE)
+    }
+}

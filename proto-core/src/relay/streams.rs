@@ -1,0 +1,254 @@
+//! A channel's streams, and the indexes that say which of them need attention.
+//!
+//! A stream is changed only through [`Streams::update`], which keeps the indexes true. Nothing on
+//! the path of a message scans the table.
+
+use alloc::{
+    boxed::Box,
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    vec::Vec,
+};
+use core::{ops::Bound, time::Duration};
+
+use super::{conflict::Conflicts, delivery::Reading, neighbour::Neighbour, stream::Stream};
+use crate::{
+    Config, Epoch, Instant, PeerId,
+    link::{Lane, Remote},
+    time::{Timers, earliest},
+    wire::bundle::Origin,
+};
+
+/// News is collected for this long, so that one digest covers many bundles.
+const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
+
+pub struct Streams {
+    config: Config,
+    table: BTreeMap<Origin, Box<Stream>>,
+    /// A neighbour's place here is its seat in every stream.
+    pub neighbours: Vec<Neighbour>,
+    pub conflicts: Conflicts,
+    timers: Timers<Origin>,
+    /// When the oldest thing in each stream came.
+    ages: Timers<Origin>,
+    news: BTreeSet<Origin>,
+    digests_due: Option<Instant>,
+    readable: VecDeque<Origin>,
+    cost: u64,
+    /// Until when the table is known to have nothing that may be forgotten.
+    full_until: Instant,
+    /// Whether something may be waiting to be sent.
+    pub stirred: bool,
+}
+
+impl Streams {
+    pub fn new(config: Config) -> Self {
+        Self {
+            config,
+            table: BTreeMap::new(),
+            neighbours: Vec::new(),
+            conflicts: Conflicts::default(),
+            timers: Timers::new(),
+            ages: Timers::new(),
+            news: BTreeSet::new(),
+            digests_due: None,
+            readable: VecDeque::new(),
+            cost: 0,
+            full_until: Instant::ZERO,
+            stirred: false,
+        }
+    }
+
+    pub fn get(&self, origin: Origin) -> Option<&Stream> {
+        self.table.get(&origin).map(|stream| &**stream)
+    }
+
+    pub fn after(&self, start: Bound<Origin>) -> impl Iterator<Item = &Stream> {
+        self.table.range((start, Bound::Unbounded)).map(|(_, stream)| &**stream)
+    }
+
+    pub fn count(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn cost(&self) -> u64 {
+        self.cost
+    }
+
+    fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
+        let first = Bound::Included(Origin { peer, epoch: Epoch([0; 8]) });
+        self.after(first).map(|stream| stream.origin).take_while(move |it| it.peer == peer)
+    }
+
+    /// Whether a new origin would be refused.
+    pub fn is_full(&self, now: Instant) -> bool {
+        self.table.len() > self.config.max_origins && now < self.full_until
+    }
+
+    /// Returns whether there was room.
+    pub fn insert(&mut self, now: Instant, mut stream: Stream) -> bool {
+        if self.is_full(now)
+            || (self.table.len() > self.config.max_origins && !self.forget_one(now))
+        {
+            return false;
+        }
+        let earlier = self.epochs_of(stream.origin.peer).next();
+        earlier.into_iter().for_each(|earlier| self.conflicts.watch(earlier));
+        self.neighbours.iter().for_each(|neighbour| stream.add_seat(neighbour.remote.peer()));
+        self.table.insert(stream.origin, Box::new(stream));
+        true
+    }
+
+    /// Forgets the tombstone that has been silent longest, once no honest log can hold its bundles.
+    fn forget_one(&mut self, now: Instant) -> bool {
+        let tombstones = self.table.values().filter(|it| !it.is_own() && !it.is_readable());
+        let oldest = tombstones.map(|stream| (stream.active, stream.origin)).min();
+        let ripe = oldest.map_or(now, |(active, _)| active) + 2 * self.config.log_age;
+        let Some((_, origin)) = oldest.filter(|_| ripe <= now) else {
+            self.full_until = ripe.min(now + Duration::from_secs(1));
+            return false;
+        };
+        self.cost -= self.table.remove(&origin).map_or(0, |stream| stream.cost());
+        self.timers.set(origin, None);
+        self.ages.set(origin, None);
+        if self.epochs_of(origin.peer).nth(1).is_none() {
+            self.conflicts.forget(origin.peer);
+        }
+        true
+    }
+
+    /// Changes a stream, if there is one, and draws every consequence.
+    pub fn update<T>(
+        &mut self,
+        now: Instant,
+        origin: Origin,
+        change: impl FnOnce(&mut Stream) -> T,
+    ) -> Option<T> {
+        let stream = self.table.get_mut(&origin)?;
+        let before = (stream.deadline(), stream.oldest());
+        self.cost -= stream.cost();
+        let result = change(stream);
+        while stream.cost() > self.config.origin_log_bytes as u64 && stream.oldest().is_some() {
+            stream.drop_oldest();
+        }
+        stream.settle(now, |seat| self.neighbours[seat].synced);
+        self.cost += stream.cost();
+
+        // A timer that has fired is no longer in the table, even if its time has not changed.
+        if before.0 != stream.deadline() || before.0.is_some_and(|at| at <= now) {
+            self.timers.set(origin, stream.deadline());
+        }
+        if before.1 != stream.oldest() {
+            self.ages.set(origin, stream.oldest());
+        }
+        if stream.has_news() && self.news.insert(origin) {
+            self.digests_due.get_or_insert(now + DIGEST_INTERVAL);
+        }
+        if !stream.queued && stream.is_readable() {
+            stream.queued = true;
+            self.readable.push_back(origin);
+        }
+        for (seat, neighbour) in self.neighbours.iter_mut().enumerate() {
+            for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
+                let may_send = neighbour.synced || lane == Lane::Control;
+                if may_send
+                    && !stream.feeds[seat].queued[lane as usize]
+                    && stream.has_due(seat, lane)
+                {
+                    stream.feeds[seat].queued[lane as usize] = true;
+                    neighbour.turns[lane as usize].push_back(origin);
+                    self.stirred = true;
+                }
+            }
+        }
+        Some(result)
+    }
+
+    /// Changes every stream. It is for a change of neighbours, which is rare.
+    pub fn update_all(&mut self, now: Instant, mut change: impl FnMut(&mut Stream)) {
+        for origin in self.table.keys().copied().collect::<Vec<_>>() {
+            self.update(now, origin, &mut change);
+        }
+    }
+
+    pub fn add_neighbour(&mut self, remote: Remote) {
+        self.neighbours.push(Neighbour::new(remote));
+        self.table.values_mut().for_each(|stream| stream.add_seat(remote.peer()));
+        self.stirred = true;
+    }
+
+    pub fn remove_neighbour(&mut self, now: Instant, seat: usize) {
+        self.neighbours.remove(seat);
+        self.update_all(now, |stream| stream.remove_seat(seat));
+    }
+
+    /// What `take` gets from the next stream that has something for `seat` on `lane`.
+    pub fn take_turn<T>(
+        &mut self,
+        now: Instant,
+        seat: usize,
+        lane: Lane,
+        take: impl Fn(&mut Stream) -> Option<T>,
+    ) -> Option<T> {
+        loop {
+            let origin = self.neighbours[seat].turns[lane as usize].pop_front()?;
+            let taken = self.update(now, origin, |stream| {
+                stream.feeds[seat].queued[lane as usize] = false;
+                take(stream)
+            });
+            if let Some(taken) = taken.flatten() {
+                return Some(taken);
+            }
+        }
+    }
+
+    pub fn is_readable(&self) -> bool {
+        !self.readable.is_empty()
+    }
+
+    /// What the application gets next. Origins take turns, a bundle at a time.
+    pub fn read(&mut self, now: Instant) -> Option<Reading> {
+        loop {
+            let origin = self.readable.pop_front()?;
+            let reading = self.update(now, origin, |stream| {
+                stream.queued = false;
+                stream.read()
+            });
+            if let Some(reading) = reading.flatten() {
+                return Some(reading);
+            }
+        }
+    }
+
+    /// When the oldest thing came that may be dropped.
+    pub fn oldest(&self) -> Option<Instant> {
+        self.ages.first()
+    }
+
+    pub fn drop_oldest(&mut self, now: Instant) {
+        let origin = self.ages.keys().next();
+        origin.and_then(|origin| self.update(now, origin, Stream::drop_oldest));
+    }
+
+    fn expiry(&self) -> Option<Instant> {
+        // A second's grace lets one wake-up drop many bundles.
+        self.oldest().map(|oldest| oldest + self.config.log_age + Duration::from_secs(1))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.timers.first(), self.digests_due, self.expiry()])
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for (_, origin) in self.timers.take_due(now) {
+            self.update(now, origin, |_| ());
+        }
+        if self.digests_due.take_if(|at| *at <= now).is_some() {
+            for origin in core::mem::take(&mut self.news) {
+                self.update(now, origin, Stream::spread_news);
+            }
+        }
+        while self.oldest().is_some_and(|oldest| oldest + self.config.log_age <= now) {
+            self.drop_oldest(now);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! What a link carries: messages for one part of one channel.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use bytes::{Buf, Bytes};
+
+use super::{
+    codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
+    overlay::OverlayMessage,
+    relay::RelayMessage,
+};
+use crate::ChannelId;
+
+wire_enum! {
+    Envelope {
+        1 => Overlay { channel: ChannelId, message: OverlayMessage },
+        2 => Relay { channel: ChannelId, message: RelayMessage },
+    }
+}
+
+impl Envelope {
+    /// Splits a message into its fields and the payload that some kinds have after them.
+    pub fn open(mut bytes: Bytes) -> Result<(Self, Bytes)> {
+        let mut reader = Reader(&bytes);
+        let envelope = reader.get()?;
+        let has_body = matches!(&envelope, Self::Relay { message, .. } if message.has_body());
+        ensure(has_body || reader.0.is_empty())?;
+        bytes.advance(bytes.len() - reader.0.len());
+        Ok((envelope, bytes))
+    }
+
+    pub fn seal(&self, body: Bytes) -> Encoded {
+        let mut head = Scratch::new();
+        head.put(self);
+        Encoded { head, body }
+    }
+}
+
+/// A message in two pieces, so that a bundle's body is shared by every link that it is sent on.
+#[derive(Clone, Debug, Default)]
+pub struct Encoded {
+    pub head: Scratch,
+    pub body: Bytes,
+}
+
+impl Encoded {
+    pub fn size(&self) -> usize {
+        self.head.len() + self.body.len()
+    }
+
+    pub fn copy_to(&self, range: Range<usize>, out: &mut Vec<u8>) {
+        let split = self.head.len();
+        out.bytes(&self.head[range.start.min(split)..range.end.min(split)]);
+        out.bytes(&self.body[range.start.saturating_sub(split)..range.end.saturating_sub(split)]);
+    }
+}

@@ -1,0 +1,14 @@
+//! Bytes to typed values and back, and nothing else.
+//!
+//! Every value has exactly one encoding, and decoding never panics. `docs/wire.md` is the format.
+
+pub mod bundle;
+pub mod codec;
+pub mod frame;
+pub mod message;
+pub mod overlay;
+pub mod packet;
+pub mod relay;
+
+/// The version of everything in this module.
+pub const VERSION: u8 = 1;
