@@ -10,6 +10,9 @@ pub enum JoinError {
     /// The node is in this channel already.
     #[error("this node has already joined the channel")]
     AlreadyJoined,
+    /// The shell that ran the node has stopped.
+    #[error("the node has stopped")]
+    Stopped,
     /// The application or instance name is empty or too long.
     #[error("a channel's name must be 1 to {limit} bytes long")]
     Name {

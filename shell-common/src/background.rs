@@ -1,0 +1,138 @@
+//! The driver's side of a node that has handles.
+
+use std::{fmt, io, net::UdpSocket, sync::Arc, task::Waker};
+
+use crate::{
+    Pump, Socket, Turn,
+    api::{Node, Setup},
+    pump::Access,
+    shared::{Phase, Shared},
+};
+
+/// Batches read in one turn, after which other tasks get theirs.
+const BUDGET: usize = 4;
+
+/// What a driver should do after a turn.
+#[derive(Clone, Copy, Debug)]
+pub enum Next {
+    /// Yield, and take another.
+    Again,
+    /// Sleep until the socket is readable, the waker is woken, or one of these comes.
+    Wait {
+        /// The node's next deadline.
+        deadline: Option<std::time::Instant>,
+        /// Whether to wake when the socket is writable.
+        writable: bool,
+    },
+    /// Drop the driver.
+    Stop,
+}
+
+/// Runs a node for its handles. When it is dropped, they all learn that the node has stopped.
+pub struct Background<S> {
+    // Dropped first, so that the port is free by the time anyone hears of the stop.
+    pump: Pump<S>,
+    ending: Ending,
+    ready: Vec<Waker>,
+}
+
+struct Ending {
+    shared: Arc<Shared>,
+    failure: Option<io::Error>,
+}
+
+impl Access for &Shared {
+    fn with<T>(&mut self, call: impl FnOnce(&mut relaygrid_core::Node) -> T) -> T {
+        call(&mut self.lock().node)
+    }
+}
+
+impl<S: Socket> Background<S> {
+    /// Binds a socket, which `adopt` hands to the runtime, and makes the first handle.
+    pub fn start(
+        setup: Setup,
+        adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
+    ) -> io::Result<(Self, Node)> {
+        let (pump, node) = Pump::start(setup, adopt)?;
+        let shared = Arc::new(Shared::new(node, pump.local_addr(), pump.clock()));
+        let ending = Ending { shared: shared.clone(), failure: None };
+        Ok((Self { pump, ending, ready: Vec::new() }, Node::new(shared)))
+    }
+
+    /// The runtime's socket.
+    pub fn socket(&mut self) -> &mut S {
+        self.pump.socket()
+    }
+
+    /// Gives up, with an error for [`Node::close`] to return.
+    pub fn fail(&mut self, error: io::Error) -> Next {
+        self.ending.failure = Some(error);
+        Next::Stop
+    }
+
+    /// Takes a turn. `adopt` is for the new socket, if a handle has asked for one.
+    pub fn turn(&mut self, waker: &Waker, adopt: impl FnOnce(UdpSocket) -> io::Result<S>) -> Next {
+        self.try_turn(waker, adopt).unwrap_or_else(|error| self.fail(error))
+    }
+
+    fn try_turn(
+        &mut self,
+        waker: &Waker,
+        adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
+    ) -> io::Result<Next> {
+        let mut shared = &*self.ending.shared;
+        let mut state = shared.lock();
+        state.driver = None;
+        if let Some(socket) = state.next_socket.take() {
+            self.pump.replace_socket(socket, adopt)?;
+            state.node.handle_address_change();
+        }
+        let is_closing = matches!(state.phase, Phase::Closing);
+        drop(state);
+        if is_closing {
+            // Goodbyes are a courtesy, so a blocked socket is not waited for.
+            self.pump.send(&mut shared, usize::MAX);
+            return Ok(Next::Stop);
+        }
+        let turn = self.pump.turn(&mut shared, BUDGET)?;
+
+        let mut guard = shared.lock();
+        let state = &mut *guard;
+        for stay in state.stays.values().filter(|stay| !stay.is_read) {
+            while state.node.poll_channel_event(stay.channel).is_some() {}
+        }
+        state.take_ready(&mut self.ready);
+        let is_wanted = state.next_socket.is_some() || !matches!(state.phase, Phase::Running);
+        let has_more = turn == Turn::Done && state.node.wants_to_transmit();
+        let next = if is_wanted || has_more || turn == Turn::Unfinished {
+            Next::Again
+        } else {
+            state.driver = Some(waker.clone());
+            let deadline = state.node.poll_timeout().map(|at| shared.clock.to_std(at));
+            Next::Wait { deadline, writable: turn == Turn::Blocked }
+        };
+        drop(guard);
+        self.ready.drain(..).for_each(Waker::wake);
+        Ok(next)
+    }
+}
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        let (mut state, mut ready) = (self.shared.lock(), Vec::new());
+        let cut_short = || io::Error::other("the node's driver was dropped before it had finished");
+        let failure =
+            self.failure.take().or_else(|| matches!(state.phase, Phase::Running).then(cut_short));
+        state.phase = Phase::Stopped(failure.map(Arc::new));
+        state.stays.clear();
+        state.take_ready(&mut ready);
+        drop(state);
+        ready.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<S> fmt::Debug for Background<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Background").field(&self.pump).finish()
+    }
+}

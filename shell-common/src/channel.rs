@@ -1,0 +1,167 @@
+//! The handle through which a member publishes.
+
+use std::{fmt, sync::Arc};
+
+use futures_lite::future::block_on;
+use relaygrid_core::{
+    Bytes, ChannelId, ChannelStats, MAX_MESSAGE_SIZE, PeerId, PublishError, Status,
+};
+
+use crate::{
+    api::{Closed, Node},
+    shared::{Shared, Ticket, Until},
+};
+
+/// A member's handle to a channel. Clones are cheap.
+///
+/// The futures run on any executor, and all are cancel-safe: one that is dropped before it finishes
+/// has done nothing. The `_blocking` calls are for threads that run no async code.
+///
+/// When the last clone and the [`Events`](crate::api::Events) are gone, the member leaves at once.
+/// Call [`leave`](Self::leave) or [`flush`](Self::flush) first, or its last messages may be lost.
+#[derive(Clone)]
+pub struct Channel(Arc<Membership>);
+
+struct Membership {
+    node: Node,
+    id: ChannelId,
+    ticket: Ticket,
+}
+
+impl Membership {
+    fn leave(&self) {
+        let shared = self.node.shared();
+        shared.command(|state| {
+            if state.stays.remove(&self.ticket).is_some() {
+                state.node.leave(shared.clock.now(), self.id);
+            }
+        });
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}
+
+impl Channel {
+    pub(crate) fn new(node: Node, id: ChannelId, ticket: Ticket) -> Self {
+        Self(Arc::new(Membership { node, id, ticket }))
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        self.0.node.shared()
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.0.ticket
+    }
+
+    fn call<T>(&self, call: impl FnOnce(&mut relaygrid_core::Node, ChannelId) -> T) -> Option<T> {
+        self.shared()
+            .call(|state| state.channel(self.ticket()).ok().map(|id| call(&mut state.node, id)))
+    }
+
+    async fn wait(&self, until: Until) -> Result<(), Closed> {
+        self.shared().when(until, |state| state.channel(self.ticket()).map(drop)).await
+    }
+
+    /// The channel's id.
+    pub fn id(&self) -> ChannelId {
+        self.0.id
+    }
+
+    /// The member's standing, or `None` once it has left.
+    pub fn status(&self) -> Option<Status> {
+        self.call(|node, id| node.status(id))?
+    }
+
+    /// The member's neighbours, sorted.
+    pub fn neighbours(&self) -> Vec<PeerId> {
+        self.call(|node, id| node.neighbours(id).to_vec()).unwrap_or_default()
+    }
+
+    /// The channel's counters, or `None` once the member has left.
+    pub fn stats(&self) -> Option<ChannelStats> {
+        self.call(|node, id| node.channel_stats(id))?
+    }
+
+    /// Queues a message for every other member, waiting for room if need be, and returns its number.
+    ///
+    /// While the member has no neighbour, messages are held. A message has up to 1 MiB.
+    pub async fn publish(&self, payload: impl Into<Bytes>) -> Result<u64, PublishError> {
+        let mut payload = payload.into();
+        if payload.len() > MAX_MESSAGE_SIZE {
+            return self.try_publish(payload);
+        }
+        let published = self.shared().when(Until::Writable(self.ticket()), |state| {
+            let id = state.channel(self.ticket()).map_err(|_| PublishError::NotJoined)?;
+            state.node.publish(id, std::mem::take(&mut payload))
+        });
+        published.await
+    }
+
+    /// [`publish`](Self::publish), but when there is no room it hands the payload back.
+    pub fn try_publish(&self, payload: impl Into<Bytes>) -> Result<u64, PublishError> {
+        let payload = payload.into();
+        self.call(|node, id| node.publish(id, payload)).ok_or(PublishError::NotJoined)?
+    }
+
+    /// [`publish`](Self::publish), for code that is not async.
+    pub fn publish_blocking(&self, payload: impl Into<Bytes>) -> Result<u64, PublishError> {
+        block_on(self.publish(payload))
+    }
+
+    /// Replaces this member's latest value, such as its position. It never waits.
+    ///
+    /// A value is signed, sent once, and dropped wherever a newer one overtakes it, so each should
+    /// hold the whole state. It has up to 16 KiB.
+    pub fn publish_latest(&self, payload: impl Into<Bytes>) -> Result<(), PublishError> {
+        let payload = payload.into();
+        self.call(|node, id| node.publish_latest(id, payload)).ok_or(PublishError::NotJoined)?
+    }
+
+    /// Waits until the member has a neighbour and messages flow.
+    pub async fn connected(&self) -> Result<(), Closed> {
+        self.wait(Until::Connected(self.ticket())).await
+    }
+
+    /// [`connected`](Self::connected), for code that is not async.
+    pub fn connected_blocking(&self) -> Result<(), Closed> {
+        block_on(self.connected())
+    }
+
+    /// How many of this member's messages are not yet safely handed on.
+    pub fn pending(&self) -> Option<u64> {
+        self.call(|node, id| node.published(id) - node.handed_on(id))
+    }
+
+    /// Waits until everything published so far is safely handed on: two neighbours have verified it,
+    /// or the only one has. A member that is alone waits for another to join.
+    pub async fn flush(&self) -> Result<(), Closed> {
+        let published = self.call(|node, id| node.published(id)).ok_or(Closed)?;
+        self.wait(Until::HandedOn(self.ticket(), published)).await
+    }
+
+    /// [`flush`](Self::flush), for code that is not async.
+    pub fn flush_blocking(&self) -> Result<(), Closed> {
+        block_on(self.flush())
+    }
+
+    /// [Flushes](Self::flush), and then leaves the channel for every clone of this handle.
+    pub async fn leave(&self) -> Result<(), Closed> {
+        self.flush().await.map(|()| self.0.leave())
+    }
+
+    /// [`leave`](Self::leave), for code that is not async.
+    pub fn leave_blocking(&self) -> Result<(), Closed> {
+        block_on(self.leave())
+    }
+}
+
+impl fmt::Debug for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Channel").field(&self.id()).finish()
+    }
+}

@@ -1,0 +1,128 @@
+//! One turn of a driver: datagrams in, timers, datagrams out, each within a budget.
+
+use std::{
+    fmt, io,
+    net::{SocketAddr, UdpSocket},
+};
+
+use relaygrid_core::{Node, Transmit};
+
+use crate::{Clock, Socket, api::Setup, udp::Udp};
+
+/// How a turn reaches the node. A shared one is unlocked during system calls.
+pub trait Access {
+    fn with<T>(&mut self, call: impl FnOnce(&mut Node) -> T) -> T;
+}
+
+impl Access for Node {
+    fn with<T>(&mut self, call: impl FnOnce(&mut Node) -> T) -> T {
+        call(self)
+    }
+}
+
+/// How a turn ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Turn {
+    /// There is nothing more to read or send.
+    Done,
+    /// The budget ran out. The socket may not signal again for what is left.
+    Unfinished,
+    /// There is nothing more to read, and the socket will take no more for now.
+    Blocked,
+}
+
+/// Moves datagrams between a socket and a node.
+pub struct Pump<S> {
+    udp: Udp<S>,
+    clock: Clock,
+    buffer: Vec<u8>,
+    /// A batch in `buffer` that the socket has not taken whole, and how much it has taken.
+    parked: Option<(Transmit, usize)>,
+}
+
+impl<S: Socket> Pump<S> {
+    /// Binds a socket, which `adopt` hands to the runtime, and makes its node.
+    pub fn start(
+        setup: Setup,
+        adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
+    ) -> io::Result<(Self, Node)> {
+        let (node, socket, clock) = setup.build()?;
+        Ok((Self { udp: Udp::new(socket, adopt)?, clock, buffer: Vec::new(), parked: None }, node))
+    }
+
+    /// Moves to a new socket at `addr`. If that fails, the old one stays.
+    pub fn rebind(
+        &mut self,
+        addr: SocketAddr,
+        adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
+    ) -> io::Result<()> {
+        self.replace_socket(crate::setup::bind(addr)?, adopt)
+    }
+
+    pub(crate) fn replace_socket(
+        &mut self,
+        socket: UdpSocket,
+        adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
+    ) -> io::Result<()> {
+        (self.udp, self.parked) = (Udp::new(socket, adopt)?, None);
+        Ok(())
+    }
+
+    /// The runtime's socket.
+    pub fn socket(&mut self) -> &mut S {
+        &mut self.udp.socket
+    }
+
+    /// The socket's address.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.udp.local_addr
+    }
+
+    /// The node's clock.
+    pub fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    /// Reads up to `budget` batches, and sends up to eight times as many, since one in may be one
+    /// out to each neighbour.
+    pub fn turn(&mut self, node: &mut impl Access, budget: usize) -> io::Result<Turn> {
+        let mut drained = false;
+        for _ in 0..budget {
+            let Some(batch) = self.udp.receive()? else {
+                drained = true;
+                break;
+            };
+            let now = self.clock.now();
+            node.with(|node| {
+                batch.for_each(|(route, bytes)| node.handle_datagram(now, route, bytes))
+            });
+        }
+        let now = self.clock.now();
+        node.with(|node| node.handle_timeout(now));
+        let sent = self.send(node, 8 * budget);
+        Ok(if drained { sent } else { Turn::Unfinished })
+    }
+
+    /// Sends up to `budget` batches.
+    pub fn send(&mut self, node: &mut impl Access, budget: usize) -> Turn {
+        for _ in 0..budget {
+            let next = self.parked.take().or_else(|| {
+                let (now, segments) = (self.clock.now(), self.udp.max_segments());
+                Some((node.with(|node| node.poll_transmit(now, segments, &mut self.buffer))?, 0))
+            });
+            let Some((transmit, sent)) = next else { return Turn::Done };
+            let sent = sent + self.udp.send(&transmit, &self.buffer[sent..]);
+            if sent < self.buffer.len() {
+                self.parked = Some((transmit, sent));
+                return Turn::Blocked;
+            }
+        }
+        Turn::Unfinished
+    }
+}
+
+impl<S> fmt::Debug for Pump<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pump").field("local_addr", &self.udp.local_addr).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,103 @@
+//! What a node needs from the operating system before it starts: a socket, a key and a seed.
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket},
+};
+
+use relaygrid_core::{Config, Identity};
+use socket2::{Domain, Type};
+
+use crate::Clock;
+
+/// Room for the bursts of several neighbours. The system may grant less.
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// How to start a node. By default it has a new identity, and a free port on every IPv4 and IPv6
+/// address.
+#[derive(Clone, Debug, Default)]
+pub struct Setup {
+    listen: Option<SocketAddr>,
+    identity: Option<Identity>,
+    config: Config,
+}
+
+impl Setup {
+    /// The UDP address to listen on. Port 0 picks one, and `[::]` takes IPv4 as well.
+    pub fn listen(self, addr: SocketAddr) -> Self {
+        Self { listen: Some(addr), ..self }
+    }
+
+    /// The node's key.
+    pub fn identity(self, identity: Identity) -> Self {
+        Self { identity: Some(identity), ..self }
+    }
+
+    /// The node's limits.
+    pub fn config(self, config: Config) -> Self {
+        Self { config, ..self }
+    }
+
+    pub(crate) fn build(self) -> io::Result<(relaygrid_core::Node, UdpSocket, Clock)> {
+        let socket = match self.listen {
+            Some(addr) => bind(addr)?,
+            None => bind((Ipv6Addr::UNSPECIFIED, 0).into())
+                .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))?,
+        };
+        let identity = self.identity.map_or_else(generate_identity, Ok)?;
+        let clock = Clock::start();
+        Ok((
+            relaygrid_core::Node::new(self.config, identity, random()?, clock.now()),
+            socket,
+            clock,
+        ))
+    }
+}
+
+/// A new identity, from the operating system's randomness.
+pub fn generate_identity() -> io::Result<Identity> {
+    random().map(Identity::from_secret)
+}
+
+fn random() -> io::Result<[u8; 32]> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// The addresses of `HOST:PORT`, to use as portals. It blocks while a name is looked up.
+pub fn resolve(host_and_port: &str) -> io::Result<Vec<SocketAddr>> {
+    let addrs = host_and_port.to_socket_addrs().map_err(|error| {
+        let cause = match error.kind() {
+            io::ErrorKind::InvalidInput => "write it as HOST:PORT".to_owned(),
+            _ => format!("check the host's name ({error})"),
+        };
+        io::Error::new(error.kind(), format!("cannot resolve {host_and_port:?}: {cause}"))
+    })?;
+    Ok(addrs.collect())
+}
+
+pub(crate) fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
+    let open = || {
+        let socket = socket2::Socket::new(Domain::for_address(addr), Type::DGRAM, None)?;
+        // A system that refuses any of these still gives a working socket.
+        if addr.is_ipv6() {
+            let _ = socket.set_only_v6(false);
+        }
+        let _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+        let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+        socket.set_nonblocking(true)?;
+        socket.bind(&addr.into())?;
+        Ok(socket.into())
+    };
+    open().map_err(|error: io::Error| {
+        let cause = match error.kind() {
+            io::ErrorKind::AddrInUse => {
+                "the port is in use; choose another, or 0 for any".to_owned()
+            }
+            io::ErrorKind::AddrNotAvailable => "this machine does not have that address".to_owned(),
+            _ => error.to_string(),
+        };
+        io::Error::new(error.kind(), format!("cannot listen on {addr}: {cause}"))
+    })
+}

@@ -1,0 +1,157 @@
+//! A node on the caller's thread.
+
+use std::{io, net::SocketAddr, time::Duration};
+
+use mio::{Interest, Registry, Token, event::Source};
+use relaygrid_core::Node;
+use relaygrid_shell::{Pump, Turn};
+
+use crate::{Bytes, ChannelId, ChannelSpec, Event, JoinError, PublishError, Setup, socket::Socket};
+
+/// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
+const BUDGET: usize = 128;
+
+/// A node that runs only inside [`poll`](Self::poll), which never blocks.
+///
+/// ```
+/// use relaygrid_mio::{ChannelSpec, Driver, Event, Setup};
+///
+/// let mut driver = Driver::bind(Setup::default().listen("127.0.0.1:0".parse()?))?;
+/// let game = driver.join(ChannelSpec::new("my-game", "match-1"))?;
+/// for frame in 0..3u8 {
+///     driver.publish_latest(game, vec![frame])?;
+///     driver.poll()?;
+///     while let Some((_, event)) = driver.poll_event() {
+///         if let Event::Latest(position) = event {
+///             println!("{:.8} is at {:?}", position.origin, position.payload);
+///         }
+///     }
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// To sleep between polls, register it in a `mio::Poll` as readable and writable, and wait no
+/// longer than [`timeout`](Self::timeout).
+///
+/// Dropping it tells the neighbours and leaves at once. To lose nothing, first poll until
+/// [`is_flushed`](Self::is_flushed).
+#[derive(Debug)]
+pub struct Driver {
+    node: Node,
+    pump: Pump<Socket>,
+    last_turn: Turn,
+}
+
+impl Driver {
+    /// Binds a socket and makes its node.
+    pub fn bind(setup: Setup) -> io::Result<Self> {
+        let (pump, node) = Pump::start(setup, Socket::adopt)?;
+        Ok(Self { node, pump, last_turn: Turn::Done })
+    }
+
+    /// The address that the node listens on.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.pump.local_addr()
+    }
+
+    /// The node, for its id, statuses, neighbours and counters.
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    /// Receives what has come, does what is due, and sends what there is to send.
+    ///
+    /// It fails only if the socket is broken for good.
+    pub fn poll(&mut self) -> io::Result<()> {
+        self.last_turn = self.pump.turn(&mut self.node, BUDGET)?;
+        Ok(())
+    }
+
+    /// How long until `poll` is due, unless the socket is ready sooner. Ask just before sleeping,
+    /// since every other call may shorten it.
+    pub fn timeout(&self) -> Option<Duration> {
+        match self.last_turn {
+            Turn::Unfinished => Some(Duration::ZERO),
+            Turn::Done if self.node.wants_to_transmit() => Some(Duration::ZERO),
+            _ => self.node.poll_timeout().map(|deadline| deadline - self.pump.clock().now()),
+        }
+    }
+
+    /// The next event of any channel. See [`Node::poll_event`].
+    pub fn poll_event(&mut self) -> Option<(ChannelId, Event)> {
+        self.node.poll_event()
+    }
+
+    /// Starts to join a channel, or founds it. It can be published to at once.
+    pub fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
+        self.node.join(self.pump.clock().now(), spec)
+    }
+
+    /// Leaves a channel at once. Messages that are not [flushed](Self::is_flushed) may be lost.
+    pub fn leave(&mut self, channel: ChannelId) {
+        self.node.leave(self.pump.clock().now(), channel);
+    }
+
+    /// Queues a message for the next `poll`. See [`Node::publish`].
+    pub fn publish(
+        &mut self,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<u64, PublishError> {
+        self.node.publish(channel, payload)
+    }
+
+    /// Replaces this member's latest value. See [`Node::publish_latest`].
+    pub fn publish_latest(
+        &mut self,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        self.node.publish_latest(channel, payload)
+    }
+
+    /// Whether everything published in `channel` is [safely handed on](Event::HandedOn).
+    pub fn is_flushed(&self, channel: ChannelId) -> bool {
+        self.node.handed_on(channel) == self.node.published(channel)
+    }
+
+    /// Moves the node to a new address, keeping its links and channels, and returns that address.
+    /// A driver that was registered in a `mio::Poll` must be registered again.
+    pub fn rebind(&mut self, addr: SocketAddr) -> io::Result<SocketAddr> {
+        self.pump.rebind(addr, Socket::adopt)?;
+        self.node.handle_address_change();
+        self.last_turn = Turn::Done;
+        Ok(self.local_addr())
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.node.close(self.pump.clock().now());
+        self.pump.send(&mut self.node, usize::MAX);
+    }
+}
+
+impl Source for Driver {
+    fn register(
+        &mut self,
+        registry: &Registry,
+        token: Token,
+        interests: Interest,
+    ) -> io::Result<()> {
+        self.pump.socket().0.register(registry, token, interests)
+    }
+
+    fn reregister(
+        &mut self,
+        registry: &Registry,
+        token: Token,
+        interests: Interest,
+    ) -> io::Result<()> {
+        self.pump.socket().0.reregister(registry, token, interests)
+    }
+
+    fn deregister(&mut self, registry: &Registry) -> io::Result<()> {
+        self.pump.socket().0.deregister(registry)
+    }
+}

@@ -1,0 +1,417 @@
+//! The hosts, and the loop that moves time and datagrams between them.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+use rand::{RngExt, SeedableRng};
+use relaygrid_core::{
+    Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node, PublishError,
+    Route, Status,
+};
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Audit, Network, Rng,
+    audit::Ledger,
+    network::{Line, Paths},
+};
+
+/// Hosts are numbered upward from here, in the range that is set aside for benchmarks.
+const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+const PORT: u16 = 4100;
+/// How far time moves, at most, between two tests of a condition.
+const CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// A machine in a [`Sim`], which runs one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Host(pub(crate) usize);
+
+/// A datagram on the virtual network.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    /// Its source.
+    pub from: SocketAddr,
+    /// Its destination.
+    pub to: SocketAddr,
+    /// Its payload.
+    pub bytes: Vec<u8>,
+}
+
+enum Happening {
+    /// It has reached the receiver's line.
+    Arrival(Datagram),
+    /// It is through that line.
+    Delivery(Datagram),
+    Wake(Host),
+}
+
+/// A time, and a number that keeps things of one time in order.
+type Slot = (Instant, u64);
+type Filter = Box<dyn FnMut(&Datagram) -> bool + Send>;
+
+struct Machine {
+    node: Node,
+    config: Config,
+    identity: Identity,
+    addr: SocketAddr,
+    is_up: bool,
+    is_reading: bool,
+    channels: Vec<ChannelId>,
+    events: Vec<(ChannelId, Event)>,
+    wake: Option<Slot>,
+    up: Line,
+    down: Line,
+}
+
+/// A virtual network of hosts.
+///
+/// Calls that change a node take effect in the next `run_` call, as if the program had made them
+/// between two turns of its shell. A [`Host`] of another simulation panics.
+pub struct Sim {
+    now: Instant,
+    rng: Rng,
+    paths: Paths,
+    machines: Vec<Machine>,
+    by_addr: HashMap<SocketAddr, Host>,
+    addresses_given: u32,
+    agenda: BTreeMap<Slot, Happening>,
+    scheduled: u64,
+    filter: Option<Filter>,
+    keeps_events: bool,
+    ledger: Ledger,
+    trace: Sha256,
+    buffer: Vec<u8>,
+}
+
+impl Sim {
+    /// An empty network. The seed decides every key, delay and fault.
+    pub fn new(seed: u64, network: Network) -> Self {
+        let mut rng = Rng::seed_from_u64(seed);
+        Self {
+            now: Instant::ZERO,
+            paths: Paths::new(network, &mut rng),
+            rng,
+            machines: Vec::new(),
+            by_addr: HashMap::new(),
+            addresses_given: 0,
+            agenda: BTreeMap::new(),
+            scheduled: 0,
+            filter: None,
+            keeps_events: true,
+            ledger: Ledger::default(),
+            trace: Sha256::new(),
+            buffer: Vec::new(),
+        }
+    }
+
+    /// The virtual time.
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// Changes the conditions from now on.
+    pub fn set_network(&mut self, network: Network) {
+        self.paths.network = network;
+    }
+
+    /// Shows every datagram to `filter` as it is sent, and drops those for which it returns false.
+    pub fn set_filter(&mut self, filter: impl FnMut(&Datagram) -> bool + Send + 'static) {
+        self.filter = Some(Box::new(filter));
+    }
+
+    /// Whether events are kept for [`take_events`](Self::take_events) (they are). They are audited
+    /// either way, and a large run needs far less memory without them.
+    pub fn set_keeps_events(&mut self, keeps: bool) {
+        self.keeps_events = keeps;
+    }
+
+    /// Adds a host with a new identity and the default limits.
+    pub fn add_host(&mut self) -> Host {
+        let identity = Identity::from_secret(self.rng.random());
+        self.add_host_with(identity, Config::default())
+    }
+
+    /// Adds a host with this identity and these limits.
+    pub fn add_host_with(&mut self, identity: Identity, config: Config) -> Host {
+        let (host, addr) = (Host(self.machines.len()), self.new_address());
+        self.machines.push(Machine {
+            node: Node::new(config.clone(), identity.clone(), self.rng.random(), self.now),
+            config,
+            identity,
+            addr,
+            is_up: true,
+            is_reading: true,
+            channels: Vec::new(),
+            events: Vec::new(),
+            wake: None,
+            up: Line::default(),
+            down: Line::default(),
+        });
+        self.by_addr.insert(addr, host);
+        host
+    }
+
+    /// Adds `members` hosts at once. The first founds the channel and is the others' portal.
+    pub fn add_channel(
+        &mut self,
+        members: usize,
+        spec: &ChannelSpec,
+    ) -> Result<(Vec<Host>, ChannelId), JoinError> {
+        let hosts: Vec<_> = (0..members).map(|_| self.add_host()).collect();
+        for &host in &hosts {
+            let portal = (host != hosts[0]).then(|| self.addr(hosts[0]));
+            self.join(host, spec.clone().portals(portal))?;
+        }
+        Ok((hosts, spec.id()))
+    }
+
+    fn new_address(&mut self) -> SocketAddr {
+        self.addresses_given += 1;
+        (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + self.addresses_given - 1), PORT).into()
+    }
+
+    /// A host's address.
+    pub fn addr(&self, host: Host) -> SocketAddr {
+        self.machines[host.0].addr
+    }
+
+    /// A host's node, for its status, neighbours and counters.
+    pub fn node(&self, host: Host) -> &Node {
+        &self.machines[host.0].node
+    }
+
+    /// The events that a host's application has read since the last call.
+    pub fn take_events(&mut self, host: Host) -> Vec<(ChannelId, Event)> {
+        std::mem::take(&mut self.machines[host.0].events)
+    }
+
+    /// Calls [`Node::join`].
+    pub fn join(&mut self, host: Host, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
+        let now = self.now;
+        let machine = self.stir(host);
+        let channel = machine.node.join(now, spec)?;
+        machine.channels.push(channel);
+        let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
+        self.ledger.on_join(host, (channel, peer, epoch));
+        Ok(channel)
+    }
+
+    /// Calls [`Node::leave`].
+    pub fn leave(&mut self, host: Host, channel: ChannelId) {
+        self.ledger.on_leave(host, channel, self.node(host).handed_on(channel));
+        let now = self.now;
+        let machine = self.stir(host);
+        machine.channels.retain(|&other| other != channel);
+        machine.node.leave(now, channel);
+    }
+
+    /// Calls [`Node::publish`].
+    pub fn publish(
+        &mut self,
+        host: Host,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<u64, PublishError> {
+        let payload = payload.into();
+        let seq = self.stir(host).node.publish(channel, payload.clone())?;
+        self.ledger.on_publish(self.now, host, channel, &payload);
+        Ok(seq)
+    }
+
+    /// Calls [`Node::publish_latest`].
+    pub fn publish_latest(
+        &mut self,
+        host: Host,
+        channel: ChannelId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        let payload = payload.into();
+        self.stir(host).node.publish_latest(channel, payload.clone())?;
+        self.ledger.on_publish_latest(host, channel, &payload);
+        Ok(())
+    }
+
+    /// Stops a host without a word to anyone.
+    pub fn crash(&mut self, host: Host) {
+        let machine = &mut self.machines[host.0];
+        for channel in machine.channels.drain(..) {
+            self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
+        }
+        let (config, identity) = (machine.config.clone(), machine.identity.clone());
+        machine.node = Node::new(config, identity, self.rng.random(), self.now);
+        machine.is_up = false;
+    }
+
+    /// Crashes a host and starts it again, with the same key and address and in no channel.
+    pub fn restart(&mut self, host: Host) {
+        self.crash(host);
+        self.stir(host).is_up = true;
+    }
+
+    /// Gives a host a new address and port without telling its node, as a router might.
+    pub fn change_address(&mut self, host: Host) {
+        let mut addr = self.new_address();
+        addr.set_port(self.rng.random_range(49_152..=65_535));
+        self.by_addr.remove(&std::mem::replace(&mut self.machines[host.0].addr, addr));
+        self.by_addr.insert(addr, host);
+    }
+
+    /// Stops or resumes the reading of events by a host's application.
+    pub fn set_reading(&mut self, host: Host, reading: bool) {
+        self.stir(host).is_reading = reading;
+    }
+
+    /// Gives one host a line of its own speed, in bits a second each way, or the network's again.
+    pub fn set_bandwidth(&mut self, host: Host, bits_per_sec: Option<u64>) {
+        let machine = &mut self.machines[host.0];
+        (machine.up.bandwidth, machine.down.bandwidth) = (bits_per_sec, bits_per_sec);
+    }
+
+    /// Delivers a datagram of the caller's making.
+    pub fn inject(&mut self, datagram: Datagram) {
+        self.schedule(self.now, Happening::Delivery(datagram));
+    }
+
+    /// What has become of the messages so far.
+    pub fn audit(&self) -> Audit {
+        self.ledger.audit()
+    }
+
+    /// A hash of every datagram sent so far and its time, in hexadecimal.
+    pub fn trace_hash(&self) -> String {
+        data_encoding::HEXLOWER.encode(&self.trace.clone().finalize())
+    }
+
+    /// Lets virtual time pass.
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), happening) = next.remove_entry();
+            self.now = at;
+            self.happen(happening);
+        }
+        self.now = end;
+    }
+
+    /// Runs until `condition` holds, testing it every 10 ms. Returns false if `limit` passes first.
+    #[must_use]
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        mut condition: impl FnMut(&mut Self) -> bool,
+    ) -> bool {
+        let end = self.now + limit;
+        while !condition(self) {
+            if self.now >= end {
+                return false;
+            }
+            self.run_for(CHECK_INTERVAL.min(end - self.now));
+        }
+        true
+    }
+
+    fn schedule(&mut self, at: Instant, happening: Happening) -> Slot {
+        self.scheduled += 1;
+        self.agenda.insert((at, self.scheduled), happening);
+        (at, self.scheduled)
+    }
+
+    /// The machine of a host that is about to change, and so must have a turn.
+    fn stir(&mut self, host: Host) -> &mut Machine {
+        self.set_wake(host, Some(self.now));
+        &mut self.machines[host.0]
+    }
+
+    fn set_wake(&mut self, host: Host, at: Option<Instant>) {
+        let old = self.machines[host.0].wake;
+        if old.map(|(at, _)| at) != at {
+            old.and_then(|slot| self.agenda.remove(&slot));
+            self.machines[host.0].wake = at.map(|at| self.schedule(at, Happening::Wake(host)));
+        }
+    }
+
+    fn happen(&mut self, happening: Happening) {
+        let now = self.now;
+        match happening {
+            Happening::Wake(host) => {
+                self.machines[host.0].wake = None;
+                self.machines[host.0].node.handle_timeout(now);
+                self.turn(host);
+            }
+            Happening::Arrival(datagram) => {
+                let Some(host) = self.by_addr.get(&datagram.to) else { return };
+                let line = &mut self.machines[host.0].down;
+                match line.pass(now, datagram.bytes.len(), &self.paths.network) {
+                    Some(at) if at > now => _ = self.schedule(at, Happening::Delivery(datagram)),
+                    Some(_) => self.happen(Happening::Delivery(datagram)),
+                    None => {}
+                }
+            }
+            Happening::Delivery(Datagram { from, to, mut bytes }) => {
+                if let Some(&host) = self.by_addr.get(&to).filter(|it| self.machines[it.0].is_up) {
+                    self.machines[host.0].node.handle_datagram(now, Route::new(from), &mut bytes);
+                    self.turn(host);
+                }
+            }
+        }
+    }
+
+    /// What a shell does after any input: read the events, send the datagrams, set the timer.
+    fn turn(&mut self, host: Host) {
+        let now = self.now;
+        let machine = &mut self.machines[host.0];
+        if !machine.is_up {
+            return;
+        }
+        for &channel in &machine.channels {
+            if machine.node.status(channel).is_some_and(Status::is_connected) {
+                self.ledger.on_connected(host, channel);
+            }
+        }
+        while machine.is_reading
+            && let Some((channel, event)) = machine.node.poll_event()
+        {
+            self.ledger.on_event(now, host, channel, &event);
+            machine.events.extend(self.keeps_events.then_some((channel, event)));
+        }
+        let (from, mut buffer) = (machine.addr, std::mem::take(&mut self.buffer));
+        while let Some(transmit) = self.machines[host.0].node.poll_transmit(now, 64, &mut buffer) {
+            for bytes in buffer.chunks(transmit.segment_size) {
+                self.send(
+                    host,
+                    Datagram { from, to: transmit.route.remote(), bytes: bytes.to_vec() },
+                );
+            }
+        }
+        self.buffer = buffer;
+        self.set_wake(host, self.node(host).poll_timeout().map(|at| at.max(now)));
+    }
+
+    fn send(&mut self, from: Host, datagram: Datagram) {
+        let (len, to) = (datagram.bytes.len(), self.by_addr.get(&datagram.to).copied());
+        let nanos = (self.now - Instant::ZERO).as_nanos() as u64;
+        for number in [nanos, from.0 as u64, to.map_or(u64::MAX, |to| to.0 as u64), len as u64] {
+            self.trace.update(number.to_be_bytes());
+        }
+        self.trace.update(&datagram.bytes);
+        if self.filter.as_mut().is_some_and(|filter| !filter(&datagram)) {
+            return;
+        }
+        let left = self.machines[from.0].up.pass(self.now, len, &self.paths.network);
+        let Some((left, to)) = left.zip(to) else { return };
+        let [first, second] = self.paths.arrivals(left, from, to, len);
+        second.map(|at| self.schedule(at, Happening::Arrival(datagram.clone())));
+        first.map(|at| self.schedule(at, Happening::Arrival(datagram)));
+    }
+}
+
+impl fmt::Debug for Sim {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hosts = self.machines.len();
+        f.debug_struct("Sim").field("now", &self.now).field("hosts", &hosts).finish_non_exhaustive()
+    }
+}

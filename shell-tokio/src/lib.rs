@@ -1,0 +1,91 @@
+//! Serverless group messaging on tokio.
+//!
+//! Members join a channel by name. Each gets every message once and in its sender's order, signed
+//! and encrypted, while talking to only a few neighbours.
+//!
+//! ```
+//! use relaygrid_tokio::{ChannelSpec, Event, Setup};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let setup = Setup::default().listen("127.0.0.1:0".parse()?);
+//! let (alice, bob) = (relaygrid_tokio::spawn(setup.clone())?, relaygrid_tokio::spawn(setup)?);
+//! let lobby = ChannelSpec::new("my-game", "lobby");
+//! let (_, mut events) = alice.join(lobby.clone())?;
+//! let (channel, _) = bob.join(lobby.portal(alice.local_addr()))?;
+//!
+//! channel.publish("hello").await?;
+//! channel.leave().await?;
+//! while let Some(event) = events.recv().await {
+//!     if let Event::Message(message) = event {
+//!         assert_eq!((message.origin, message.payload), (bob.peer_id(), "hello".into()));
+//!         break;
+//!     }
+//! }
+//! # Ok(()) }
+//! ```
+
+use std::{future::poll_fn, io, pin::pin, task::Poll};
+
+pub use relaygrid_shell::api::*;
+use relaygrid_shell::{Background, Direction, Next, UdpSockRef};
+use tokio::{io::Interest, net::UdpSocket, time};
+
+/// Starts a node, which a task on the current runtime drives.
+///
+/// # Panics
+///
+/// If it is called outside a tokio runtime that has I/O and time enabled.
+pub fn spawn(setup: Setup) -> io::Result<Node> {
+    let (background, node) = Background::start(setup, Socket::adopt)?;
+    tokio::spawn(drive(background, time::sleep(time::Duration::ZERO)));
+    Ok(node)
+}
+
+struct Socket(UdpSocket);
+
+impl Socket {
+    fn adopt(socket: std::net::UdpSocket) -> io::Result<Self> {
+        UdpSocket::from_std(socket).map(Self)
+    }
+}
+
+impl relaygrid_shell::Socket for Socket {
+    fn io<T>(
+        &self,
+        direction: Direction,
+        call: impl FnOnce(UdpSockRef<'_>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let interest = match direction {
+            Direction::Receive => Interest::READABLE,
+            Direction::Send => Interest::WRITABLE,
+        };
+        self.0.try_io(interest, || call((&self.0).into()))
+    }
+}
+
+async fn drive(mut background: Background<Socket>, timer: time::Sleep) {
+    let mut timer = pin!(timer);
+    poll_fn(|context| {
+        let again = match background.turn(context.waker(), Socket::adopt) {
+            Next::Stop => return Poll::Ready(()),
+            Next::Again => true,
+            Next::Wait { deadline, writable } => {
+                let socket = &background.socket().0;
+                let is_due = deadline.map(time::Instant::from_std).is_some_and(|deadline| {
+                    if timer.deadline() != deadline {
+                        timer.as_mut().reset(deadline);
+                    }
+                    timer.as_mut().poll(context).is_ready()
+                });
+                is_due
+                    || socket.poll_recv_ready(context).is_ready()
+                    || (writable && socket.poll_send_ready(context).is_ready())
+            }
+        };
+        if again {
+            context.waker().wake_by_ref();
+        }
+        Poll::Pending
+    })
+    .await;
+}
