@@ -37,6 +37,8 @@ pub struct Report {
     pub fully_connected: usize,
     /// What became of the messages.
     pub audit: Audit,
+    /// Deliveries, as a share of every message reaching every other peer.
+    pub delivered_ratio: f64,
     /// Copies that crossed a link for each delivery, after each sender's first message.
     pub payload_copies_per_delivery: f64,
     /// Copies that crossed a link for each message, including the first.
@@ -120,17 +122,19 @@ impl Broadcast {
         (1..self.messages).for_each(|_| round(&mut sim));
         let (copies, deliveries) = drain(&mut sim);
 
+        let broadcasts = (senders * self.messages) as u64;
         let ratio = |copies: u64, each: u64| copies as f64 / each.max(1) as f64;
         Ok(Report {
             peers: self.peers,
             connected,
             fully_connected,
             audit: sim.audit(),
+            delivered_ratio: ratio(deliveries, broadcasts * (self.peers as u64).saturating_sub(1)),
             payload_copies_per_delivery: ratio(
                 copies - first_copies,
                 deliveries - first_deliveries,
             ),
-            copies_per_broadcast: ratio(copies, (senders * self.messages) as u64),
+            copies_per_broadcast: ratio(copies, broadcasts),
             duration: sim.now() - started,
             trace_hash: sim.trace_hash(),
         })

@@ -1,0 +1,145 @@
+//! `relaygrid demo`: real nodes on loopback, with every delivery checked.
+
+use std::{
+    collections::HashMap,
+    net::Ipv4Addr,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use relaygrid_tokio::{Channel, ChannelSpec, Event, Events, Node, PeerId, Setup, Status};
+
+use crate::{
+    output,
+    runtime::{Runtimes, Shell},
+};
+
+const TIME_LIMIT: Duration = Duration::from_secs(25);
+const MESSAGES: u64 = 1000;
+const SENDERS: usize = 4;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many peers take part
+    #[arg(long, value_name = "N", default_value_t = 12, value_parser = clap::value_parser!(u16).range(2..=200))]
+    peers: u16,
+}
+
+struct Peer {
+    node: Node,
+    channel: Channel,
+    events: Events,
+    /// The last number delivered from each origin.
+    heard: HashMap<PeerId, u64>,
+}
+
+struct Demo {
+    peers: Vec<Peer>,
+    runtimes: Runtimes,
+    deadline: Instant,
+    /// How many messages each origin has published.
+    published: HashMap<PeerId, u64>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (peers, runtimes, published) = Default::default();
+    let mut demo = Demo { peers, runtimes, deadline: Instant::now() + TIME_LIMIT, published };
+    let count = args.peers;
+
+    output::data(format_args!(
+        "{count} peers join through one portal, on tokio and on mio by turns"
+    ))?;
+    (0..count).try_for_each(|_| demo.add_peer())?;
+    demo.await_connection()?;
+    for Peer { node, channel, .. } in demo.peers.iter().take(12) {
+        let neighbours: Vec<_> = channel.neighbours().iter().map(|it| format!("{it:.4}")).collect();
+        let (id, addr) = (node.peer_id(), node.local_addr());
+        output::data(format_args!("  {id:.4} at {addr} talks to {}", neighbours.join(" ")))?;
+    }
+    demo.broadcast()?;
+
+    output::data("A newcomer joins, and the portal leaves")?;
+    demo.add_peer()?;
+    demo.await_connection()?;
+    demo.peers.remove(0).node.close_blocking()?;
+    demo.broadcast()?;
+
+    demo.peers.iter().try_for_each(|peer| peer.node.close_blocking())?;
+    output::data("Every peer got every message once and in order, signed and encrypted")
+}
+
+fn text(origin: PeerId, seq: u64) -> String {
+    format!("message {seq} from {origin:.4}")
+}
+
+impl Demo {
+    fn add_peer(&mut self) -> Result<()> {
+        let shell = [Shell::Tokio, Shell::Mio][self.peers.len() % 2];
+        let node =
+            self.runtimes.spawn(shell, Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into()))?;
+        let portal = self.peers.first().map(|portal| portal.node.local_addr());
+        let (channel, events) = node.join(ChannelSpec::new("relaygrid", "demo").portals(portal))?;
+        // All that was published has been delivered, so a newcomer is owed only what comes next.
+        self.peers.push(Peer { node, channel, events, heard: self.published.clone() });
+        Ok(())
+    }
+
+    fn await_connection(&mut self) -> Result<()> {
+        let patience = Instant::now() + Duration::from_secs(2);
+        for peer in &mut self.peers {
+            // A hole or two does no harm, so the rest of the neighbours get only a moment.
+            while peer.channel.status() != Some(Status::FullyConnected) && peer.read(patience)? {}
+            while !peer.channel.status().is_some_and(Status::is_connected) {
+                ensure!(peer.read(self.deadline)?, "a peer did not get into the channel in time");
+            }
+        }
+        Ok(())
+    }
+
+    fn broadcast(&mut self) -> Result<()> {
+        let (started, senders) = (Instant::now(), SENDERS.min(self.peers.len()));
+        for peer in self.peers.iter().rev().take(senders) {
+            let origin = peer.node.peer_id();
+            let seq = self.published.entry(origin).or_default();
+            for _ in 0..MESSAGES {
+                *seq += 1;
+                peer.channel.try_publish(text(origin, *seq))?;
+            }
+        }
+        for peer in &mut self.peers {
+            let me = peer.node.peer_id();
+            while self
+                .published
+                .iter()
+                .any(|(it, last)| *it != me && peer.heard.get(it) != Some(last))
+            {
+                ensure!(peer.read(self.deadline)?, "{me:.4} did not get every message in time");
+            }
+        }
+        let deliveries = MESSAGES as usize * senders * (self.peers.len() - 1);
+        let took = started.elapsed().as_millis();
+        output::data(format_args!(
+            "{senders} of them send {MESSAGES} messages each: {deliveries} deliveries in {took} ms"
+        ))
+    }
+}
+
+impl Peer {
+    /// Checks one event. Returns false if none comes by `deadline`.
+    fn read(&mut self, deadline: Instant) -> Result<bool> {
+        match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(Event::Message(message)) => {
+                let last = self.heard.entry(message.origin).or_default();
+                *last += 1;
+                let is_next =
+                    message.seq == *last && message.payload == text(message.origin, *last);
+                ensure!(is_next, "message {} was delivered where {last} was due", message.seq);
+            }
+            Ok(Event::Gap(gap)) => bail!("messages {} to {} were lost", gap.first, gap.last),
+            Ok(_) => {}
+            Err(std::sync::mpsc::RecvTimeoutError::Timeout) => return Ok(false),
+            Err(error) => self.node.close_blocking().context(error)?,
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,54 @@
+//! The `relaygrid` command. Data goes to standard output and status to standard error.
+
+mod bench;
+mod demo;
+mod files;
+mod join;
+mod keygen;
+mod lines;
+mod output;
+mod runtime;
+mod settings;
+mod sim;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, error::ErrorKind};
+
+/// Serverless group messaging: every member gets every message, once and in its sender's order.
+#[derive(Parser)]
+#[command(name = "relaygrid", version)]
+enum Command {
+    /// Run a real channel on loopback and show it working
+    Demo(demo::Args),
+    /// Write a new key, and print its peer id
+    Keygen(keygen::Args),
+    /// Send each line of input to a channel, and print what others send
+    Join(join::Args),
+    /// Simulate a broadcast among many peers
+    Sim(sim::Args),
+    /// Measure a channel on loopback
+    Bench(bench::Args),
+}
+
+/// Ends the program as for any other mistake on the command line.
+fn wrong_call(message: impl std::fmt::Display) -> ! {
+    Command::command().error(ErrorKind::ValueValidation, message).exit()
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Demo(args) => demo::run(args),
+        Command::Keygen(args) => keygen::run(args),
+        Command::Join(args) => join::run(args),
+        Command::Sim(args) => sim::run(args),
+        Command::Bench(args) => bench::run(args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::status(format_args!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
