@@ -1,0 +1,54 @@
+//! What a broadcast costs, and that a run can be repeated.
+
+use relaygrid_sim::*;
+
+use crate::net::*;
+
+#[test]
+fn settled_trees_send_each_member_one_copy_by_a_fast_path() {
+    let report = Broadcast::new(60, lobby()).senders(4).messages(5).run().unwrap();
+    assert_eq!((report.delivered_ratio, report.audit.check()), (1.0, Ok(())));
+    assert_eq!(report.payload_copies_per_delivery, 1.0);
+    assert!(report.audit.mean_hops < 3.5, "{report:?}");
+}
+
+#[test]
+fn flooding_at_degree_four_takes_three_copies_a_member_and_one() {
+    let spec = lobby().degree(4).redundancy_lists(false);
+    let report = Broadcast::new(60, spec).senders(4).messages(5).run().unwrap();
+    assert_eq!(report.delivered_ratio, 1.0);
+    assert!((178.0..=181.0).contains(&report.copies_per_broadcast), "{report:?}");
+}
+
+#[test]
+fn one_seed_gives_one_trace() {
+    let network =
+        Network::default().loss(0.05).jitter(millis(5)).duplication(0.05).reordering(0.05);
+    let trace = |seed| {
+        Broadcast::new(12, lobby()).network(network.clone()).seed(seed).run().unwrap().trace_hash
+    };
+    assert_eq!(trace(1), trace(1));
+    assert_ne!(trace(1), trace(2));
+}
+
+#[test]
+fn what_is_published_between_two_turns_shares_one_signature() {
+    let mut net = Net::seeded(1).with_channel_of(2);
+    let (sender, before) = (net.members[0], net.node(net.members[0]).stats().bytes_sent);
+    (0..100).for_each(|_| net.say(sender, "x"));
+    net.assert_all_delivered();
+    assert!(net.node(sender).stats().bytes_sent - before < 1000);
+}
+
+#[test]
+fn the_diameter_estimate_follows_the_hops_that_messages_take() {
+    let mut net = Net::new(1, Network::default(), lobby().degree(4)).with_channel_of(80);
+    let (sender, last) = (net.members[0], net.members[79]);
+    net.members.clone().into_iter().take(10).for_each(|host| net.say(host, "x"));
+    assert_eq!(net.stats(sender).diameter, 4);
+    net.assert_all_delivered();
+    let hops = |event| if let Event::Message(it) = event { Some(it.hops) } else { None };
+    let farthest = net.events(last).into_iter().filter_map(hops).max().unwrap();
+    assert!(farthest > 4);
+    assert_eq!(net.stats(last).diameter, farthest);
+}

@@ -1,0 +1,165 @@
+//! A simulation of one channel, in the words that the stories use.
+
+use std::{
+    ops::{Deref, DerefMut},
+    time::Duration,
+};
+
+use relaygrid_sim::*;
+
+pub fn secs(secs: u64) -> Duration {
+    Duration::from_secs(secs)
+}
+
+pub fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn lobby() -> ChannelSpec {
+    ChannelSpec::new("test", "lobby")
+}
+
+pub struct Net {
+    sim: Sim,
+    pub spec: ChannelSpec,
+    pub channel: ChannelId,
+    pub config: Config,
+    /// In the order in which they joined.
+    pub members: Vec<Host>,
+    identities: u8,
+}
+
+impl Net {
+    pub fn new(seed: u64, network: Network, spec: ChannelSpec) -> Self {
+        let (sim, channel) = (Sim::new(seed, network), spec.id());
+        Self { sim, spec, channel, config: Config::default(), members: Vec::new(), identities: 0 }
+    }
+
+    pub fn seeded(seed: u64) -> Self {
+        Self::new(seed, Network::default(), lobby())
+    }
+
+    /// Keeps only the least that a log may, so that little traffic overruns it.
+    pub fn with_short_logs(mut self) -> Self {
+        self.config = self.config.origin_log_bytes(4 << 20).unwrap();
+        self
+    }
+
+    pub fn with_channel_of(mut self, members: usize) -> Self {
+        self.join_through(&[]);
+        (1..members).for_each(|_| _ = self.join_through(&[self.members[0]]));
+        self.wait("everyone to connect", |net| {
+            net.members.iter().all(|&it| net.status(it).is_connected())
+        });
+        self.run_for(secs(10));
+        self
+    }
+
+    pub fn join_through(&mut self, portals: &[Host]) -> Host {
+        self.identities += 1;
+        let host = self
+            .sim
+            .add_host_with(Identity::from_secret([self.identities; 32]), self.config.clone());
+        self.enter(host, portals);
+        host
+    }
+
+    pub fn enter(&mut self, host: Host, portals: &[Host]) {
+        let spec = self.spec.clone().portals(portals.iter().map(|&portal| self.addr(portal)));
+        self.sim.join(host, spec).unwrap();
+        self.members.retain(|&other| other != host);
+        self.members.push(host);
+    }
+
+    pub fn crash(&mut self, host: Host) {
+        self.sim.crash(host);
+        self.members.retain(|&other| other != host);
+    }
+
+    pub fn leave(&mut self, host: Host) {
+        self.sim.leave(host, self.channel);
+        self.members.retain(|&other| other != host);
+    }
+
+    pub fn status(&self, host: Host) -> Status {
+        self.node(host).status(self.channel).unwrap()
+    }
+
+    pub fn id(&self, host: Host) -> PeerId {
+        self.node(host).peer_id()
+    }
+
+    pub fn neighbours(&self, host: Host) -> Vec<Host> {
+        let ids = self.node(host).neighbours(self.channel);
+        self.members.iter().copied().filter(|&other| ids.contains(&self.id(other))).collect()
+    }
+
+    pub fn stats(&self, host: Host) -> ChannelStats {
+        self.node(host).channel_stats(self.channel).unwrap()
+    }
+
+    /// Publishes, waiting for room.
+    pub fn say(&mut self, host: Host, payload: impl Into<Bytes>) {
+        self.wait("room to publish", |net| net.node(host).is_writable(net.channel));
+        self.sim.publish(host, self.channel, payload).unwrap();
+    }
+
+    /// Has `host` publish every 50 ms.
+    pub fn chatter(&mut self, host: Host, duration: Duration) {
+        for _ in 0..duration.as_millis() / 50 {
+            self.say(host, "chatter");
+            self.run_for(millis(50));
+        }
+    }
+
+    pub fn events(&mut self, host: Host) -> Vec<Event> {
+        self.take_events(host).into_iter().map(|(_, event)| event).collect()
+    }
+
+    pub fn received(&mut self, host: Host) -> Vec<Bytes> {
+        let payload = |event| if let Event::Message(it) = event { Some(it.payload) } else { None };
+        self.events(host).into_iter().filter_map(payload).collect()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self, what: &str, condition: impl Fn(&Self) -> bool) {
+        let end = self.now() + secs(120);
+        while !condition(self) {
+            assert!(self.now() < end, "waited in vain for {what}: {:?}", self.audit());
+            self.run_for(millis(10));
+        }
+    }
+
+    /// Waits until every owed message is delivered or reported.
+    #[track_caller]
+    pub fn assert_accounted_for(&mut self) -> Audit {
+        self.wait("every message", |net| net.audit().missing == 0);
+        self.run_for(secs(1));
+        let audit = self.audit();
+        assert_eq!(audit.check(), Ok(()));
+        assert!(audit.delivered > 0);
+        for &host in &self.members {
+            assert_eq!((self.node(host).stats().violations, self.stats(host).forks), (0, 0));
+        }
+        audit
+    }
+
+    #[track_caller]
+    pub fn assert_all_delivered(&mut self) {
+        assert_eq!(self.assert_accounted_for().in_gaps, 0);
+    }
+}
+
+impl Deref for Net {
+    type Target = Sim;
+
+    fn deref(&self) -> &Sim {
+        &self.sim
+    }
+}
+
+impl DerefMut for Net {
+    fn deref_mut(&mut self) -> &mut Sim {
+        &mut self.sim
+    }
+}
