@@ -88,6 +88,7 @@ impl Recovery {
     /// Returns whether anything new was acknowledged.
     pub fn on_ack(&mut self, now: Instant, ack: &Ack, outbound: &mut Outbound) -> bool {
         let Some(largest) = ack.ranges.first().map(|range| range.end - 1) else { return false };
+        let is_newer = Some(largest) > self.largest_acked;
         self.largest_acked = self.largest_acked.max(Some(largest));
         let before = self.in_flight;
         for range in ack.ranges.iter().rev() {
@@ -108,7 +109,7 @@ impl Recovery {
                 }
             }
         }
-        let progress = self.in_flight < before;
+        let progress = is_newer || self.in_flight < before;
         if progress {
             (self.timeouts, self.probes) = (0, 0);
         }

@@ -318,6 +318,10 @@ impl Session {
                 self.announce();
             }
         }
+        if !self.recovery.is_waiting() {
+            // The last packet in flight was overtaken, so there is nothing left to answer.
+            self.liveness.on_answered(now, false);
+        }
         Ok(())
     }
 }

@@ -19,9 +19,19 @@ const FIRST_WAIT: Duration = Duration::from_millis(300);
 const MAX_DOUBLINGS: u32 = 4;
 /// How long the others have to supply what one neighbour has dropped from its log.
 const GAP_WAIT: Duration = Duration::from_secs(5);
+/// The same, if one of them says that it has it. A full bundle can take many seconds on a bad link.
+const GAP_WAIT_IF_CLAIMED: Duration = Duration::from_secs(20);
 /// A member that has had a gap this recently is too slow for the origin. If it waited again, the
 /// logs would move on again, and it would get nothing at all.
 const STILL_TOO_SLOW: Duration = Duration::from_secs(30);
+
+/// Where we stand while there are offers, since when, and when we give up.
+#[derive(Clone, Copy)]
+struct Stuck {
+    at: u64,
+    since: Instant,
+    until: Instant,
+}
 
 #[derive(Default)]
 pub struct Repair {
@@ -30,8 +40,7 @@ pub struct Repair {
     doublings: u32,
     /// The seats that lack what we need, each with the header after which it can go on.
     offers: Vec<(usize, Verified)>,
-    /// While there are offers: our position, and since when we have stood there.
-    stuck: Option<(u64, Instant)>,
+    stuck: Option<Stuck>,
     last_gap: Option<Instant>,
 }
 
@@ -64,18 +73,25 @@ impl Repair {
     /// The header to restart after, if the time has come to give up on what is before it.
     pub fn take_gap(&mut self, now: Instant, own: Mark, feeds: &[Feed]) -> Option<Verified> {
         self.offers.retain(|(_, header)| header.index >= own.next);
-        let since = self.stuck.filter(|&(next, _)| next == own.next).map_or(now, |(_, at)| at);
-        self.stuck = self.has_offers().then_some((own.next, since));
-        self.stuck?;
-        let too_slow = self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW);
-        let hopeless = too_slow && self.ahead(own, feeds).all(|(_, mark)| mark.next <= own.next);
-        if !hopeless && now < since + GAP_WAIT {
+        let before = self.stuck.take().filter(|stuck| stuck.at == own.next);
+        if !self.has_offers() {
+            return None;
+        }
+        let wait = if self.ahead(own, feeds).any(|(_, mark)| mark.next > own.next) {
+            GAP_WAIT_IF_CLAIMED
+        } else if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
+            Duration::ZERO
+        } else {
+            GAP_WAIT
+        };
+        let since = before.map_or(now, |stuck| stuck.since);
+        if now < since + wait {
+            self.stuck = Some(Stuck { at: own.next, since, until: since + wait });
             return None;
         }
         let nearest =
             self.offers.iter().map(|(_, header)| header).min_by_key(|it| it.index)?.clone();
-        self.offers.retain(|(_, header)| header.index > nearest.index);
-        self.stuck = self.has_offers().then_some((nearest.index + 1, now));
+        // The watch is made overdue, so that whoever can go on from there is asked at once.
         (self.last_gap, self.watch) = (Some(now), Some((Mark { next: u64::MAX, latest: 0 }, now)));
         Some(nearest)
     }
@@ -107,6 +123,6 @@ impl Repair {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.watch.map(|(_, at)| at), self.stuck.map(|(_, since)| since + GAP_WAIT)])
+        earliest([self.watch.map(|(_, at)| at), self.stuck.map(|stuck| stuck.until)])
     }
 }

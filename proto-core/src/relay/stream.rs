@@ -193,7 +193,7 @@ impl Stream {
 
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, synced: impl Fn(usize) -> bool) {
-        if let Some(header) = self.repair.take_gap(now, self.mark(), &self.feeds) {
+        while let Some(header) = self.repair.take_gap(now, self.mark(), &self.feeds) {
             self.log.restart_after(header);
         }
         self.repair.update(now, self.mark(), &self.feeds, &mut self.sources);

@@ -138,3 +138,13 @@ fn an_idle_channel_outlives_many_keys_and_drops_the_links_that_it_does_not_use()
     net.run_for(millis(400));
     assert_eq!(net.audit().delivered, 11);
 }
+
+#[test]
+fn idle_neighbours_stay_neighbours_under_loss() {
+    let mut net = Net::seeded(1).with_channel_of(10);
+    net.set_network(Network::default().loss(0.2));
+    let members = net.members.clone();
+    members.iter().for_each(|&host| _ = net.events(host));
+    net.run_for(secs(1800));
+    assert!(members.iter().all(|&host| net.events(host).is_empty()));
+}
