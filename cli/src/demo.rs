@@ -79,7 +79,7 @@ impl Demo {
             self.runtimes.spawn(shell, Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into()))?;
         let portal = self.peers.first().map(|portal| portal.node.local_addr());
         let (channel, events) = node.join(ChannelSpec::new("relaygrid", "demo").portals(portal))?;
-        // All that was published has been delivered, so a newcomer is owed only what comes next.
+        // All that was published has been handed on, so a newcomer is owed only what comes next.
         self.peers.push(Peer { node, channel, events, heard: self.published.clone() });
         Ok(())
     }
@@ -118,6 +118,14 @@ impl Demo {
         }
         let deliveries = MESSAGES as usize * senders * (self.peers.len() - 1);
         let took = started.elapsed().as_millis();
+        for peer in &mut self.peers {
+            while peer.channel.pending() != Some(0) {
+                ensure!(
+                    peer.read(self.deadline)?,
+                    "a sender's messages were not confirmed in time"
+                );
+            }
+        }
         output::data(format_args!(
             "{senders} of them send {MESSAGES} messages each: {deliveries} deliveries in {took} ms"
         ))

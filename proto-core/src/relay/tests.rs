@@ -1,1 +1,224 @@
+//! One relay among scripted neighbours, some of which lie.
 
+use alloc::{vec, vec::Vec};
+use core::time::Duration;
+
+use super::{log::Log, *};
+use crate::{
+    ChannelSpec, Gap,
+    wire::{
+        bundle::{Content, SignedHeader},
+        overlay::Contact,
+        relay::{Digest, Wish},
+    },
+};
+
+const EPOCH: Epoch = Epoch([1; 8]);
+
+fn spec() -> ChannelSpec {
+    ChannelSpec::new("test", "relay")
+}
+
+fn author() -> Identity {
+    Identity::from_secret([9; 32])
+}
+
+fn origin() -> Origin {
+    Origin { peer: author().peer_id(), epoch: EPOCH }
+}
+
+/// One bundle for each text, as the author signs them in `channel`.
+fn signed_in(channel: ChannelId, texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
+    let (mut outbox, mut log) = (Outbox::default(), Log::default());
+    let sign = |text: &&'static str| {
+        outbox.push(Bytes::from_static(text.as_bytes())).unwrap();
+        let (header, body) = outbox.seal((channel, origin()), &author(), &log).unwrap();
+        log.push(Instant::ZERO, header.clone(), body.clone(), 0);
+        (header.signed, body)
+    };
+    texts.iter().map(sign).collect()
+}
+
+fn signed(texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
+    signed_in(spec().id(), texts)
+}
+
+struct Rig {
+    now: Instant,
+    relay: Relay,
+}
+
+impl Rig {
+    /// A member with three neighbours, which has been told to start after `starts`.
+    fn started_after(headers: Vec<SignedHeader>) -> Self {
+        let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
+        let relay = Relay::new(now, &Config::default(), (spec().id(), spec().rules), (&me, EPOCH));
+        let mut rig = Self { now, relay };
+        for seat in 0..3 {
+            let contact = Contact { peer: PeerId([seat; 32]), addr: ([192, 0, 2, seat], 1).into() };
+            rig.relay.attach(now, Remote { link: LinkId(seat.into()), contact });
+        }
+        rig.hear(0, RelayMessage::Starts { headers, last: true }).unwrap();
+        for seat in 0..3 {
+            rig.hear(seat, RelayMessage::Ready).unwrap();
+            rig.hear(seat, RelayMessage::Digests { digests: vec![], complete: true }).unwrap();
+            rig.sent(seat, Lane::Control);
+        }
+        rig
+    }
+
+    fn new() -> Self {
+        Self::started_after(vec![])
+    }
+
+    fn hear(&mut self, seat: u32, message: RelayMessage) -> Result<(), Violation> {
+        self.relay.handle(self.now, LinkId(seat), message, Bytes::new()).map(drop)
+    }
+
+    fn bundle(
+        &mut self,
+        seat: u32,
+        (header, body): &(SignedHeader, Bytes),
+    ) -> Result<(), Violation> {
+        let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
+        self.relay.handle(self.now, LinkId(seat), message, body.clone()).map(drop)
+    }
+
+    fn claim(&mut self, seat: u32, next: u64) {
+        let digest = Digest {
+            origin: origin(),
+            next,
+            chain: [0; 16],
+            released: 0,
+            latest: 0,
+            wish: Wish::Same,
+        };
+        self.hear(seat, RelayMessage::Digests { digests: vec![digest], complete: true }).unwrap();
+    }
+
+    fn sent(&mut self, seat: u32, lane: Lane) -> Vec<RelayMessage> {
+        core::iter::from_fn(|| self.relay.poll_message(self.now, seat as usize, lane))
+            .map(|it| it.0)
+            .collect()
+    }
+
+    fn was_asked(&mut self, seat: u32) -> bool {
+        let asks = |digests: &[Digest]| digests.iter().any(|digest| digest.wish == Wish::Send);
+        let sent = self.sent(seat, Lane::Control);
+        sent.iter().any(|it| matches!(it, RelayMessage::Digests { digests, .. } if asks(digests)))
+    }
+
+    fn run_for(&mut self, secs: u64) {
+        let end = self.now + Duration::from_secs(secs);
+        while let Some(at) = self.relay.deadline().filter(|&at| at <= end) {
+            self.now = at;
+            self.relay.handle_timeout(at);
+        }
+        self.now = end;
+    }
+
+    /// The numbers delivered, with a gap as a range.
+    fn read(&mut self) -> Vec<(u64, u64)> {
+        let numbers = |event| match event {
+            Event::Message(message) => (message.seq, 0),
+            Event::Gap(Gap { first, last, .. }) => (first, last),
+            other => panic!("{other:?}"),
+        };
+        core::iter::from_fn(|| self.relay.poll_event(self.now)).map(numbers).collect()
+    }
+}
+
+#[test]
+fn a_bundle_that_its_origin_did_not_sign_is_neither_delivered_nor_relayed() {
+    let real = signed(&["a"]).remove(0);
+    let mut forgeries = vec![real.clone(); 4];
+    forgeries[0].1 = Bytes::from_static(b"\x01b");
+    forgeries[1].0.signature[0] ^= 1;
+    forgeries[2].0.header.first = 2;
+    forgeries[3].0.header.content = Content::Whole { count: 2 };
+    forgeries.extend(signed_in(ChannelSpec::new("test", "another").id(), &["a"]));
+    let mut rig = Rig::new();
+    for forgery in &forgeries {
+        assert_eq!(rig.bundle(0, forgery), Err(Violation));
+    }
+    assert_eq!(
+        (rig.read(), rig.sent(1, Lane::Bulk), rig.relay.stats().origins),
+        (vec![], vec![], 1)
+    );
+
+    rig.bundle(2, &real).unwrap();
+    assert_eq!((rig.read(), rig.sent(1, Lane::Bulk).len()), (vec![(1, 0)], 1));
+}
+
+#[test]
+fn a_second_history_is_not_grafted_onto_the_first() {
+    let (one, other) = (signed(&["a", "b"]), signed(&["x", "y"]));
+    let mut rig = Rig::new();
+    [&one[0], &other[1], &other[0]].into_iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
+    assert_eq!((rig.read(), rig.relay.stats().forks), (vec![(1, 0)], 2));
+}
+
+#[test]
+fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
+    let bundles = signed(&["a", "b"]);
+    let mut member = Rig::new();
+    bundles.iter().for_each(|bundle| member.bundle(0, bundle).unwrap());
+    assert_eq!(member.read().len(), 2);
+    member.run_for(86_400);
+    assert_eq!(member.relay.log_bytes(), 0);
+
+    member.hear(1, RelayMessage::AskStarts).unwrap();
+    let RelayMessage::Starts { headers, last: true } = member.sent(1, Lane::Control).remove(0)
+    else {
+        panic!()
+    };
+    for mut rig in [member, Rig::started_after(headers)] {
+        bundles.iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
+        assert_eq!(rig.read(), []);
+    }
+}
+
+#[test]
+fn a_digest_that_lies_causes_no_gap_and_does_not_hide_an_honest_one() {
+    let bundles = signed(&["a", "b"]);
+    let mut rig = Rig::new();
+    rig.bundle(0, &bundles[0]).unwrap();
+    rig.claim(1, 1 << 40);
+    rig.run_for(300);
+    assert_eq!((rig.read(), rig.was_asked(1), rig.was_asked(2)), (vec![(1, 0)], true, false));
+    rig.claim(2, 2);
+    rig.run_for(1);
+    assert!(rig.was_asked(2));
+}
+
+#[test]
+fn a_neighbour_that_offers_to_skip_what_another_supplies_causes_no_gap() {
+    let bundles = signed(&["a", "b", "c"]);
+    let mut rig = Rig::new();
+    rig.hear(0, RelayMessage::Skip { header: bundles[2].0.clone() }).unwrap();
+    rig.claim(1, 3);
+    for bundle in &bundles {
+        rig.run_for(15);
+        rig.bundle(1, bundle).unwrap();
+    }
+    rig.run_for(60);
+    assert_eq!(rig.read(), [(1, 0), (2, 0), (3, 0)]);
+}
+
+#[test]
+fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_for_good() {
+    let bundles = signed(&["a", "b", "c", "d"]);
+    let mut rig = Rig::new();
+    let mut unsigned = bundles[3].0.clone();
+    unsigned.header.index = 1000;
+    assert_eq!(rig.hear(0, RelayMessage::Skip { header: unsigned }), Err(Violation));
+    for (seat, header) in [(0, &bundles[3].0), (1, &bundles[1].0)] {
+        rig.hear(seat, RelayMessage::Skip { header: header.clone() }).unwrap();
+    }
+    rig.claim(1, 4);
+    rig.claim(2, 1 << 40);
+    rig.run_for(21);
+    assert!(rig.was_asked(1));
+    bundles[2..].iter().for_each(|bundle| rig.bundle(1, bundle).unwrap());
+    assert_eq!(rig.read(), [(1, 2), (3, 0), (4, 0)]);
+}
