@@ -232,13 +232,12 @@ impl Intake {
         Arrival { now, seat }: Arrival,
         digest: &Digest,
     ) {
+        let has_spoken = digest.next > 0 || digest.latest > 0;
         match streams.update(now, digest.origin, |stream| stream.on_digest(seat, digest)) {
             Some(agrees) => self.stats.forks += u64::from(!agrees),
             // A hint makes no state. A new neighbour sends an origin that we do not name unasked.
-            None if streams.neighbours[seat].synced && !streams.is_full(now) => {
-                if digest.next > 0 || digest.latest > 0 {
-                    streams.neighbours[seat].reply(digest.origin, Wish::Rewind);
-                }
+            None if has_spoken && streams.neighbours[seat].synced && !streams.is_full(now) => {
+                streams.neighbours[seat].reply(digest.origin, Wish::Rewind);
             }
             None => {}
         }
