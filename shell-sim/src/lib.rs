@@ -22,6 +22,7 @@
 
 mod audit;
 mod broadcast;
+mod machine;
 mod network;
 mod sim;
 

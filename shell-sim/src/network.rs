@@ -85,6 +85,10 @@ impl Network {
     pub fn mtu(self, mtu: usize) -> Self {
         Self { mtu, ..self }
     }
+
+    pub(crate) fn least_latency(&self) -> Duration {
+        *self.latency.start()
+    }
 }
 
 /// One direction of a host's line.
@@ -96,6 +100,10 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    pub fn is_limited(&self, network: &Network) -> bool {
+        self.bandwidth.or(network.bandwidth).is_some()
+    }
+
     /// When a datagram is through, unless the buffer is full.
     pub fn pass(&mut self, now: Instant, len: usize, network: &Network) -> Option<Instant> {
         let Some(rate) = self.bandwidth.or(network.bandwidth) else { return Some(now) };

@@ -1,23 +1,24 @@
 //! The hosts, and the loop that moves time and datagrams between them.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     fmt,
     net::{Ipv4Addr, SocketAddr},
     time::Duration,
 };
 
 use rand::{RngExt, SeedableRng};
+use rayon::prelude::*;
 use relaygrid_core::{
     Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node, PublishError,
-    Route, Status,
 };
 use sha2::{Digest, Sha256};
 
 use crate::{
     Audit, Network, Rng,
     audit::Ledger,
-    network::{Line, Paths},
+    machine::{Machine, Output},
+    network::Paths,
 };
 
 /// Hosts are numbered upward from here, in the range that is set aside for benchmarks.
@@ -25,6 +26,9 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const PORT: u16 = 4100;
 /// How far time moves, at most, between two tests of a condition.
 const CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// With fewer hosts to run at once, waking other threads costs more than it saves.
+const PARALLEL_FROM: usize = 48;
 
 /// A machine in a [`Sim`], which runs one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,31 +45,7 @@ pub struct Datagram {
     pub bytes: Vec<u8>,
 }
 
-enum Happening {
-    /// It has reached the receiver's line.
-    Arrival(Datagram),
-    /// It is through that line.
-    Delivery(Datagram),
-    Wake(Host),
-}
-
-/// A time, and a number that keeps things of one time in order.
-type Slot = (Instant, u64);
 type Filter = Box<dyn FnMut(&Datagram) -> bool + Send>;
-
-struct Machine {
-    node: Node,
-    config: Config,
-    identity: Identity,
-    addr: SocketAddr,
-    is_up: bool,
-    is_reading: bool,
-    channels: Vec<ChannelId>,
-    events: Vec<(ChannelId, Event)>,
-    wake: Option<Slot>,
-    up: Line,
-    down: Line,
-}
 
 /// A virtual network of hosts.
 ///
@@ -78,8 +58,8 @@ pub struct Sim {
     machines: Vec<Machine>,
     by_addr: HashMap<SocketAddr, Host>,
     addresses_given: u32,
-    agenda: BTreeMap<Slot, Happening>,
-    scheduled: u64,
+    /// When each machine next has something to do.
+    due: Vec<Option<Instant>>,
     filter: Option<Filter>,
     keeps_events: bool,
     ledger: Ledger,
@@ -98,8 +78,7 @@ impl Sim {
             machines: Vec::new(),
             by_addr: HashMap::new(),
             addresses_given: 0,
-            agenda: BTreeMap::new(),
-            scheduled: 0,
+            due: Vec::new(),
             filter: None,
             keeps_events: true,
             ledger: Ledger::default(),
@@ -138,19 +117,8 @@ impl Sim {
     /// Adds a host with this identity and these limits.
     pub fn add_host_with(&mut self, identity: Identity, config: Config) -> Host {
         let (host, addr) = (Host(self.machines.len()), self.new_address());
-        self.machines.push(Machine {
-            node: Node::new(config.clone(), identity.clone(), self.rng.random(), self.now),
-            config,
-            identity,
-            addr,
-            is_up: true,
-            is_reading: true,
-            channels: Vec::new(),
-            events: Vec::new(),
-            wake: None,
-            up: Line::default(),
-            down: Line::default(),
-        });
+        self.machines.push(Machine::new(self.now, addr, identity, config, self.rng.random()));
+        self.due.push(None);
         self.by_addr.insert(addr, host);
         host
     }
@@ -194,7 +162,7 @@ impl Sim {
         let now = self.now;
         let machine = self.stir(host);
         let channel = machine.node.join(now, spec)?;
-        machine.channels.push(channel);
+        machine.channels.push((channel, false));
         let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
         self.ledger.on_join(host, (channel, peer, epoch));
         Ok(channel)
@@ -205,7 +173,7 @@ impl Sim {
         self.ledger.on_leave(host, channel, self.node(host).handed_on(channel));
         let now = self.now;
         let machine = self.stir(host);
-        machine.channels.retain(|&other| other != channel);
+        machine.channels.retain(|&(other, _)| other != channel);
         machine.node.leave(now, channel);
     }
 
@@ -238,7 +206,7 @@ impl Sim {
     /// Stops a host without a word to anyone.
     pub fn crash(&mut self, host: Host) {
         let machine = &mut self.machines[host.0];
-        for channel in machine.channels.drain(..) {
+        for (channel, _) in machine.channels.drain(..) {
             self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
         }
         let (config, identity) = (machine.config.clone(), machine.identity.clone());
@@ -273,7 +241,9 @@ impl Sim {
 
     /// Delivers a datagram of the caller's making.
     pub fn inject(&mut self, datagram: Datagram) {
-        self.schedule(self.now, Happening::Delivery(datagram));
+        if let Some(&host) = self.by_addr.get(&datagram.to) {
+            self.arrive(self.now, host, datagram);
+        }
     }
 
     /// What has become of the messages so far.
@@ -289,10 +259,10 @@ impl Sim {
     /// Lets virtual time pass.
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
-        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
-            let ((at, _), happening) = next.remove_entry();
-            self.now = at;
-            self.happen(happening);
+        // Nothing that is sent arrives sooner than this, so for so long no host affects another.
+        let lookahead = self.paths.network.least_latency().saturating_sub(Duration::from_nanos(1));
+        while let Some(&start) = self.due.iter().flatten().min().filter(|&&at| at <= end) {
+            self.run_hosts(end.min(start + lookahead));
         }
         self.now = end;
     }
@@ -314,86 +284,46 @@ impl Sim {
         true
     }
 
-    fn schedule(&mut self, at: Instant, happening: Happening) -> Slot {
-        self.scheduled += 1;
-        self.agenda.insert((at, self.scheduled), happening);
-        (at, self.scheduled)
-    }
-
     /// The machine of a host that is about to change, and so must have a turn.
     fn stir(&mut self, host: Host) -> &mut Machine {
-        self.set_wake(host, Some(self.now));
+        self.due[host.0] = Some(self.now);
+        self.machines[host.0].wake = Some(self.now);
         &mut self.machines[host.0]
     }
 
-    fn set_wake(&mut self, host: Host, at: Option<Instant>) {
-        let old = self.machines[host.0].wake;
-        if old.map(|(at, _)| at) != at {
-            old.and_then(|slot| self.agenda.remove(&slot));
-            self.machines[host.0].wake = at.map(|at| self.schedule(at, Happening::Wake(host)));
+    /// Runs every host up to `end`, on all cores, and then takes their outputs in a fixed order.
+    fn run_hosts(&mut self, end: Instant) {
+        let is_due = |host: &usize| self.due[*host].is_some_and(|at| at <= end);
+        let hosts: Vec<_> = (0..self.machines.len()).filter(is_due).collect();
+        let machines = self.machines.iter_mut().enumerate().filter(|(host, _)| is_due(host));
+        let mut machines: Vec<_> = machines.map(|(_, machine)| machine).collect();
+        let run =
+            |buffer: &mut Vec<u8>, it: &mut &mut Machine| it.run(end, &self.paths.network, buffer);
+        if machines.len() < PARALLEL_FROM {
+            machines.iter_mut().for_each(|machine| run(&mut self.buffer, machine));
+        } else {
+            machines.par_iter_mut().for_each_init(Vec::new, run);
         }
-    }
-
-    fn happen(&mut self, happening: Happening) {
-        let now = self.now;
-        match happening {
-            Happening::Wake(host) => {
-                self.machines[host.0].wake = None;
-                self.machines[host.0].node.handle_timeout(now);
-                self.turn(host);
-            }
-            Happening::Arrival(datagram) => {
-                let Some(host) = self.by_addr.get(&datagram.to) else { return };
-                let line = &mut self.machines[host.0].down;
-                match line.pass(now, datagram.bytes.len(), &self.paths.network) {
-                    Some(at) if at > now => _ = self.schedule(at, Happening::Delivery(datagram)),
-                    Some(_) => self.happen(Happening::Delivery(datagram)),
-                    None => {}
-                }
-            }
-            Happening::Delivery(Datagram { from, to, mut bytes }) => {
-                if let Some(&host) = self.by_addr.get(&to).filter(|it| self.machines[it.0].is_up) {
-                    self.machines[host.0].node.handle_datagram(now, Route::new(from), &mut bytes);
-                    self.turn(host);
+        for host in hosts.into_iter().map(Host) {
+            self.due[host.0] = self.machines[host.0].due();
+            for (at, output) in std::mem::take(&mut self.machines[host.0].outputs) {
+                match output {
+                    Output::Sent(datagram) => self.send(at, host, datagram),
+                    Output::Connected(channel) => self.ledger.on_connected(host, channel),
+                    Output::Read(channel, event) => {
+                        self.ledger.on_event(at, host, channel, &event);
+                        self.machines[host.0]
+                            .events
+                            .extend(self.keeps_events.then_some((channel, event)));
+                    }
                 }
             }
         }
     }
 
-    /// What a shell does after any input: read the events, send the datagrams, set the timer.
-    fn turn(&mut self, host: Host) {
-        let now = self.now;
-        let machine = &mut self.machines[host.0];
-        if !machine.is_up {
-            return;
-        }
-        for &channel in &machine.channels {
-            if machine.node.status(channel).is_some_and(Status::is_connected) {
-                self.ledger.on_connected(host, channel);
-            }
-        }
-        while machine.is_reading
-            && let Some((channel, event)) = machine.node.poll_event()
-        {
-            self.ledger.on_event(now, host, channel, &event);
-            machine.events.extend(self.keeps_events.then_some((channel, event)));
-        }
-        let (from, mut buffer) = (machine.addr, std::mem::take(&mut self.buffer));
-        while let Some(transmit) = self.machines[host.0].node.poll_transmit(now, 64, &mut buffer) {
-            for bytes in buffer.chunks(transmit.segment_size) {
-                self.send(
-                    host,
-                    Datagram { from, to: transmit.route.remote(), bytes: bytes.to_vec() },
-                );
-            }
-        }
-        self.buffer = buffer;
-        self.set_wake(host, self.node(host).poll_timeout().map(|at| at.max(now)));
-    }
-
-    fn send(&mut self, from: Host, datagram: Datagram) {
+    fn send(&mut self, at: Instant, from: Host, datagram: Datagram) {
         let (len, to) = (datagram.bytes.len(), self.by_addr.get(&datagram.to).copied());
-        let nanos = (self.now - Instant::ZERO).as_nanos() as u64;
+        let nanos = (at - Instant::ZERO).as_nanos() as u64;
         for number in [nanos, from.0 as u64, to.map_or(u64::MAX, |to| to.0 as u64), len as u64] {
             self.trace.update(number.to_be_bytes());
         }
@@ -401,11 +331,18 @@ impl Sim {
         if self.filter.as_mut().is_some_and(|filter| !filter(&datagram)) {
             return;
         }
-        let left = self.machines[from.0].up.pass(self.now, len, &self.paths.network);
+        let left = self.machines[from.0].up.pass(at, len, &self.paths.network);
         let Some((left, to)) = left.zip(to) else { return };
         let [first, second] = self.paths.arrivals(left, from, to, len);
-        second.map(|at| self.schedule(at, Happening::Arrival(datagram.clone())));
-        first.map(|at| self.schedule(at, Happening::Arrival(datagram)));
+        second.into_iter().for_each(|at| self.arrive(at, to, datagram.clone()));
+        if let Some(at) = first {
+            self.arrive(at, to, datagram);
+        }
+    }
+
+    fn arrive(&mut self, at: Instant, host: Host, datagram: Datagram) {
+        self.machines[host.0].receive(at, datagram, &self.paths.network);
+        self.due[host.0] = Some(self.due[host.0].map_or(at, |due| due.min(at)));
     }
 }
 
