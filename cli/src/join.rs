@@ -2,30 +2,34 @@
 
 use std::{
     io,
+    path::PathBuf,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
-        mpsc::{self, Receiver},
+        mpsc::{self, RecvTimeoutError, Sender},
     },
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use relaygrid_tokio::{
-    Channel, ChannelSpec, Event, Events, JoinError, MAX_MESSAGE_SIZE, Message, PeerId,
-};
-use serde_json::{Value, json};
+use relaygrid_tokio::{Channel, ChannelSpec, Event, Events, JoinError, MAX_MESSAGE_SIZE};
+use serde_json::json;
 
 use crate::{
+    events,
     lines::{Line, lines},
+    members_file::MembersFile,
     output,
     runtime::Runtimes,
     settings::NodeArgs,
 };
 
-/// How long a member that is told to stop still tries to hand its messages on.
+/// How long a member that is told to stop still tries to hand on and to print its messages.
 const GRACE: Duration = Duration::from_secs(3);
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+/// How soon the printer notices that it is to finish.
+const GLANCE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,31 +47,46 @@ pub struct Args {
     /// Switch redundancy lists off, so that every message floods every link
     #[arg(long)]
     flood: bool,
+    /// Put this member on the channel's roster
+    #[arg(long)]
+    roster: bool,
+    /// Keep known members in this file, and try them at the next start
+    #[arg(long, value_name = "FILE")]
+    peers_file: Option<PathBuf>,
     #[command(flatten)]
     node: NodeArgs,
 }
 
-/// Why to stop.
-enum Ending {
-    /// All input is handed on.
-    Finished,
+/// What the other threads tell the main one.
+enum News {
     Signal,
-    Failed(anyhow::Error),
+    InputEnded(Result<()>),
+    Flushed,
+    PrintingEnded(Result<()>),
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let settings = args.node.load()?;
-    let mut spec = ChannelSpec::new(args.app, args.channel).portals(settings.portals);
-    if let Some(degree) = args.degree.or(settings.degree) {
-        spec = spec.degree(degree.into());
-    }
-    let (end, endings) = mpsc::channel();
-    let on_signal = end.clone();
-    ctrlc::set_handler(move || _ = on_signal.send(Ending::Signal))?;
+    let spec =
+        ChannelSpec::new(args.app, args.channel).redundancy_lists(!args.flood).roster(args.roster);
+    let settings = args.node.load(spec)?;
+    let mut spec = args
+        .degree
+        .or(settings.degree)
+        .into_iter()
+        .fold(settings.spec, |it, degree| it.degree(degree.into()));
+    let mut file = args
+        .peers_file
+        .or(settings.peers_file)
+        .map(|path| MembersFile::open(path, spec.id()))
+        .transpose()?;
+    spec = spec.known_members(file.iter().flat_map(|file| file.members.clone()));
+    let (tell, news) = mpsc::channel();
+    let on_signal = tell.clone();
+    ctrlc::set_handler(move || _ = on_signal.send(News::Signal))?;
 
     let mut runtimes = Runtimes::default();
     let node = runtimes.spawn(settings.shell, settings.setup)?;
-    let (channel, events) = match node.join(spec.redundancy_lists(!args.flood)) {
+    let (channel, events) = match node.join(spec) {
         Err(error @ (JoinError::Name { .. } | JoinError::Portal(_))) => crate::wrong_call(error),
         joined => joined?,
     };
@@ -78,48 +97,65 @@ pub fn run(args: Args) -> Result<()> {
         output::status(format_args!("listening on {addr} as {peer}"));
     }
 
-    let (printed, all_printed) = mpsc::channel::<()>();
-    let on_failure = end.clone();
-    thread::spawn(move || {
-        let error = print(events, settings.json).err();
-        _ = on_failure
-            .send(Ending::Failed(error.unwrap_or_else(|| anyhow::anyhow!("the node stopped"))));
-        drop(printed);
-    });
-    let skipped = Arc::new(AtomicU64::new(0));
-    let (sender, skips, on_input) = (channel.clone(), skipped.clone(), end.clone());
-    thread::spawn(move || match send_input(&sender, &skips) {
-        Ok(()) if args.stay => {}
-        outcome => _ = on_input.send(outcome.map_or_else(Ending::Failed, |()| Ending::Finished)),
+    let (quota, skipped) = (Arc::new(OnceLock::new()), Arc::new(AtomicU64::new(0)));
+    let (printers_quota, sender, skips) = (quota.clone(), channel.clone(), skipped.clone());
+    spawn(&tell, move || Some(News::PrintingEnded(print(events, settings.json, &printers_quota))));
+    spawn(&tell, move || {
+        Some(send_input(&sender, &skips))
+            .filter(|it| it.is_err() || !args.stay)
+            .map(News::InputEnded)
     });
 
-    let ending = endings.recv()?;
-    let pending = hand_on(&channel, end, &endings);
-    node.close_blocking().context("the node failed")?;
-    // After a signal, a reader that has stopped reading must not keep us from ending.
-    let patience = if matches!(ending, Ending::Signal) { GRACE } else { Duration::MAX };
-    _ = all_printed.recv_timeout(patience);
-    if let Ending::Failed(error) = ending {
-        return Err(error);
+    let mut save = || file.iter_mut().try_for_each(|file| file.save(channel.known_members()));
+    let first = loop {
+        match news.recv_timeout(SAVE_INTERVAL) {
+            Ok(first) => break first,
+            // The channel matters more than the file, which is tried again at the end.
+            Err(_) => _ = save().inspect_err(|error| output::status(format_args!("{error:#}"))),
+        }
+    };
+    let saved = save();
+
+    // What has arrived is printed, and what has been read is handed on, unless a signal cuts it short.
+    _ = quota.set(channel.stats().map_or(0, |stats| stats.copies - stats.duplicates));
+    let flusher = channel.clone();
+    spawn(&tell, move || flusher.flush_blocking().ok().map(|()| News::Flushed));
+    let mut is_flushed = !channel.status().is_some_and(|status| status.is_connected());
+    let (mut is_printed, mut deadline, mut outcome) = (false, None, Ok(()));
+    let mut next = Some(first);
+    while let Some(item) = next {
+        match item {
+            News::Signal if deadline.is_some() => break,
+            News::Signal => deadline = Some(Instant::now() + GRACE),
+            News::Flushed => is_flushed = true,
+            News::InputEnded(result) => outcome = outcome.and(result),
+            News::PrintingEnded(result) => (is_printed, outcome) = (true, outcome.and(result)),
+        }
+        if outcome.is_err() {
+            deadline.get_or_insert(Instant::now() + GRACE);
+        }
+        let patience =
+            deadline.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
+        next = (!(is_flushed && is_printed)).then(|| news.recv_timeout(patience).ok()).flatten();
     }
+    let pending = channel.pending().unwrap_or(0);
+    node.close_blocking().context("the node failed")?;
+
+    outcome.and(saved)?;
     ensure!(
         pending == 0,
         "left with {pending} of its messages not yet handed on to another member"
     );
+    ensure!(is_printed, "left with messages unprinted, because standard output was not being read");
     match skipped.load(Ordering::Relaxed) {
         0 => Ok(()),
         count => bail!("{count} of the lines were too long to send; split them"),
     }
 }
 
-/// Gives messages a moment more, unless another signal comes. Returns how many did not make it.
-fn hand_on(channel: &Channel, end: mpsc::Sender<Ending>, endings: &Receiver<Ending>) -> u64 {
-    if channel.pending() > Some(0) && channel.status().is_some_and(|status| status.is_connected()) {
-        let channel = channel.clone();
-        thread::spawn(move || channel.flush_blocking().map(|()| _ = end.send(Ending::Finished)));
-        _ = endings.recv_timeout(GRACE);
-    }
-    channel.pending().unwrap_or(0)
+fn spawn(tell: &Sender<News>, work: impl FnOnce() -> Option<News> + Send + 'static) {
+    let tell = tell.clone();
+    thread::spawn(move || work().map(|news| _ = tell.send(news)));
 }
 
 fn send_input(channel: &Channel, skipped: &AtomicU64) -> Result<()> {
@@ -136,70 +172,21 @@ fn send_input(channel: &Channel, skipped: &AtomicU64) -> Result<()> {
     Ok(channel.flush_blocking()?)
 }
 
-fn print(mut events: Events, json: bool) -> Result<()> {
-    while let Some(event) = events.recv_blocking() {
-        if json && let Some(object) = to_json(&event) {
-            output::data(object)?;
-        }
-        match event {
-            Event::Message(message) | Event::Latest(message) if !json => {
-                let text = String::from_utf8_lossy(&message.payload);
-                output::data(format_args!("{:.8}: {text}", message.origin))?;
+/// Prints events. Once `quota` is set, it ends when none is waiting or it has printed more messages
+/// than that, so that a busy channel cannot keep the program from ending.
+fn print(mut events: Events, json: bool, quota: &OnceLock<u64>) -> Result<()> {
+    let mut printed = 0;
+    while quota.get().is_none_or(|&quota| printed <= quota) {
+        let is_ending = quota.get().is_some();
+        match events.recv_timeout(if is_ending { Duration::ZERO } else { GLANCE }) {
+            Ok(event) => {
+                printed += u64::from(matches!(event, Event::Message(_) | Event::Latest(_)));
+                events::print(&event, json)?;
             }
-            Event::Gap(gap) => {
-                let (origin, first, last) = (gap.origin, gap.first, gap.last);
-                output::status(format_args!("missed messages {first} to {last} from {origin:.8}"));
-            }
-            Event::Status(status) => output::status(status),
-            Event::Conflict(peer) => {
-                output::status(format_args!(
-                    "two running nodes use the key {peer}; give each its own"
-                ));
-            }
-            Event::OriginRefused(peer) => {
-                output::status(format_args!(
-                    "dropping {peer:.8}: too many senders; raise max_origins"
-                ));
-            }
-            _ => {}
+            Err(RecvTimeoutError::Timeout) if is_ending => break,
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => bail!("the node has stopped"),
         }
     }
     Ok(())
-}
-
-fn to_json(event: &Event) -> Option<Value> {
-    let message = |kind: &str, Message { origin, epoch, seq, payload, .. }: &Message| {
-        let (key, text) = match str::from_utf8(payload) {
-            Ok(text) => ("text", text.to_owned()),
-            Err(_) => ("base64", data_encoding::BASE64.encode(payload)),
-        };
-        json!({"event": kind, "origin": origin.to_string(), "seq": seq, key: text, "epoch": epoch.to_string()})
-    };
-    Some(match event {
-        Event::Message(it) => message("message", it),
-        Event::Latest(it) => message("latest", it),
-        Event::Gap(gap) => json!({
-            "event": "gap",
-            "origin": gap.origin.to_string(),
-            "first": gap.first,
-            "last": gap.last,
-            "epoch": gap.epoch.to_string(),
-        }),
-        Event::Neighbours(peers) => {
-            json!({"event": "neighbours", "peers": peers.iter().map(PeerId::to_string).collect::<Vec<_>>()})
-        }
-        Event::Status(status) => {
-            use relaygrid_tokio::Status::*;
-            let name = match status {
-                FullyConnected => "fully-connected",
-                PartlyConnected => "partly-connected",
-                Alone => "alone",
-                _ => "seeking",
-            };
-            json!({"event": "status", "status": name, "detail": status.to_string()})
-        }
-        Event::Conflict(peer) => json!({"event": "conflict", "peer": peer.to_string()}),
-        Event::OriginRefused(peer) => json!({"event": "origin-refused", "peer": peer.to_string()}),
-        _ => return None,
-    })
 }

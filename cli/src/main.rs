@@ -2,10 +2,12 @@
 
 mod bench;
 mod demo;
+mod events;
 mod files;
 mod join;
 mod keygen;
 mod lines;
+mod members_file;
 mod output;
 mod runtime;
 mod settings;
@@ -14,6 +16,7 @@ mod sim;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, error::ErrorKind};
+use tracing_subscriber::EnvFilter;
 
 /// Serverless group messaging: every member gets every message, once and in its sender's order.
 #[derive(Parser)]
@@ -37,6 +40,12 @@ fn wrong_call(message: impl std::fmt::Display) -> ! {
 }
 
 fn main() -> ExitCode {
+    if let Ok(filter) = std::env::var("RELAYGRID_LOG") {
+        let filter = filter
+            .parse::<EnvFilter>()
+            .unwrap_or_else(|it| wrong_call(format_args!("RELAYGRID_LOG: {it}")));
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
+    }
     let outcome = match Command::parse() {
         Command::Demo(args) => demo::run(args),
         Command::Keygen(args) => keygen::run(args),

@@ -1,25 +1,27 @@
 //! The flags of every command that runs a node, and the file that can stand in for them.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
+    str::FromStr,
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
-use relaygrid_tokio::{Config, RangeError, Setup};
+use relaygrid_tokio::{ChannelSpec, Config, RangeError, Setup};
 use serde::Deserialize;
 
 use crate::{files, runtime::Shell};
 
 #[derive(clap::Args)]
 pub struct NodeArgs {
-    /// The UDP address. Port 0 picks one [default: a free port on every address]
+    /// The UDP address. Port 0 picks one, and with no port it follows from the channel's name
+    /// [default: a free port on every address]
     #[arg(long, value_name = "ADDR")]
-    listen: Option<SocketAddr>,
-    /// A member to join through. Repeatable
-    #[arg(long, value_name = "HOST:PORT", value_parser = host_and_port)]
-    portal: Vec<String>,
+    listen: Option<Listen>,
+    /// A member to join through. With no port, the channel's own ports are tried. Repeatable
+    #[arg(long, value_name = "HOST[:PORT]")]
+    portal: Vec<Portal>,
     /// An ed25519 key in PKCS#8 PEM [default: a new identity for this run]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
@@ -34,22 +36,76 @@ pub struct NodeArgs {
     runtime: Option<Shell>,
 }
 
-fn host_and_port(text: &str) -> Result<String, &'static str> {
-    match text.trim().rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
-        Some((host, Ok(1..))) if !host.is_empty() => Ok(text.trim().to_owned()),
-        _ => Err("write it as HOST:PORT, with a port from 1 to 65535"),
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+enum Listen {
+    Exactly(SocketAddr),
+    OnHost(IpAddr),
+}
+
+fn parse_ip(text: &str) -> Option<IpAddr> {
+    text.trim_start_matches('[').trim_end_matches(']').parse().ok()
+}
+
+impl FromStr for Listen {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let listen =
+            text.trim().parse().ok().map(Self::Exactly).or(parse_ip(text.trim()).map(Self::OnHost));
+        listen.ok_or("write an IP address, with or without :PORT")
     }
 }
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Portal {
+    /// As it stands before `:PORT`.
+    host: String,
+    port: Option<u16>,
+}
+
+impl FromStr for Portal {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (host, port) = match (parse_ip(text.trim()), text.trim().rsplit_once(':')) {
+            (Some(IpAddr::V6(ip)), _) => (format!("[{ip}]"), None),
+            (_, Some((host, port))) => (host.to_owned(), Some(port.parse().unwrap_or(0))),
+            (_, None) => (text.trim().to_owned(), None),
+        };
+        let is_valid = !host.is_empty() && port != Some(0);
+        is_valid
+            .then_some(Self { host, port })
+            .ok_or("write HOST, or HOST:PORT with a port from 1 to 65535")
+    }
+}
+
+macro_rules! from_string {
+    ($($type:ty),*) => {$(
+        impl TryFrom<String> for $type {
+            type Error = &'static str;
+
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                text.parse()
+            }
+        }
+    )*};
+}
+
+from_string!(Listen, Portal);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
-    listen: Option<SocketAddr>,
-    portal: Vec<String>,
+    listen: Option<Listen>,
+    portal: Vec<Portal>,
     key: Option<PathBuf>,
     json: bool,
     runtime: Option<Shell>,
     degree: Option<u8>,
+    peers_file: Option<PathBuf>,
+    low_power: bool,
     limits: Limits,
 }
 
@@ -64,10 +120,11 @@ struct Limits {
     log_age_secs: Option<u64>,
     ping_interval_ms: Option<u64>,
     link_timeout_ms: Option<u64>,
+    upkeep_interval_secs: Option<u64>,
 }
 
 impl Limits {
-    fn config(&self) -> Result<Config, RangeError> {
+    fn apply(&self, config: Config) -> Result<Config, RangeError> {
         type Setter<T> = fn(Config, T) -> Result<Config, RangeError>;
         fn set<T>(
             config: Config,
@@ -84,10 +141,11 @@ impl Limits {
         ];
         let times: [(_, Setter<Duration>); _] = [
             (self.log_age_secs.map(Duration::from_secs), Config::log_age),
+            (self.upkeep_interval_secs.map(Duration::from_secs), Config::upkeep_interval),
             (self.ping_interval_ms.map(Duration::from_millis), Config::ping_interval),
             (self.link_timeout_ms.map(Duration::from_millis), Config::link_timeout),
         ];
-        times.into_iter().try_fold(sizes.into_iter().try_fold(Config::default(), set)?, set)
+        times.into_iter().try_fold(sizes.into_iter().try_fold(config, set)?, set)
     }
 }
 
@@ -100,8 +158,14 @@ impl File {
             anyhow!("line {line}: {}", error.message().trim())
         })?;
         // A relative path means the same wherever the command is run.
-        file.key = file.key.map(|key| path.with_file_name("").join(key));
-        let config = file.limits.config()?;
+        for named in [&mut file.key, &mut file.peers_file].into_iter().flatten() {
+            *named = path.with_file_name("").join(&named);
+        }
+        let config = file.limits.apply(if file.low_power {
+            Config::low_power()
+        } else {
+            Config::default()
+        })?;
         Ok((file, config))
     }
 }
@@ -109,32 +173,40 @@ impl File {
 /// The flags and the file together, with the key read and the portals looked up.
 pub struct Settings {
     pub setup: Setup,
-    pub portals: Vec<SocketAddr>,
+    /// With the portals added.
+    pub spec: ChannelSpec,
+    pub peers_file: Option<PathBuf>,
     pub json: bool,
     pub shell: Shell,
     pub degree: Option<u8>,
 }
 
 impl NodeArgs {
-    pub fn load(self) -> Result<Settings> {
+    pub fn load(self, mut spec: ChannelSpec) -> Result<Settings> {
         let (file, config) = match &self.config {
             Some(path) => File::read(path)
                 .with_context(|| format!("cannot use the config file {}", path.display()))?,
             None => Default::default(),
         };
-        let mut setup = Setup::default().config(config);
-        if let Some(addr) = self.listen.or(file.listen) {
-            setup = setup.listen(addr);
+        let mut setup = match self.listen.or(file.listen) {
+            Some(Listen::Exactly(addr)) => Setup::default().listen(addr),
+            Some(Listen::OnHost(ip)) => Setup::default().listen_for(ip, &spec),
+            None => Setup::default(),
         }
+        .config(config);
         if let Some(path) = self.key.or(file.key) {
             setup = setup.identity(files::read_key(&path)?);
         }
-        let mut portals = Vec::new();
-        for portal in if self.portal.is_empty() { file.portal } else { self.portal } {
-            portals.extend(relaygrid_tokio::resolve(portal.trim())?);
+        for Portal { host, port } in if self.portal.is_empty() { file.portal } else { self.portal }
+        {
+            for addr in
+                relaygrid_tokio::resolve(&format!("{host}:{}", port.unwrap_or(spec.ports()[0])))?
+            {
+                spec = if port.is_some() { spec.portal(addr) } else { spec.portal_host(addr.ip()) };
+            }
         }
         let (json, shell) =
             (self.json || file.json, self.runtime.or(file.runtime).unwrap_or_default());
-        Ok(Settings { setup, portals, json, shell, degree: file.degree })
+        Ok(Settings { setup, spec, peers_file: file.peers_file, json, shell, degree: file.degree })
     }
 }

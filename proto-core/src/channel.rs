@@ -1,36 +1,85 @@
 //! How a channel is named and described.
 
 use alloc::{string::String, vec::Vec};
-use core::{fmt, net::SocketAddr};
+use core::{
+    fmt,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 use crate::{
+    Contact,
     error::{JoinError, RangeError},
     identity::{hash, shorten},
-    route::canonical,
+    overlay::ports,
+    route::{canonical, is_dialable},
 };
 
 pub(crate) const MAX_DEGREE: usize = 32;
-const MAX_NAME: usize = 255;
+pub(crate) const MAX_NAME: usize = 255;
+/// How many sub-channels of one channel a member may be in.
+pub(crate) const MAX_SUB_CHANNELS: usize = 16;
 const MAX_PORTALS: u64 = 32;
+const MAX_PORTAL_HOSTS: u64 = 8;
 
 /// A channel's name, hashed. It is the same at every member.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChannelId(pub(crate) [u8; 16]);
 
-impl fmt::Debug for ChannelId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "ChannelId({})", data_encoding::HEXLOWER.encode(&self.0[..4]))
+impl ChannelId {
+    pub(crate) fn sub_channel(self, name: &str) -> Self {
+        Self(shorten(&hash("relaygrid 1 sub-channel", &[&self.0, name.as_bytes()])))
     }
 }
 
-/// Which channel to join, through whom, and by what rules. All members should use the same rules.
+impl fmt::Display for ChannelId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&data_encoding::HEXLOWER.encode(&self.0))
+    }
+}
+
+impl fmt::Debug for ChannelId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "ChannelId({self:.8})")
+    }
+}
+
+/// How a member chooses among those that offer to be its neighbours.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ConnectionRule {
+    /// The first to answer, which is the quickest way in.
+    #[default]
+    FirstToAnswer,
+    /// The fastest, the slowest and the rest at random, which keeps far members in touch. It asks
+    /// twice as many, and waits 750 ms for their answers.
+    Spread,
+}
+
+/// Which channel to join, through whom, and by what rules.
+///
+/// All members should use the same relay rules. The rules for neighbours are each member's own.
 #[derive(Clone, Debug)]
 pub struct ChannelSpec {
     application: String,
-    instance: String,
+    pub(crate) instance: String,
+    pub(crate) parent: Option<ChannelId>,
     pub(crate) portals: Vec<SocketAddr>,
-    pub(crate) degree: usize,
+    pub(crate) portal_hosts: Vec<IpAddr>,
+    pub(crate) known_members: Vec<Contact>,
+    pub(crate) is_listed: bool,
+    pub(crate) linking: Linking,
     pub(crate) rules: Rules,
+}
+
+/// How a member picks and keeps neighbours.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Linking {
+    pub degree: usize,
+    pub floor: usize,
+    pub rule: ConnectionRule,
+    pub ceiling: Duration,
+    pub may_be_forced: bool,
 }
 
 /// How a channel relays.
@@ -40,16 +89,36 @@ pub(crate) struct Rules {
     pub latest_hop_limit: Option<u8>,
 }
 
+pub(crate) fn check_degree(degree: usize) -> Result<(), RangeError> {
+    RangeError::check("the degree", degree, 3, MAX_DEGREE as u64)
+}
+
 impl ChannelSpec {
     /// The channel `instance` of `application`. Names are compared byte for byte.
     pub fn new(application: impl Into<String>, instance: impl Into<String>) -> Self {
         Self {
             application: application.into(),
             instance: instance.into(),
+            parent: None,
             portals: Vec::new(),
-            degree: 6,
+            portal_hosts: Vec::new(),
+            known_members: Vec::new(),
+            is_listed: false,
+            linking: Linking {
+                degree: 6,
+                floor: 0,
+                rule: ConnectionRule::default(),
+                ceiling: Duration::from_secs(3),
+                may_be_forced: true,
+            },
             rules: Rules { redundancy_lists: true, latest_hop_limit: None },
         }
+    }
+
+    /// A channel inside another, such as a team in a game. The node must be in `parent`, where the
+    /// sub-channel is listed and its members are found, so it needs no portal.
+    pub fn sub_channel(parent: ChannelId, name: impl Into<String>) -> Self {
+        Self { parent: Some(parent), ..Self::new("sub-channel", name) }
     }
 
     /// Adds a member to join through. With no portal, the node founds the channel.
@@ -66,9 +135,60 @@ impl ChannelSpec {
         addrs.into_iter().fold(self, Self::portal)
     }
 
+    /// Adds a portal of which only the host is known, up to 8 in all. It is looked for on the
+    /// channel's [ports](Self::ports).
+    pub fn portal_host(mut self, ip: IpAddr) -> Self {
+        if !self.portal_hosts.contains(&ip.to_canonical()) {
+            self.portal_hosts.push(ip.to_canonical());
+        }
+        self
+    }
+
+    /// Gives back what [`Node::known_members`](crate::Node::known_members) returned in an earlier
+    /// run. The first 48 are tried alongside the portals. With no portal, the node founds the
+    /// channel if none of them lets it in within 6 s.
+    pub fn known_members(mut self, members: impl IntoIterator<Item = Contact>) -> Self {
+        self.known_members.extend(members);
+        self
+    }
+
     /// How many neighbours to keep: 3 to 32, and 6 by default.
-    pub fn degree(self, degree: usize) -> Self {
-        Self { degree, ..self }
+    pub fn degree(mut self, degree: usize) -> Self {
+        self.linking.degree = degree;
+        self
+    }
+
+    /// With fewer neighbours than this, the member forces a connection even for a single hole,
+    /// and so passes the hole to another. By default it forces only when it has two.
+    pub fn floor(mut self, floor: usize) -> Self {
+        self.linking.floor = floor;
+        self
+    }
+
+    /// How to choose among offers.
+    pub fn connection_rule(mut self, rule: ConnectionRule) -> Self {
+        self.linking.rule = rule;
+        self
+    }
+
+    /// The longest round trip that a neighbour may have (3 s). A slower peer is not taken, and a
+    /// neighbour that becomes slower is dropped.
+    pub fn response_ceiling(mut self, ceiling: Duration) -> Self {
+        self.linking.ceiling = ceiling;
+        self
+    }
+
+    /// Whether a member with holes may demand one of this member's edges (it may, once a second).
+    /// One that is refused is given an edge found by a random walk.
+    pub fn forced_connections(mut self, allowed: bool) -> Self {
+        self.linking.may_be_forced = allowed;
+        self
+    }
+
+    /// Whether this member puts itself on the channel's [roster](crate::Event::Roster). By
+    /// default it does not.
+    pub fn roster(self, is_listed: bool) -> Self {
+        Self { is_listed, ..self }
     }
 
     /// Whether a neighbour that sends duplicates is told to stop (the default). With `false`,
@@ -87,20 +207,45 @@ impl ChannelSpec {
 
     /// The id that [`Node::join`](crate::Node::join) will return.
     pub fn id(&self) -> ChannelId {
+        if let Some(parent) = self.parent {
+            return parent.sub_channel(&self.instance);
+        }
         let split = (self.application.len() as u64).to_be_bytes();
         let parts = [&split, self.application.as_bytes(), self.instance.as_bytes()];
         ChannelId(shorten(&hash("relaygrid 1 channel", &parts)))
+    }
+
+    /// The ports that follow from the channel's name. A portal that others know
+    /// [only by its host](Self::portal_host) listens on the first that is free.
+    pub fn ports(&self) -> [u16; ports::DEPTH] {
+        ports::order(self.id())
     }
 
     pub(crate) fn check(&self) -> Result<(), JoinError> {
         if [&self.application, &self.instance].iter().any(|n| n.is_empty() || n.len() > MAX_NAME) {
             return Err(JoinError::Name { limit: MAX_NAME });
         }
-        if let Some(&addr) = self.portals.iter().find(|&&addr| !crate::route::is_dialable(addr)) {
+        let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
+        if let Some(addr) =
+            self.portals.iter().copied().chain(hosts).find(|&addr| !is_dialable(addr))
+        {
             return Err(JoinError::Portal(addr));
         }
         RangeError::check("the number of portals", self.portals.len(), 0, MAX_PORTALS)?;
-        RangeError::check("the degree", self.degree, 3, MAX_DEGREE as u64)?;
+        RangeError::check(
+            "the number of portal hosts",
+            self.portal_hosts.len(),
+            0,
+            MAX_PORTAL_HOSTS,
+        )?;
+        check_degree(self.linking.degree)?;
+        RangeError::check("the floor", self.linking.floor, 0, self.linking.degree as u64)?;
+        RangeError::check(
+            "the response ceiling in ms",
+            self.linking.ceiling.as_millis(),
+            1,
+            600_000,
+        )?;
         RangeError::check("the hop limit", self.rules.latest_hop_limit.unwrap_or(1), 1, 255)?;
         Ok(())
     }

@@ -23,6 +23,7 @@ pub struct Config {
     pub(crate) log_age: Duration,
     pub(crate) ping_interval: Duration,
     pub(crate) link_timeout: Duration,
+    pub(crate) upkeep_interval: Duration,
 }
 
 impl Default for Config {
@@ -36,11 +37,31 @@ impl Default for Config {
             log_age: Duration::from_secs(600),
             ping_interval: Duration::from_secs(2),
             link_timeout: Duration::from_secs(8),
+            upkeep_interval: Duration::from_secs(20),
         }
     }
 }
 
 impl Config {
+    /// For members that run on batteries. An idle one sends a tenth as much, but a crash is noticed
+    /// in 40 s and islands meet in minutes. It saves most when every member uses it, since a ping
+    /// must be answered.
+    pub fn low_power() -> Self {
+        Self {
+            // The most that still holds a mapping in a router that forgets after 30 s.
+            ping_interval: Duration::from_secs(25),
+            link_timeout: Duration::from_secs(15),
+            upkeep_interval: Duration::from_secs(180),
+            ..Self::default()
+        }
+    }
+
+    /// How often a member drops slow neighbours, makes itself known, and looks for islands (20 s).
+    pub fn upkeep_interval(self, upkeep_interval: Duration) -> Result<Self, RangeError> {
+        RangeError::check("upkeep_interval in seconds", upkeep_interval.as_secs(), 1, 86_400)?;
+        Ok(Self { upkeep_interval, ..self })
+    }
+
     /// How many links the node keeps (4,096). One more displaces the quietest that no channel uses.
     pub fn max_links(self, max_links: usize) -> Result<Self, RangeError> {
         RangeError::check("max_links", max_links, 16, 1 << 20)?;
@@ -68,7 +89,8 @@ impl Config {
         Ok(Self { origin_log_bytes, ..self })
     }
 
-    /// How much is kept of all origins in all channels (64 MiB). The oldest goes first.
+    /// How much is kept of all origins in all channels (64 MiB). The channel that holds most
+    /// gives way first.
     pub fn node_log_bytes(self, node_log_bytes: usize) -> Result<Self, RangeError> {
         RangeError::check("node_log_bytes", node_log_bytes, 4 << 20, 1 << 40)?;
         Ok(Self { node_log_bytes, ..self })

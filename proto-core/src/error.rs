@@ -10,6 +10,9 @@ pub enum JoinError {
     /// The node is in this channel already.
     #[error("this node has already joined the channel")]
     AlreadyJoined,
+    /// A sub-channel's parent has not been joined.
+    #[error("join the parent channel before its sub-channel")]
+    NoParent,
     /// The shell that ran the node has stopped.
     #[error("the node has stopped")]
     Stopped,
@@ -71,6 +74,18 @@ pub enum PublishError {
     /// The node never joined the channel, or has left it.
     #[error("this node is not in the channel")]
     NotJoined,
+    /// The peer that a direct message is for is not a neighbour now.
+    #[error("that peer is not a neighbour")]
+    NotNeighbour,
+}
+
+impl PublishError {
+    pub(crate) fn check_size(payload: &Bytes, limit: usize) -> Result<(), Self> {
+        match payload.len() {
+            size if size > limit => Err(Self::TooLarge { size, limit }),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// Why [`Identity::from_pem`](crate::Identity::from_pem) refused.
@@ -96,3 +111,9 @@ pub enum KeyError {
 #[error("a peer id is 52 characters of base32")]
 #[non_exhaustive]
 pub struct ParsePeerIdError;
+
+/// A text is not a [`Contact`](crate::Contact).
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[error("a contact is a peer id, `@`, and an IP address with its port")]
+#[non_exhaustive]
+pub struct ParseContactError;

@@ -1,6 +1,6 @@
 //! What a channel tells its application.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::fmt;
 
 use bytes::Bytes;
@@ -18,13 +18,21 @@ pub enum Event {
     Message(Message),
     /// Another member's newest state. Values that it overtook are never delivered.
     Latest(Message),
+    /// A message that a neighbour sent to this member alone.
+    Direct(Direct),
     /// Messages that this member will never get.
     Gap(Gap),
     /// The member's standing in the channel changed.
     Status(Status),
     /// The member's neighbours changed. This is the whole set, sorted.
     Neighbours(Vec<PeerId>),
-    /// `publish` was refused for lack of room, and now there is some.
+    /// The members that have [listed themselves](crate::ChannelSpec::roster) changed. This is the
+    /// whole set, sorted, with this member if it is listed. One that crashes stays on it for 15 s,
+    /// or 0.75 s for each member listed if that is more.
+    Roster(Vec<PeerId>),
+    /// The channel's sub-channels or their members changed. This is all of them, sorted.
+    SubChannels(Vec<SubChannel>),
+    /// `publish` or `send_to` was refused for lack of room, and now there is some.
     Writable,
     /// This member's messages up to this number are safely handed on: two neighbours have verified
     /// them, or the only one has.
@@ -62,6 +70,26 @@ pub struct Message {
     pub payload: Bytes,
 }
 
+/// A message from a neighbour. Its link vouches for the sender, but it is not signed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Direct {
+    /// Who sent it.
+    pub from: PeerId,
+    /// What was sent.
+    pub payload: Bytes,
+}
+
+/// A channel inside another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SubChannel {
+    /// Its name, for [`ChannelSpec::sub_channel`](crate::ChannelSpec::sub_channel).
+    pub name: String,
+    /// Who is in it, sorted.
+    pub members: Vec<PeerId>,
+}
+
 /// A run of one origin's messages that were missed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -80,7 +108,8 @@ pub struct Gap {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// It has no neighbour and keeps trying its portals. What it publishes is held.
+    /// It has no neighbour and keeps trying its portals and the members that it remembers.
+    /// What it publishes is held.
     Seeking(Seeking),
     /// It knows of no other member, and waits for one to join. What it publishes is held.
     Alone,
@@ -103,7 +132,7 @@ impl Status {
 pub enum Seeking {
     /// It has only just asked its portals, or is being linked in.
     Contacting,
-    /// No portal answers.
+    /// No portal or remembered member answers.
     NoAnswer,
     /// The portals that answer are not in the channel yet.
     NoMember,
@@ -117,7 +146,7 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Seeking(Seeking::Contacting) => "seeking: contacting the portals",
-            Self::Seeking(Seeking::NoAnswer) => "seeking: no portal answers; still trying",
+            Self::Seeking(Seeking::NoAnswer) => "seeking: nobody answers; still trying",
             Self::Seeking(Seeking::NoMember) => "seeking: no portal is in the channel yet",
             Self::Seeking(Seeking::KeyInUse) => "seeking: another running node uses this key",
             Self::Seeking(Seeking::VersionMismatch(theirs)) => {

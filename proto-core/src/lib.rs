@@ -42,6 +42,8 @@ extern crate alloc;
 
 mod channel;
 mod config;
+mod contact;
+mod direct;
 mod error;
 mod event;
 mod identity;
@@ -50,6 +52,7 @@ mod membership;
 mod node;
 mod overlay;
 mod relay;
+mod roster;
 mod route;
 mod stats;
 mod time;
@@ -59,14 +62,15 @@ mod wire;
 pub use bytes::Bytes;
 
 pub use self::{
-    channel::{ChannelId, ChannelSpec},
+    channel::{ChannelId, ChannelSpec, ConnectionRule},
     config::Config,
-    error::{JoinError, KeyError, ParsePeerIdError, PublishError, RangeError},
-    event::{Epoch, Event, Gap, Message, Seeking, Status},
+    contact::Contact,
+    error::{JoinError, KeyError, ParseContactError, ParsePeerIdError, PublishError, RangeError},
+    event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
     identity::{Identity, PeerId},
     node::Node,
     route::{Route, Transmit},
-    stats::{ChannelStats, Stats},
+    stats::{ChannelStats, LinkStats, Stats},
     time::Instant,
 };
 
@@ -82,5 +86,7 @@ pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
 /// The largest latest value, in bytes. One above about 1,000 needs several datagrams, and is lost
 /// if any of them is.
 pub const MAX_LATEST_SIZE: usize = 16 << 10;
+/// The largest message to one neighbour, in bytes.
+pub const MAX_DIRECT_SIZE: usize = 64 << 10;
 
 type Rng = rand_chacha::ChaCha20Rng;

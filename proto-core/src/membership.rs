@@ -1,28 +1,43 @@
-//! A node's part in one channel: its overlay and its relay, and what passes between them.
+//! A node's part in one channel: its overlay, relay, roster and direct messages, and what passes
+//! between them.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 
 use bytes::Bytes;
 use rand::RngExt;
+use tracing::{debug, debug_span};
 
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId,
     PublishError, Rng, Status,
-    link::{Lane, Links, Obstacle, Violation},
+    direct::Directs,
+    link::{Lane, Links, Obstacle, Remote, Violation},
     overlay::{Action, Overlay, Target},
     relay::Relay,
+    roster::Roster,
     time::earliest,
-    wire::{message::Envelope, packet::LinkId, relay::RelayMessage},
+    wire::{
+        bundle::Origin,
+        message::{Envelope, Part},
+        packet::LinkId,
+        relay::RelayMessage,
+    },
 };
 
 pub struct Membership {
     pub id: ChannelId,
+    /// For a sub-channel, its parent and its name there.
+    pub parent: Option<(ChannelId, String)>,
     pub overlay: Overlay,
     pub relay: Relay,
+    pub roster: Roster,
+    directs: Directs,
     told: Told,
     pub status: Status,
     /// Sorted.
     pub neighbours: Vec<PeerId>,
+    bytes_sent: u64,
+    bytes_received: u64,
 }
 
 /// What the application last heard. An event is due wherever the present differs.
@@ -31,7 +46,8 @@ struct Told {
     status: Option<Status>,
     neighbours: Vec<PeerId>,
     handed_on: u64,
-    full: bool,
+    /// That `publish` had no room, and that `send_to` had none on this link.
+    full: (bool, Option<LinkId>),
 }
 
 impl Membership {
@@ -42,34 +58,104 @@ impl Membership {
         spec: &ChannelSpec,
         mut rng: Rng,
     ) -> Self {
-        let id = spec.id();
-        let relay = Relay::new(now, config, (id, spec.rules), (identity, Epoch(rng.random())));
-        let overlay = Overlay::new(now, identity.peer_id(), spec, rng);
-        let status = overlay.status(false);
-        Self { id, overlay, relay, told: Told::default(), status, neighbours: Vec::new() }
+        let (id, me) = (spec.id(), Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) });
+        let overlay = Overlay::new(now, me.peer, config, spec, rng);
+        Self {
+            id,
+            parent: spec.parent.map(|parent| (parent, spec.instance.clone())),
+            status: overlay.status(false),
+            overlay,
+            relay: Relay::new(now, config, (id, spec.rules), (identity, me.epoch)),
+            roster: Roster::new(now, id, me, spec.is_listed),
+            directs: Directs::default(),
+            told: Told::default(),
+            neighbours: Vec::new(),
+            bytes_sent: 0,
+            bytes_received: 0,
+        }
     }
 
     pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
         let result = self.relay.publish(payload);
-        self.told.full |= matches!(result, Err(PublishError::Full(_)));
+        self.told.full.0 |= matches!(result, Err(PublishError::Full(_)));
         result
     }
 
-    pub fn handle_relay(
+    fn link_to(&self, peer: PeerId) -> Option<LinkId> {
+        let neighbour = self.overlay.neighbours().find(|remote| remote.peer() == peer);
+        neighbour.map(|remote| remote.link)
+    }
+
+    pub fn send_to(&mut self, peer: PeerId, payload: Bytes) -> Result<(), PublishError> {
+        let link = self.link_to(peer);
+        let result = self.directs.send(link, payload);
+        if matches!(result, Err(PublishError::Full(_))) {
+            self.told.full.1 = link;
+        }
+        self.relay.set_stirred(true);
+        result
+    }
+
+    pub fn is_full_toward(&self, peer: PeerId) -> bool {
+        self.link_to(peer).is_some_and(|link| self.directs.is_full(link))
+    }
+
+    pub fn handle(
         &mut self,
         now: Instant,
         links: &mut Links,
-        link: LinkId,
-        (message, body): (RelayMessage, Bytes),
+        from: Remote,
+        (part, body, size): (Part, Bytes, usize),
     ) -> Result<(), Violation> {
-        let was_started = self.relay.is_started();
-        if let Some(hops) = self.relay.handle(now, link, message, body)? {
-            self.overlay.diameter.observe(now, hops);
-        }
-        if !was_started {
-            self.carry_out(now, links);
+        self.bytes_received += size as u64;
+        match part {
+            Part::Overlay { message } => {
+                let _span = debug_span!("channel", id = ?self.id).entered();
+                self.overlay.handle(now, from, message);
+                self.carry_out(now, links);
+            }
+            Part::Relay { message: RelayMessage::Compare } => {
+                let message = self.relay.show();
+                self.send(
+                    now,
+                    links,
+                    (from.link, Lane::Control),
+                    Part::Relay { message },
+                    Bytes::new(),
+                );
+            }
+            Part::Relay { message } => {
+                let was_started = self.relay.is_started();
+                if let Some(hops) = self.relay.handle(now, from.link, message, body)? {
+                    self.overlay.diameter.observe(now, hops);
+                }
+                if !was_started {
+                    self.carry_out(now, links);
+                }
+            }
+            Part::Roster { message } => {
+                self.roster.handle(now, from, message)?;
+                self.relay.set_stirred(true);
+            }
+            Part::Direct { message } => {
+                self.directs.handle(from, message, body)?;
+                self.relay.set_stirred(true);
+            }
         }
         Ok(())
+    }
+
+    fn send(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        (link, lane): (LinkId, Lane),
+        part: Part,
+        body: Bytes,
+    ) {
+        let message = Envelope { channel: self.id, part }.seal(body);
+        self.bytes_sent += message.size() as u64;
+        links.send(now, link, lane, message);
     }
 
     /// Does what the overlay wants done.
@@ -80,14 +166,20 @@ impl Membership {
                     let link = match target {
                         Target::Link(link) => Some(link),
                         Target::Contact(to) => links.connect(now, to.addr, Some(to.peer)),
-                        Target::Portal(addr) => links.connect(now, addr, None),
+                        Target::Address(addr) => links.connect(now, addr, None),
                     };
-                    let message =
-                        Envelope::Overlay { channel: self.id, message }.seal(Bytes::new());
                     match (link, target) {
-                        (Some(link), _) => links.send(now, link, Lane::Control, message),
-                        (None, Target::Portal(addr)) => {
-                            self.overlay.on_unreachable(now, addr, Obstacle::Silence);
+                        // What only passes through must not cost two honest members their link.
+                        (Some(link), _) if message.is_passing() && links.is_backed_up(link) => {}
+                        (Some(link), _) => self.send(
+                            now,
+                            links,
+                            (link, Lane::Control),
+                            Part::Overlay { message },
+                            Bytes::new(),
+                        ),
+                        (None, Target::Address(addr)) => {
+                            self.overlay.on_unreachable(now, addr, Obstacle::Silence)
                         }
                         (None, _) => {}
                     }
@@ -95,21 +187,57 @@ impl Membership {
                 Action::Attach(remote) => {
                     links.hold(remote.link, true);
                     self.relay.attach(now, remote);
+                    self.roster.attach(remote.link);
+                    self.directs.attach(remote.link);
                 }
                 Action::Detach(link) => {
                     links.hold(link, false);
                     self.relay.detach(now, link);
+                    self.roster.detach(link);
+                    self.directs.detach(link);
                 }
                 Action::Found => self.relay.set_founder(),
+                Action::Compare(stranger) => {
+                    if let Some(message) = self.relay.compare_with(now, stranger) {
+                        self.send(
+                            now,
+                            links,
+                            (stranger.link, Lane::Control),
+                            Part::Relay { message },
+                            Bytes::new(),
+                        );
+                    }
+                }
             }
         }
         self.neighbours.clear();
         if self.relay.is_started() {
             self.overlay.set_member();
-            self.neighbours.extend(self.overlay.neighbours());
+            self.neighbours.extend(self.overlay.neighbours().map(|remote| remote.peer()));
             self.neighbours.sort_unstable();
         }
-        self.status = self.overlay.status(self.relay.is_started());
+        let status = self.overlay.status(self.relay.is_started());
+        if core::mem::replace(&mut self.status, status) != status {
+            debug!(channel = ?self.id, %status);
+        }
+    }
+
+    /// Says goodbye to every neighbour.
+    pub fn leave(mut self, now: Instant, identity: &Identity, links: &mut Links) {
+        self.roster.withdraw(now, identity);
+        for link in self.overlay.neighbours().map(|remote| remote.link).collect::<Vec<_>>() {
+            if let Some(message) = self.roster.poll_own(now, link) {
+                self.send(
+                    now,
+                    links,
+                    (link, Lane::Control),
+                    Part::Roster { message },
+                    Bytes::new(),
+                );
+            }
+        }
+        self.overlay.leave();
+        self.carry_out(now, links);
     }
 
     /// Signs what has been published, and gives each link as much as it has room for.
@@ -119,12 +247,8 @@ impl Membership {
             let mut seat = 0;
             while let Some(link) = self.relay.link(seat) {
                 for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                    while self.relay.has_message(seat, lane)
-                        && links.has_room(link, lane)
-                        && let Some((message, body)) = self.relay.poll_message(now, seat, lane)
-                    {
-                        let message = Envelope::Relay { channel: self.id, message }.seal(body);
-                        links.send(now, link, lane, message);
+                    while let Some((part, body)) = self.next_for(now, links, (seat, link), lane) {
+                        self.send(now, links, (link, lane), part, body);
                         moved = true;
                     }
                 }
@@ -137,20 +261,56 @@ impl Membership {
         }
     }
 
+    fn next_for(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        (seat, link): (usize, LinkId),
+        lane: Lane,
+    ) -> Option<(Part, Bytes)> {
+        let has_direct = lane == Lane::Bulk && self.directs.has_message(link);
+        let has_note = lane == Lane::Control && self.roster.has_message(link);
+        if !(has_direct || has_note || self.relay.has_message(seat, lane))
+            || !links.has_room(link, lane)
+        {
+            return None;
+        }
+        // Direct messages go first, since their window is small beside the relay's.
+        if has_direct {
+            return self
+                .directs
+                .poll_message(link)
+                .map(|(message, body)| (Part::Direct { message }, body));
+        }
+        match self.relay.poll_message(now, seat, lane) {
+            Some((message, body)) => Some((Part::Relay { message }, body)),
+            None if has_note => {
+                Some((Part::Roster { message: self.roster.poll_message(now, link)? }, Bytes::new()))
+            }
+            None => None,
+        }
+    }
+
     fn state_event(&self) -> Option<Event> {
+        let (publish, direct) = self.told.full;
         if self.told.status != Some(self.status) {
             Some(Event::Status(self.status))
         } else if self.told.neighbours != self.neighbours {
             Some(Event::Neighbours(self.neighbours.clone()))
-        } else if self.told.full && self.relay.is_writable() {
+        } else if (publish && self.relay.is_writable())
+            || direct.is_some_and(|it| !self.directs.is_full(it))
+        {
             Some(Event::Writable)
         } else {
-            Some(self.relay.handed_on()).filter(|&n| n > self.told.handed_on).map(Event::HandedOn)
+            let is_waiting = self.told.handed_on < self.relay.published();
+            let handed_on = is_waiting.then(|| self.relay.handed_on());
+            handed_on.filter(|&seq| seq > self.told.handed_on).map(Event::HandedOn)
         }
     }
 
     pub fn has_event(&self) -> bool {
-        self.relay.has_event() || self.state_event().is_some()
+        let has_side = self.directs.is_readable() || self.roster.changed.contains(&true);
+        self.relay.has_event() || has_side || self.state_event().is_some()
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
@@ -158,30 +318,60 @@ impl Membership {
         match &event {
             Some(Event::Status(status)) => self.told.status = Some(*status),
             Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
-            Some(Event::Writable) => self.told.full = false,
+            Some(Event::Writable) => {
+                self.told.full.0 &= !self.relay.is_writable();
+                self.told.full.1.take_if(|link| !self.directs.is_full(*link));
+            }
             Some(Event::HandedOn(seq)) => self.told.handed_on = *seq,
             Some(_) => {}
-            None => return self.relay.poll_event(now),
+            None => return self.poll_side_event().or_else(|| self.relay.poll_event(now)),
         }
         event
     }
 
+    fn poll_side_event(&mut self) -> Option<Event> {
+        if core::mem::take(&mut self.roster.changed[0]) {
+            return Some(Event::Roster(self.roster.members()));
+        }
+        if core::mem::take(&mut self.roster.changed[1]) {
+            return Some(Event::SubChannels(self.roster.sub_channels()));
+        }
+        let direct = self.directs.read()?;
+        self.relay.set_stirred(true);
+        Some(Event::Direct(direct))
+    }
+
     pub fn stats(&self, now: Instant) -> ChannelStats {
-        ChannelStats { diameter: self.overlay.diameter.estimate(now), ..self.relay.stats() }
+        ChannelStats {
+            bytes_sent: self.bytes_sent,
+            bytes_received: self.bytes_received,
+            directs_dropped: self.directs.dropped,
+            diameter: self.overlay.diameter.estimate(now),
+            ..self.relay.stats()
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.overlay.deadline(), self.relay.deadline()])
+        earliest([self.overlay.deadline(), self.relay.deadline(), self.roster.deadline()])
     }
 
-    pub fn handle_timeout(&mut self, now: Instant, links: &mut Links) {
-        self.relay.handle_timeout(now);
-        let is_stranded = self.relay.is_stranded();
-        if is_stranded {
-            self.overlay.unlink_all();
+    pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
+        if self.roster.deadline().is_some_and(|at| at <= now) {
+            self.roster.handle_timeout(now, identity);
+            self.relay.set_stirred(true);
         }
-        if is_stranded || self.overlay.deadline().is_some_and(|at| at <= now) {
-            self.overlay.handle_timeout(now, || self.relay.is_settled());
+        let (better_source, is_stranded) =
+            (self.relay.handle_timeout(now), self.relay.is_stranded());
+        better_source.into_iter().for_each(|stranger| self.overlay.bridge(now, stranger));
+        if is_stranded {
+            self.overlay.leave();
+        }
+        if is_stranded
+            || better_source.is_some()
+            || self.overlay.deadline().is_some_and(|at| at <= now)
+        {
+            let _span = debug_span!("channel", id = ?self.id).entered();
+            self.overlay.handle_timeout(now, || self.relay.is_settled(), |link| links.rtt(link));
             self.carry_out(now, links);
         }
     }

@@ -1,22 +1,30 @@
 //! The node: it owns the links and the channels, and passes values between them.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::{fmt, time::Duration};
 
 use bytes::Bytes;
 use rand::SeedableRng;
 
 use crate::{
-    ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Event, Identity, Instant, JoinError,
-    PeerId, PublishError, RangeError, Rng, Route, Stats, Status, Transmit,
+    ChannelId, ChannelSpec, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant,
+    JoinError, LinkStats, PeerId, PublishError, RangeError, Rng, Route, Stats, Status, SubChannel,
+    Transmit,
+    channel::{MAX_SUB_CHANNELS, check_degree},
     link::{Lane, LinkEvent, Links, Remote, Violation},
     membership::Membership,
     overlay::Overlay,
     time::earliest,
-    wire::{codec::DecodeError, frame::CloseReason, message::Envelope},
+    wire::{
+        codec::DecodeError,
+        frame::CloseReason,
+        message::{Envelope, Part},
+    },
 };
 
 const MAX_CHANNELS: u64 = 1024;
+/// How long a parent channel has to say who is in a sub-channel, before the node founds that.
+const LISTING_TIME: Duration = Duration::from_millis(500);
 
 /// One running peer: the whole protocol, with no clock, socket or thread.
 ///
@@ -54,36 +62,85 @@ impl Node {
     }
 
     /// Starts to join a channel, or founds it. It can be published to at once.
-    pub fn join(&mut self, now: Instant, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
+    pub fn join(&mut self, now: Instant, mut spec: ChannelSpec) -> Result<ChannelId, JoinError> {
         spec.check()?;
         if self.channel(spec.id()).is_some() {
             return Err(JoinError::AlreadyJoined);
         }
         RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
         let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
+        if let Some(parent) = spec.parent {
+            let parent = self.channel_mut(parent).ok_or(JoinError::NoParent)?;
+            let names = parent.roster.own_sub_channels(now);
+            RangeError::check(
+                "the number of sub-channels",
+                names.len() + 1,
+                1,
+                MAX_SUB_CHANNELS as u64,
+            )?;
+            names.push(spec.instance.clone());
+            spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
+        }
         let mut channel = Membership::new(now, &self.config, &self.identity, &spec, rng);
+        let parent = spec.parent.and_then(|parent| self.status(parent));
+        if spec.known_members.is_empty()
+            && parent.is_some_and(|it| !matches!(it, Status::Seeking(_)))
+        {
+            channel.overlay.hold_until(now + LISTING_TIME);
+        }
         channel.carry_out(now, &mut self.links);
         self.channels.push(channel);
         self.dispatch();
         Ok(spec.id())
     }
 
-    /// Leaves a channel at once. Messages that are not yet [handed on](Self::handed_on) may be lost.
+    /// Leaves a channel at once, and pairs its neighbours off. Messages that are not yet
+    /// [handed on](Self::handed_on) may be lost. Its sub-channels go on, but are no longer listed.
     pub fn leave(&mut self, now: Instant, channel: ChannelId) {
         let now = self.advance(now);
-        for mut channel in self.channels.extract_if(.., |it| it.id == channel) {
-            channel.overlay.unlink_all();
-            channel.carry_out(now, &mut self.links);
+        let Some(channel) = self.channels.extract_if(.., |it| it.id == channel).next() else {
+            return;
+        };
+        if let Some((parent, name)) = &channel.parent
+            && let Some(parent) = self.channel_mut(*parent)
+        {
+            parent.roster.own_sub_channels(now).retain(|other| other != name);
         }
+        channel.leave(now, &self.identity, &mut self.links);
         self.dispatch();
     }
 
-    /// Leaves every channel and closes every link. `poll_transmit` then has the goodbyes.
+    /// Leaves every channel, and closes each link once its peer has confirmed that or a second has
+    /// passed. Keep the node running for as long as it [is closing](Self::is_closing).
     pub fn close(&mut self, now: Instant) {
         let now = self.advance(now);
-        self.channels.clear();
+        self.channels
+            .drain(..)
+            .for_each(|channel| channel.leave(now, &self.identity, &mut self.links));
         self.links.close_all(now);
         self.dispatch();
+    }
+
+    /// Whether [`close`](Self::close) is still waiting for a peer.
+    pub fn is_closing(&self) -> bool {
+        self.links.is_closing()
+    }
+
+    /// Changes how many neighbours this member keeps. Those that it sheds are paired off.
+    pub fn set_degree(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        degree: usize,
+    ) -> Result<(), RangeError> {
+        check_degree(degree)?;
+        let now = self.advance(now);
+        if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {
+            channel.overlay.set_degree(now, degree);
+            channel.carry_out(now, &mut self.links);
+        }
+        self.dispatch();
+        Ok(())
     }
 
     /// Queues a message for every other member, and returns its number.
@@ -113,6 +170,25 @@ impl Node {
         channel.relay.publish_latest(payload.into())
     }
 
+    /// Queues a message for one neighbour, outside the broadcast.
+    ///
+    /// Such messages arrive in order for as long as the two stay neighbours. Each has up to
+    /// [`MAX_DIRECT_SIZE`](crate::MAX_DIRECT_SIZE) bytes. While the neighbour has 256 KiB unread,
+    /// more are refused as [`Full`](PublishError::Full).
+    pub fn send_to(
+        &mut self,
+        channel: ChannelId,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.send_to(neighbour, payload.into())
+    }
+
+    /// Whether `send_to` would be refused for lack of room.
+    pub fn is_full_toward(&self, channel: ChannelId, neighbour: PeerId) -> bool {
+        self.channel(channel).is_some_and(|it| it.is_full_toward(neighbour))
+    }
+
     /// Whether `publish` has room for a message.
     pub fn is_writable(&self, channel: ChannelId) -> bool {
         self.channel(channel).is_some_and(|it| it.relay.is_writable())
@@ -139,6 +215,26 @@ impl Node {
         self.channel(channel).map_or(&[], |it| &it.neighbours)
     }
 
+    /// Members to give to [`ChannelSpec::known_members`] at the next start, likeliest first.
+    pub fn known_members(&self, channel: ChannelId) -> Vec<Contact> {
+        self.channel(channel).map(|it| it.overlay.known_members()).unwrap_or_default()
+    }
+
+    /// The members that are on the [roster](Event::Roster), sorted.
+    pub fn roster(&self, channel: ChannelId) -> Vec<PeerId> {
+        self.channel(channel).map(|it| it.roster.members()).unwrap_or_default()
+    }
+
+    /// The channel's sub-channels, sorted.
+    pub fn sub_channels(&self, channel: ChannelId) -> Vec<SubChannel> {
+        self.channel(channel).map(|it| it.roster.sub_channels()).unwrap_or_default()
+    }
+
+    /// The neighbour that supplied the newest of `origin`'s messages, if it still is one.
+    pub fn upstream(&self, channel: ChannelId, origin: PeerId) -> Option<PeerId> {
+        self.channel(channel)?.relay.upstream(origin)
+    }
+
     /// The epoch in which this member publishes.
     pub fn epoch(&self, channel: ChannelId) -> Option<Epoch> {
         self.channel(channel).map(|it| it.relay.epoch())
@@ -147,6 +243,11 @@ impl Node {
     /// The node's counters.
     pub fn stats(&self) -> Stats {
         self.links.stats()
+    }
+
+    /// The state of each open link.
+    pub fn link_stats(&self) -> Vec<LinkStats> {
+        self.links.link_stats().collect()
     }
 
     /// A channel's counters.
@@ -165,7 +266,9 @@ impl Node {
     pub fn handle_timeout(&mut self, now: Instant) {
         let now = self.advance(now);
         self.links.handle_timeout(now);
-        self.channels.iter_mut().for_each(|channel| channel.handle_timeout(now, &mut self.links));
+        self.channels
+            .iter_mut()
+            .for_each(|channel| channel.handle_timeout(now, &self.identity, &mut self.links));
         self.dispatch();
     }
 
@@ -263,7 +366,10 @@ impl Node {
                     self.first_to_send = self.first_to_send.wrapping_add(1);
                     self.channels.iter_mut().for_each(|channel| channel.relay.set_stirred(true));
                 }
-                LinkEvent::Closed(link) => self.tell_overlays(|it| it.on_link_closed(now, link)),
+                LinkEvent::Moved(remote) => self.tell_overlays(|it| it.on_moved(now, remote)),
+                LinkEvent::Closed { link, has_failed } => {
+                    self.tell_overlays(|it| it.on_link_closed(now, link, has_failed))
+                }
                 LinkEvent::Unreachable(addr, obstacle) => {
                     self.tell_overlays(|it| it.on_unreachable(now, addr, obstacle));
                 }
@@ -287,25 +393,25 @@ impl Node {
     }
 
     fn on_message(&mut self, from: Remote, bytes: Bytes) -> Result<(), Violation> {
-        let Self { now, links, channels, .. } = self;
-        let mut find = |id| channels.iter_mut().position(|channel| channel.id == id);
-        match Envelope::open(bytes) {
-            Ok((Envelope::Relay { channel, message }, body)) => {
-                if let Some(at) = find(channel) {
-                    channels[at].handle_relay(*now, links, from.link, (message, body))?;
-                }
-            }
-            Ok((Envelope::Overlay { channel, message }, _)) => {
-                if let Some(at) = find(channel) {
-                    channels[at].overlay.handle(*now, from, message);
-                    channels[at].carry_out(*now, links);
-                } else if let Some(message) = Overlay::answer_as_outsider(&message) {
-                    let answer = Envelope::Overlay { channel, message }.seal(Bytes::new());
-                    links.send(*now, from.link, Lane::Control, answer);
-                }
-            }
-            Err(DecodeError::Unknown) => {}
+        let (now, size) = (self.now, bytes.len());
+        let (Envelope { channel, part }, body) = match Envelope::open(bytes) {
+            Ok(opened) => opened,
+            Err(DecodeError::Unknown) => return Ok(()),
             Err(DecodeError::Malformed) => return Err(Violation),
+        };
+        if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {
+            channel.handle(now, &mut self.links, from, (part, body, size))?;
+            for (id, contact) in core::mem::take(&mut channel.roster.sightings) {
+                if let Some(sub_channel) = self.channels.iter_mut().find(|it| it.id == id) {
+                    sub_channel.overlay.introduce(now, contact);
+                    sub_channel.carry_out(now, &mut self.links);
+                }
+            }
+        } else if let Part::Overlay { message } = &part
+            && let Some(message) = Overlay::answer_as_outsider(message)
+        {
+            let answer = Envelope { channel, part: Part::Overlay { message } };
+            self.links.send(now, from.link, Lane::Control, answer.seal(Bytes::new()));
         }
         Ok(())
     }
@@ -315,7 +421,7 @@ impl Node {
             |channels: &[Membership]| channels.iter().map(|it| it.relay.log_bytes()).sum::<usize>();
         while held(&self.channels) > self.config.node_log_bytes {
             let droppable = self.channels.iter_mut().filter(|it| it.relay.oldest().is_some());
-            let Some(channel) = droppable.min_by_key(|it| it.relay.oldest()) else { break };
+            let Some(channel) = droppable.max_by_key(|it| it.relay.log_bytes()) else { break };
             channel.relay.drop_oldest(self.now);
         }
     }

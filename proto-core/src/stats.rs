@@ -1,5 +1,9 @@
 //! Counters.
 
+use core::time::Duration;
+
+use crate::Contact;
+
 /// What a node has sent, received and dropped since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -35,6 +39,30 @@ impl Stats {
     }
 }
 
+/// The state of one open link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkStats {
+    /// Who is at the other end.
+    pub contact: Contact,
+    /// The smoothed round trip.
+    pub rtt: Duration,
+    /// The largest datagram that the path is known to carry.
+    pub mtu: usize,
+    /// The congestion window, in bytes.
+    pub window: usize,
+    /// Packets sent that asked to be acknowledged.
+    pub packets_sent: u64,
+    /// Those of them that were lost.
+    pub packets_lost: u64,
+    /// Bytes sent, without UDP and IP headers.
+    pub bytes_sent: u64,
+    /// Bytes received.
+    pub bytes_received: u64,
+    /// Packets that arrived again.
+    pub duplicates: u64,
+}
+
 /// What a member has seen of one channel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -43,6 +71,12 @@ pub struct ChannelStats {
     pub copies: u64,
     /// Those of the copies that had arrived before.
     pub duplicates: u64,
+    /// The size of everything sent for this channel, before the links' own framing.
+    pub bytes_sent: u64,
+    /// The same for what was received.
+    pub bytes_received: u64,
+    /// Direct messages dropped because the two were no longer neighbours, or too many were unread.
+    pub directs_dropped: u64,
     /// Times that an origin's signed history was seen to differ from the one held here.
     pub forks: u64,
     /// Epochs that are remembered now, including the member's own.

@@ -87,13 +87,7 @@ impl<S: Socket> Background<S> {
             self.pump.replace_socket(socket, adopt)?;
             state.node.handle_address_change();
         }
-        let is_closing = matches!(state.phase, Phase::Closing);
         drop(state);
-        if is_closing {
-            // Goodbyes are a courtesy, so a blocked socket is not waited for.
-            self.pump.send(&mut shared, usize::MAX);
-            return Ok(Next::Stop);
-        }
         let turn = self.pump.turn(&mut shared, BUDGET)?;
 
         let mut guard = shared.lock();
@@ -102,9 +96,12 @@ impl<S: Socket> Background<S> {
             while state.node.poll_channel_event(stay.channel).is_some() {}
         }
         state.take_ready(&mut self.ready);
-        let is_wanted = state.next_socket.is_some() || !matches!(state.phase, Phase::Running);
         let has_more = turn == Turn::Done && state.node.wants_to_transmit();
-        let next = if is_wanted || has_more || turn == Turn::Unfinished {
+        let is_closed = matches!(state.phase, Phase::Closing) && !state.node.is_closing();
+        // What is left then is a courtesy, so a blocked socket is not waited for.
+        let next = if is_closed && !has_more {
+            Next::Stop
+        } else if state.next_socket.is_some() || has_more || turn == Turn::Unfinished {
             Next::Again
         } else {
             state.driver = Some(waker.clone());

@@ -4,7 +4,8 @@ use std::{fmt, sync::Arc};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelStats, MAX_MESSAGE_SIZE, PeerId, PublishError, Status,
+    Bytes, ChannelId, ChannelStats, Contact, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE, PeerId,
+    PublishError, RangeError, Status, SubChannel,
 };
 
 use crate::{
@@ -82,6 +83,30 @@ impl Channel {
         self.call(|node, id| node.neighbours(id).to_vec()).unwrap_or_default()
     }
 
+    /// Members to give to `ChannelSpec::known_members` at the next start, likeliest first.
+    pub fn known_members(&self) -> Vec<Contact> {
+        self.call(|node, id| node.known_members(id)).unwrap_or_default()
+    }
+
+    /// The members that have put themselves on the roster, sorted.
+    pub fn roster(&self) -> Vec<PeerId> {
+        self.call(|node, id| node.roster(id)).unwrap_or_default()
+    }
+
+    /// The channel's sub-channels, sorted.
+    pub fn sub_channels(&self) -> Vec<SubChannel> {
+        self.call(|node, id| node.sub_channels(id)).unwrap_or_default()
+    }
+
+    /// Changes how many neighbours this member keeps.
+    pub fn set_degree(&self, degree: usize) -> Result<(), RangeError> {
+        let now = self.shared().clock.now();
+        self.shared().command(|state| match state.channel(self.ticket()) {
+            Ok(id) => state.node.set_degree(now, id, degree),
+            Err(Closed) => Ok(()),
+        })
+    }
+
     /// The channel's counters, or `None` once the member has left.
     pub fn stats(&self) -> Option<ChannelStats> {
         self.call(|node, id| node.channel_stats(id))?
@@ -120,6 +145,44 @@ impl Channel {
     pub fn publish_latest(&self, payload: impl Into<Bytes>) -> Result<(), PublishError> {
         let payload = payload.into();
         self.call(|node, id| node.publish_latest(id, payload)).ok_or(PublishError::NotJoined)?
+    }
+
+    /// Queues a message of up to 64 KiB for one neighbour, waiting while that has too much unread.
+    ///
+    /// Such messages arrive in order for as long as the two stay neighbours.
+    pub async fn send_to(
+        &self,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        let mut payload = payload.into();
+        if payload.len() > MAX_DIRECT_SIZE {
+            return self.try_send_to(neighbour, payload);
+        }
+        let sent = self.shared().when(Until::WritableToward(self.ticket(), neighbour), |state| {
+            let id = state.channel(self.ticket()).map_err(|_| PublishError::NotJoined)?;
+            state.node.send_to(id, neighbour, std::mem::take(&mut payload))
+        });
+        sent.await
+    }
+
+    /// [`send_to`](Self::send_to), but when there is no room it hands the payload back.
+    pub fn try_send_to(
+        &self,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        let payload = payload.into();
+        self.call(|node, id| node.send_to(id, neighbour, payload)).ok_or(PublishError::NotJoined)?
+    }
+
+    /// [`send_to`](Self::send_to), for code that is not async.
+    pub fn send_to_blocking(
+        &self,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        block_on(self.send_to(neighbour, payload))
     }
 
     /// Waits until the member has a neighbour and messages flow.

@@ -23,9 +23,10 @@ pub use self::{
 /// Everything that applications use.
 pub mod api {
     pub use relaygrid_core::{
-        Bytes, ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Event, Gap, Identity,
-        JoinError, KeyError, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, Message, ParsePeerIdError, PeerId,
-        PublishError, RangeError, Seeking, Stats, Status,
+        Bytes, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule, Contact, Direct,
+        Epoch, Event, Gap, Identity, JoinError, KeyError, LinkStats, MAX_DIRECT_SIZE,
+        MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, Message, ParseContactError, ParsePeerIdError, PeerId,
+        PublishError, RangeError, Seeking, Stats, Status, SubChannel,
     };
 
     pub use crate::{

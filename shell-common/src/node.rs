@@ -3,7 +3,7 @@
 use std::{fmt, io, net::SocketAddr, sync::Arc};
 
 use futures_lite::future::block_on;
-use relaygrid_core::{ChannelSpec, JoinError, PeerId, Stats};
+use relaygrid_core::{ChannelSpec, JoinError, LinkStats, PeerId, Stats};
 
 use crate::{
     api::{Channel, Events},
@@ -60,6 +60,11 @@ impl Node {
         self.shared().lock().node.stats()
     }
 
+    /// The state of each open link.
+    pub fn link_stats(&self) -> Vec<LinkStats> {
+        self.shared().lock().node.link_stats()
+    }
+
     /// Starts to join a channel, or founds it. It can be published to at once.
     pub fn join(&self, spec: ChannelSpec) -> Result<(Channel, Events), JoinError> {
         let id = spec.id();
@@ -84,8 +89,9 @@ impl Node {
         Ok(addr)
     }
 
-    /// Leaves every channel at once, tells the neighbours, and frees the port. Messages that are not
-    /// yet handed on may be lost, so [leave](Channel::leave) the channels first.
+    /// Leaves every channel at once, waits up to a second for the neighbours to confirm that, and
+    /// frees the port. Unread events are discarded, and messages that are not yet handed on may be
+    /// lost, so [leave](Channel::leave) the channels first.
     ///
     /// If the node had already stopped because of a failure, this returns the cause.
     pub async fn close(&self) -> io::Result<()> {

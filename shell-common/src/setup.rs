@@ -2,10 +2,10 @@
 
 use std::{
     io,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket},
 };
 
-use relaygrid_core::{Config, Identity};
+use relaygrid_core::{ChannelSpec, Config, Identity};
 use socket2::{Domain, Type};
 
 use crate::Clock;
@@ -17,7 +17,8 @@ const SOCKET_BUFFER: usize = 4 << 20;
 /// address.
 #[derive(Clone, Debug, Default)]
 pub struct Setup {
-    listen: Option<SocketAddr>,
+    /// Tried in turn, until one is free.
+    listen: Vec<SocketAddr>,
     identity: Option<Identity>,
     config: Config,
 }
@@ -25,7 +26,13 @@ pub struct Setup {
 impl Setup {
     /// The UDP address to listen on. Port 0 picks one, and `[::]` takes IPv4 as well.
     pub fn listen(self, addr: SocketAddr) -> Self {
-        Self { listen: Some(addr), ..self }
+        Self { listen: vec![addr], ..self }
+    }
+
+    /// Listens on the first of the channel's [ports](ChannelSpec::ports) that is free, so that
+    /// others need to know only this host.
+    pub fn listen_for(self, ip: IpAddr, channel: &ChannelSpec) -> Self {
+        Self { listen: channel.ports().map(|port| (ip, port).into()).into(), ..self }
     }
 
     /// The node's key.
@@ -39,11 +46,10 @@ impl Setup {
     }
 
     pub(crate) fn build(self) -> io::Result<(relaygrid_core::Node, UdpSocket, Clock)> {
-        let socket = match self.listen {
-            Some(addr) => bind(addr)?,
-            None => bind((Ipv6Addr::UNSPECIFIED, 0).into())
-                .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))?,
-        };
+        let anywhere = [(Ipv6Addr::UNSPECIFIED, 0).into(), (Ipv4Addr::UNSPECIFIED, 0).into()];
+        let addrs = if self.listen.is_empty() { &anywhere[..] } else { &self.listen };
+        let socket =
+            addrs[1..].iter().fold(bind(addrs[0]), |bound, &addr| bound.or_else(|_| bind(addr)))?;
         let identity = self.identity.map_or_else(generate_identity, Ok)?;
         let clock = Clock::start();
         Ok((

@@ -12,7 +12,7 @@ use std::{
     task::{Poll, Waker},
 };
 
-use relaygrid_core::ChannelId;
+use relaygrid_core::{ChannelId, PeerId};
 use thiserror::Error;
 
 use crate::Clock;
@@ -31,6 +31,7 @@ pub(crate) type Ticket = u64;
 pub(crate) enum Until {
     Readable(Ticket),
     Writable(Ticket),
+    WritableToward(Ticket, PeerId),
     Connected(Ticket),
     HandedOn(Ticket, u64),
     Stopped,
@@ -38,7 +39,7 @@ pub(crate) enum Until {
 
 pub(crate) enum Phase {
     Running,
-    /// The goodbyes have yet to be sent.
+    /// The goodbyes have yet to be confirmed.
     Closing,
     Stopped(Option<Arc<io::Error>>),
 }
@@ -78,6 +79,9 @@ impl State {
         match until {
             Until::Readable(ticket) => test(ticket, &|it| node.has_event(it)),
             Until::Writable(ticket) => test(ticket, &|it| node.is_writable(it)),
+            Until::WritableToward(ticket, peer) => {
+                test(ticket, &|it| !node.is_full_toward(it, peer))
+            }
             Until::Connected(ticket) => {
                 test(ticket, &|it| node.status(it).is_some_and(|it| it.is_connected()))
             }

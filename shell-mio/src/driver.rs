@@ -6,7 +6,10 @@ use mio::{Interest, Registry, Token, event::Source};
 use relaygrid_core::Node;
 use relaygrid_shell::{Pump, Turn};
 
-use crate::{Bytes, ChannelId, ChannelSpec, Event, JoinError, PublishError, Setup, socket::Socket};
+use crate::{
+    Bytes, ChannelId, ChannelSpec, Event, JoinError, PeerId, PublishError, RangeError, Setup,
+    socket::Socket,
+};
 
 /// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
 const BUDGET: usize = 128;
@@ -33,7 +36,7 @@ const BUDGET: usize = 128;
 /// To sleep between polls, register it in a `mio::Poll` as readable and writable, and wait no
 /// longer than [`timeout`](Self::timeout).
 ///
-/// Dropping it tells the neighbours and leaves at once. To lose nothing, first poll until
+/// Dropping it says goodbye once and leaves at once. To lose nothing, first poll until
 /// [`is_flushed`](Self::is_flushed).
 #[derive(Debug)]
 pub struct Driver {
@@ -108,6 +111,31 @@ impl Driver {
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
         self.node.publish_latest(channel, payload)
+    }
+
+    /// Queues a message for one neighbour. See [`Node::send_to`].
+    pub fn send_to(
+        &mut self,
+        channel: ChannelId,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        self.node.send_to(channel, neighbour, payload)
+    }
+
+    /// Changes how many neighbours this member keeps.
+    pub fn set_degree(&mut self, channel: ChannelId, degree: usize) -> Result<(), RangeError> {
+        self.node.set_degree(self.pump.clock().now(), channel, degree)
+    }
+
+    /// Leaves every channel, and blocks for up to a second until the neighbours have confirmed it.
+    pub fn close(mut self) -> io::Result<()> {
+        self.node.close(self.pump.clock().now());
+        while self.poll().map(|()| self.node.is_closing())? {
+            // The socket may be registered in the caller's `Poll`, and so cannot be in one of ours.
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// Whether everything published in `channel` is [safely handed on](Event::HandedOn).

@@ -13,7 +13,8 @@ use crate::Host;
 /// What became of the messages so far.
 ///
 /// A member is owed what was published after it first connected. Of an origin that has crashed or
-/// left, it is owed as much as was handed on or any remaining member got.
+/// left, it is owed as much as any remaining member got, and all that was handed on, unless that
+/// was to members that have gone too.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Audit {
@@ -76,6 +77,8 @@ struct Source {
     values: Vec<[u8; 32]>,
     /// `Some` once it has gone, with how much it had handed on.
     ended: Option<u64>,
+    /// The most of it that a member had when that member went.
+    taken_away: u64,
 }
 
 impl Source {
@@ -128,9 +131,12 @@ impl Ledger {
     }
 
     pub fn on_leave(&mut self, host: Host, channel: ChannelId, handed_on: u64) {
-        let member = self.members.remove(&(host, channel));
-        if let Some(source) = member.and_then(|member| self.sources.get_mut(&member.own)) {
-            source.ended = Some(handed_on);
+        let Some(member) = self.members.remove(&(host, channel)) else { return };
+        self.sources.entry(member.own).and_modify(|source| source.ended = Some(handed_on));
+        for (origin, progress) in member.progress {
+            self.sources
+                .entry(origin)
+                .and_modify(|it| it.taken_away = it.taken_away.max(progress.last));
         }
     }
 
@@ -202,7 +208,9 @@ impl Ledger {
                 || self.members.values().filter(|it| it.own.0 == origin.0 && it.own != *origin);
             let furthest = || others().filter_map(|it| it.progress.get(origin)).map(|it| it.last);
             let all = source.messages.len() as u64;
-            let due = source.ended.map_or(all, |handed_on| furthest().fold(handed_on, u64::max));
+            let due = source.ended.map_or(all, |handed_on| {
+                furthest().fold(if handed_on > source.taken_away { handed_on } else { 0 }, u64::max)
+            });
             for member in others() {
                 let progress = member.progress.get(origin).unwrap_or(&nothing);
                 let unowed = source.before(member.since);

@@ -21,17 +21,19 @@
 //! ```
 
 mod audit;
-mod broadcast;
+mod graph;
 mod machine;
 mod network;
+mod scenario;
 mod sim;
 
 pub use relaygrid_core::*;
 
 pub use self::{
     audit::{Audit, BrokenPromise},
-    broadcast::{Broadcast, Report},
+    graph::Graph,
     network::Network,
+    scenario::{Progress, Report, Scenario, ScenarioError},
     sim::{Datagram, Host, Sim},
 };
 

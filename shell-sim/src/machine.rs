@@ -2,9 +2,10 @@
 //!
 //! A machine touches nothing outside itself, so many can run at once.
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use relaygrid_core::{ChannelId, Config, Event, Identity, Instant, Node, Route, Status};
+use tracing::info_span;
 
 use crate::{Datagram, Network, network::Line};
 
@@ -22,6 +23,35 @@ enum Input {
     Delivery(Datagram),
 }
 
+/// What a socket holds for a process that is not running.
+const SOCKET_BUFFER: usize = 256;
+
+/// A machine's monotonic clock.
+#[derive(Clone, Copy)]
+pub(crate) struct Clock {
+    /// A true time, and what the clock showed then.
+    pub anchor: (Instant, Instant),
+    pub rate: f64,
+}
+
+impl Clock {
+    pub fn read(self, now: Instant) -> Instant {
+        let elapsed = now - self.anchor.0;
+        self.anchor.1 + if self.rate == 1.0 { elapsed } else { elapsed.mul_f64(self.rate) }
+    }
+
+    /// A true time at which the clock has reached `shown`.
+    fn reaches(self, shown: Instant) -> Instant {
+        let ahead = shown - self.anchor.1;
+        self.anchor.0
+            + if self.rate == 1.0 {
+                ahead
+            } else {
+                ahead.div_f64(self.rate) + Duration::from_micros(1)
+            }
+    }
+}
+
 pub(crate) struct Machine {
     pub node: Node,
     pub config: Config,
@@ -33,6 +63,12 @@ pub(crate) struct Machine {
     pub channels: Vec<(ChannelId, bool)>,
     pub events: Vec<(ChannelId, Event)>,
     pub wake: Option<Instant>,
+    pub clock: Clock,
+    /// Until then it does not run, and until the second it is off the network too.
+    pub stalled_until: Instant,
+    pub asleep_until: Instant,
+    /// Hosts on different sides cannot reach each other.
+    pub side: usize,
     pub up: Line,
     pub down: Line,
     /// By time, and then by a number that keeps those of one time in order.
@@ -59,6 +95,10 @@ impl Machine {
             channels: Vec::new(),
             events: Vec::new(),
             wake: None,
+            clock: Clock { anchor: (now, now), rate: 1.0 },
+            stalled_until: now,
+            asleep_until: now,
+            side: 0,
             up: Line::default(),
             down: Line::default(),
             inputs: BTreeMap::new(),
@@ -68,6 +108,10 @@ impl Machine {
     }
 
     pub fn receive(&mut self, at: Instant, datagram: Datagram, network: &Network) {
+        if at < self.asleep_until || (at < self.stalled_until && self.inputs.len() >= SOCKET_BUFFER)
+        {
+            return;
+        }
         let is_limited = self.down.is_limited(network);
         self.schedule(
             at,
@@ -80,15 +124,27 @@ impl Machine {
         self.inputs.insert((at, self.received), input);
     }
 
+    pub fn copies(&self, channel: ChannelId) -> u64 {
+        self.node.channel_stats(channel).map_or(0, |stats| stats.copies)
+    }
+
     /// When it next has something to do.
     pub fn due(&self) -> Option<Instant> {
-        self.inputs.keys().next().map(|&(at, _)| at).into_iter().chain(self.wake).min()
+        self.inputs
+            .keys()
+            .next()
+            .map(|&(at, _)| at)
+            .into_iter()
+            .chain(self.wake)
+            .min()
+            .map(|at| at.max(self.stalled_until))
     }
 
     /// Does everything that is due up to and including `end`.
     pub fn run(&mut self, end: Instant, network: &Network, buffer: &mut Vec<u8>) {
         while let Some(now) = self.due().filter(|&at| at <= end) {
-            match self.inputs.first_entry().filter(|next| next.key().0 == now).map(|it| it.remove())
+            let _span = info_span!("sim", ms = (now - Instant::ZERO).as_millis(), me = ?self.node.peer_id()).entered();
+            match self.inputs.first_entry().filter(|next| next.key().0 <= now).map(|it| it.remove())
             {
                 Some(Input::Arrival(datagram)) => {
                     let through = self.down.pass(now, datagram.bytes.len(), network);
@@ -98,13 +154,13 @@ impl Machine {
                         .for_each(|(at, it)| self.schedule(at, Input::Delivery(it)));
                     continue;
                 }
-                Some(Input::Delivery(Datagram { from, to, mut bytes }))
+                Some(Input::Delivery(Datagram { from, to, mut bytes, .. }))
                     if self.is_up && to == self.addr =>
                 {
-                    self.node.handle_datagram(now, Route::new(from), &mut bytes);
+                    self.node.handle_datagram(self.clock.read(now), Route::new(from), &mut bytes);
                 }
                 Some(Input::Delivery(_)) => continue,
-                None => self.node.handle_timeout(now),
+                None => self.node.handle_timeout(self.clock.read(now)),
             }
             self.turn(now, buffer);
         }
@@ -121,15 +177,16 @@ impl Machine {
         {
             self.outputs.push((now, Output::Read(channel, event)));
         }
-        while let Some(transmit) = self.node.poll_transmit(now, 64, buffer) {
+        while let Some(transmit) = self.node.poll_transmit(self.clock.read(now), 64, buffer) {
             let (from, to) = (self.addr, transmit.route.remote());
             let datagrams = buffer.chunks(transmit.segment_size).map(|it| Datagram {
+                at: now,
                 from,
                 to,
                 bytes: it.to_vec(),
             });
             self.outputs.extend(datagrams.map(|datagram| (now, Output::Sent(datagram))));
         }
-        self.wake = self.node.poll_timeout().map(|at| at.max(now));
+        self.wake = self.node.poll_timeout().map(|at| self.clock.reaches(at).max(now));
     }
 }

@@ -1,7 +1,7 @@
 //! The hosts, and the loop that moves time and datagrams between them.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fmt,
     net::{Ipv4Addr, SocketAddr},
     time::Duration,
@@ -10,14 +10,15 @@ use std::{
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node, PublishError,
+    Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node, PeerId,
+    PublishError, RangeError,
 };
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Audit, Network, Rng,
+    Audit, Graph, Network, Rng,
     audit::Ledger,
-    machine::{Machine, Output},
+    machine::{Clock, Machine, Output},
     network::Paths,
 };
 
@@ -37,6 +38,8 @@ pub struct Host(pub(crate) usize);
 /// A datagram on the virtual network.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Datagram {
+    /// When it was sent. [`Sim::inject`] ignores this.
+    pub at: Instant,
     /// Its source.
     pub from: SocketAddr,
     /// Its destination.
@@ -61,9 +64,15 @@ pub struct Sim {
     /// When each machine next has something to do.
     due: Vec<Option<Instant>>,
     filter: Option<Filter>,
+    blocked: HashSet<(Host, Host)>,
+    sides: usize,
     keeps_events: bool,
     ledger: Ledger,
     trace: Sha256,
+    bytes_sent: u64,
+    datagrams_sent: u64,
+    /// Copies of messages received by members that have since gone.
+    past_copies: u64,
     buffer: Vec<u8>,
 }
 
@@ -80,9 +89,14 @@ impl Sim {
             addresses_given: 0,
             due: Vec::new(),
             filter: None,
+            blocked: HashSet::new(),
+            sides: 0,
             keeps_events: true,
             ledger: Ledger::default(),
             trace: Sha256::new(),
+            bytes_sent: 0,
+            datagrams_sent: 0,
+            past_copies: 0,
             buffer: Vec::new(),
         }
     }
@@ -159,7 +173,7 @@ impl Sim {
 
     /// Calls [`Node::join`].
     pub fn join(&mut self, host: Host, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        let now = self.now;
+        let now = self.clock(host);
         let machine = self.stir(host);
         let channel = machine.node.join(now, spec)?;
         machine.channels.push((channel, false));
@@ -170,8 +184,9 @@ impl Sim {
 
     /// Calls [`Node::leave`].
     pub fn leave(&mut self, host: Host, channel: ChannelId) {
+        self.past_copies += self.machines[host.0].copies(channel);
         self.ledger.on_leave(host, channel, self.node(host).handed_on(channel));
-        let now = self.now;
+        let now = self.clock(host);
         let machine = self.stir(host);
         machine.channels.retain(|&(other, _)| other != channel);
         machine.node.leave(now, channel);
@@ -203,14 +218,95 @@ impl Sim {
         Ok(())
     }
 
+    /// Calls [`Node::send_to`].
+    pub fn send_to(
+        &mut self,
+        host: Host,
+        channel: ChannelId,
+        neighbour: PeerId,
+        payload: impl Into<Bytes>,
+    ) -> Result<(), PublishError> {
+        self.stir(host).node.send_to(channel, neighbour, payload)
+    }
+
+    /// Calls [`Node::set_degree`].
+    pub fn set_degree(
+        &mut self,
+        host: Host,
+        channel: ChannelId,
+        degree: usize,
+    ) -> Result<(), RangeError> {
+        let now = self.clock(host);
+        self.stir(host).node.set_degree(now, channel, degree)
+    }
+
+    /// Cuts these hosts off from all others. Cuts add up.
+    pub fn partition(&mut self, hosts: &[Host]) {
+        let mut new_sides = HashMap::new();
+        for host in hosts {
+            let side = &mut self.machines[host.0].side;
+            *side = *new_sides.entry(*side).or_insert_with(|| {
+                self.sides += 1;
+                self.sides
+            });
+        }
+    }
+
+    /// Drops what one host sends to another, and not the reverse.
+    pub fn block(&mut self, from: Host, to: Host) {
+        self.blocked.insert((from, to));
+    }
+
+    /// Undoes every partition and block.
+    pub fn heal(&mut self) {
+        self.machines.iter_mut().for_each(|machine| machine.side = 0);
+        self.blocked.clear();
+    }
+
+    /// Keeps a host's process from running. Its clock goes on, and its socket fills up.
+    pub fn stall(&mut self, host: Host, duration: Duration) {
+        let until = self.now + duration;
+        let machine = &mut self.machines[host.0];
+        machine.stalled_until = machine.stalled_until.max(until);
+        self.due[host.0] = machine.due();
+    }
+
+    /// Suspends a host, as a laptop does. Some systems' monotonic clocks run meanwhile, and some
+    /// do not.
+    pub fn sleep(&mut self, host: Host, duration: Duration, clock_runs: bool) {
+        self.stall(host, duration);
+        let (until, shown, machine) =
+            (self.now + duration, self.clock(host), &mut self.machines[host.0]);
+        machine.asleep_until = machine.asleep_until.max(until);
+        if !clock_runs {
+            machine.clock.anchor = (until, shown);
+        }
+    }
+
+    /// Makes a host's clock jump ahead, and run at `rate` times the true speed from now on.
+    ///
+    /// # Panics
+    ///
+    /// If the rate is not from 0.1 to 10.
+    pub fn skew(&mut self, host: Host, jump: Duration, rate: f64) {
+        assert!((0.1..=10.0).contains(&rate), "a clock's rate is from 0.1 to 10, not {rate}");
+        let anchor = (self.now, self.clock(host) + jump);
+        self.stir(host).clock = Clock { anchor, rate };
+    }
+
+    fn clock(&self, host: Host) -> Instant {
+        self.machines[host.0].clock.read(self.now)
+    }
+
     /// Stops a host without a word to anyone.
     pub fn crash(&mut self, host: Host) {
         let machine = &mut self.machines[host.0];
-        for (channel, _) in machine.channels.drain(..) {
+        for (channel, _) in std::mem::take(&mut machine.channels) {
+            self.past_copies += machine.copies(channel);
             self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
         }
         let (config, identity) = (machine.config.clone(), machine.identity.clone());
-        machine.node = Node::new(config, identity, self.rng.random(), self.now);
+        machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
         machine.is_up = false;
     }
 
@@ -222,8 +318,16 @@ impl Sim {
 
     /// Gives a host a new address and port without telling its node, as a router might.
     pub fn change_address(&mut self, host: Host) {
-        let mut addr = self.new_address();
-        addr.set_port(self.rng.random_range(49_152..=65_535));
+        let addr = (self.new_address().ip(), self.rng.random_range(49_152..=65_535));
+        self.move_to(host, addr.into());
+    }
+
+    /// Moves a host's node to another port of its address.
+    pub fn set_port(&mut self, host: Host, port: u16) {
+        self.move_to(host, (self.addr(host).ip(), port).into());
+    }
+
+    fn move_to(&mut self, host: Host, addr: SocketAddr) {
         self.by_addr.remove(&std::mem::replace(&mut self.machines[host.0].addr, addr));
         self.by_addr.insert(addr, host);
     }
@@ -246,9 +350,25 @@ impl Sim {
         }
     }
 
+    /// Who is whose neighbour among the members of a channel.
+    pub fn graph(&self, channel: ChannelId) -> Graph {
+        let nodes =
+            self.machines.iter().enumerate().map(|(host, machine)| (Host(host), &machine.node));
+        Graph::new(channel, nodes.filter(|(_, node)| node.status(channel).is_some()))
+    }
+
     /// What has become of the messages so far.
     pub fn audit(&self) -> Audit {
         self.ledger.audit()
+    }
+
+    /// The bytes and datagrams that have been sent, and the copies of messages received.
+    pub(crate) fn totals(&self) -> (u64, u64, u64) {
+        let copies = self
+            .machines
+            .iter()
+            .flat_map(|it| it.channels.iter().map(|&(channel, _)| it.copies(channel)));
+        (self.bytes_sent, self.datagrams_sent, self.past_copies + copies.sum::<u64>())
     }
 
     /// A hash of every datagram sent so far and its time, in hexadecimal.
@@ -286,8 +406,8 @@ impl Sim {
 
     /// The machine of a host that is about to change, and so must have a turn.
     fn stir(&mut self, host: Host) -> &mut Machine {
-        self.due[host.0] = Some(self.now);
         self.machines[host.0].wake = Some(self.now);
+        self.due[host.0] = self.machines[host.0].due();
         &mut self.machines[host.0]
     }
 
@@ -328,11 +448,18 @@ impl Sim {
             self.trace.update(number.to_be_bytes());
         }
         self.trace.update(&datagram.bytes);
+        self.bytes_sent += len as u64;
+        self.datagrams_sent += 1;
         if self.filter.as_mut().is_some_and(|filter| !filter(&datagram)) {
             return;
         }
         let left = self.machines[from.0].up.pass(at, len, &self.paths.network);
         let Some((left, to)) = left.zip(to) else { return };
+        if self.machines[from.0].side != self.machines[to.0].side
+            || self.blocked.contains(&(from, to))
+        {
+            return;
+        }
         let [first, second] = self.paths.arrivals(left, from, to, len);
         second.into_iter().for_each(|at| self.arrive(at, to, datagram.clone()));
         if let Some(at) = first {
@@ -342,7 +469,7 @@ impl Sim {
 
     fn arrive(&mut self, at: Instant, host: Host, datagram: Datagram) {
         self.machines[host.0].receive(at, datagram, &self.paths.network);
-        self.due[host.0] = Some(self.due[host.0].map_or(at, |due| due.min(at)));
+        self.due[host.0] = self.machines[host.0].due();
     }
 }
 

@@ -66,8 +66,12 @@ fn sim_prints_its_figures_and_the_same_ones_for_the_same_seed() {
 
 #[test]
 fn sim_fails_when_nothing_gets_through() {
-    let (code, report) = figures("sim --peers 3 --loss 100 --json");
+    let (code, report) = figures("sim --peers 3 --set network.loss=1 --json");
     assert_eq!((code, &report["delivered_ratio"]), (1, &json!(0.0)));
+    let (_, _, stderr) =
+        run(&["sim", "--random", "--seed", "7", "--peers", "3", "--set", "network.loss=1"]);
+    let replay = stderr.split('`').nth(1).unwrap();
+    assert_eq!(run(&replay.split(' ').skip(1).collect::<Vec<_>>()).2, stderr);
 }
 
 #[test]
@@ -77,4 +81,16 @@ fn bench_delivers_everything_and_prints_its_figures() {
     for key in ["deliveries_per_sec", "cpu_us_per_delivery", "latency_p50_us", "latency_p99_us"] {
         assert!(report[key].as_f64() > Some(0.0), "{key}");
     }
+}
+
+#[test]
+fn sim_runs_a_scenario_file_and_writes_its_report() {
+    let folder = tempfile::tempdir().unwrap();
+    let [scenario, page] =
+        ["a.toml", "a.html"].map(|name| folder.path().join(name).display().to_string());
+    fs::write(&scenario, run(&["sim", "--random", "--seed", "3", "--peers", "6", "--print"]).1)
+        .unwrap();
+    let (code, report) = figures(&format!("sim {scenario} --json --report {page}"));
+    assert_eq!((code, report), figures("sim --random --seed 3 --peers 6 --json"));
+    assert!(fs::read_to_string(page).unwrap().contains("Every promise was kept"));
 }

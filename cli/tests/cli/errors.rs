@@ -63,7 +63,7 @@ fn a_wrong_call_exits_with_two() {
     for args in [
         "join",
         "join lobby --degree 2",
-        "join lobby --portal localhost",
+        "join lobby --portal localhost:0",
         "join lobby --listen 127.0.0.1:0 --app=",
         "sim --peers 1",
         "bench --nodes 2 --senders 3",

@@ -1,11 +1,17 @@
 //! Real processes in one channel.
 
-use std::{collections::HashMap, process::Command};
+use std::{
+    collections::HashMap,
+    process::{Command, Stdio},
+};
 
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::process::{BINARY, Member, run};
+use crate::{
+    lab::Lab,
+    process::{BINARY, Member, run},
+};
 
 const LINES: u64 = 2000;
 
@@ -51,28 +57,9 @@ fn twelve_processes_on_mixed_runtimes_get_every_line_once_and_in_order() {
 #[test]
 #[ignore = "needs root, iproute2 and nftables"]
 fn eight_processes_in_the_lab_get_every_line_at_twenty_percent_loss() {
-    struct Lab(String);
-
-    impl Lab {
-        fn run(&self, action: &str, args: &[&str]) -> bool {
-            let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../conformance/natlab.sh");
-            Command::new(script).args([action, &self.0]).args(args).status().unwrap().success()
-        }
-    }
-
-    impl Drop for Lab {
-        fn drop(&mut self) {
-            self.run("down", &[]);
-        }
-    }
-
-    let lab = Lab(format!("rg{}", std::process::id()));
-    assert!(lab.run("up", &["open"; 8]) && lab.run("loss", &["20"]));
-    three_senders_reach_all(8, |host, args| {
-        let mut command = Command::new("ip");
-        command.args(["netns", "exec", &format!("{}-h{host}", lab.0), BINARY]);
-        Member::start(command, &format!("198.18.0.{}:4100", 10 + host), args)
-    });
+    let lab = Lab::up("loss", 8);
+    lab.run("loss", &["20"]);
+    three_senders_reach_all(8, |host, args| lab.join(host, args));
 }
 
 #[test]
@@ -151,4 +138,23 @@ fn control_characters_from_a_peer_never_reach_the_terminal() {
     command.args(["join", "lobby", "--listen", "127.0.0.1:0", "--portal", &portal.addr]);
     let expected = format!("{}: \\u001b[2J\\u009b\\u202eé\tend", &portal.peer[..8]);
     assert_eq!(Member::spawn(command).line(), expected);
+}
+
+#[test]
+fn what_has_arrived_is_printed_before_the_process_ends() {
+    let mut portal = Member::join(&[]);
+    let mut command = Command::new(BINARY);
+    command.args(["join", "lobby", "--listen", "127.0.0.1:0", "--portal", &portal.addr]);
+    let mut reader =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    // Far more than the pipe holds, which is not read until the sender has gone.
+    portal.type_in(format!("{}\n", "x".repeat(100)).repeat(3000));
+    portal.end_input();
+    assert_eq!(portal.exit_code(), 0);
+    reader.stdin = None;
+    let output = reader.wait_with_output().unwrap();
+    assert_eq!(
+        (output.status.code(), output.stdout.split(|&it| it == b'\n').count()),
+        (Some(0), 3001)
+    );
 }

@@ -4,5 +4,7 @@
 
 mod commands;
 mod errors;
+mod healing;
 mod join;
+mod lab;
 mod process;

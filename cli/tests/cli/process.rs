@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_relaygrid");
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Runs it to its end, with no input. Returns its exit code, standard output and standard error.
 pub fn run(args: &[&str]) -> (i32, String, String) {
@@ -56,6 +56,15 @@ impl Member {
 
     pub fn line(&self) -> String {
         self.lines.recv_timeout(PATIENCE).expect("a line")
+    }
+
+    /// The events that have been printed and not yet taken.
+    pub fn so_far(&self) -> impl Iterator<Item = Value> {
+        let first = self.lines.recv_timeout(Duration::from_millis(1));
+        first
+            .into_iter()
+            .chain(self.lines.try_iter())
+            .map(|line| serde_json::from_str(&line).unwrap())
     }
 
     fn next(&self) -> Value {

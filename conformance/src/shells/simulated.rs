@@ -27,7 +27,9 @@ impl Shell for Simulated {
     }
 
     fn inject(&self, to: SocketAddr, bytes: &[u8]) {
+        let at = self.0.borrow().now();
         self.0.borrow_mut().inject(Datagram {
+            at,
             from: (to.ip(), 9).into(),
             to,
             bytes: bytes.to_vec(),

@@ -15,7 +15,7 @@ pub fn lobby() -> ChannelSpec {
     ChannelSpec::new("conformance", "lobby")
 }
 
-fn loopback() -> Setup {
+pub fn loopback() -> Setup {
     Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into())
 }
 

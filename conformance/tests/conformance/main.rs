@@ -1,6 +1,8 @@
 //! Every scenario on every shell, what only real sockets and handles can show, and the wire format.
 
 mod addresses;
+mod channels;
+mod driver;
 mod handles;
 mod vectors;
 

@@ -7,15 +7,16 @@ use std::{fmt::Write, net::SocketAddr, path::Path};
 use data_encoding::HEXLOWER;
 use rand::{RngExt, SeedableRng};
 use relaygrid_core::{
-    Bytes, ChannelSpec, Config, Epoch, Identity, Instant, Node, PeerId, Route,
+    Bytes, ChannelSpec, Config, Contact, Epoch, Identity, Instant, Node, PeerId, Route,
     internals::{
         bundle::*,
         codec::{DecodeError, Reader},
         frame::*,
-        message::Envelope,
-        overlay::{Contact, Goal, OverlayMessage as Overlay, Standing, Walk},
+        message::{DirectMessage, Envelope, Part},
+        overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
-        relay::{Digest, RelayMessage as Relay, Wish},
+        relay::{Digest, Position, RelayMessage as Relay, Wish},
+        roster::{Note, RosterMessage},
     },
 };
 
@@ -80,25 +81,39 @@ fn frames() -> Vec<Frame<'static>> {
 
 fn messages() -> Vec<(String, Envelope, Bytes)> {
     let (channel, peer) = (lobby().id(), PeerId::from_bytes([0x11; 32]));
-    let contact = |addr: &str| Contact { peer, addr: addr.parse().unwrap() };
+    let contact = |addr: &str| Contact::new(peer, addr.parse().unwrap());
     let (v4, v6) = (contact("192.0.2.1:4100"), contact("[2001:db8::1]:4100"));
+    let edges = [
+        Edge::Search,
+        Edge::Force,
+        Edge::Walk { walk: Walk { seeker: v4, distance: 8, spare: 48 } },
+        Edge::Reserve { seeker: peer },
+        Edge::Reserved { seeker: peer },
+        Edge::Release { seeker: peer },
+        Edge::Offer { other: v6 },
+        Edge::Decline { other: peer, again: true },
+        Edge::Request { replacing: None },
+        Edge::Accept,
+        Edge::Refuse,
+        Edge::Retire { partner: Some(v4) },
+        Edge::Unlink,
+        Edge::Goodbye { partner: None },
+    ];
+    let (root, vacancy) =
+        ([0x77; 8], Vacancy { member: Some(v4), holes: 1, path: vec![LinkId(5)] });
     let overlay = [
-        Overlay::Hello { portal: 1 },
-        Overlay::Answer { portal: 1, standing: Standing::Seeking { lowest: peer, distance: 2 } },
-        Overlay::Answer { portal: 1, standing: Standing::Full },
-        Overlay::Search { goal: Goal::Hole },
-        Overlay::Walk { walk: Walk { seeker: v4, goal: Goal::Edge, distance: 8, spare: 64 } },
-        Overlay::Reserve { seeker: peer },
-        Overlay::Reserved { seeker: peer },
-        Overlay::Release { seeker: peer },
-        Overlay::Offer { other: Some(v6) },
-        Overlay::Decline { other: peer, again: true },
-        Overlay::Request { replacing: None },
-        Overlay::Accept,
-        Overlay::Refuse,
-        Overlay::Neighbours { contacts: vec![v4, v6], open: true },
-        Overlay::Retire,
-        Overlay::Unlink,
+        Overlay::Hello { portal: Some(1), is_member: false },
+        Overlay::Answer {
+            portal: Some(1),
+            standing: Standing::Seeking { lowest: peer, distance: 2 },
+        },
+        Overlay::Answer { portal: None, standing: Standing::Member { has_room: true, root } },
+        Overlay::Neighbours { contacts: vec![v4, v6] },
+        Overlay::Members { contacts: vec![v4] },
+        Overlay::Rumour { member: None, steps: 6 },
+        Overlay::Bearing { root, distance: 3 },
+        Overlay::Vacancy { vacancy: vacancy.clone() },
+        Overlay::Match { vacancy },
     ];
     let (origin, signature) = (Origin { peer, epoch: epoch() }, [0x55; 64]);
     let header = |content| {
@@ -116,24 +131,50 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         header(Content::Whole { count: 1 }),
         header(Content::Part { offset: MAX_BODY, total: 70_000 }),
     );
-    let digest =
-        Digest { origin, next: 4, chain: [0xcc; 16], released: 3, latest: 99, wish: Wish::Stop };
+    let digest = Digest {
+        origin,
+        next: 4,
+        since: 1,
+        chain: [0xcc; 16],
+        released: 3,
+        latest: 99,
+        wish: Wish::Stop,
+    };
     let relay = [
         Relay::AskStarts,
-        Relay::Starts { headers: vec![whole.clone()], last: true },
+        Relay::Starts {
+            starts: vec![Position { header: whole.clone(), silent_secs: 60 }],
+            last: true,
+        },
         Relay::Ready,
-        Relay::Digests { digests: vec![digest], complete: true },
+        Relay::Digests { digests: vec![digest.clone()], complete: true },
         Relay::Bundle { hops: 2, header: whole },
         Relay::Skip { header: part },
         Relay::Latest { hops: 1, header: LatestHeader { origin, seq: 99 }, signature },
+        Relay::Compare,
+        Relay::Shown { digests: vec![digest] },
     ];
-    let overlay = overlay
-        .map(|message| (name(&message), Envelope::Overlay { channel, message }, Bytes::new()));
-    let relay = relay.map(|message| {
-        let body = if message.has_body() { "\x02hi" } else { "" };
-        (name(&message), Envelope::Relay { channel, message }, body.into())
-    });
-    overlay.into_iter().chain(relay).collect()
+    let mut parts = Vec::from(overlay.map(|message| (name(&message), Part::Overlay { message })));
+    parts.extend(edges.map(|edge| (name(&edge), Part::Overlay { message: edge.into() })));
+    parts.extend(relay.map(|message| (name(&message), Part::Relay { message })));
+    let note = RosterMessage::Note {
+        note: note(origin),
+        signature,
+        addr: Some(v4.addr()),
+        life_ms: 15_000,
+    };
+    parts.push((name(&note), Part::Roster { message: note }));
+    let directs = [DirectMessage::Data, DirectMessage::Credit { bytes: 65_536 }];
+    parts.extend(directs.map(|message| (name(&message), Part::Direct { message })));
+    let with_body = |(name, part): (String, Part)| {
+        let body = if part.has_body() { "\x02hi" } else { "" };
+        (name, Envelope { channel, part }, body.into())
+    };
+    parts.into_iter().map(with_body).collect()
+}
+
+fn note(origin: Origin) -> Note {
+    Note { origin, version: 2, is_listed: true, sub_channels: vec!["red".into()] }
 }
 
 fn frame_bytes(frame: &Frame<'_>) -> Vec<u8> {
@@ -186,6 +227,7 @@ fn what_is_signed_matches_its_vectors() {
         ("Peer", *origin.peer.as_bytes()),
         ("BodyHash", body_hash),
         ("HeaderHash", header.hash(lobby().id())),
+        ("NoteHash", note(origin).hash(lobby().id())),
         ("LatestHash", LatestHeader { origin, seq: 1 }.hash(lobby().id(), b"hi")),
     ];
     compare("hashes.txt", vectors.map(|(name, hash)| (name.to_owned(), hash.to_vec())));
@@ -220,8 +262,8 @@ fn two_seeded_nodes_exchange_the_recorded_datagrams() {
 fn unknown_optional_frames_and_messages_are_skipped_and_others_are_not() {
     assert_eq!(Frame::decode(&mut Reader(&[0, 0x90, 2, 9, 9, 1])), Ok(Some(Frame::Ping)));
     assert_eq!(Frame::decode(&mut Reader(&[0x70, 2, 9, 9, 1])), Err(DecodeError::Malformed));
-    assert_eq!(Envelope::open(vec![0x90, 9].into()), Err(DecodeError::Unknown));
-    assert_eq!(Envelope::open(vec![0x70, 9].into()), Err(DecodeError::Malformed));
+    assert_eq!(Envelope::open(vec![0x90; 18].into()), Err(DecodeError::Unknown));
+    assert_eq!(Envelope::open(vec![0x70; 18].into()), Err(DecodeError::Malformed));
 }
 
 #[test]

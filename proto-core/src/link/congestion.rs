@@ -10,6 +10,8 @@ const MIN_WINDOW: usize = 2 * MAX_MTU;
 const MAX_WINDOW: usize = super::outbound::STREAM_WINDOW;
 /// Timers are no finer than this, so this much of the pace may leave at once.
 const BURST: Duration = Duration::from_millis(2);
+/// The same for a caller that polls late, as a game does that polls once a frame.
+const LONGEST_BURST: Duration = Duration::from_millis(100);
 
 pub struct Congestion {
     window: usize,
@@ -20,6 +22,7 @@ pub struct Congestion {
     recovering_until: Option<Instant>,
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
+    burst: Duration,
 }
 
 impl Congestion {
@@ -30,6 +33,7 @@ impl Congestion {
             credit: 0,
             recovering_until: None,
             paced_until: Instant::ZERO,
+            burst: BURST,
         }
     }
 
@@ -71,9 +75,14 @@ impl Congestion {
         self.paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
     }
 
+    /// Notes how late a timer was served. Pacing more finely than that would only waste the path.
+    pub fn on_timer(&mut self, late: Duration) {
+        self.burst = (late + BURST).min(LONGEST_BURST);
+    }
+
     /// When the next packet may leave.
     pub fn next_send(&self, rtt: Duration) -> Instant {
-        let burst = self.time_for(INITIAL_WINDOW, rtt).max(BURST);
+        let burst = self.time_for(INITIAL_WINDOW, rtt).max(self.burst);
         Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst)
     }
 

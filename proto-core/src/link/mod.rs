@@ -23,15 +23,12 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use core::net::SocketAddr;
+use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 
 pub use self::table::Links;
-use crate::{
-    PeerId,
-    wire::{overlay::Contact, packet::LinkId},
-};
+use crate::{Contact, PeerId, wire::packet::LinkId};
 
 /// The ways to send a message, in the order of their priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,11 +46,21 @@ pub enum Lane {
 pub struct Remote {
     pub link: LinkId,
     pub contact: Contact,
+    /// Differs each time that the peer starts.
+    pub run: [u8; 8],
+    /// As it was when this was made.
+    pub rtt: Duration,
 }
 
 impl Remote {
     pub fn peer(&self) -> PeerId {
         self.contact.peer
+    }
+
+    #[cfg(test)]
+    pub fn numbered(number: u8) -> Self {
+        let contact = Contact::new(PeerId([number; 32]), ([192, 0, 2, number], 4100).into());
+        Self { link: LinkId(number.into()), contact, run: [0; 8], rtt: Duration::ZERO }
     }
 }
 
@@ -62,7 +69,13 @@ pub enum LinkEvent {
     Message(Remote, Bytes),
     /// A link that had no room has some.
     Writable,
-    Closed(LinkId),
+    /// The peer has a new address.
+    Moved(Remote),
+    /// `has_failed` is set if the peer stopped answering or broke the protocol.
+    Closed {
+        link: LinkId,
+        has_failed: bool,
+    },
     /// A dial has come to nothing, or is likely to.
     Unreachable(SocketAddr, Obstacle),
     /// Two running nodes use this key.

@@ -44,6 +44,11 @@ impl Outbound {
         }
     }
 
+    /// Whether the peer has acknowledged every control message.
+    pub fn is_control_acked(&self) -> bool {
+        self.streams[0].messages.is_empty()
+    }
+
     pub fn is_pending(&self) -> bool {
         self.unreliable.backlog > 0 || self.streams.iter().any(|stream| stream.next().is_some())
     }

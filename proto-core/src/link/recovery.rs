@@ -36,6 +36,8 @@ pub struct Recovery {
     pub largest_acked: Option<u64>,
     /// Packets that may leave whatever the window, because nothing has been heard for too long.
     pub probes: u8,
+    pub packets_sent: u64,
+    pub packets_lost: u64,
     /// By number. The flag is set on those that were acknowledged; the front never is.
     flight: VecDeque<(Sent, bool)>,
     in_flight: usize,
@@ -51,6 +53,8 @@ impl Recovery {
             mtu: Mtu::new(),
             largest_acked: None,
             probes: 0,
+            packets_sent: 0,
+            packets_lost: 0,
             flight: VecDeque::new(),
             in_flight: 0,
             last_sent: Instant::ZERO,
@@ -78,6 +82,7 @@ impl Recovery {
     }
 
     pub fn on_sent(&mut self, sent: Sent) {
+        self.packets_sent += 1;
         self.in_flight += sent.size;
         self.last_sent = sent.time;
         self.probes = self.probes.saturating_sub(1);
@@ -133,6 +138,7 @@ impl Recovery {
                 continue;
             }
             outbound.on_lost(&sent.carried);
+            self.packets_lost += 1;
             lost_large |= sent.size > BASE_MTU;
             self.congestion.on_lost(now, sent.time);
             if sent.time - *run_start.get_or_insert(sent.time) > 3 * self.rtt.probe_timeout() {

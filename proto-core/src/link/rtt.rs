@@ -6,6 +6,7 @@ use super::acks::MAX_ACK_DELAY;
 
 const INITIAL: Duration = Duration::from_millis(200);
 const GRANULARITY: Duration = Duration::from_millis(1);
+const LARGEST_SURPRISE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Rtt {
@@ -26,6 +27,9 @@ impl Rtt {
         // The RFC ignores a delay that would take the sample under the least yet seen. Small
         // packets are nearly always acknowledged late here, so that least would mislead.
         let net = measured.saturating_sub(ack_delay.min(MAX_ACK_DELAY));
+        // A packet that was in flight while either end slept says nothing about the path. One that
+        // is really slower takes a few samples to be believed.
+        let net = net.min(self.smoothed + self.smoothed.max(LARGEST_SURPRISE));
         self.latest = net;
         if core::mem::replace(&mut self.sampled, true) {
             self.variation = (3 * self.variation + self.smoothed.abs_diff(net)) / 4;

@@ -6,7 +6,7 @@ use core::time::Duration;
 use bytes::Bytes;
 
 use super::{
-    Dropped, Lane, Violation,
+    Dropped, Lane, Remote, Violation,
     acks::Acks,
     inbound::{Fragments, MAX_BULK, MAX_CONTROL, RecvStream},
     keys::{Opener, Sealer},
@@ -17,12 +17,12 @@ use super::{
     recovery::{Recovery, Sent},
 };
 use crate::{
-    Config, Instant, Rng, Route, Transmit,
+    Config, Contact, Instant, LinkStats, Rng, Route, Transmit,
     time::earliest,
     wire::{
         codec::Reader,
         frame::{CloseReason, Frame},
-        packet::{BASE_MTU, Credentials, DataHeader, Packet, TAG_LEN},
+        packet::{BASE_MTU, Credentials, DataHeader, LinkId, Packet, TAG_LEN},
     },
 };
 
@@ -37,6 +37,8 @@ pub enum End {
     /// We end it, and tell the peer why.
     Ours(CloseReason),
     Theirs(CloseReason),
+    /// The peer has acknowledged nothing for too long.
+    Silent,
     /// Nothing has used it for a long time.
     Lapsed,
 }
@@ -68,6 +70,11 @@ pub struct Session {
     finish: Option<Finish>,
     ping: bool,
     echo: Option<[u8; 8]>,
+    /// While the node is closing: how long the peer has left to confirm our goodbyes.
+    pub closing: Option<Instant>,
+    bytes_sent: u64,
+    bytes_received: u64,
+    duplicates: u64,
 }
 
 struct Finish {
@@ -100,7 +107,36 @@ impl Session {
             ping: finish.is_some(),
             finish: finish.map(|datagram| Finish { datagram, due: true }),
             echo: None,
+            closing: None,
+            bytes_sent: 0,
+            bytes_received: 0,
+            duplicates: 0,
         }
+    }
+
+    pub fn remote(&self, link: LinkId) -> Remote {
+        let contact = Contact { peer: self.theirs.peer, addr: self.path.route.remote };
+        Remote { link, contact, run: self.theirs.run, rtt: self.recovery.rtt.smoothed }
+    }
+
+    pub fn stats(&self) -> LinkStats {
+        let Remote { contact, rtt, .. } = self.remote(self.theirs.link);
+        LinkStats {
+            contact,
+            rtt,
+            mtu: self.recovery.mtu.current(),
+            window: self.recovery.congestion.window(),
+            packets_sent: self.recovery.packets_sent,
+            packets_lost: self.recovery.packets_lost,
+            bytes_sent: self.bytes_sent,
+            bytes_received: self.bytes_received,
+            duplicates: self.duplicates,
+        }
+    }
+
+    /// Whether a link that is closing has nothing left to wait for.
+    pub fn is_done(&self, now: Instant) -> bool {
+        self.closing.is_some_and(|until| until <= now || self.outbound.is_control_acked())
     }
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
@@ -124,6 +160,7 @@ impl Session {
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<(), Refusal> {
         if self.acks.is_replay(header.number) {
+            self.duplicates += 1;
             return Err(Refusal::Dropped(Dropped::Replayed));
         }
         let size = datagram.len();
@@ -131,6 +168,7 @@ impl Session {
         let mut frames = Reader(frames.ok_or(Refusal::Dropped(Dropped::Unauthentic))?);
         self.finish = None;
         self.liveness.heard = now;
+        self.bytes_received += size as u64;
         if self.acks.is_newest(header.number) {
             self.path.observe(now, route, rng);
         }
@@ -284,6 +322,7 @@ impl Session {
         self.next_number += 1;
         self.sealer.seal(number, out, start);
         let (size, carried) = (out.len() - start, Carried::default());
+        self.bytes_sent += size as u64;
         Sent { number, time, size, carried, is_mtu_probe: false }
     }
 
@@ -297,17 +336,18 @@ impl Session {
         let paced = self.recovery.next_send().filter(|_| self.wants_to_send());
         let (at, verdict) = self.liveness.next();
         let liveness = Some(at).filter(|_| !(self.ping && matches!(verdict, Verdict::Ping)));
-        earliest([self.acks.deadline(), self.recovery.deadline(), paced, liveness])
+        earliest([self.acks.deadline(), self.recovery.deadline(), paced, liveness, self.closing])
     }
 
     /// `late` is how long after the deadline this is.
     pub fn handle_timeout(&mut self, now: Instant, late: Duration) -> Result<(), End> {
         self.liveness.excuse(now, late);
+        self.recovery.congestion.on_timer(late);
         match self.liveness.next() {
             _ if self.sealer.is_spent(self.next_number) => Err(Violation)?,
             (at, _) if now < at => {}
             (_, Verdict::Ping) => self.ping = true,
-            (_, Verdict::Dead) => return Err(End::Ours(CloseReason::Done)),
+            (_, Verdict::Dead) => return Err(End::Silent),
             (_, Verdict::Lapsed) => return Err(End::Lapsed),
         }
         if self.recovery.handle_timeout(now, &mut self.outbound) {

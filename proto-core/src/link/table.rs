@@ -5,13 +5,13 @@ use alloc::{
     collections::{BTreeMap, VecDeque},
     vec::Vec,
 };
-use core::net::SocketAddr;
+use core::{net::SocketAddr, time::Duration};
 
 use rand::RngExt;
 use tracing::debug;
 
 use super::{
-    Dropped, Lane, LinkEvent, Obstacle, Remote,
+    Dropped, Lane, LinkEvent, Obstacle,
     dial::Dial,
     listener::{Finished, Listener},
     noise::{Handshake, Local},
@@ -19,14 +19,13 @@ use super::{
     session::{End, Refusal, Session},
 };
 use crate::{
-    Config, Identity, Instant, PeerId, Rng, Route, Stats, Transmit,
+    Config, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
     route::is_dialable,
     time::{Timers, earliest},
     wire::{
         VERSION,
         frame::{CloseReason, Frame},
         message::Encoded,
-        overlay::Contact,
         packet::{DataHeader, LinkId, Packet},
     },
 };
@@ -37,6 +36,8 @@ const MAX_DIALS: usize = 256;
 const MAX_LOOSE: usize = 8192;
 /// A peer that lets this much control data pile up is not reading it, and loses its link.
 const MAX_CONTROL_BACKLOG: usize = 128 << 10;
+/// How long a node that is closing waits for its goodbyes to be acknowledged.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 struct Link {
     session: Box<Session>,
@@ -84,6 +85,25 @@ impl Links {
         Stats { links: self.open.len(), ..self.stats }
     }
 
+    pub fn link_stats(&self) -> impl Iterator<Item = LinkStats> {
+        self.open.values().map(|link| link.session.stats())
+    }
+
+    pub fn rtt(&self, id: LinkId) -> Option<Duration> {
+        self.open.get(&id).map(|link| link.session.remote(id).rtt)
+    }
+
+    /// Whether so much control data is waiting that more would endanger the link.
+    pub fn is_backed_up(&self, id: LinkId) -> bool {
+        let backlog = self.open.get(&id).map(|link| link.session.outbound.backlog(Lane::Control));
+        backlog > Some(MAX_CONTROL_BACKLOG / 2)
+    }
+
+    /// Whether a link is still waiting for its goodbyes to be acknowledged.
+    pub fn is_closing(&self) -> bool {
+        self.open.values().any(|link| link.session.closing.is_some())
+    }
+
     /// A link to `peer`, or to whoever is at `addr`. It can be sent on at once, though it may only
     /// be dialling. `None` means that the address is useless or too much is being dialled.
     pub fn connect(
@@ -92,8 +112,11 @@ impl Links {
         addr: SocketAddr,
         peer: Option<PeerId>,
     ) -> Option<LinkId> {
-        let fresh =
-            |id: &LinkId| self.open.get(id).is_some_and(|l| l.session.liveness.is_fresh(now));
+        let fresh = |id: &LinkId| {
+            self.open
+                .get(id)
+                .is_some_and(|l| l.session.liveness.is_fresh(now) && l.session.closing.is_none())
+        };
         let open = match peer {
             Some(peer) => self.peers.links(peer).find(fresh),
             None => {
@@ -189,12 +212,13 @@ impl Links {
         self.end(now, id, End::Ours(reason));
     }
 
+    /// Closes each link once the peer has confirmed what it was last told.
     pub fn close_all(&mut self, now: Instant) {
         while let Some((id, _)) = self.dials.pop_first() {
             self.timers.set(id, None);
         }
-        while let Some(&id) = self.open.keys().next() {
-            self.close(now, id, CloseReason::Done);
+        for (&id, link) in &mut self.open {
+            link.stir(id, &mut self.turns).closing.get_or_insert(now + CLOSING_TIME);
         }
     }
 
@@ -203,9 +227,11 @@ impl Links {
         debug!(peer = ?session.theirs.peer, ?end, "link closed");
         self.timers.set(id, None);
         self.peers.remove(session.theirs.peer, id);
-        self.events.push_back(LinkEvent::Closed(id));
+        let has_failed = matches!(end, End::Silent | End::Ours(CloseReason::Violation));
+        self.events.push_back(LinkEvent::Closed { link: id, has_failed });
         match end {
             End::Ours(reason) => self.farewell(now, &mut session, reason),
+            End::Silent => self.farewell(now, &mut session, CloseReason::Done),
             End::Theirs(CloseReason::KeyInUse) => self.meet_twin(session.path.route.remote),
             End::Theirs(_) | End::Lapsed => {}
         }
@@ -295,12 +321,14 @@ impl Links {
     ) -> Result<(), Dropped> {
         let id = header.to;
         let link = self.open.get_mut(&id).ok_or(Dropped::UnknownLink)?;
-        let contact =
-            Contact { peer: link.session.theirs.peer, addr: link.session.path.route.remote };
-        let from = Remote { link: id, contact };
+        let from = link.session.remote(id);
         let mut deliver = |bytes| self.events.push_back(LinkEvent::Message(from, bytes));
         match link.session.receive(now, route, (header, datagram), &mut self.rng, &mut deliver) {
-            Ok(()) => _ = link.stir(id, &mut self.turns),
+            Ok(()) => {
+                let after = link.stir(id, &mut self.turns).remote(id);
+                self.events
+                    .extend((after.contact != from.contact).then_some(LinkEvent::Moved(after)));
+            }
             Err(Refusal::Ended(end)) => self.end(now, id, end),
             Err(Refusal::Dropped(why)) => {
                 if why == Dropped::OverLimit {
@@ -421,6 +449,10 @@ impl Links {
     ) -> Option<Transmit> {
         while let Some(id) = self.turns.pop_front() {
             let Some(link) = self.open.get_mut(&id) else { continue };
+            if link.session.is_done(now) {
+                self.close(now, id, CloseReason::Done);
+                continue;
+            }
             let transmit = link.session.poll_transmit(now, max_segments, out);
             for lane in &mut link.blocked {
                 if lane.take_if(|lane| link.session.has_room(*lane)).is_some() {

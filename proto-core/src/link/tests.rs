@@ -160,7 +160,10 @@ fn a_link_in_use_is_pinged_changes_its_key_and_dies_with_its_peer() {
     assert_eq!(pair.open(), [1, 1]);
     pair.is_cut = true;
     pair.run_for(11);
-    assert_eq!(events(&mut pair.ends[0]), [LinkEvent::Closed(pair.link)]);
+    assert_eq!(
+        events(&mut pair.ends[0]),
+        [LinkEvent::Closed { link: pair.link, has_failed: true }]
+    );
 }
 
 #[test]

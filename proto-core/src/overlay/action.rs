@@ -4,9 +4,10 @@ use alloc::collections::VecDeque;
 use core::net::SocketAddr;
 
 use crate::{
+    Contact,
     link::Remote,
     wire::{
-        overlay::{Contact, OverlayMessage},
+        overlay::{EdgeMessage, OverlayMessage},
         packet::LinkId,
     },
 };
@@ -17,7 +18,7 @@ pub enum Target {
     /// A peer that may have to be dialled.
     Contact(Contact),
     /// Whoever is at an address.
-    Portal(SocketAddr),
+    Address(SocketAddr),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -28,21 +29,29 @@ pub enum Action {
     Detach(LinkId),
     /// Nobody knows of a member, so this node is the first.
     Found,
+    /// This member is no neighbour, and may show whether ours are withholding anything.
+    Compare(Remote),
 }
 
 #[derive(Default)]
 pub struct Actions(pub VecDeque<Action>);
+
+impl From<EdgeMessage> for OverlayMessage {
+    fn from(message: EdgeMessage) -> Self {
+        Self::Edge { message }
+    }
+}
 
 impl Actions {
     pub fn push(&mut self, action: Action) {
         self.0.push_back(action);
     }
 
-    pub fn send(&mut self, to: Target, message: OverlayMessage) {
-        self.push(Action::Send(to, message));
+    pub fn send(&mut self, to: Target, message: impl Into<OverlayMessage>) {
+        self.push(Action::Send(to, message.into()));
     }
 
-    pub fn tell(&mut self, to: Remote, message: OverlayMessage) {
+    pub fn tell(&mut self, to: Remote, message: impl Into<OverlayMessage>) {
         self.send(Target::Link(to.link), message);
     }
 }

@@ -10,7 +10,7 @@ use super::action::{Action, Actions};
 use crate::{
     Instant, PeerId,
     link::Remote,
-    wire::{overlay::OverlayMessage, packet::LinkId},
+    wire::{overlay::EdgeMessage, packet::LinkId},
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -66,7 +66,7 @@ impl Handover {
         for edge in self.0.iter_mut().filter(|edge| edge.check.is_some_and(|at| at <= now)) {
             edge.check = (!settled()).then(|| now + CHECK_INTERVAL);
             if edge.check.is_none() {
-                out.tell(edge.remote, OverlayMessage::Unlink);
+                out.tell(edge.remote, EdgeMessage::Unlink);
             }
         }
         self.close_if(out, |edge| edge.is_over() || edge.until <= now);
@@ -80,7 +80,7 @@ impl Retiring {
 
     fn close(self, actions: &mut Actions) {
         if self.check.is_some() {
-            actions.tell(self.remote, OverlayMessage::Unlink);
+            actions.tell(self.remote, EdgeMessage::Unlink);
         }
         actions.push(Action::Detach(self.remote.link));
     }

@@ -1,101 +1,163 @@
 //! Who a channel's neighbours are.
 //!
 //! Up to `degree + 1` members all link to each other. After that a newcomer takes the middle of
-//! edges found by random walks, which leaves every other member's degree as it was.
+//! edges found by random walks, which leaves every other member's degree as it was. Holes are filled
+//! from near to far: by a partner, from the sample, by pinning an edge, and through the root.
 
 mod action;
+mod bearing;
+mod budget;
+mod choosing;
 mod diameter;
+mod edges;
 mod filling;
+mod gossip;
 mod handover;
+mod lost;
+mod pairing;
 mod pinning;
+pub mod ports;
+mod sample;
 mod seeking;
 mod slots;
+mod vacancies;
 
 use alloc::vec::Vec;
-use core::net::SocketAddr;
+use core::{net::SocketAddr, time::Duration};
 
-use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng, seq::IteratorRandom};
+use tracing::{debug, trace};
 
 pub use self::action::{Action, Target};
 use self::{
-    action::Actions,
+    bearing::Bearing,
+    budget::Budget,
     diameter::Diameter,
-    filling::Filling,
-    handover::Handover,
-    pinning::Pinning,
+    edges::{Change, Edges},
+    filling::{BRISK_ROUNDS, Filling},
+    gossip::Gossip,
+    sample::Sample,
     seeking::Seeker,
-    slots::{Neighbour, Slots},
+    vacancies::{Partner, Vacancies},
 };
 use crate::{
-    ChannelSpec, Instant, PeerId, Rng, Seeking, Status,
+    ChannelSpec, Config, Contact, Instant, PeerId, Rng, Seeking, Status,
     link::{Obstacle, Remote},
     time::earliest,
     wire::{
-        overlay::{Contact, Goal, OverlayMessage, Standing, Walk},
+        overlay::{EdgeMessage, OverlayMessage, Rank, Standing},
         packet::LinkId,
     },
 };
 
-/// Enough to find the last free edge of a small channel, or a hole among some dozens of members.
-const SPARE_STEPS: u8 = 64;
+/// How many of the sample a new neighbour is given. A few neighbours fill a newcomer's own.
+const MEMBERS_SHARED: usize = 12;
+/// How many members hear of us in each upkeep interval.
+const RUMOUR_STEPS: u8 = 6;
+/// How long remembered members have to answer before a node with no portal founds the channel.
+const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
 pub struct Overlay {
     me: PeerId,
-    degree: usize,
     rng: Rng,
-    /// Whether this node has founded the channel or ever been connected to it.
-    is_member: bool,
-    slots: Slots,
+    edges: Edges,
     seeker: Seeker,
+    /// Until then, this node does not found the channel.
+    hold: Option<Instant>,
+    /// Whether we have just come in by a portal's hole, and so should link to all its neighbours.
+    is_being_introduced: bool,
     filling: Filling,
-    pinning: Pinning,
-    handover: Handover,
+    sample: Sample,
+    bearing: Bearing,
+    vacancies: Vacancies,
+    budget: Budget,
     pub diameter: Diameter,
-    /// The neighbours that we last named to them all, if we then had room for more.
-    announced: Option<Vec<Contact>>,
-    actions: Actions,
+    told_circle: Gossip<Vec<Contact>>,
+    told_bearing: Gossip<(Rank, u8)>,
+    upkeep_interval: Duration,
+    next_upkeep: Instant,
 }
 
 impl Overlay {
-    pub fn new(now: Instant, me: PeerId, spec: &ChannelSpec, rng: Rng) -> Self {
+    pub fn new(
+        now: Instant,
+        me: PeerId,
+        config: &Config,
+        spec: &ChannelSpec,
+        mut rng: Rng,
+    ) -> Self {
         let mut overlay = Self {
             me,
-            degree: spec.degree,
-            rng,
-            is_member: false,
-            slots: Slots::default(),
-            seeker: Seeker::new(me, &spec.portals),
+            edges: Edges::new(me, spec.linking, Rng::from_rng(&mut rng)),
+            seeker: Seeker::new(me, spec, &mut rng),
+            hold: None,
+            is_being_introduced: false,
             filling: Filling::default(),
-            pinning: Pinning::default(),
-            handover: Handover::default(),
+            sample: Sample::new(me),
+            bearing: Bearing::new(rng.random()),
+            vacancies: Vacancies::default(),
+            budget: Budget::default(),
             diameter: Diameter::default(),
-            announced: None,
-            actions: Actions::default(),
+            told_circle: Gossip::new(Duration::from_millis(200)),
+            told_bearing: Gossip::new(Duration::from_millis(50)),
+            upkeep_interval: config.upkeep_interval,
+            next_upkeep: now + config.upkeep_interval * rng.random_range(32..64) / 64,
+            rng,
         };
+        overlay.sample.top_up(&spec.known_members);
+        if spec.parent.is_some() || overlay.sample.iter().len() > 0 {
+            overlay.hold = Some(now + BENEFIT_OF_DOUBT);
+            overlay.filling.on_loss(now);
+        }
         overlay.settle(now);
         overlay
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.actions.0.pop_front()
+        self.edges.actions.0.pop_front()
     }
 
     /// The relay knows where it stands, so this node may let others in.
     pub fn set_member(&mut self) {
-        self.is_member = true;
+        self.edges.is_member = true;
     }
 
-    pub fn neighbours(&self) -> impl Iterator<Item = PeerId> {
-        self.slots.remotes().map(|remote| remote.peer())
+    pub fn set_degree(&mut self, now: Instant, degree: usize) {
+        self.edges.rules.degree = degree;
+        self.filling.on_loss(now);
+        self.settle(now);
+    }
+
+    /// Changes when a node that finds nobody founds the channel.
+    pub fn hold_until(&mut self, until: Instant) {
+        self.hold = self.hold.map(|_| until);
+    }
+
+    pub fn neighbours(&self) -> impl Iterator<Item = Remote> {
+        self.edges.slots.remotes()
+    }
+
+    /// The neighbours, and then the sample from the freshest.
+    pub fn known_members(&self) -> Vec<Contact> {
+        let others = self
+            .sample
+            .iter()
+            .rev()
+            .filter(|it| self.neighbours().all(|near| near.peer() != it.peer));
+        self.neighbours().map(|remote| remote.contact).chain(others).collect()
     }
 
     /// `is_relaying` says whether messages can flow over the links that we have.
     pub fn status(&self, is_relaying: bool) -> Status {
-        if self.is_alone() {
-            self.seeker.status()
+        if self.edges.is_alone() {
+            let is_new = self.hold.is_some() || self.filling.round() < 4;
+            let knows_some = self.sample.iter().len() > 0 || self.hold.is_some();
+            let remembered =
+                knows_some.then_some(if is_new { Seeking::Contacting } else { Seeking::NoAnswer });
+            self.seeker.obstacle().or(remembered).map_or(Status::Alone, Status::Seeking)
         } else if !is_relaying {
             Status::Seeking(Seeking::Contacting)
-        } else if self.wants_more() && self.slots.neighbours.len() < self.degree & !1 {
+        } else if self.wants_more() && self.neighbours().count() < self.edges.rules.degree & !1 {
             // At an odd degree, one member may be left with a hole that nobody can fill.
             Status::PartlyConnected
         } else {
@@ -103,89 +165,87 @@ impl Overlay {
         }
     }
 
-    fn is_alone(&self) -> bool {
-        self.slots.neighbours.is_empty()
-    }
-
     fn wants_more(&self) -> bool {
-        self.slots.neighbours.len() < self.degree && !self.slots.is_small_and_whole(self.me)
-    }
-
-    /// Slots that are neither filled, asked for nor promised.
-    fn holes(&self) -> usize {
-        self.degree.saturating_sub(self.slots.taken() + self.pinning.promised(&self.slots))
-    }
-
-    /// Holes that anyone may have.
-    fn free(&self) -> usize {
-        let is_inside = self.is_member || !self.is_alone();
-        if is_inside { self.holes().saturating_sub(2 * self.filling.expected_edges) } else { 0 }
-    }
-
-    /// Whether we have no dealings with `peer` that a new edge would collide with.
-    fn is_stranger(&self, peer: PeerId) -> bool {
-        let known = self.slots.involves(peer) || self.handover.involves(peer);
-        !(known || peer == self.me || self.pinning.awaits(peer))
+        let slots = &self.edges.slots;
+        if slots.neighbours.is_empty() {
+            return self.sample.iter().len() > 0;
+        }
+        slots.neighbours.len() < self.edges.rules.degree && !slots.reach_everyone(self.me)
     }
 
     pub fn handle(&mut self, now: Instant, from: Remote, message: OverlayMessage) {
-        let is_neighbour = self.slots.is_neighbour(from.link);
+        trace!(from = ?from.peer(), content = ?message);
+        let cost = match message {
+            OverlayMessage::Edge { message: EdgeMessage::Search | EdgeMessage::Force } => {
+                Some(budget::START_COST)
+            }
+            _ => message.is_passing().then_some(1),
+        };
+        if cost.is_some_and(|cost| !self.budget.charge(now, from.link, cost)) {
+            return;
+        }
+        self.edges.lost.on_heard(from);
+        let Self { edges, bearing, sample, .. } = self;
         match message {
-            OverlayMessage::Hello { portal } => {
-                let standing = self.standing();
-                self.actions.tell(from, OverlayMessage::Answer { portal, standing });
+            OverlayMessage::Hello { portal, is_member } => {
+                self.on_hello(now, from, portal, is_member)
             }
             OverlayMessage::Answer { portal, standing } => {
-                if self.seeker.on_answer(now, portal, standing) {
-                    self.enter(now, from, standing);
-                }
+                self.on_answer(now, from, portal, standing)
             }
-            OverlayMessage::Search { goal } => {
-                let distance = 2 * self.diameter.estimate(now);
-                let walk = Walk { seeker: from.contact, goal, distance, spare: SPARE_STEPS };
-                self.step(now, walk, Some(from.link));
-            }
-            // An edge that is being handed over still passes on the walks that were on it.
-            OverlayMessage::Walk { walk }
-                if is_neighbour || self.handover.involves(from.peer()) =>
-            {
-                self.step(now, walk, Some(from.link));
-            }
-            OverlayMessage::Walk { .. } => {}
-            OverlayMessage::Reserve { seeker } => {
-                if is_neighbour && self.is_stranger(seeker) && !self.pinning.holds_edge(from.peer())
+            OverlayMessage::Edge { message } => {
+                if let EdgeMessage::Walk { walk } = message
+                    && edges.uses(from)
                 {
-                    self.pinning.second(now, from, seeker, &mut self.actions);
-                } else {
-                    self.actions.tell(from, OverlayMessage::Release { seeker });
+                    sample.refresh(walk.seeker);
                 }
+                // The distance to the root is a hop count too, and needs no traffic.
+                edges.walk_length =
+                    2 * self.diameter.estimate(now).max(bearing.distance.min(diameter::CAP));
+                edges.handle(now, from, message);
             }
-            OverlayMessage::Reserved { seeker } => {
-                self.pinning.on_reserved(from, seeker, &mut self.actions);
-            }
-            OverlayMessage::Release { seeker } => {
-                let walk = self.pinning.on_release(from.peer(), seeker);
-                walk.into_iter().for_each(|walk| self.pass_on(walk, None));
-            }
-            OverlayMessage::Decline { other, again } => {
-                let walk = self.pinning.on_decline(other, from.peer(), &mut self.actions);
-                walk.filter(|_| again).into_iter().for_each(|walk| self.pass_on(walk, None));
-            }
-            OverlayMessage::Offer { other } => self.on_offer(now, from, other),
-            OverlayMessage::Request { replacing } => self.on_request(now, from, replacing),
-            OverlayMessage::Accept => self.on_accept(now, from),
-            OverlayMessage::Refuse => self.on_refuse(now, from),
-            OverlayMessage::Neighbours { contacts, open } => {
-                let mut neighbours = self.slots.neighbours.iter_mut();
-                if let Some(neighbour) = neighbours.find(|it| it.remote.link == from.link) {
-                    self.filling.introduce(&contacts);
-                    neighbour.circle = open.then_some(contacts);
+            // The rest is only believed of neighbours.
+            _ if !edges.uses(from) => {}
+            OverlayMessage::Neighbours { contacts } => {
+                sample.top_up(&contacts);
+                if self.is_being_introduced {
+                    contacts.iter().for_each(|&contact| edges.call(now, contact));
                 }
+                edges
+                    .slots
+                    .get_mut(from.link)
+                    .into_iter()
+                    .zip([contacts])
+                    .for_each(|(it, all)| it.circle = Some(all));
             }
-            OverlayMessage::Retire => _ = self.retire(now, from.link),
-            OverlayMessage::Unlink => {
-                self.handover.on_unlink(from.link, &mut self.actions);
-                self.detach(from.link);
+            OverlayMessage::Members { contacts } => sample.top_up(&contacts),
+            OverlayMessage::Rumour { member, steps } => {
+                let member = member.unwrap_or(from.contact);
+                sample.refresh(member);
+                self.spread_rumour(
+                    Some(member),
+                    steps.min(RUMOUR_STEPS).saturating_sub(1),
+                    from.link,
+                );
+            }
+            OverlayMessage::Bearing { root, distance } => {
+                edges
+                    .slots
+                    .get_mut(from.link)
+                    .into_iter()
+                    .for_each(|it| it.bearing = Some((root, distance)));
+            }
+            OverlayMessage::Vacancy { vacancy } => {
+                let partner = self.vacancies.on_vacancy(from, vacancy, bearing, &mut edges.actions);
+                self.on_match(now, partner);
+            }
+            OverlayMessage::Match { vacancy } => {
+                let partner = Vacancies::descend(
+                    vacancy,
+                    |it| edges.slots.is_neighbour(it),
+                    &mut edges.actions,
+                );
+                self.on_match(now, partner);
             }
         }
         self.settle(now);
@@ -193,158 +253,173 @@ impl Overlay {
 
     /// What a node that is not in the channel answers, so that nobody waits for it.
     pub fn answer_as_outsider(message: &OverlayMessage) -> Option<OverlayMessage> {
-        Some(match *message {
-            OverlayMessage::Hello { portal } => {
-                OverlayMessage::Answer { portal, standing: Standing::Absent }
+        match *message {
+            OverlayMessage::Hello { portal, .. } => {
+                Some(OverlayMessage::Answer { portal, standing: Standing::Absent })
             }
-            OverlayMessage::Offer { other: Some(other) } => {
-                OverlayMessage::Decline { other: other.peer, again: false }
+            OverlayMessage::Edge { ref message } => {
+                Edges::answer_as_outsider(message).map(Into::into)
             }
-            OverlayMessage::Reserve { seeker } => OverlayMessage::Release { seeker },
-            OverlayMessage::Request { .. } => OverlayMessage::Refuse,
-            OverlayMessage::Accept => OverlayMessage::Unlink,
-            _ => return None,
-        })
-    }
-
-    fn standing(&self) -> Standing {
-        if !self.is_member {
-            self.seeker.standing()
-        } else if self.free() > 0 {
-            Standing::Open
-        } else {
-            Standing::Full
+            _ => None,
         }
     }
 
-    fn enter(&mut self, now: Instant, portal: Remote, standing: Standing) {
-        if standing == Standing::Full {
-            self.filling.expected_edges = self.holes() / 2;
-            self.search(portal);
-        } else if self.holes() > 0 && self.is_stranger(portal.peer()) {
-            self.filling.expected_edges = 0;
-            self.slots.ask(now, portal, None, &mut self.actions);
-        }
+    fn hello(&mut self, to: Target, portal: Option<u8>) {
+        self.edges
+            .actions
+            .send(to, OverlayMessage::Hello { portal, is_member: self.edges.is_member });
     }
 
-    fn search(&mut self, through: Remote) {
-        for goal in filling::goals(self.holes()) {
-            self.actions.tell(through, OverlayMessage::Search { goal });
-        }
-    }
-
-    /// A walk has reached this member, which ends it or passes it on.
-    fn step(&mut self, now: Instant, walk: Walk, came_by: Option<LinkId>) {
-        if self.is_stranger(walk.seeker.peer) {
-            if walk.goal == Goal::Hole && self.free() > 0 {
-                let offer = OverlayMessage::Offer { other: None };
-                return self.actions.send(Target::Contact(walk.seeker), offer);
-            }
-            let edges = self.slots.remotes().filter(|it| !self.pinning.holds_edge(it.peer()));
-            if walk.goal == Goal::Edge
-                && walk.distance == 0
-                && let Some(other) = edges.choose(&mut self.rng)
-            {
-                return self.pinning.propose(now, other, walk, &mut self.actions);
-            }
-        }
-        self.pass_on(walk, came_by);
-    }
-
-    fn pass_on(&mut self, walk: Walk, came_by: Option<LinkId>) {
-        let walk = match (walk.distance, walk.spare.min(SPARE_STEPS)) {
-            (0, 0) => return,
-            (0, spare) => Walk { spare: spare - 1, ..walk },
-            (distance, _) => Walk { distance: distance.min(2 * diameter::CAP) - 1, ..walk },
+    fn on_hello(&mut self, now: Instant, from: Remote, portal: Option<u8>, is_member: bool) {
+        let standing = match self.edges.is_member {
+            true => Standing::Member { has_room: self.edges.has_room(), root: self.bearing.root },
+            false => self.seeker.standing(),
         };
-        // A walk that never turns back mixes sooner.
-        let onward = self.slots.remotes().filter(|remote| Some(remote.link) != came_by);
-        if let Some(next) = onward.choose(&mut self.rng).or(self.slots.remotes().next()) {
-            self.actions.tell(next, OverlayMessage::Walk { walk });
+        self.edges.actions.tell(from, OverlayMessage::Answer { portal, standing });
+        if is_member && self.edges.is_alone() {
+            self.introduce(now, from.contact);
         }
     }
 
-    fn on_offer(&mut self, now: Instant, from: Remote, other: Option<Contact>) {
-        let holes = self.holes();
-        let usable = self.is_stranger(from.peer());
-        match other {
-            None if usable && holes > 0 => self.slots.ask(now, from, None, &mut self.actions),
-            None => {}
-            Some(other)
-                if usable
-                    && holes >= 2
-                    && other.peer != from.peer()
-                    && self.is_stranger(other.peer) =>
-            {
-                self.filling.expected_edges = self.filling.expected_edges.saturating_sub(1);
-                self.slots.call(now, other, Some(from), &mut self.actions);
-            }
-            Some(other) => {
-                let decline = OverlayMessage::Decline { other: other.peer, again: holes >= 2 };
-                self.actions.tell(from, decline);
-            }
+    /// Hears of a member from outside the overlay.
+    pub fn introduce(&mut self, now: Instant, contact: Contact) {
+        let is_new = self.sample.refresh(contact);
+        // One meeting is enough to join two islands, so it is left to the root.
+        if is_new && self.bearing.toward.is_none() && self.edges.is_stranger(now, contact.peer) {
+            self.filling.forces = self.edges.holes() / 2;
+            self.hello(Target::Contact(contact), None);
         }
-    }
-
-    fn on_request(&mut self, now: Instant, from: Remote, replacing: Option<PeerId>) {
-        // When two ask each other at once, the request of the lower id stands.
-        let crossed =
-            (from.peer() < self.me).then(|| self.slots.take_request(from.peer())).flatten();
-        let replaced = replacing.and_then(|other| self.pinning.redeem(other, from.peer()));
-        let has_slot = crossed.is_some() || replaced.is_some() || self.free() > 0;
-        crossed.into_iter().for_each(|request| request.roll_back(&mut self.actions));
-        if !(has_slot && self.is_stranger(from.peer())) {
-            return self.actions.tell(from, OverlayMessage::Refuse);
-        }
-        if let Some(old) = replaced.filter(|old| self.retire(now, old.link)) {
-            self.actions.tell(old, OverlayMessage::Retire);
-        }
-        self.actions.tell(from, OverlayMessage::Accept);
-        self.attach(from);
-    }
-
-    fn on_accept(&mut self, now: Instant, from: Remote) {
-        let Some(request) = self.slots.take_request(from.peer()) else {
-            // We have given up on it, and may have filled the slot.
-            self.actions.tell(from, OverlayMessage::Unlink);
-            return self.detach(from.link);
-        };
-        self.attach(from);
-        if let Some(offerer) = request.offerer {
-            self.slots.ask(now, offerer, Some(from.peer()), &mut self.actions);
-        }
-    }
-
-    fn on_refuse(&mut self, now: Instant, from: Remote) {
-        let Some(request) = self.slots.take_request(from.peer()) else { return };
-        if request.offerer.is_none() && self.slots.taken() == 0 {
-            // The portal filled up after it answered.
-            self.enter(now, from, Standing::Full);
-        }
-        request.roll_back(&mut self.actions);
-    }
-
-    fn attach(&mut self, remote: Remote) {
-        self.slots.neighbours.push(Neighbour { remote, circle: None });
-        self.actions.push(Action::Attach(remote));
-    }
-
-    fn detach(&mut self, link: LinkId) {
-        if self.slots.remove(link).is_some() {
-            self.actions.push(Action::Detach(link));
-        }
-    }
-
-    /// Returns whether the link was a neighbour's.
-    fn retire(&mut self, now: Instant, link: LinkId) -> bool {
-        let old = self.slots.remove(link);
-        old.inspect(|&old| self.handover.begin(now, old, &mut self.actions)).is_some()
-    }
-
-    pub fn on_link_closed(&mut self, now: Instant, link: LinkId) {
-        self.handover.on_link_closed(link, &mut self.actions);
-        self.detach(link);
         self.settle(now);
+    }
+
+    fn on_answer(&mut self, now: Instant, from: Remote, portal: Option<u8>, standing: Standing) {
+        let may_enter = portal.is_some_and(|portal| {
+            self.seeker.on_answer(now, (portal, from.contact.addr), standing)
+        });
+        let Standing::Member { has_room, root } = standing else {
+            if standing == Standing::Absent {
+                self.sample.forget(from.peer());
+                self.edges.lost.on_found(from.peer());
+            }
+            return;
+        };
+        self.sample.refresh(from.contact);
+        let holes = self.edges.holes();
+        if may_enter {
+            self.is_being_introduced = has_room;
+            self.edges.expected = if has_room { 0 } else { holes / 2 };
+            return if has_room { self.edges.consider(now, from) } else { self.edges.search(from) };
+        }
+        if portal.is_some() || !self.edges.is_stranger(now, from.peer()) {
+            return;
+        }
+        // After a partition, one meeting would leave the halves joined by two edges only.
+        let is_reunion =
+            self.edges.lost.on_found(from.peer()) && self.bearing.is_new(now) && self.rng.random();
+        let is_below_floor = self.neighbours().count() < self.edges.rules.floor;
+        if has_room && holes > 0 {
+            self.edges.consider(now, from);
+        } else if holes >= 2 && self.filling.forces > 0 {
+            self.filling.forces -= 1;
+            self.edges.actions.tell(from, EdgeMessage::Force);
+        } else if holes == 1 && is_below_floor {
+            self.edges.stretch(now, from, EdgeMessage::Force);
+        } else if is_reunion || self.bearing.is_apart_from(now, root) {
+            self.bridge(now, from);
+        } else if !self.wants_more() {
+            self.edges.actions.push(Action::Compare(from));
+        }
+    }
+
+    /// Pins an edge near `through`, and sheds two of ours if that makes too many.
+    pub fn bridge(&mut self, now: Instant, through: Remote) {
+        debug!(peer = ?through.peer(), "met a member that is apart from us");
+        self.edges.stretch(now, through, EdgeMessage::Search);
+    }
+
+    fn on_match(&mut self, now: Instant, partner: Option<Partner>) {
+        let Some((contact, their_holes)) = partner.filter(|_| self.wants_more()) else { return };
+        self.filling.revive(now, &mut self.rng);
+        let Some(neighbour) = self.neighbours().find(|it| it.peer() == contact.peer) else {
+            return self.hello(Target::Contact(contact), None);
+        };
+        // Two neighbours with a hole each can fill neither. `wants_more` has checked, by every
+        // neighbour's list, that the channel is larger than our circle. Without the edge between
+        // them each has two holes, which an edge from elsewhere fills.
+        if (self.edges.holes(), their_holes) == (1, 1) && self.filling.round() > 2 {
+            self.edges.cut(now, neighbour, None);
+        }
+    }
+
+    fn fill(&mut self, now: Instant, round: u32) {
+        (self.edges.expected, self.is_being_introduced) = (0, false);
+        let (holes, is_alone) = (self.edges.holes(), self.edges.is_alone());
+        self.filling.forces = holes / 2;
+        let is_stranger = |peer| self.edges.is_stranger(now, peer);
+        let mut probes = self.edges.slots.second_circle(self.me);
+        probes.retain(|contact| is_stranger(contact.peer));
+        if holes == 0 || probes.len() > self.edges.rules.degree || round > BRISK_ROUNDS {
+            // Near members are asked only in a channel so small that there are no others.
+            probes.clear();
+        }
+        if holes >= 2 || self.neighbours().count() < self.edges.rules.floor {
+            let count = if round < BRISK_ROUNDS { 2 * holes + 2 } else { 4 };
+            probes
+                .extend(self.sample.next(count, |it| {
+                    is_stranger(it) && probes.iter().all(|near| near.peer != it)
+                }));
+        }
+        for contact in probes {
+            // Whoever is now at a remembered address is as good a way back in.
+            self.hello(
+                if is_alone { Target::Address(contact.addr) } else { Target::Contact(contact) },
+                None,
+            );
+        }
+        let through = self.edges.slots.remotes().choose(&mut self.rng);
+        if let Some(through) = through.filter(|_| round > 0) {
+            self.edges.search(through);
+            if holes % 2 == 1 || (holes > 0 && round > 2) {
+                let partner = self.vacancies.post(holes, &self.bearing, &mut self.edges.actions);
+                self.on_match(now, partner);
+            }
+        }
+    }
+
+    fn spread_rumour(&mut self, member: Option<Contact>, steps: u8, came_by: LinkId) {
+        if let Some(next) = self.edges.slots.onward(came_by, &mut self.rng).filter(|_| steps > 0) {
+            self.edges.actions.tell(next, OverlayMessage::Rumour { member, steps });
+        }
+    }
+
+    /// Keeps samples fresh, and meets members that may be on another island.
+    fn keep_up(&mut self, now: Instant) {
+        self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
+        // There are about three times as many members at each step from the root, so a portal
+        // gets a few visits from each island, whatever its size.
+        let odds = 3u32.saturating_pow(self.bearing.distance.into());
+        let rng = &mut self.rng;
+        let portal = self.seeker.choose(rng).filter(|_| rng.random_ratio(1, odds));
+        let portal =
+            portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.contact.addr != addr));
+        let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
+        let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
+        let sampled = strangers.choose(rng).filter(|_| rng.random_ratio(1, odds.min(8)));
+        let addrs = portal.into_iter().chain(lost.map(|it| it.addr)).map(Target::Address);
+        addrs.chain(sampled.map(Target::Contact)).for_each(|target| self.hello(target, None));
+    }
+
+    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, has_failed: bool) {
+        self.edges.on_link_closed(now, link, has_failed);
+        self.settle(now);
+    }
+
+    pub fn on_moved(&mut self, now: Instant, remote: Remote) {
+        if let Some(neighbour) = self.edges.slots.get_mut(remote.link) {
+            neighbour.remote = remote;
+            self.sample.refresh(remote.contact);
+            self.settle(now);
+        }
     }
 
     pub fn on_unreachable(&mut self, now: Instant, addr: SocketAddr, obstacle: Obstacle) {
@@ -353,70 +428,106 @@ impl Overlay {
     }
 
     /// Parts from every neighbour.
-    pub fn unlink_all(&mut self) {
-        self.handover.close_all(&mut self.actions);
-        for Neighbour { remote, .. } in self.slots.neighbours.drain(..) {
-            self.actions.tell(remote, OverlayMessage::Unlink);
-            self.actions.push(Action::Detach(remote.link));
-        }
+    pub fn leave(&mut self) {
+        self.edges.leave();
     }
 
     /// Draws every consequence of a change.
     fn settle(&mut self, now: Instant) {
-        self.seeker.set_active(now, self.is_alone(), &mut self.actions);
-        if !self.is_member && self.is_alone() && self.seeker.should_found() {
-            self.is_member = true;
-            self.actions.push(Action::Found);
+        self.edges.settle(now);
+        for change in core::mem::take(&mut self.edges.changes) {
+            self.on_change(now, change);
         }
-        for contact in self.filling.take_introduced() {
-            if self.free() > 0 && self.is_stranger(contact.peer) {
-                self.slots.call(now, contact, None, &mut self.actions);
+        if self.bearing.update(now, &self.edges.slots.neighbours) {
+            self.filling.revive(now, &mut self.rng);
+        }
+        let is_alone = self.edges.is_alone();
+        self.seeker.set_active(now, is_alone);
+        for (number, addr) in self.seeker.take_due(now) {
+            self.hello(Target::Address(addr), Some(number));
+        }
+        self.hold.take_if(|until| *until <= now || !is_alone);
+        if !self.edges.is_member
+            && is_alone
+            && self.hold.is_none()
+            && self.seeker.obstacle().is_none()
+        {
+            debug!("founding the channel");
+            self.edges.is_member = true;
+            self.edges.actions.push(Action::Found);
+        }
+        let wants_more = self.wants_more();
+        self.filling.set_active(now, wants_more, &mut self.rng);
+        if !wants_more && !is_alone {
+            self.edges.expected = 0;
+            if self.edges.slots.reach_everyone(self.me) {
+                self.diameter = Diameter::default();
             }
         }
-        self.filling.set_active(now, !self.is_alone() && self.wants_more(), &mut self.rng);
-        self.announce();
+        self.tell_neighbours(now);
     }
 
-    /// While we have room, and once more when it is gone, neighbours hear of each change.
-    fn announce(&mut self) {
-        let has_holes = self.slots.neighbours.len() < self.degree;
-        let is_changing = self.filling.expected_edges + self.pinning.promised(&self.slots) > 0;
-        let open = has_holes && !is_changing && !self.slots.is_pinning();
-        let contacts = || self.slots.remotes().map(|remote| remote.contact);
-        let changed = |old: &Vec<Contact>| !open || !old.iter().copied().eq(contacts());
-        if self.announced.as_ref().map_or(open, changed) {
-            let contacts: Vec<_> = contacts().collect();
-            for to in self.slots.remotes() {
-                self.actions
-                    .tell(to, OverlayMessage::Neighbours { contacts: contacts.clone(), open });
+    fn on_change(&mut self, now: Instant, change: Change) {
+        match change {
+            Change::Gained(remote) => {
+                let contacts = self.sample.choose(MEMBERS_SHARED, &mut self.rng);
+                self.sample.refresh(remote.contact);
+                self.edges.actions.tell(remote, OverlayMessage::Members { contacts });
+                if let Some(&(root, distance)) = self.told_bearing.told() {
+                    self.edges.actions.tell(remote, OverlayMessage::Bearing { root, distance });
+                }
+                self.told_circle.forget();
             }
-            self.announced = open.then_some(contacts);
+            Change::Lost { partner } => {
+                self.filling.on_loss(now);
+                let partner = partner.filter(|it| self.edges.is_stranger(now, it.peer));
+                partner.into_iter().for_each(|partner| self.hello(Target::Contact(partner), None));
+            }
+            Change::Left(peer) => _ = self.sample.forget(peer),
+        }
+    }
+
+    fn tell_neighbours(&mut self, now: Instant) {
+        let circle = self.neighbours().map(|remote| remote.contact).collect();
+        let circle = self.told_circle.update(now, circle);
+        let bearing = self.told_bearing.update(now, (self.bearing.root, self.bearing.distance));
+        let circle =
+            circle.map(|contacts| OverlayMessage::Neighbours { contacts: contacts.clone() });
+        let bearing = bearing.map(|&(root, distance)| OverlayMessage::Bearing { root, distance });
+        for message in circle.iter().chain(&bearing) {
+            self.edges.slots.remotes().for_each(|to| self.edges.actions.tell(to, message.clone()));
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
+            self.edges.deadline(),
             self.seeker.deadline(),
             self.filling.deadline(),
-            self.slots.deadline(),
-            self.pinning.deadline(),
-            self.handover.deadline(),
+            self.told_circle.deadline(),
+            self.told_bearing.deadline(),
+            self.hold,
+            Some(self.next_upkeep),
         ])
     }
 
     /// `settled` says whether every neighbour can supply all that the relay lacks.
-    pub fn handle_timeout(&mut self, now: Instant, settled: impl Fn() -> bool) {
-        self.seeker.handle_timeout(now, &mut self.actions);
-        self.pinning.handle_timeout(now);
-        self.handover.handle_timeout(now, settled, &mut self.actions);
-        while let Some(request) = self.slots.take_expired(now) {
-            request.roll_back(&mut self.actions);
+    pub fn handle_timeout(
+        &mut self,
+        now: Instant,
+        settled: impl Fn() -> bool,
+        rtt: impl Fn(LinkId) -> Option<Duration>,
+    ) {
+        self.edges.handle_timeout(now, settled);
+        let count = self.neighbours().count();
+        let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.floor;
+        if let Some(round) = self.filling.take_round(now, in_need, &mut self.rng) {
+            self.fill(now, round);
         }
-        if self.filling.handle_timeout(now, &mut self.rng) {
-            let circles = self.slots.neighbours.iter().filter_map(|it| it.circle.as_ref());
-            circles.for_each(|circle| self.filling.introduce(circle));
-            let through = self.slots.remotes().choose(&mut self.rng);
-            through.into_iter().for_each(|through| self.search(through));
+        if self.next_upkeep <= now {
+            self.next_upkeep = now + self.upkeep_interval * self.rng.random_range(56..72) / 64;
+            self.edges.drop_slow(now, rtt);
+            self.keep_up(now);
         }
         self.settle(now);
     }

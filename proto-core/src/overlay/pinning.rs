@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Instant, PeerId,
     link::Remote,
-    wire::overlay::{OverlayMessage, Walk},
+    wire::overlay::{EdgeMessage, Walk},
 };
 
 /// Outlasts the newcomer's request to the far end, so that it is the newcomer that gives up.
@@ -50,19 +50,19 @@ impl Pinning {
     pub fn propose(&mut self, now: Instant, other: Remote, walk: Walk, actions: &mut Actions) {
         let (seeker, until) = (walk.seeker.peer, now + RESERVATION_LIFE);
         self.0.push(Reservation { other, seeker, walk: Some(walk), until });
-        actions.tell(other, OverlayMessage::Reserve { seeker });
+        actions.tell(other, EdgeMessage::Reserve { seeker });
     }
 
     /// Agrees to the proposal of `other`.
     pub fn second(&mut self, now: Instant, other: Remote, seeker: PeerId, actions: &mut Actions) {
         self.0.push(Reservation { other, seeker, walk: None, until: now + RESERVATION_LIFE });
-        actions.tell(other, OverlayMessage::Reserved { seeker });
+        actions.tell(other, EdgeMessage::Reserved { seeker });
     }
 
     pub fn on_reserved(&mut self, other: Remote, seeker: PeerId, actions: &mut Actions) {
         let held = self.0.iter().find(|held| held.is(other.peer(), seeker));
         if let Some(walk) = held.and_then(|held| held.walk) {
-            let offer = OverlayMessage::Offer { other: Some(other.contact) };
+            let offer = EdgeMessage::Offer { other: other.contact };
             actions.send(Target::Contact(walk.seeker), offer);
         }
     }
@@ -75,8 +75,13 @@ impl Pinning {
     /// Returns the walk to go on with.
     pub fn on_decline(&mut self, other: PeerId, seeker: PeerId, out: &mut Actions) -> Option<Walk> {
         let held = self.take(other, seeker)?;
-        out.tell(held.other, OverlayMessage::Release { seeker });
+        out.tell(held.other, EdgeMessage::Release { seeker });
         held.walk.map(|walk| Walk { spare: walk.spare.saturating_sub(DECLINE_COST), ..walk })
+    }
+
+    /// An edge that has broken is no longer promised to anyone.
+    pub fn on_edge_lost(&mut self, other: PeerId) {
+        self.0.retain(|held| held.other.peer() != other);
     }
 
     /// Ends a reservation because its newcomer has come. Returns the end that it replaces.

@@ -3,16 +3,19 @@
 use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
-use super::action::{Actions, Target};
+use rand::seq::IteratorRandom;
+
+use super::ports;
 use crate::{
-    Instant, PeerId, Seeking, Status,
-    link::Obstacle,
-    wire::overlay::{OverlayMessage, Standing},
+    ChannelSpec, Instant, PeerId, Rng, Seeking, link::Obstacle, time::earliest,
+    wire::overlay::Standing,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// How long a member portal has to link us in before the portals are asked again.
+/// Between two ports of the hosts that were named without one, and between two sweeps of them all.
+const SWEEP_PAUSES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(15));
+/// How long a member portal has to link us in before another answer is taken up.
 const ENTRY_TIME: Duration = Duration::from_secs(3);
 /// The id of a seeker that has gone would otherwise circle among the others for ever.
 const MAX_DISTANCE: u8 = 32;
@@ -24,68 +27,112 @@ enum Heard {
     Obstacle(Obstacle),
 }
 
+/// A portal to ask, and our number for it.
+pub type Portal = (u8, SocketAddr);
+
 pub struct Seeker {
     me: PeerId,
+    /// Those that were named with a port, and then the guesses for each host that was not.
     portals: Vec<(SocketAddr, Heard)>,
+    named: usize,
     /// `None` while the member has a neighbour.
-    round: Option<Round>,
+    search: Option<Search>,
 }
 
-#[derive(Clone, Copy)]
-struct Round {
-    ends: Instant,
-    pause: Duration,
-    /// Whether a portal's answer has been taken up. Following two would link us in twice.
-    entering: bool,
+struct Search {
+    /// When the named portals are next asked, and the pause after that.
+    round: (Instant, Duration),
+    /// When the next port is guessed, and its place in the order.
+    sweep: (Instant, usize),
+    /// Following two answers would link us in twice.
+    entering_until: Instant,
 }
 
 impl Seeker {
-    pub fn new(me: PeerId, portals: &[SocketAddr]) -> Self {
-        let portals = portals.iter().map(|&addr| (addr, Heard::Nothing)).collect();
-        Self { me, portals, round: None }
+    pub fn new(me: PeerId, spec: &ChannelSpec, rng: &mut Rng) -> Self {
+        let guesses = ports::sweep(spec.id(), &spec.portal_hosts, rng);
+        let portals =
+            spec.portals.iter().chain(&guesses).map(|&addr| (addr, Heard::Nothing)).collect();
+        Self { me, portals, named: spec.portals.len(), search: None }
     }
 
-    pub fn set_active(&mut self, now: Instant, active: bool, actions: &mut Actions) {
+    pub fn set_active(&mut self, now: Instant, active: bool) {
         if !active {
-            self.round = None;
-        } else if self.round.is_none() && !self.portals.is_empty() {
+            self.search = None;
+        } else if self.search.is_none() {
             self.portals.iter_mut().for_each(|(_, heard)| *heard = Heard::Nothing);
-            self.ask(now, FIRST_PAUSE, actions);
+            self.search =
+                Some(Search { round: (now, FIRST_PAUSE), sweep: (now, 0), entering_until: now });
         }
     }
 
-    fn ask(&mut self, now: Instant, pause: Duration, actions: &mut Actions) {
-        self.round = Some(Round { ends: now + pause, pause, entering: false });
-        for (portal, &(addr, _)) in (0..).zip(&self.portals) {
-            actions.send(Target::Portal(addr), OverlayMessage::Hello { portal });
+    fn numbered(&self) -> impl Iterator<Item = (Portal, Heard)> {
+        (0..).zip(&self.portals).map(|(number, &(addr, heard))| ((number, addr), heard))
+    }
+
+    /// The portals that it is time to ask.
+    pub fn take_due(&mut self, now: Instant) -> Vec<Portal> {
+        let hosts = (self.portals.len() - self.named) / ports::DEPTH;
+        let Some(search) = self.search.as_mut().filter(|it| it.entering_until <= now) else {
+            return Vec::new();
+        };
+        let (mut named, mut guessed) = (0..0, 0..0);
+        if let (at, pause) = search.round
+            && at <= now
+        {
+            search.round = (now + pause, (2 * pause).min(LONGEST_PAUSE));
+            named = 0..self.named;
         }
+        if let (at, depth) = search.sweep
+            && at <= now
+        {
+            let next = (depth + 1) % ports::DEPTH;
+            search.sweep = (now + if next > 0 { SWEEP_PAUSES.0 } else { SWEEP_PAUSES.1 }, next);
+            guessed = self.named + depth * hosts..self.named + (depth + 1) * hosts;
+        }
+        named.chain(guessed).map(|number| (number as u8, self.portals[number].0)).collect()
+    }
+
+    /// A portal for a member to visit, in case it is on another island.
+    pub fn choose(&self, rng: &mut Rng) -> Option<SocketAddr> {
+        let is_likely = |(number, _): Portal, heard| match heard {
+            Heard::Obstacle(Obstacle::Ourselves) => false,
+            Heard::Standing(_) => true,
+            _ => usize::from(number) < self.named,
+        };
+        self.numbered()
+            .filter(|&(portal, heard)| is_likely(portal, heard))
+            .map(|it| it.0.1)
+            .choose(rng)
     }
 
     /// Returns whether to enter through this portal.
-    pub fn on_answer(&mut self, now: Instant, portal: u8, standing: Standing) -> bool {
-        let portal = self.portals.get_mut(usize::from(portal));
-        let (Some(round), Some((_, heard))) = (&mut self.round, portal) else { return false };
+    pub fn on_answer(&mut self, now: Instant, (number, addr): Portal, standing: Standing) -> bool {
+        let portal = self.portals.get_mut(usize::from(number)).filter(|portal| portal.0 == addr);
+        let Some((_, heard)) = portal else { return false };
         *heard = Heard::Standing(standing);
-        let enter = matches!(standing, Standing::Open | Standing::Full) && !round.entering;
-        if enter {
-            *round = Round { ends: now + ENTRY_TIME, entering: true, ..*round };
-        }
-        enter
+        let is_member = matches!(standing, Standing::Member { .. });
+        let search = self.search.as_mut().filter(|it| is_member && it.entering_until <= now);
+        search.map(|search| search.entering_until = now + ENTRY_TIME).is_some()
     }
 
     pub fn on_unreachable(&mut self, addr: SocketAddr, obstacle: Obstacle) {
-        if let Some((_, heard)) = self.portals.iter_mut().find(|(portal, _)| *portal == addr) {
+        for (_, heard) in self.portals.iter_mut().filter(|(portal, _)| *portal == addr) {
             *heard = Heard::Obstacle(obstacle);
         }
     }
 
-    fn heard(&self) -> impl Iterator<Item = Heard> {
-        self.portals.iter().map(|&(_, heard)| heard)
+    /// Whether silence elsewhere can be put down to a wrong guess, or a name's other address.
+    fn has_any_answer(&self) -> bool {
+        self.numbered().any(|((number, _), heard)| match heard {
+            Heard::Obstacle(Obstacle::Ourselves) => usize::from(number) >= self.named,
+            heard => matches!(heard, Heard::Standing(_)),
+        })
     }
 
     /// The least id among the seekers that we wait for, directly or not, and how far off it is.
     fn lowest_awaited(&self) -> Option<(PeerId, u8)> {
-        let awaited = self.heard().filter_map(|heard| match heard {
+        let awaited = self.portals.iter().filter_map(|&(_, heard)| match heard {
             Heard::Standing(Standing::Seeking { lowest, distance: distance @ ..MAX_DISTANCE }) => {
                 Some((lowest, distance + 1))
             }
@@ -101,42 +148,29 @@ impl Seeker {
         Standing::Seeking { lowest, distance }
     }
 
-    /// Whether every portal has answered and there is no member to wait for. Seekers that wait
-    /// for each other in a ring leave it to the one whose own id comes back to it.
-    pub fn should_found(&self) -> bool {
+    /// Why we are not in, or `None` if the portals have answered and there is no member to wait
+    /// for. Seekers that wait for each other in a ring leave it to the one whose own id comes back.
+    pub fn obstacle(&self) -> Option<Seeking> {
         let ring_is_ours = self.lowest_awaited().is_some_and(|(lowest, _)| lowest == self.me);
-        self.heard().all(|heard| match heard {
-            Heard::Standing(Standing::Absent) | Heard::Obstacle(Obstacle::Ourselves) => true,
-            Heard::Standing(Standing::Seeking { .. }) => ring_is_ours,
-            _ => false,
-        })
-    }
-
-    /// The status of a node with no neighbour.
-    pub fn status(&self) -> Status {
-        if self.should_found() {
-            return Status::Alone;
-        }
-        let reasons = self.heard().filter_map(|heard| match heard {
-            Heard::Standing(Standing::Open | Standing::Full) => Some((0, Seeking::Contacting)),
+        let has_any_answer = self.has_any_answer();
+        let reasons = self.portals.iter().filter_map(|&(_, heard)| match heard {
+            Heard::Standing(Standing::Member { .. }) => Some((0, Seeking::Contacting)),
             Heard::Obstacle(Obstacle::KeyInUse) => Some((1, Seeking::KeyInUse)),
             Heard::Obstacle(Obstacle::Version(v)) => Some((2, Seeking::VersionMismatch(v))),
             Heard::Nothing => Some((3, Seeking::Contacting)),
-            Heard::Standing(_) => Some((4, Seeking::NoMember)),
-            Heard::Obstacle(Obstacle::Silence) => Some((5, Seeking::NoAnswer)),
-            Heard::Obstacle(Obstacle::Ourselves) => None,
+            Heard::Standing(Standing::Seeking { .. }) if !ring_is_ours => {
+                Some((4, Seeking::NoMember))
+            }
+            Heard::Obstacle(Obstacle::Silence) if !has_any_answer => Some((5, Seeking::NoAnswer)),
+            Heard::Standing(_) | Heard::Obstacle(_) => None,
         });
-        let most_telling = reasons.min_by_key(|&(rank, _)| rank);
-        Status::Seeking(most_telling.map_or(Seeking::Contacting, |(_, reason)| reason))
+        reasons.min_by_key(|&(rank, _)| rank).map(|(_, most_telling)| most_telling)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.round.map(|round| round.ends)
-    }
-
-    pub fn handle_timeout(&mut self, now: Instant, actions: &mut Actions) {
-        if let Some(round) = self.round.filter(|round| round.ends <= now) {
-            self.ask(now, (2 * round.pause).min(LONGEST_PAUSE), actions);
-        }
+        let search = self.search.as_ref()?;
+        let round = (self.named > 0).then_some(search.round.0);
+        let sweep = (self.portals.len() > self.named).then_some(search.sweep.0);
+        earliest([round, sweep]).map(|at| at.max(search.entering_until))
     }
 }

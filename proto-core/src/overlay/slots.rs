@@ -5,12 +5,14 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use rand::seq::IteratorRandom;
+
 use super::action::{Actions, Target};
 use crate::{
-    Instant, PeerId,
+    Contact, Instant, PeerId, Rng,
     link::Remote,
     wire::{
-        overlay::{Contact, OverlayMessage},
+        overlay::{EdgeMessage, Rank},
         packet::LinkId,
     },
 };
@@ -20,8 +22,17 @@ pub const REQUEST_LIFE: Duration = Duration::from_secs(7);
 
 pub struct Neighbour {
     pub remote: Remote,
-    /// Its own neighbours, while it has room for more.
+    /// Its own neighbours, once it has named them.
     pub circle: Option<Vec<Contact>>,
+    /// Its root, and its distance from that.
+    pub bearing: Option<(Rank, u8)>,
+}
+
+impl Neighbour {
+    /// Whether it is, or is linked to, `peer`.
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.remote.peer() == peer || self.circle.iter().flatten().any(|it| it.peer == peer)
+    }
 }
 
 pub struct Request {
@@ -29,7 +40,7 @@ pub struct Request {
     /// The end of the offered edge that is asked next, if this end accepts. It is asked second
     /// because it is known to be reachable.
     pub offerer: Option<Remote>,
-    is_for_edge: bool,
+
     until: Instant,
 }
 
@@ -59,37 +70,63 @@ impl Slots {
         asked || self.remotes().chain(offerers).any(|remote| remote.peer() == peer)
     }
 
-    pub fn is_pinning(&self) -> bool {
-        self.requests.iter().any(|request| request.is_for_edge)
+    fn beyond(&self, me: PeerId) -> impl Iterator<Item = Contact> {
+        let circles =
+            self.neighbours.iter().flat_map(|neighbour| neighbour.circle.iter().flatten());
+        circles
+            .copied()
+            .filter(move |it| it.peer != me && self.remotes().all(|near| near.peer() != it.peer))
     }
 
-    /// Whether we and our neighbours are all linked to each other and to nobody else.
-    pub fn is_small_and_whole(&self, me: PeerId) -> bool {
-        let is_ours = |peer| peer == me || self.remotes().any(|remote| remote.peer() == peer);
-        let is_whole = |circle: &Vec<Contact>| {
-            circle.len() == self.neighbours.len() && circle.iter().all(|it| is_ours(it.peer))
-        };
-        self.neighbours.iter().all(|neighbour| neighbour.circle.as_ref().is_some_and(is_whole))
+    /// The members that are two hops away.
+    pub fn second_circle(&self, me: PeerId) -> Vec<Contact> {
+        let mut contacts: Vec<_> = self.beyond(me).collect();
+        contacts.sort_unstable();
+        contacts.dedup_by_key(|contact| contact.peer);
+        contacts
     }
 
-    pub fn remove(&mut self, link: LinkId) -> Option<Remote> {
-        let at = self.remotes().position(|remote| remote.link == link)?;
-        Some(self.neighbours.remove(at).remote)
+    /// Whether no neighbour has a neighbour that we lack, which is the small regime.
+    pub fn reach_everyone(&self, me: PeerId) -> bool {
+        self.neighbours.iter().all(|it| it.circle.is_some()) && self.beyond(me).next().is_none()
+    }
+
+    /// The next step of a walk. One that never turns back mixes sooner.
+    pub fn onward(&self, came_by: LinkId, rng: &mut Rng) -> Option<Remote> {
+        self.remotes().filter(|remote| remote.link != came_by).choose(rng).or(self.remotes().next())
+    }
+
+    pub fn add(&mut self, remote: Remote) {
+        self.neighbours.push(Neighbour { remote, circle: None, bearing: None });
+    }
+
+    pub fn get_mut(&mut self, link: LinkId) -> Option<&mut Neighbour> {
+        self.neighbours.iter_mut().find(|neighbour| neighbour.remote.link == link)
+    }
+
+    pub fn remove(&mut self, link: LinkId) -> Option<Neighbour> {
+        self.neighbours.extract_if(.., |neighbour| neighbour.remote.link == link).next()
+    }
+
+    /// Takes a member that has left off the neighbours' lists, ahead of their own word.
+    pub fn forget(&mut self, peer: PeerId) {
+        let circles = self.neighbours.iter_mut().filter_map(|it| it.circle.as_mut());
+        circles.for_each(|circle| circle.retain(|contact| contact.peer != peer));
     }
 
     /// Asks `to` for a hole of its own, or for its end of the edge to `replacing`.
     pub fn ask(&mut self, now: Instant, to: Remote, replacing: Option<PeerId>, out: &mut Actions) {
-        let (is_for_edge, until) = (replacing.is_some(), now + REQUEST_LIFE);
-        self.requests.push(Request { to: to.peer(), offerer: None, is_for_edge, until });
-        out.tell(to, OverlayMessage::Request { replacing });
+        let until = now + REQUEST_LIFE;
+        self.requests.push(Request { to: to.peer(), offerer: None, until });
+        out.tell(to, EdgeMessage::Request { replacing });
     }
 
     /// Dials `to` and asks for a hole of its own, or for its end of the edge to `offerer`.
     pub fn call(&mut self, now: Instant, to: Contact, offerer: Option<Remote>, out: &mut Actions) {
-        let (is_for_edge, until) = (offerer.is_some(), now + REQUEST_LIFE);
-        self.requests.push(Request { to: to.peer, offerer, is_for_edge, until });
+        let until = now + REQUEST_LIFE;
+        self.requests.push(Request { to: to.peer, offerer, until });
         let replacing = offerer.map(|offerer| offerer.peer());
-        out.send(Target::Contact(to), OverlayMessage::Request { replacing });
+        out.send(Target::Contact(to), EdgeMessage::Request { replacing });
     }
 
     pub fn take_request(&mut self, to: PeerId) -> Option<Request> {
@@ -109,7 +146,7 @@ impl Request {
     /// Frees the edge that this request was for, and has its walk go on.
     pub fn roll_back(self, actions: &mut Actions) {
         if let Some(offerer) = self.offerer {
-            actions.tell(offerer, OverlayMessage::Decline { other: self.to, again: true });
+            actions.tell(offerer, EdgeMessage::Decline { other: self.to, again: true });
         }
     }
 }

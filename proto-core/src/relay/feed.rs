@@ -41,6 +41,8 @@ pub struct Feed {
     pub cursor: u64,
     /// What it has said or shown that it has. A hint: it may be lying.
     pub has: Mark,
+    /// The index from which it has verified them itself, and not just started after them.
+    pub since: u64,
     released: u64,
     /// The newest latest value that it has been sent.
     pub latest_sent: u64,
@@ -72,6 +74,7 @@ impl Feed {
 
     pub fn on_digest(&mut self, digest: &Digest) {
         self.learn(Mark { next: digest.next, latest: digest.latest });
+        self.since = digest.since;
         self.released = self.released.max(digest.released);
         match digest.wish {
             Wish::Same => {}

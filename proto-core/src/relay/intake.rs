@@ -3,6 +3,7 @@
 //! Nothing that an origin is said to have signed enters a stream by another way.
 
 use alloc::{collections::BTreeSet, vec::Vec};
+use core::time::Duration;
 
 use bytes::Bytes;
 
@@ -19,12 +20,15 @@ use crate::{
     link::Violation,
     wire::{
         bundle::{Content, LatestHeader, Origin, SignedHeader},
-        relay::{Digest, Wish},
+        codec::MAX_LIST,
+        relay::{Digest, Position, Wish},
     },
 };
 
 /// Conflicts that wait to be reported. One that does not fit is found again.
 const MAX_CONFLICTS: usize = 64;
+
+const ASK_AGAIN: Duration = Duration::from_secs(30);
 
 /// Who sent something, and when.
 #[derive(Clone, Copy)]
@@ -41,17 +45,36 @@ pub struct Intake {
     pub farthest: Option<u8>,
     pub conflicts: BTreeSet<PeerId>,
     pub refused: Option<PeerId>,
+    /// Origins that were refused, and when to ask for them again.
+    turned_away: (BTreeSet<Origin>, Option<Instant>),
 }
 
 impl Intake {
     pub fn new(channel: ChannelId, rules: Rules) -> Self {
-        let (stats, conflicts) = Default::default();
-        Self { channel, rules, stats, farthest: None, conflicts, refused: None }
+        let (stats, conflicts, turned_away) = Default::default();
+        Self { channel, rules, stats, farthest: None, conflicts, refused: None, turned_away }
     }
 
     pub fn report_conflict(&mut self, peer: PeerId) {
         if self.conflicts.len() < MAX_CONFLICTS {
             self.conflicts.insert(peer);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.turned_away.1
+    }
+
+    /// Asks again for the origins that there was no room for, since they may never speak again.
+    pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams) {
+        if self.turned_away.1.take_if(|at| *at <= now).is_none() {
+            return;
+        }
+        for origin in core::mem::take(&mut self.turned_away.0) {
+            if streams.get(origin).is_none() {
+                streams.neighbours.iter_mut().for_each(|it| it.reply(origin, Wish::Rewind));
+                streams.stirred = true;
+            }
         }
     }
 
@@ -73,6 +96,8 @@ impl Intake {
             streams.insert(now, Stream::new(now, origin, verifier.ok_or(Violation)?, self.rules));
         if !admitted {
             self.refused = Some(origin.peer);
+            self.turned_away.0.extend((self.turned_away.0.len() < MAX_LIST).then_some(origin));
+            self.turned_away.1.get_or_insert(now + ASK_AGAIN);
             streams.neighbours[seat].reply(origin, Wish::Stop);
         }
         Ok(admitted)
@@ -137,7 +162,7 @@ impl Intake {
             let accepted = stream.log.accepts(&header);
             if accepted {
                 stream.log.push(now, header, body, hops);
-                stream.active = now;
+                stream.active = (now, Duration::ZERO);
                 stream.on_bundle_from(seat, index + 1, true);
             }
             accepted
@@ -178,7 +203,7 @@ impl Intake {
             (&header.hash(self.channel, &payload), &signature),
         )? {
             streams.update(now, origin, |stream| {
-                (stream.latest_seq, stream.active) = (seq, now);
+                (stream.latest_seq, stream.active) = (seq, (now, Duration::ZERO));
                 stream.latest =
                     Some(Latest { arrived: now, signature, payload, hops, unread: true });
                 stream.on_latest_from(seat, seq, true);
@@ -213,14 +238,17 @@ impl Intake {
         &mut self,
         streams: &mut Streams,
         from: Arrival,
-        headers: Vec<SignedHeader>,
+        starts: Vec<Position>,
     ) -> Result<(), Violation> {
-        for signed in headers {
+        for Position { header: signed, silent_secs } in starts {
             let origin = signed.header.origin;
             if streams.get(origin).is_none()
                 && let Some(header) = self.verify_header(streams, from, signed)?
             {
-                streams.update(from.now, origin, |stream| stream.start_after(header));
+                streams.update(from.now, origin, |stream| {
+                    stream.start_after(header);
+                    stream.active.1 = Duration::from_secs(silent_secs.min(u32::MAX.into()));
+                });
             }
         }
         Ok(())

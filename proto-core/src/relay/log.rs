@@ -46,6 +46,8 @@ pub struct Log {
     base: Option<Verified>,
     entries: VecDeque<Entry>,
     end_offset: u64,
+    /// The index from which every bundle has passed through here.
+    pub since: u64,
 }
 
 impl Log {
@@ -124,6 +126,6 @@ impl Log {
 
     /// Gives up on everything up to and including `header`.
     pub fn restart_after(&mut self, header: Verified) {
-        *self = Self { base: Some(header), ..Self::default() };
+        *self = Self { since: header.index + 1, base: Some(header), ..Self::default() };
     }
 }

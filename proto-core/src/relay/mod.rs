@@ -4,6 +4,7 @@
 //! Relaying, repair, catching up and a newcomer's start are all moves of a cursor. What to send is
 //! worked out only when a link has room, so nothing queues for a slow neighbour.
 
+mod audit;
 mod conflict;
 mod delivery;
 mod feed;
@@ -26,6 +27,7 @@ use core::ops::Bound;
 use bytes::Bytes;
 
 use self::{
+    audit::Audit,
     delivery::{Batch, Reading},
     feed::Mark,
     intake::{Arrival, Intake},
@@ -44,7 +46,7 @@ use crate::{
         bundle::{LatestHeader, Origin},
         codec::MAX_LIST,
         packet::LinkId,
-        relay::RelayMessage,
+        relay::{Position, RelayMessage},
     },
 };
 
@@ -58,6 +60,7 @@ pub struct Relay {
     outbox: Outbox,
     /// The rest of the bundle that the application is reading.
     batch: Option<Batch>,
+    audit: Option<Audit>,
 }
 
 impl Relay {
@@ -73,7 +76,16 @@ impl Relay {
         let mut streams = Streams::new(config.clone());
         streams.insert(now, own);
         let (start, intake) = (Some(Start::default()), Intake::new(channel, rules));
-        Self { channel, me, start, streams, intake, outbox: Outbox::default(), batch: None }
+        Self {
+            channel,
+            me,
+            start,
+            streams,
+            intake,
+            outbox: Outbox::default(),
+            batch: None,
+            audit: None,
+        }
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -168,6 +180,11 @@ impl Relay {
         message: RelayMessage,
         body: Bytes,
     ) -> Result<Option<u8>, Violation> {
+        if let (RelayMessage::Shown { digests }, Some(audit)) = (&message, &mut self.audit)
+            && audit.stranger.link == link
+        {
+            audit.on_answer(now, digests);
+        }
         // What a former neighbour had already sent is no fault.
         let Some(seat) = self.seat(link) else { return Ok(None) };
         let Self { streams, intake, .. } = self;
@@ -180,12 +197,13 @@ impl Relay {
             (RelayMessage::Ready, _) if neighbour.briefing == Briefing::Unwanted => {
                 neighbour.briefing = Briefing::Wanted;
             }
-            (RelayMessage::Starts { headers, last }, Some(start)) => {
-                intake.on_starts(streams, from, headers)?;
+            (RelayMessage::Starts { starts, last }, Some(start)) => {
+                intake.on_starts(streams, from, starts)?;
                 start.on_progress(now);
                 self.start.take_if(|_| last);
             }
             (RelayMessage::Ready | RelayMessage::Starts { .. }, _) | (_, Some(_)) => {}
+            (RelayMessage::Compare | RelayMessage::Shown { .. }, _) => {}
             (RelayMessage::Digests { digests, complete }, None) => {
                 digests.iter().for_each(|digest| intake.on_digest(streams, from, digest));
                 if complete && !core::mem::replace(&mut streams.neighbours[seat].synced, true) {
@@ -276,11 +294,14 @@ impl Relay {
             return (!core::mem::replace(asked, true)).then_some(RelayMessage::AskStarts);
         }
         if let Some(from) = neighbour.starts.take() {
-            let starts = self.streams.after(from).filter_map(Stream::start_for_newcomer);
-            let headers: Vec<_> = starts.take(MAX_LIST).map(|it| it.signed.clone()).collect();
-            let rest = headers.get(MAX_LIST - 1).map(|last| Bound::Excluded(last.header.origin));
+            let positions = self.streams.after(from).filter_map(|stream| {
+                let header = stream.start_for_newcomer()?.signed.clone();
+                Some(Position { header, silent_secs: stream.silence(now).as_secs() })
+            });
+            let starts: Vec<_> = positions.take(MAX_LIST).collect();
+            let rest = starts.get(MAX_LIST - 1).map(|it| Bound::Excluded(it.header.header.origin));
             self.streams.neighbours[seat].starts = rest;
-            return Some(RelayMessage::Starts { headers, last: rest.is_none() });
+            return Some(RelayMessage::Starts { starts, last: rest.is_none() });
         }
         if !core::mem::replace(&mut neighbour.told_ready, true) {
             return Some(RelayMessage::Ready);
@@ -306,6 +327,29 @@ impl Relay {
         }
         let complete = neighbour.briefing == Briefing::Done;
         (completes || !digests.is_empty()).then_some(RelayMessage::Digests { digests, complete })
+    }
+
+    /// Starts to check our neighbours against `stranger`, and returns the question for it.
+    pub fn compare_with(&mut self, now: Instant, stranger: Remote) -> Option<RelayMessage> {
+        let is_free = self.audit.is_none() && self.is_started();
+        is_free
+            .then(|| self.audit = Some(Audit::new(now, stranger)))
+            .map(|()| RelayMessage::Compare)
+    }
+
+    /// The answer to that question.
+    pub fn show(&self) -> RelayMessage {
+        RelayMessage::Shown { digests: self.streams.recent().map(Stream::digest).collect() }
+    }
+
+    /// The neighbour that last supplied `peer`'s messages.
+    pub fn upstream(&self, peer: PeerId) -> Option<PeerId> {
+        let epochs = self.streams.epochs_of(peer).filter_map(|origin| self.streams.get(origin));
+        let stream = epochs.max_by_key(|stream| stream.active.0)?;
+        let mut neighbours = self.streams.neighbours.iter().enumerate();
+        neighbours
+            .find(|(seat, _)| stream.sources.is_supplier(*seat))
+            .map(|(_, it)| it.remote.peer())
     }
 
     pub fn report_conflict(&mut self, peer: PeerId) {
@@ -353,13 +397,23 @@ impl Relay {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.streams.deadline(), self.start.as_ref().and_then(Start::deadline)])
+        let (start, audit) = (self.start.as_ref(), self.audit.as_ref());
+        earliest([
+            self.streams.deadline(),
+            self.intake.deadline(),
+            start.and_then(Start::deadline),
+            audit.map(|it| it.due),
+        ])
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    /// Returns a stranger that has what our neighbours withhold, if one has been found.
+    pub fn handle_timeout(&mut self, now: Instant) -> Option<Remote> {
         self.streams.handle_timeout(now);
+        self.intake.handle_timeout(now, &mut self.streams);
         if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
             self.pursue_start(now);
         }
+        let audit = self.audit.take_if(|audit| audit.due <= now)?;
+        audit.shows_withholding(now, &self.streams).then_some(audit.stranger)
     }
 }

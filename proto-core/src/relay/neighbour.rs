@@ -60,6 +60,7 @@ impl Neighbour {
             self.replies.push(Digest {
                 origin,
                 next: 0,
+                since: 0,
                 chain: [0; 16],
                 released: 0,
                 latest: 0,

@@ -27,13 +27,6 @@ pub struct Outbox {
     pub latest: Option<Bytes>,
 }
 
-fn check_size(payload: &Bytes, limit: usize) -> Result<(), PublishError> {
-    match payload.len() {
-        size if size > limit => Err(PublishError::TooLarge { size, limit }),
-        _ => Ok(()),
-    }
-}
-
 impl Outbox {
     /// Fullness does not depend on the message, so a small one cannot overtake one that was refused.
     pub fn is_full(&self) -> bool {
@@ -41,7 +34,7 @@ impl Outbox {
     }
 
     pub fn push(&mut self, payload: Bytes) -> Result<u64, PublishError> {
-        check_size(&payload, MAX_MESSAGE_SIZE)?;
+        PublishError::check_size(&payload, MAX_MESSAGE_SIZE)?;
         if self.is_full() {
             return Err(PublishError::Full(payload));
         }
@@ -52,7 +45,7 @@ impl Outbox {
     }
 
     pub fn set_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
-        check_size(&payload, MAX_LATEST_SIZE)?;
+        PublishError::check_size(&payload, MAX_LATEST_SIZE)?;
         self.latest = Some(payload);
         Ok(())
     }

@@ -1,8 +1,10 @@
 //! All that a member knows of one origin's epoch: the log, and everyone's place in it.
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use bytes::Bytes;
+use tracing::debug;
 
 use super::{
     delivery::{Cursor, Reading},
@@ -20,7 +22,7 @@ use crate::{
     time::earliest,
     wire::{
         bundle::{LatestHeader, Origin},
-        relay::{Digest, RelayMessage},
+        relay::{Digest, RelayMessage, Wish},
     },
 };
 
@@ -50,8 +52,8 @@ pub struct Stream {
     pub sources: Sources,
     pub repair: Repair,
     pub pressure: Pressure,
-    /// When it last had anything new.
-    pub active: Instant,
+    /// When it last had anything new, and how old that was then.
+    pub active: (Instant, Duration),
     /// Where it stood at the last round of digests.
     digested: Mark,
     /// Whether it is waiting for its turn to be read.
@@ -74,7 +76,7 @@ impl Stream {
             sources: Sources::default(),
             repair: Repair::default(),
             pressure: Pressure::default(),
-            active: now,
+            active: (now, Duration::ZERO),
             digested: Mark::default(),
             queued: false,
         }
@@ -123,7 +125,8 @@ impl Stream {
     fn oldest_bundle(&self) -> Option<Instant> {
         let entry = self.log.oldest()?;
         let handed_on = self.handed_on.as_ref().is_some_and(|it| it.index >= entry.header.index);
-        let is_copied = handed_on || self.feeds.iter().any(|it| it.has.next > entry.header.index);
+        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&entry.header.index);
+        let is_copied = handed_on || self.feeds.iter().any(has_it);
         (!self.is_own() || is_copied).then_some(entry.arrived)
     }
 
@@ -194,6 +197,7 @@ impl Stream {
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, synced: impl Fn(usize) -> bool) {
         while let Some(header) = self.repair.take_gap(now, self.mark(), &self.feeds) {
+            debug!(origin = ?self.origin.peer, through = header.completed(), "no neighbour can supply it");
             self.log.restart_after(header);
         }
         self.repair.update(now, self.mark(), &self.feeds, &mut self.sources);
@@ -210,16 +214,32 @@ impl Stream {
         }
     }
 
-    /// Two neighbours must have verified a bundle, or the only one.
+    /// Two neighbours must have verified a bundle, or the only one that is owed it.
     fn note_handed_on(&mut self) {
-        let ranked =
-            |(best, second): (u64, u64), next: u64| (best.max(next), best.min(next).max(second));
-        let (best, second) = self.feeds.iter().map(|feed| feed.has.next).fold((0, 0), ranked);
-        let header = self.log.before(if self.feeds.len() == 1 { best } else { second });
-        let index = |header: Option<&Verified>| header.map(|header| header.index);
-        if index(header) > index(self.handed_on.as_ref()) {
-            self.handed_on = header.cloned();
+        let mut position = self.handed_on.as_ref().map_or(0, |header| header.index + 1);
+        while position < self.log.next() {
+            let owed =
+                || self.feeds.iter().filter(|feed| feed.since <= position).map(|it| it.has.next);
+            let ranked = |(best, second): (u64, u64), next: u64| {
+                (best.max(next), best.min(next).max(second))
+            };
+            let (best, second) = owed().fold((0, 0), ranked);
+            let confirmed = match owed().count() {
+                // They all started later, from members that had it.
+                0 => self.feeds.iter().map(|feed| feed.since.min(feed.has.next)).min().unwrap_or(0),
+                1 => best,
+                _ => second,
+            };
+            let Some(header) = self.log.before(confirmed).filter(|_| confirmed > position) else {
+                break;
+            };
+            (self.handed_on, position) = (Some(header.clone()), confirmed);
         }
+    }
+
+    /// How long it has had nothing new.
+    pub fn silence(&self, now: Instant) -> Duration {
+        now - self.active.0 + self.active.1
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -276,18 +296,23 @@ impl Stream {
         }
     }
 
-    pub fn take_digest(&mut self, seat: usize) -> Digest {
-        self.feeds[seat].owes_digest = false;
+    pub fn digest(&self) -> Digest {
         let Mark { next, latest } = self.mark();
         let (chain, released) = (self.log.chain(next).unwrap_or_default(), self.pressure.released);
         Digest {
             origin: self.origin,
             next,
+            since: self.log.since,
             chain,
             released,
             latest,
-            wish: self.sources.take_wish(seat),
+            wish: Wish::Same,
         }
+    }
+
+    pub fn take_digest(&mut self, seat: usize) -> Digest {
+        self.feeds[seat].owes_digest = false;
+        Digest { wish: self.sources.take_wish(seat), ..self.digest() }
     }
 
     /// The bundle, skip or latest value that `seat` gets next on a data lane.

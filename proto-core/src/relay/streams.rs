@@ -20,6 +20,8 @@ use crate::{
 
 /// News is collected for this long, so that one digest covers many bundles.
 const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
+/// How many origins a stranger is shown.
+const RECENT: usize = 8;
 
 pub struct Streams {
     config: Config,
@@ -31,6 +33,7 @@ pub struct Streams {
     /// When the oldest thing in each stream came.
     ages: Timers<Origin>,
     news: BTreeSet<Origin>,
+    recent: VecDeque<Origin>,
     digests_due: Option<Instant>,
     readable: VecDeque<Origin>,
     cost: u64,
@@ -50,6 +53,7 @@ impl Streams {
             timers: Timers::new(),
             ages: Timers::new(),
             news: BTreeSet::new(),
+            recent: VecDeque::new(),
             digests_due: None,
             readable: VecDeque::new(),
             cost: 0,
@@ -74,7 +78,12 @@ impl Streams {
         self.cost
     }
 
-    fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
+    /// The streams that last had news.
+    pub fn recent(&self) -> impl Iterator<Item = &Stream> {
+        self.recent.iter().filter_map(|&origin| self.get(origin))
+    }
+
+    pub fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
         let first = Bound::Included(Origin { peer, epoch: Epoch([0; 8]) });
         self.after(first).map(|stream| stream.origin).take_while(move |it| it.peer == peer)
     }
@@ -100,11 +109,13 @@ impl Streams {
 
     /// Forgets the tombstone that has been silent longest, once no honest log can hold its bundles.
     fn forget_one(&mut self, now: Instant) -> bool {
+        let is_near = |peer| self.neighbours.iter().any(|it| it.remote.peer() == peer);
         let tombstones = self.table.values().filter(|it| !it.is_own() && !it.is_readable());
-        let oldest = tombstones.map(|stream| (stream.active, stream.origin)).min();
-        let ripe = oldest.map_or(now, |(active, _)| active) + 2 * self.config.log_age;
-        let Some((_, origin)) = oldest.filter(|_| ripe <= now) else {
-            self.full_until = ripe.min(now + Duration::from_secs(1));
+        let ripe = tombstones.filter(|stream| stream.silence(now) >= 2 * self.config.log_age);
+        // A neighbour is likely to speak again, so it goes last.
+        let stalest = ripe.max_by_key(|stream| (!is_near(stream.origin.peer), stream.silence(now)));
+        let Some(origin) = stalest.map(|stream| stream.origin) else {
+            self.full_until = now + Duration::from_secs(1);
             return false;
         };
         self.cost -= self.table.remove(&origin).map_or(0, |stream| stream.cost());
@@ -245,6 +256,10 @@ impl Streams {
         if self.digests_due.take_if(|at| *at <= now).is_some() {
             for origin in core::mem::take(&mut self.news) {
                 self.update(now, origin, Stream::spread_news);
+                if !self.recent.contains(&origin) {
+                    self.recent.truncate(RECENT - 1);
+                    self.recent.push_front(origin);
+                }
             }
         }
         while self.oldest().is_some_and(|oldest| oldest + self.config.log_age <= now) {

@@ -8,7 +8,6 @@ use crate::{
     ChannelSpec, Gap,
     wire::{
         bundle::{Content, SignedHeader},
-        overlay::Contact,
         relay::{Digest, Wish},
     },
 };
@@ -50,15 +49,14 @@ struct Rig {
 
 impl Rig {
     /// A member with three neighbours, which has been told to start after `starts`.
-    fn started_after(headers: Vec<SignedHeader>) -> Self {
+    fn started_after(starts: Vec<Position>) -> Self {
         let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
         let relay = Relay::new(now, &Config::default(), (spec().id(), spec().rules), (&me, EPOCH));
         let mut rig = Self { now, relay };
         for seat in 0..3 {
-            let contact = Contact { peer: PeerId([seat; 32]), addr: ([192, 0, 2, seat], 1).into() };
-            rig.relay.attach(now, Remote { link: LinkId(seat.into()), contact });
+            rig.relay.attach(now, Remote::numbered(seat));
         }
-        rig.hear(0, RelayMessage::Starts { headers, last: true }).unwrap();
+        rig.hear(0, RelayMessage::Starts { starts, last: true }).unwrap();
         for seat in 0..3 {
             rig.hear(seat, RelayMessage::Ready).unwrap();
             rig.hear(seat, RelayMessage::Digests { digests: vec![], complete: true }).unwrap();
@@ -88,6 +86,7 @@ impl Rig {
         let digest = Digest {
             origin: origin(),
             next,
+            since: 0,
             chain: [0; 16],
             released: 0,
             latest: 0,
@@ -168,11 +167,11 @@ fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
     assert_eq!(member.relay.log_bytes(), 0);
 
     member.hear(1, RelayMessage::AskStarts).unwrap();
-    let RelayMessage::Starts { headers, last: true } = member.sent(1, Lane::Control).remove(0)
+    let RelayMessage::Starts { starts, last: true } = member.sent(1, Lane::Control).remove(0)
     else {
         panic!()
     };
-    for mut rig in [member, Rig::started_after(headers)] {
+    for mut rig in [member, Rig::started_after(starts)] {
         bundles.iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
         assert_eq!(rig.read(), []);
     }

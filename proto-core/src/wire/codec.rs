@@ -1,11 +1,11 @@
 //! The primitive encodings, and macros that build the rest from them.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::net::{IpAddr, SocketAddr};
 
 use smallvec::SmallVec;
 
-use crate::{ChannelId, Epoch, PeerId, route::canonical};
+use crate::{ChannelId, Contact, Epoch, PeerId, route::canonical};
 
 /// Larger numbers encode as this one. Sums of a few decoded numbers therefore cannot overflow.
 pub const MAX_VARINT: u64 = (1 << 62) - 1;
@@ -199,6 +199,26 @@ impl Wire for SocketAddr {
         };
         let addr = Self::new(ip, reader.get()?);
         ensure(canonical(addr) == addr).map(|()| addr)
+    }
+}
+
+impl Wire for String {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.len()).bytes(self.as_bytes());
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        str::from_utf8(reader.sized()?).map(Self::from).map_err(|_| DecodeError::Malformed)
+    }
+}
+
+impl Wire for Contact {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.peer).put(&self.addr);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self { peer: reader.get()?, addr: reader.get()? })
     }
 }
 

@@ -6,16 +6,45 @@ use core::ops::Range;
 use bytes::{Buf, Bytes};
 
 use super::{
-    codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
+    codec::{Reader, Result, Scratch, Writer, ensure, wire_enum, wire_struct},
     overlay::OverlayMessage,
     relay::RelayMessage,
+    roster::RosterMessage,
 };
 use crate::ChannelId;
 
 wire_enum! {
+    DirectMessage {
+        /// The payload follows.
+        0 => Data,
+        /// The sender has read this much more.
+        1 => Credit { bytes: usize },
+    }
+}
+
+wire_enum! {
+    Part {
+        1 => Overlay { message: OverlayMessage },
+        2 => Relay { message: RelayMessage },
+        3 => Roster { message: RosterMessage },
+        4 => Direct { message: DirectMessage },
+    }
+}
+
+wire_struct! {
     Envelope {
-        1 => Overlay { channel: ChannelId, message: OverlayMessage },
-        2 => Relay { channel: ChannelId, message: RelayMessage },
+        channel: ChannelId,
+        part: Part,
+    }
+}
+
+impl Part {
+    pub fn has_body(&self) -> bool {
+        matches!(
+            self,
+            Self::Relay { message: RelayMessage::Bundle { .. } | RelayMessage::Latest { .. } }
+                | Self::Direct { message: DirectMessage::Data }
+        )
     }
 }
 
@@ -23,9 +52,8 @@ impl Envelope {
     /// Splits a message into its fields and the payload that some kinds have after them.
     pub fn open(mut bytes: Bytes) -> Result<(Self, Bytes)> {
         let mut reader = Reader(&bytes);
-        let envelope = reader.get()?;
-        let has_body = matches!(&envelope, Self::Relay { message, .. } if message.has_body());
-        ensure(has_body || reader.0.is_empty())?;
+        let envelope: Self = reader.get()?;
+        ensure(envelope.part.has_body() || reader.0.is_empty())?;
         bytes.advance(bytes.len() - reader.0.len());
         Ok((envelope, bytes))
     }

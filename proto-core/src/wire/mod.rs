@@ -9,6 +9,7 @@ pub mod message;
 pub mod overlay;
 pub mod packet;
 pub mod relay;
+pub mod roster;
 
 /// The version of everything in this module.
 pub const VERSION: u8 = 1;

@@ -29,6 +29,8 @@ wire_struct! {
         origin: Origin,
         /// How many bundles it has passed, which is the index of the next that it needs.
         next: u64,
+        /// From which index on it has verified every bundle itself.
+        since: u64,
         /// The start of the hash of the header before that.
         chain: [u8; 16],
         /// How many bundles it has passed on. It takes one window beyond them.
@@ -39,12 +41,20 @@ wire_struct! {
     }
 }
 
+wire_struct! {
+    Position {
+        header: SignedHeader,
+        /// How long the origin has been silent, so that a newcomer can forget it when others do.
+        silent_secs: u64,
+    }
+}
+
 wire_enum! {
     RelayMessage {
         /// A newcomer asks where to start.
         0 => AskStarts,
         /// The last header before the newcomer's start, for each origin.
-        1 => Starts { headers: Vec<SignedHeader>, last: bool },
+        1 => Starts { starts: Vec<Position>, last: bool },
         /// The sender knows where it stands, and can use digests.
         2 => Ready,
         /// `complete` once the sender has named every origin that it knows. It needs the others
@@ -56,11 +66,8 @@ wire_enum! {
         5 => Skip { header: SignedHeader },
         /// The payload follows.
         6 => Latest { hops: u8, header: LatestHeader, signature: Signature },
-    }
-}
-
-impl RelayMessage {
-    pub fn has_body(&self) -> bool {
-        matches!(self, Self::Bundle { .. } | Self::Latest { .. })
+        /// Asks a member that is no neighbour what it has had lately.
+        7 => Compare,
+        8 => Shown { digests: Vec<Digest> },
     }
 }

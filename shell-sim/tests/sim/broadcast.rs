@@ -4,29 +4,30 @@ use relaygrid_sim::*;
 
 use crate::net::*;
 
+fn run(scenario: &str) -> Report {
+    let report = Scenario::from_toml(scenario).unwrap().run();
+    assert_eq!((report.delivered_ratio(), report.failures()), (1.0, vec![]));
+    report
+}
+
 #[test]
 fn settled_trees_send_each_member_one_copy_by_a_fast_path() {
-    let report = Broadcast::new(60, lobby()).senders(4).messages(5).run().unwrap();
-    assert_eq!((report.delivered_ratio, report.audit.check()), (1.0, Ok(())));
+    let report = run("peers = 60\nsecs = 0.3");
     assert_eq!(report.payload_copies_per_delivery, 1.0);
-    assert!(report.audit.mean_hops < 3.5, "{report:?}");
+    assert!(report.audit.mean_hops < 3.5, "{:?}", report.audit);
 }
 
 #[test]
 fn flooding_at_degree_four_takes_three_copies_a_member_and_one() {
-    let spec = lobby().degree(4).redundancy_lists(false);
-    let report = Broadcast::new(60, spec).senders(4).messages(5).run().unwrap();
-    assert_eq!(report.delivered_ratio, 1.0);
-    assert!((178.0..=181.0).contains(&report.copies_per_broadcast), "{report:?}");
+    let copies =
+        run("peers = 60\nsecs = 0.1\ndegree = 4\nredundancy_lists = false").copies_per_broadcast;
+    assert!((178.0..=181.0).contains(&copies), "{copies}");
 }
 
 #[test]
 fn one_seed_gives_one_trace() {
-    let network =
-        Network::default().loss(0.05).jitter(millis(5)).duplication(0.05).reordering(0.05);
-    let trace = |seed| {
-        Broadcast::new(12, lobby()).network(network.clone()).seed(seed).run().unwrap().trace_hash
-    };
+    let network = "network = { loss = 0.05, jitter_ms = 5, duplication = 0.05, reordering = 0.05 }";
+    let trace = |seed| run(&format!("peers = 12\nseed = {seed}\n{network}")).trace_hash;
     assert_eq!(trace(1), trace(1));
     assert_ne!(trace(1), trace(2));
 }

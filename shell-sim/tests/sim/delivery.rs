@@ -157,7 +157,7 @@ fn an_origin_beyond_the_limit_is_refused_aloud_and_let_in_when_another_is_forgot
         net.run_for(secs(1));
     }
     assert!(net.events(small).contains(&Event::OriginRefused(net.id(new))));
-    net.run_for(secs(25));
+    net.assert_all_delivered();
     net.say(new, "newer");
     net.assert_all_delivered();
     assert_eq!(
@@ -238,4 +238,37 @@ fn a_message_is_handed_on_only_when_two_neighbours_have_it() {
     net.set_filter(|_| true);
     net.assert_all_delivered();
     assert!(net.events(sender).contains(&Event::HandedOn(1)));
+}
+
+#[test]
+fn a_newcomer_that_started_after_a_message_does_not_count_as_having_it() {
+    let mut net = Net::seeded(1).with_channel_of(3);
+    let (sender, holder, slow, channel) =
+        (net.members[0], net.members[1], net.members[2], net.channel);
+    cut_off(&mut net, slow);
+    net.say(sender, "x");
+    net.run_for(secs(1));
+    let newcomer = net.join_through(&[holder]);
+    net.run_for(secs(3));
+    assert!(net.neighbours(sender).contains(&newcomer));
+    assert_eq!(net.node(sender).handed_on(channel), 0);
+}
+
+#[test]
+fn a_newcomer_forgets_old_origins_as_soon_as_the_others_would() {
+    let mut net = lan(1);
+    net.config = Config::default().max_origins(2).unwrap().log_age(secs(10)).unwrap();
+    let mut net = net.with_channel_of(3);
+    let portal = net.members[0];
+    for visitor in net.members.clone().into_iter().skip(1) {
+        net.say(visitor, "in passing");
+        net.run_for(secs(1));
+        net.leave(visitor);
+    }
+    net.run_for(secs(30));
+    let newcomer = net.join_through(&[portal]);
+    net.run_for(secs(1));
+    net.say(portal, "new");
+    net.run_for(secs(1));
+    assert_eq!(net.received(newcomer), ["new"]);
 }

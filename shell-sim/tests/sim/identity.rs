@@ -10,8 +10,8 @@ fn saw_conflict(net: &mut Net, host: Host, peer: PeerId) -> bool {
 
 /// A second host with the key of the member that joined last.
 fn twin_of_last(net: &mut Net) -> Host {
-    let secret = [net.members.len() as u8; 32];
-    net.add_host_with(Identity::from_secret(secret), Config::default())
+    let identity = identity(net.members.len() as u16);
+    net.add_host_with(identity, Config::default())
 }
 
 #[test]

@@ -155,3 +155,63 @@ fn channels_of_one_node_stay_apart_and_share_their_link() {
         net.take_events(b).into_iter().filter(is_message).map(|it| it.0).collect();
     assert_eq!((channels, net.node(b).stats().links), (vec![other], 1));
 }
+
+#[test]
+fn members_that_have_moved_are_introduced_at_their_new_addresses() {
+    let mut net = Net::seeded(1).with_channel_of(4);
+    for host in net.members.clone().into_iter().skip(1) {
+        net.change_address(host);
+        net.run_for(secs(5));
+    }
+    net.join_through(&[net.members[0]]);
+    assert!(net.heal_to(6) < secs(2));
+}
+
+#[test]
+fn seekers_that_start_together_at_different_portals_end_in_one_channel() {
+    let mut net = Net::seeded(1);
+    let founders = [(); 3].map(|()| net.join_through(&[]));
+    for number in 0..27 {
+        net.join_through(&[founders[number % 3], founders[(number + 1) % 3]]);
+    }
+    net.heal_to(6);
+}
+
+#[test]
+fn a_portal_that_is_known_only_by_its_host_is_found_on_the_channels_ports() {
+    let mut net = Net::seeded(1);
+    let (portal, silent, seeker) = (net.add_host(), net.add_host(), net.add_host());
+    let spec = lobby().portal_host(net.addr(silent).ip()).portal_host(net.addr(portal).ip());
+    net.set_port(portal, spec.ports()[11]);
+    net.enter(portal, &[]);
+    net.join(seeker, spec).unwrap();
+    assert!(net.heal_to(6) < secs(3));
+}
+
+#[test]
+fn known_members_let_a_node_back_in_without_any_portal() {
+    let mut net = Net::seeded(1).with_channel_of(20);
+    let (founder, phoenix) = (net.members[0], net.members[19]);
+    let known = net.node(phoenix).known_members(net.channel);
+    assert_eq!(known.len(), 19);
+    net.crash(founder);
+    net.restart(phoenix);
+    net.spec = lobby().known_members(known);
+    net.enter(phoenix, &[]);
+    net.wait("its return", |net| net.status(phoenix).is_connected());
+    net.heal_to(6);
+}
+
+#[test]
+fn a_node_whose_known_members_are_all_gone_founds_the_channel() {
+    let mut net = Net::seeded(1).with_channel_of(2);
+    let (gone, phoenix) = (net.members[0], net.members[1]);
+    let spec = lobby().known_members(net.node(phoenix).known_members(net.channel));
+    net.crash(gone);
+    net.restart(phoenix);
+    net.join(phoenix, spec).unwrap();
+    net.run_for(secs(10));
+    assert_eq!(net.status(phoenix), Status::Seeking(Seeking::NoAnswer));
+    net.join_through(&[phoenix]);
+    assert!(net.heal_to(6) < secs(2));
+}

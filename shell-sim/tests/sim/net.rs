@@ -19,6 +19,11 @@ pub fn lobby() -> ChannelSpec {
     ChannelSpec::new("test", "lobby")
 }
 
+/// The key of the member that joined in this place, from 1.
+pub fn identity(number: u16) -> Identity {
+    Identity::from_secret(std::array::from_fn(|i| number.to_be_bytes()[i % 2]))
+}
+
 pub struct Net {
     sim: Sim,
     pub spec: ChannelSpec,
@@ -26,7 +31,7 @@ pub struct Net {
     pub config: Config,
     /// In the order in which they joined.
     pub members: Vec<Host>,
-    identities: u8,
+    identities: u16,
 }
 
 impl Net {
@@ -57,9 +62,7 @@ impl Net {
 
     pub fn join_through(&mut self, portals: &[Host]) -> Host {
         self.identities += 1;
-        let host = self
-            .sim
-            .add_host_with(Identity::from_secret([self.identities; 32]), self.config.clone());
+        let host = self.sim.add_host_with(identity(self.identities), self.config.clone());
         self.enter(host, portals);
         host
     }
@@ -128,6 +131,30 @@ impl Net {
             assert!(self.now() < end, "waited in vain for {what}: {:?}", self.audit());
             self.run_for(millis(10));
         }
+    }
+
+    /// Waits for one regular graph, and returns how long that took.
+    #[track_caller]
+    pub fn heal_to(&mut self, degree: usize) -> Duration {
+        let started = self.now();
+        self.wait("a regular graph", |net| net.graph(net.channel).is_regular(degree));
+        self.now() - started
+    }
+
+    /// Runs for a while, and returns the members whose neighbours changed meanwhile.
+    pub fn disturbed_during(&mut self, run: impl FnOnce(&mut Self)) -> Vec<Host> {
+        self.members.clone().into_iter().for_each(|host| _ = self.events(host));
+        run(self);
+        let mut members = self.members.clone();
+        members
+            .retain(|&host| self.events(host).iter().any(|it| matches!(it, Event::Neighbours(_))));
+        members
+    }
+
+    /// Bytes that a host has sent, with IP and UDP headers.
+    pub fn bytes_sent(&self, host: Host) -> u64 {
+        let stats = self.node(host).stats();
+        stats.bytes_sent + 28 * stats.datagrams_sent
     }
 
     /// Waits until every owed message is delivered or reported.

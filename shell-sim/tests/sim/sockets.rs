@@ -127,13 +127,11 @@ fn a_copy_that_races_ahead_from_another_address_does_not_steal_the_link() {
 }
 
 #[test]
-fn an_idle_channel_outlives_many_keys_and_drops_the_links_that_it_does_not_use() {
+fn an_idle_channel_outlives_many_keys() {
     let mut net = Net::seeded(1).with_channel_of(12);
     let portal = net.members[0];
-    assert!(net.node(portal).stats().links > 6);
-    net.events(portal);
-    net.run_for(secs(600));
-    assert_eq!((net.events(portal), net.node(portal).stats().links), (vec![], 6));
+
+    assert_eq!(net.disturbed_during(|net| net.run_for(secs(600))), []);
     net.say(portal, "still here");
     net.run_for(millis(400));
     assert_eq!(net.audit().delivered, 11);
@@ -143,8 +141,5 @@ fn an_idle_channel_outlives_many_keys_and_drops_the_links_that_it_does_not_use()
 fn idle_neighbours_stay_neighbours_under_loss() {
     let mut net = Net::seeded(1).with_channel_of(10);
     net.set_network(Network::default().loss(0.2));
-    let members = net.members.clone();
-    members.iter().for_each(|&host| _ = net.events(host));
-    net.run_for(secs(1800));
-    assert!(members.iter().all(|&host| net.events(host).is_empty()));
+    assert_eq!(net.disturbed_during(|net| net.run_for(secs(1800))), []);
 }

@@ -1,0 +1,92 @@
+//! A channel's events, as lines for people and for scripts.
+
+use anyhow::Result;
+use relaygrid_tokio::{Event, Message, PeerId, Status};
+use serde_json::{Value, json};
+
+use crate::output;
+
+pub fn print(event: &Event, json: bool) -> Result<()> {
+    if json && let Some(object) = to_json(event) {
+        output::data(object)?;
+    }
+    let text = String::from_utf8_lossy;
+    match event {
+        Event::Message(it) | Event::Latest(it) if !json => {
+            output::data(format_args!("{:.8}: {}", it.origin, text(&it.payload)))?
+        }
+        Event::Direct(it) if !json => {
+            output::data(format_args!("{:.8} to you: {}", it.from, text(&it.payload)))?
+        }
+        Event::Roster(peers) if !json => {
+            let names: Vec<_> = peers.iter().map(|peer| format!("{peer:.8}")).collect();
+            output::status(format_args!("on the roster: {}", names.join(" ")));
+        }
+        Event::Gap(gap) => {
+            output::status(format_args!(
+                "missed messages {} to {} from {:.8}",
+                gap.first, gap.last, gap.origin
+            ));
+        }
+        Event::Status(status) => output::status(status),
+        Event::Conflict(peer) => {
+            output::status(format_args!("two running nodes use the key {peer}; give each its own"));
+        }
+        Event::OriginRefused(peer) => {
+            output::status(format_args!("dropping {peer:.8}: too many senders; raise max_origins"));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn ids(peers: &[PeerId]) -> Value {
+    peers.iter().map(PeerId::to_string).collect()
+}
+
+fn with_payload(mut object: Value, payload: &[u8]) -> Value {
+    match str::from_utf8(payload) {
+        Ok(text) => object["text"] = text.into(),
+        Err(_) => object["base64"] = data_encoding::BASE64.encode(payload).into(),
+    }
+    object
+}
+
+fn to_json(event: &Event) -> Option<Value> {
+    let message = |kind: &str, Message { origin, epoch, seq, payload, .. }: &Message| {
+        let (origin, epoch) = (origin.to_string(), epoch.to_string());
+        with_payload(json!({"event": kind, "origin": origin, "epoch": epoch, "seq": seq}), payload)
+    };
+    Some(match event {
+        Event::Message(it) => message("message", it),
+        Event::Latest(it) => message("latest", it),
+        Event::Direct(it) => {
+            with_payload(json!({"event": "direct", "from": it.from.to_string()}), &it.payload)
+        }
+        Event::Gap(gap) => json!({
+            "event": "gap",
+            "origin": gap.origin.to_string(),
+            "epoch": gap.epoch.to_string(),
+            "first": gap.first,
+            "last": gap.last,
+        }),
+        Event::Neighbours(peers) => json!({"event": "neighbours", "peers": ids(peers)}),
+        Event::Roster(peers) => json!({"event": "roster", "peers": ids(peers)}),
+        Event::SubChannels(all) => {
+            let all = all.iter().map(|it| json!({"name": it.name, "peers": ids(&it.members)}));
+            json!({"event": "sub-channels", "channels": all.collect::<Value>()})
+        }
+        Event::Status(status) => {
+            let name = match status {
+                Status::FullyConnected => "fully-connected",
+                Status::PartlyConnected => "partly-connected",
+                Status::Alone => "alone",
+                _ => "seeking",
+            };
+            json!({"event": "status", "status": name, "detail": status.to_string()})
+        }
+        Event::Conflict(peer) => json!({"event": "conflict", "peer": peer.to_string()}),
+        Event::OriginRefused(peer) => json!({"event": "origin-refused", "peer": peer.to_string()}),
+        _ => return None,
+    })
+}

@@ -1,0 +1,43 @@
+//! Keeping neighbours told of a value that changes, without telling them too often.
+
+use core::time::Duration;
+
+use crate::Instant;
+
+pub struct Gossip<T> {
+    pause: Duration,
+    told: Option<T>,
+    quiet_until: Instant,
+    is_pending: bool,
+}
+
+impl<T: PartialEq> Gossip<T> {
+    pub fn new(pause: Duration) -> Self {
+        Self { pause, told: None, quiet_until: Instant::ZERO, is_pending: false }
+    }
+
+    /// The value to tell every neighbour now, if it is news and they have had their pause.
+    pub fn update(&mut self, now: Instant, value: T) -> Option<&T> {
+        let is_news = self.told.as_ref() != Some(&value);
+        self.is_pending = is_news && now < self.quiet_until;
+        if !is_news || self.is_pending {
+            return None;
+        }
+        self.quiet_until = now + self.pause;
+        Some(self.told.insert(value))
+    }
+
+    /// Makes the value news again, even if it has come back to what it was.
+    pub fn forget(&mut self) {
+        self.told = None;
+    }
+
+    /// What the others were last told, for a neighbour that is new.
+    pub fn told(&self) -> Option<&T> {
+        self.told.as_ref()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.is_pending.then_some(self.quiet_until)
+    }
+}

@@ -1,0 +1,49 @@
+//! Checking our neighbours against a member that is not one.
+//!
+//! If all of them withhold an origin, their digests will not show it. A stranger's do.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::streams::Streams;
+use crate::{
+    Instant,
+    link::Remote,
+    wire::{bundle::Origin, relay::Digest},
+};
+
+/// How long the stranger has to answer, and then our neighbours to supply what it showed.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Audit {
+    pub stranger: Remote,
+    /// What the stranger has shown.
+    claims: Option<Vec<(Origin, u64)>>,
+    pub due: Instant,
+}
+
+impl Audit {
+    pub fn new(now: Instant, stranger: Remote) -> Self {
+        Self { stranger, claims: None, due: now + PATIENCE }
+    }
+
+    pub fn on_answer(&mut self, now: Instant, digests: &[Digest]) {
+        if self.claims.is_none() {
+            self.claims = Some(digests.iter().map(|digest| (digest.origin, digest.next)).collect());
+            self.due = now + PATIENCE;
+        }
+    }
+
+    /// Whether we lack something that the stranger had, and are getting no nearer to it.
+    pub fn shows_withholding(&self, now: Instant, streams: &Streams) -> bool {
+        self.claims.iter().flatten().any(|&(origin, next)| match streams.get(origin) {
+            Some(stream) => {
+                stream.log.next() < next
+                    && !stream.is_own()
+                    && !stream.repair.has_offers()
+                    && stream.silence(now) >= PATIENCE
+            }
+            None => next > 0 && !streams.is_full(now),
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! A channel's shape, as its members see it.
+
+use std::collections::{HashMap, VecDeque};
+
+use petgraph::{algo::ford_fulkerson, graph::DiGraph};
+use rayon::prelude::*;
+use relaygrid_core::{ChannelId, Node};
+
+use crate::Host;
+
+/// The members of a channel, and the edges that both their ends agree on.
+#[derive(Clone, Debug)]
+pub struct Graph {
+    pub(crate) hosts: Vec<Host>,
+    /// For each member, the places of its neighbours.
+    pub(crate) edges: Vec<Vec<usize>>,
+    /// Neighbours that have gone, or that do not return the favour.
+    dangling: usize,
+}
+
+impl Graph {
+    pub(crate) fn new<'a>(
+        channel: ChannelId,
+        members: impl Iterator<Item = (Host, &'a Node)>,
+    ) -> Self {
+        let (hosts, nodes): (Vec<_>, Vec<_>) = members.unzip();
+        let places: HashMap<_, _> =
+            nodes.iter().enumerate().map(|(at, node)| (node.peer_id(), at)).collect();
+        let mutual = |node: &&Node| {
+            let named =
+                node.neighbours(channel).iter().filter_map(|peer| places.get(peer).copied());
+            named
+                .filter(|&at| nodes[at].neighbours(channel).contains(&node.peer_id()))
+                .collect::<Vec<_>>()
+        };
+        let edges: Vec<_> = nodes.iter().map(mutual).collect();
+        let named: usize = nodes.iter().map(|node| node.neighbours(channel).len()).sum();
+        Self { dangling: named - edges.iter().map(Vec::len).sum::<usize>(), hosts, edges }
+    }
+
+    /// The members.
+    pub fn members(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    fn distances(&self, from: usize) -> Vec<Option<u16>> {
+        let mut distances = vec![None; self.hosts.len()];
+        distances[from] = Some(0);
+        let mut queue = VecDeque::from([(from, 0)]);
+        while let Some((at, distance)) = queue.pop_front() {
+            for &next in &self.edges[at] {
+                if distances[next].is_none() {
+                    distances[next] = Some(distance + 1);
+                    queue.push_back((next, distance + 1));
+                }
+            }
+        }
+        distances
+    }
+
+    /// For each member, the number of its island.
+    pub(crate) fn island_numbers(&self) -> Vec<usize> {
+        let mut numbers = vec![usize::MAX; self.hosts.len()];
+        let mut count = 0;
+        for first in 0..numbers.len() {
+            let mut stack = Vec::from_iter((numbers[first] == usize::MAX).then_some(first));
+            count += stack.len();
+            while let Some(at) = stack.pop() {
+                numbers[at] = count - 1;
+                stack.extend(self.edges[at].iter().filter(|&&next| numbers[next] == usize::MAX));
+            }
+        }
+        numbers
+    }
+
+    /// How many parts there are that cannot reach each other.
+    pub fn islands(&self) -> usize {
+        self.island_numbers().into_iter().max().map_or(0, |last| last + 1)
+    }
+
+    /// Whether this is one graph in which every member has `degree` neighbours, or all the others
+    /// if there are too few. One member may be one short, where the numbers allow nothing better.
+    pub fn is_regular(&self, degree: usize) -> bool {
+        let (count, degree) = (self.hosts.len(), degree.min(self.hosts.len().saturating_sub(1)));
+        let ends: usize = self.edges.iter().map(Vec::len).sum();
+        let is_even =
+            ends == (count * degree) & !1 && self.edges.iter().all(|it| it.len() <= degree);
+        self.dangling == 0 && is_even && self.islands() <= 1
+    }
+
+    /// The most hops between two members, or `None` if there are islands.
+    pub fn diameter(&self) -> Option<usize> {
+        let farthest =
+            |from| self.distances(from).into_iter().try_fold(0, |most, it| Some(it?.max(most)));
+        (0..self.hosts.len())
+            .into_par_iter()
+            .map(farthest)
+            .try_reduce(|| 0, |a, b| Some(a.max(b)))
+            .map(usize::from)
+    }
+
+    /// How many members must go to split the rest, found by maximum flows. It takes about a second
+    /// for each 200 members.
+    pub fn connectivity(&self) -> usize {
+        // Each member is an entrance and an exit, with room for one path between them.
+        let inner = (0..self.hosts.len() as u32).map(|at| (2 * at, 2 * at + 1, 1u32));
+        let outer = (0..)
+            .zip(&self.edges)
+            .flat_map(|(at, all)| all.iter().map(move |&to| (2 * at + 1, 2 * to as u32, 1)));
+        let network = DiGraph::<(), u32>::from_edges(inner.chain(outer));
+        let least = self.edges.iter().map(Vec::len).min().unwrap_or(0);
+        // A cut of fewer than `least` spares one of the first `least` members.
+        let pairs =
+            (0..least).flat_map(|from| (from + 1..self.hosts.len()).map(move |to| (from, to)));
+        let apart: Vec<_> = pairs.filter(|(from, to)| !self.edges[*from].contains(to)).collect();
+        let paths = |(from, to): (usize, usize)| {
+            ford_fulkerson(&network, (2 * from as u32 + 1).into(), (2 * to as u32).into()).0
+        };
+        apart.into_par_iter().map(paths).min().map_or(least, |paths| least.min(paths as usize))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn graph(count: usize, pairs: &[(usize, usize)]) -> Graph {
+        let mut edges = vec![Vec::new(); count];
+        for &(a, b) in pairs {
+            edges[a].push(b);
+            edges[b].push(a);
+        }
+        Graph { hosts: (0..count).map(Host).collect(), edges, dangling: 0 }
+    }
+
+    #[test]
+    fn shapes_are_measured_as_by_hand() {
+        let measure =
+            |it: Graph| (it.islands(), it.is_regular(2), it.diameter(), it.connectivity());
+        let triangles = [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3)];
+        assert_eq!(measure(graph(6, &triangles)), (2, false, None, 0));
+        let bow_tie = [(0, 1), (1, 2), (2, 0), (0, 3), (3, 4), (4, 0)];
+        assert_eq!(measure(graph(5, &bow_tie)), (1, false, Some(2), 1));
+        let ring = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0)];
+        assert_eq!(measure(graph(6, &ring)), (1, true, Some(3), 2));
+    }
+}

@@ -1,0 +1,58 @@
+//! Scenarios: peers join one channel and send, things happen to them, and then all must be well.
+
+mod html;
+mod plan;
+mod random;
+mod report;
+mod run;
+mod world;
+
+use thiserror::Error;
+
+pub use self::{report::Report, run::Progress};
+
+/// A run of the simulator, described in TOML. `docs/simulator.md` has the keys.
+#[derive(Clone, Debug, Default)]
+pub struct Scenario(plan::Plan);
+
+/// Why a scenario was refused.
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+#[error("{0}")]
+pub struct ScenarioError(String);
+
+impl Scenario {
+    /// Reads a scenario. An error names the line and the key.
+    pub fn from_toml(text: &str) -> Result<Self, ScenarioError> {
+        plan::Plan::parse(text).map(Self)
+    }
+
+    /// A scenario of 2 to 50 peers, with its network and its faults drawn from `seed`.
+    pub fn random(seed: u64) -> Self {
+        Self(random::draw(seed))
+    }
+
+    /// The seed that it runs with.
+    pub fn seed(&self) -> u64 {
+        self.0.seed
+    }
+
+    /// The scenario as TOML, to keep or to whittle down.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(&self.0).expect("a plan holds only what TOML can")
+    }
+
+    /// Replaces one value, such as `peers` or `traffic.senders`, with one written in TOML.
+    pub fn set(self, key: &str, value: impl std::fmt::Display) -> Result<Self, ScenarioError> {
+        self.0.set(key, &value.to_string()).map(Self)
+    }
+
+    /// Runs it.
+    pub fn run(&self) -> Report {
+        self.run_with(|_| ())
+    }
+
+    /// Runs it, and says now and then how far it has got.
+    pub fn run_with(&self, progress: impl FnMut(Progress)) -> Report {
+        run::run(&self.0, progress)
+    }
+}

@@ -1,0 +1,264 @@
+//! The keys of a scenario, and what each may hold.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::ScenarioError;
+use crate::Network;
+
+/// A whole number within limits.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(try_from = "i64")]
+pub struct Count<const MIN: i64, const MAX: i64>(pub usize);
+
+impl<const MIN: i64, const MAX: i64> TryFrom<i64> for Count<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(value: i64) -> Result<Self, String> {
+        let is_within = (MIN..=MAX).contains(&value);
+        is_within
+            .then_some(Self(value as usize))
+            .ok_or_else(|| format!("{value} is not from {MIN} to {MAX}"))
+    }
+}
+
+/// A number from 0 to a limit.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[serde(try_from = "f64")]
+pub struct UpTo<const MAX: u32>(pub f64);
+
+impl<const MAX: u32> TryFrom<f64> for UpTo<MAX> {
+    type Error = String;
+
+    fn try_from(value: f64) -> Result<Self, String> {
+        let is_within = (0.0..=f64::from(MAX)).contains(&value);
+        is_within.then_some(Self(value)).ok_or_else(|| format!("{value} is not from 0 to {MAX}"))
+    }
+}
+
+pub type Share = UpTo<1>;
+pub type Secs = UpTo<604_800>;
+type Millis = UpTo<60_000>;
+
+impl Secs {
+    pub fn duration(self) -> Duration {
+        Duration::from_secs_f64(self.0)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Plan {
+    pub name: String,
+    pub seed: u64,
+    pub peers: Count<2, 100_000>,
+    pub degree: Count<3, 32>,
+    pub redundancy_lists: bool,
+    pub low_power: bool,
+    pub joins_per_sec: Count<1, 100_000>,
+    /// How long the traffic lasts.
+    pub secs: Secs,
+    /// How long the channel is watched at the end, with no traffic.
+    pub idle_secs: Secs,
+    pub network: Conditions,
+    pub traffic: Traffic,
+    pub expect: Expect,
+    #[serde(rename = "event")]
+    pub events: Vec<Event>,
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        Self {
+            name: "A plain broadcast".into(),
+            seed: 1,
+            peers: Count(100),
+            degree: Count(6),
+            redundancy_lists: true,
+            low_power: false,
+            joins_per_sec: Count(100),
+            secs: UpTo(1.9),
+            idle_secs: UpTo(0.0),
+            network: Conditions::default(),
+            traffic: Traffic::default(),
+            expect: Expect::default(),
+            events: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Conditions {
+    pub latency_ms: [Millis; 2],
+    pub jitter_ms: Millis,
+    pub kbit_per_sec: Option<Count<1, 100_000_000>>,
+    pub loss: Share,
+    pub duplication: Share,
+    pub reordering: Share,
+}
+
+impl Default for Conditions {
+    fn default() -> Self {
+        let (jitter_ms, kbit_per_sec, loss, duplication, reordering) = Default::default();
+        Self {
+            latency_ms: [UpTo(10.0), UpTo(100.0)],
+            jitter_ms,
+            kbit_per_sec,
+            loss,
+            duplication,
+            reordering,
+        }
+    }
+}
+
+impl Conditions {
+    pub fn network(&self) -> Network {
+        let millis = |ms: Millis| Duration::from_secs_f64(ms.0 / 1e3);
+        let [one, other] = self.latency_ms.map(millis);
+        let network = Network::default()
+            .latency(one.min(other)..=one.max(other))
+            .jitter(millis(self.jitter_ms))
+            .loss(self.loss.0)
+            .duplication(self.duplication.0)
+            .reordering(self.reordering.0);
+        self.kbit_per_sec.into_iter().fold(network, |it, kbit| it.bandwidth(kbit.0 as u64 * 1000))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Traffic {
+    pub senders: Count<0, 100_000>,
+    /// By all senders together.
+    pub per_sec: UpTo<100_000>,
+    pub size: Count<0, { relaygrid_core::MAX_MESSAGE_SIZE as i64 }>,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        Self { senders: Count(10), per_sec: UpTo(100.0), size: Count(64) }
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Expect {
+    /// From the end of the last event to one regular graph.
+    pub healed_within_secs: Secs,
+    /// Whether a message may be reported in a gap.
+    pub gaps: bool,
+}
+
+impl Default for Expect {
+    fn default() -> Self {
+        Self { healed_within_secs: UpTo(120.0), gaps: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Join,
+    Leave,
+    Crash,
+    Restart,
+    Move,
+    Skew,
+    Churn,
+    Partition,
+    OneWay,
+    Stall,
+    Sleep,
+    Throttle,
+}
+
+impl Kind {
+    pub fn lasts(self) -> bool {
+        !matches!(
+            self,
+            Self::Join | Self::Leave | Self::Crash | Self::Restart | Self::Move | Self::Skew
+        )
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Event {
+    pub at: Secs,
+    #[serde(rename = "do")]
+    pub kind: Kind,
+    /// How many members it befalls: a number, or a share of them.
+    pub count: Option<Count<1, 100_000>>,
+    pub share: Option<Share>,
+    pub secs: Option<Secs>,
+}
+
+impl Event {
+    fn check(&self) -> Result<(), &'static str> {
+        match self {
+            _ if self.count.is_some() == self.share.is_some() => {
+                Err("give either `count` or `share`")
+            }
+            Self { kind, secs: None, .. } if kind.lasts() => {
+                Err("`secs` is missing: say how long it lasts")
+            }
+            Self { kind, secs: Some(_), .. } if !kind.lasts() => {
+                Err("`secs` has no meaning here: it happens at once")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn how_many(&self, members: usize) -> usize {
+        let share = self.share.map_or(0, |share| (share.0 * members as f64).round() as usize);
+        self.count.map_or(share, |count| count.0)
+    }
+
+    pub fn duration(&self) -> Duration {
+        self.secs.unwrap_or_default().duration()
+    }
+}
+
+/// Where each event stands in the text.
+#[derive(Deserialize)]
+struct Places {
+    #[serde(default)]
+    event: Vec<toml::Spanned<toml::Table>>,
+}
+
+impl Plan {
+    pub fn parse(text: &str) -> Result<Self, ScenarioError> {
+        let refuse = |at: usize, message: &str| {
+            let number = text.bytes().take(at).filter(|&byte| byte == b'\n').count();
+            let line = text.lines().nth(number).unwrap_or_default();
+            let key = line.split('=').next().unwrap_or_default().trim();
+            ScenarioError(format!("line {}, at `{key}`: {}", number + 1, message.trim()))
+        };
+        let explain =
+            |error: toml::de::Error| refuse(error.span().map_or(0, |it| it.start), error.message());
+        let plan: Self = toml::from_str(text).map_err(explain)?;
+        let places: Places = toml::from_str(text).map_err(explain)?;
+        for (event, place) in plan.events.iter().zip(places.event) {
+            event.check().map_err(|message| refuse(place.span().start, message))?;
+        }
+        Ok(plan)
+    }
+
+    pub fn set(&self, key: &str, value: &str) -> Result<Self, ScenarioError> {
+        let refuse = |message: &str| ScenarioError(format!("`{key}`: {}", message.trim()));
+        let mut table = toml::Table::try_from(self).map_err(|error| refuse(&error.to_string()))?;
+        let (section, name) = match key.split_once('.') {
+            Some((section, name)) => {
+                (table.get_mut(section).and_then(|it| it.as_table_mut()), name)
+            }
+            None => (Some(&mut table), key),
+        };
+        let value = value.parse().map_err(|error: toml::de::Error| refuse(error.message()))?;
+        section.ok_or_else(|| refuse("there is no such section"))?.insert(name.into(), value);
+        let plan: Self =
+            table.try_into().map_err(|error: toml::de::Error| refuse(error.message()))?;
+        plan.events.iter().try_for_each(Event::check).map_err(refuse).map(|()| plan)
+    }
+}

@@ -1,0 +1,54 @@
+//! A scenario drawn from a seed.
+
+use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+
+use super::plan::{Conditions, Count, Event, Expect, Kind, Plan, Traffic, UpTo};
+use crate::Rng;
+
+const KINDS: [Kind; 12] = {
+    use Kind::*;
+    [Join, Leave, Crash, Restart, Move, Skew, Churn, Partition, OneWay, Stall, Sleep, Throttle]
+};
+
+pub fn draw(seed: u64) -> Plan {
+    let rng = &mut Rng::seed_from_u64(seed);
+    let one_of = |rng: &mut Rng, values: &[f64]| values.choose(rng).copied().unwrap_or_default();
+    let (peers, secs) = (rng.random_range(2..=50), rng.random_range(10..40));
+    let mut events: Vec<_> = (0..rng.random_range(1..=6))
+        .map(|_| {
+            let kind = KINDS[rng.random_range(0..KINDS.len())];
+            Event {
+                at: UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0),
+                kind,
+                count: Some(Count(rng.random_range(1..=(peers + 1) / 2))),
+                share: None,
+                secs: kind.lasts().then(|| UpTo(one_of(rng, &[1.0, 5.0, 9.0, 15.0, 40.0]))),
+            }
+        })
+        .collect();
+    events.sort_by(|a, b| a.at.0.total_cmp(&b.at.0));
+    Plan {
+        name: format!("Random faults from seed {seed}"),
+        seed,
+        peers: Count(peers),
+        degree: Count(one_of(rng, &[3.0, 4.0, 4.0, 4.0, 5.0, 6.0, 6.0, 6.0]) as usize),
+        redundancy_lists: rng.random_bool(0.9),
+        secs: UpTo(secs.into()),
+        network: Conditions {
+            jitter_ms: UpTo(one_of(rng, &[0.0, 5.0, 30.0])),
+            loss: UpTo(one_of(rng, &[0.0, 0.0, 0.02, 0.1])),
+            duplication: UpTo(one_of(rng, &[0.0, 0.05])),
+            reordering: UpTo(one_of(rng, &[0.0, 0.05])),
+            ..Conditions::default()
+        },
+        traffic: Traffic {
+            senders: Count(rng.random_range(1..=8)),
+            per_sec: UpTo(2.0),
+            size: Count(one_of(rng, &[0.0, 64.0, 64.0, 3000.0]) as usize),
+        },
+        // A member can find itself among newcomers that never had what it missed.
+        expect: Expect { gaps: true, ..Expect::default() },
+        events,
+        ..Plan::default()
+    }
+}

@@ -1,0 +1,89 @@
+//! How a scenario went.
+
+use std::time::Duration;
+
+use super::plan::Plan;
+use crate::{Audit, Graph};
+
+/// The channel at one time.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Moment {
+    pub secs: f64,
+    pub members: usize,
+    pub fully_connected: usize,
+    pub delivered_ratio: f64,
+    /// Of the deliveries since the moment before.
+    pub latency_ms: Option<f64>,
+}
+
+/// How a [`Scenario`](super::Scenario) went. Bytes are each member's, with IP and UDP headers.
+#[derive(Clone, Debug)]
+pub struct Report {
+    /// How many peers there were at first.
+    pub peers: usize,
+    /// How many of them were in the channel when the sending began.
+    pub connected: usize,
+    /// What became of the messages.
+    pub audit: Audit,
+    /// The channel at the end.
+    pub graph: Graph,
+    /// From the end of the last event, or else the last join, to one graph that stayed regular.
+    pub healed: Option<Duration>,
+    /// Copies that crossed a link for each delivery, after each sender's first message.
+    pub payload_copies_per_delivery: f64,
+    /// Copies that crossed a link for each message, including the first.
+    pub copies_per_broadcast: f64,
+    /// What was sent until the channel had formed.
+    pub join_bytes: f64,
+    /// All but payload that was sent during the traffic.
+    pub control_bytes_per_sec: Option<f64>,
+    /// What was sent while the channel was idle at the end.
+    pub idle_bytes_per_sec: Option<f64>,
+    /// The virtual time that the run took.
+    pub duration: Duration,
+    /// See [`Sim::trace_hash`](crate::Sim::trace_hash).
+    pub trace_hash: String,
+    /// The first sender's place in the graph, and from whom each member gets its messages.
+    pub(super) origin: Option<usize>,
+    pub(super) parents: Vec<Option<usize>>,
+    pub(super) timeline: Vec<Moment>,
+    /// When the traffic and the events began.
+    pub(super) started: Duration,
+    pub(super) plan: Plan,
+}
+
+impl Report {
+    /// The share of owed deliveries that were made. A peer that never got in counts as getting none.
+    pub fn delivered_ratio(&self) -> f64 {
+        let others = |peers: usize| peers.saturating_sub(1) as f64;
+        self.audit.delivered_ratio() * others(self.connected) / others(self.peers)
+    }
+
+    /// Every promise or expectation that was not met, in words.
+    pub fn failures(&self) -> Vec<String> {
+        let Plan { degree, expect, .. } = &self.plan;
+        let mut failures = Vec::from_iter(self.audit.check().err().map(|it| it.to_string()));
+        let mut unless =
+            |is_met: bool, failure: String| failures.extend((!is_met).then_some(failure));
+        let (outside, gaps, islands) =
+            (self.peers - self.connected, self.audit.in_gaps, self.graph.islands());
+        unless(
+            outside == 0,
+            format!("{outside} of the peers had not joined when the sending began"),
+        );
+        unless(expect.gaps || gaps == 0, format!("{gaps} deliveries were lost in gaps"));
+        unless(
+            self.graph.is_regular(degree.0),
+            format!("the graph did not end whole and regular (islands: {islands})"),
+        );
+        let (took, limit) =
+            (self.healed.unwrap_or_default().as_secs_f64(), expect.healed_within_secs.0);
+        unless(took <= limit, format!("healing took {took:.1} s, which is more than {limit} s"));
+        failures
+    }
+
+    /// One self-contained page, which draws the graph, a broadcast's tree, and the run over time.
+    pub fn to_html(&self) -> String {
+        super::html::page(self)
+    }
+}

@@ -1,0 +1,282 @@
+//! The phases of a scenario.
+
+use std::time::Duration;
+
+use relaygrid_core::{Bytes, Instant, Status};
+
+use super::{
+    plan::{Kind, Plan},
+    report::{Moment, Report},
+    world::World,
+};
+use crate::Audit;
+
+/// How often the graph is looked at.
+const GLANCE: Duration = Duration::from_millis(500);
+/// Longer than a handover, or a broadcast and its prunes.
+const SETTLING: Duration = Duration::from_secs(3);
+/// How long the graph must stay regular to count as healed. A dead link takes this to be noticed.
+const STEADY: Duration = Duration::from_secs(12);
+/// How long the channel may take to form, and the last message to arrive.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// IPv4 and UDP headers.
+const HEADERS: u64 = 28;
+
+/// How far a run has got.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What it is doing, in a word.
+    pub phase: &'static str,
+    /// How much of that is done, from 0 to 1.
+    pub done: f64,
+}
+
+enum Step {
+    Publish(usize),
+    Strike(Kind, Option<usize>),
+}
+
+/// Sums over the present members.
+#[derive(Clone, Copy)]
+struct Totals {
+    at: Instant,
+    bytes: u64,
+    copies: u64,
+    delivered: u64,
+}
+
+struct Run<'a, P> {
+    plan: &'a Plan,
+    world: World,
+    progress: P,
+    payload: Bytes,
+    published: u64,
+    timeline: Vec<Moment>,
+    /// When the last event is over, and since when after that the graph has stayed regular.
+    calm_from: Instant,
+    healed_at: Option<Instant>,
+    last_glance: (Instant, Audit),
+}
+
+pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
+    let mut run = Run {
+        plan,
+        world: World::new(plan),
+        progress,
+        payload: vec![b'.'; plan.traffic.size.0].into(),
+        published: 0,
+        timeline: Vec::new(),
+        calm_from: Instant::ZERO,
+        healed_at: None,
+        last_glance: Default::default(),
+    };
+    run.form();
+    let formed = run.totals();
+    let connected = run.world.count(Status::is_connected);
+    run.world.choose_senders(plan.traffic.senders.0);
+    (0..run.world.senders.len()).for_each(|sender| run.publish(sender));
+    run.drain();
+    let warm = run.totals();
+    run.play();
+    let played = run.totals();
+    run.heal();
+    run.drain();
+    run.heal();
+    let end = run.totals();
+    run.pass("idling", plan.idle_secs.duration());
+    let idle = run.totals();
+
+    let World { sim, channel, members, senders, .. } = &run.world;
+    let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
+    let rate = |bytes: u64, from: Totals, to: Totals| {
+        (to.at > from.at)
+            .then(|| ratio(bytes, members.len() as u64) / (to.at - from.at).as_secs_f64())
+    };
+    let payload = played.copies.saturating_sub(warm.copies) * plan.traffic.size.0 as u64;
+    let (graph, origin) = (sim.graph(*channel), senders.first().copied());
+    let upstream = |host| sim.node(host).upstream(*channel, sim.node(origin?).peer_id());
+    let places: std::collections::HashMap<_, _> =
+        graph.hosts.iter().enumerate().map(|(at, &it)| (sim.node(it).peer_id(), at)).collect();
+    Report {
+        peers: plan.peers.0,
+        connected,
+        audit: sim.audit(),
+        healed: run.healed_at.map(|at| at - run.calm_from),
+        payload_copies_per_delivery: ratio(
+            end.copies.saturating_sub(warm.copies),
+            end.delivered - warm.delivered,
+        ),
+        copies_per_broadcast: ratio(end.copies, run.published),
+        join_bytes: ratio(formed.bytes, plan.peers.0 as u64),
+        control_bytes_per_sec: rate(
+            played.bytes.saturating_sub(warm.bytes + payload),
+            warm,
+            played,
+        ),
+        idle_bytes_per_sec: rate(idle.bytes.saturating_sub(end.bytes), end, idle),
+        duration: sim.now() - Instant::ZERO,
+        trace_hash: sim.trace_hash(),
+        parents: graph.hosts.iter().map(|&host| places.get(&upstream(host)?).copied()).collect(),
+        origin: origin.and_then(|origin| graph.hosts.iter().position(|&host| host == origin)),
+        graph,
+        timeline: run.timeline,
+        started: warm.at - Instant::ZERO,
+        plan: plan.clone(),
+    }
+}
+
+impl<P: FnMut(Progress)> Run<'_, P> {
+    fn now(&self) -> Instant {
+        self.world.sim.now()
+    }
+
+    /// Counts every host that there has been, so that the sums never fall.
+    fn totals(&self) -> Totals {
+        let (bytes, datagrams, copies) = self.world.sim.totals();
+        Totals {
+            at: self.now(),
+            bytes: bytes + HEADERS * datagrams,
+            copies,
+            delivered: self.world.sim.audit().delivered,
+        }
+    }
+
+    /// Moves time on, looking at the channel at regular moments.
+    fn advance_to(&mut self, end: Instant, phase: &'static str, done: impl Fn(Instant) -> f64) {
+        while self.now() < end {
+            let glance = self.last_glance.0 + GLANCE;
+            self.world.sim.run_for(glance.min(end) - self.now());
+            if self.now() >= glance {
+                self.glance();
+                let done = done(self.now()).clamp(0.0, 1.0);
+                (self.progress)(Progress { phase, done });
+            }
+        }
+    }
+
+    fn pass(&mut self, phase: &'static str, duration: Duration) {
+        let start = self.now();
+        self.advance_to(start + duration, phase, |now| (now - start).div_duration_f64(duration));
+    }
+
+    fn is_regular(&self) -> bool {
+        self.world.sim.graph(self.world.channel).is_regular(self.plan.degree.0)
+    }
+
+    fn glance(&mut self) {
+        self.world.tend();
+        let (now, audit) = (self.now(), self.world.sim.audit());
+        if now >= self.calm_from {
+            self.healed_at = self.is_regular().then(|| self.healed_at.unwrap_or(now));
+        }
+        let (_, before) = std::mem::replace(&mut self.last_glance, (now, audit));
+        let latency = |audit: Audit| audit.mean_latency.as_secs_f64() * audit.delivered as f64;
+        let deliveries = audit.delivered - before.delivered;
+        self.timeline.push(Moment {
+            secs: (now - Instant::ZERO).as_secs_f64(),
+            members: self.world.members.len(),
+            fully_connected: self.world.count(|status| status == Status::FullyConnected),
+            delivered_ratio: audit.delivered_ratio(),
+            latency_ms: (deliveries > 0)
+                .then(|| 1e3 * (latency(audit) - latency(before)) / deliveries as f64),
+        });
+    }
+
+    /// Waits until `is_done`, or for `limit`.
+    fn wait(&mut self, phase: &'static str, limit: Duration, is_done: impl Fn(&Self) -> bool) {
+        let start = self.now();
+        while !is_done(self) && self.now() - start < limit {
+            self.advance_to(self.now() + GLANCE, phase, |now| {
+                (now - start).div_duration_f64(limit)
+            });
+        }
+    }
+
+    fn form(&mut self) {
+        let (peers, pause) =
+            (self.plan.peers.0, Duration::from_secs(1) / self.plan.joins_per_sec.0 as u32);
+        self.calm_from = self.now() + pause * peers as u32;
+        for joined in 0..peers {
+            self.world.add(self.world.members.first().copied().into_iter().collect());
+            self.advance_to(self.now() + pause, "joining", |_| joined as f64 / peers as f64);
+        }
+        self.wait("forming", PATIENCE, |run| run.healed_at.is_some());
+        self.pass("forming", SETTLING);
+    }
+
+    fn publish(&mut self, turn: usize) {
+        let Some(&sender) = self.world.senders.get(turn % self.world.senders.len().max(1)) else {
+            return;
+        };
+        // A sender that has no room skips its turn.
+        self.published += u64::from(
+            self.world.sim.publish(sender, self.world.channel, self.payload.clone()).is_ok(),
+        );
+    }
+
+    fn drain(&mut self) {
+        self.wait("delivering", PATIENCE, |run| run.world.sim.audit().missing == 0);
+        self.pass("delivering", SETTLING);
+    }
+
+    fn play(&mut self) {
+        let Plan { secs, traffic, events, .. } = self.plan;
+        let (start, count) = (self.now(), (secs.0 * traffic.per_sec.0).round() as usize);
+        let at = |secs: f64| start + Duration::from_secs_f64(secs);
+        let mut steps = Vec::new();
+        for (number, event) in events.iter().enumerate() {
+            if event.kind == Kind::Churn {
+                // Its number is for each minute, and they go one by one.
+                let lasts = event.duration().as_secs_f64();
+                let total =
+                    (event.how_many(self.plan.peers.0) as f64 * lasts / 60.0).ceil() as usize;
+                steps.extend((0..total).map(|n| {
+                    (
+                        at(event.at.0 + lasts * n as f64 / total as f64),
+                        Step::Strike(Kind::Churn, None),
+                    )
+                }));
+            } else {
+                steps.push((at(event.at.0), Step::Strike(event.kind, Some(number))));
+            }
+        }
+        steps.sort_by_key(|&(at, _)| at);
+        if let Some(end) = events.iter().map(|event| at(event.at.0) + event.duration()).max() {
+            (self.calm_from, self.healed_at) = (end, None);
+        }
+        let mut strikes = steps.into_iter().peekable();
+        let mut messages =
+            (0..count).map(|n| (at(n as f64 / traffic.per_sec.0), Step::Publish(n))).peekable();
+        let end = at(secs.0).max(self.calm_from);
+        let done = |now: Instant| (now - start).div_duration_f64(end - start);
+        while let Some((when, step)) = strikes
+            .next_if(|it| messages.peek().is_none_or(|next| it.0 <= next.0))
+            .or_else(|| messages.next())
+        {
+            self.advance_to(when, "sending", done);
+            match step {
+                Step::Publish(turn) => self.publish(turn),
+                Step::Strike(kind, None) => self.world.strike(kind, 1, Duration::ZERO),
+                Step::Strike(kind, Some(number)) => {
+                    let event = &events[number];
+                    self.world.strike(
+                        kind,
+                        event.how_many(self.world.members.len()),
+                        event.duration(),
+                    );
+                    // The graph cannot have healed before it has been hurt.
+                    self.healed_at = None;
+                }
+            }
+        }
+        self.advance_to(end, "sending", done);
+    }
+
+    /// Waits well past what is expected, so that the report can say by how much that was missed.
+    fn heal(&mut self) {
+        let limit = self.plan.expect.healed_within_secs.duration() + PATIENCE;
+        let steady = if self.plan.events.is_empty() { Duration::ZERO } else { STEADY };
+        self.wait("healing", limit, |run| run.healed_at.is_some_and(|at| run.now() - at >= steady));
+    }
+}

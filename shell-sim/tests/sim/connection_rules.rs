@@ -1,0 +1,116 @@
+//! Whom a member takes and keeps as a neighbour.
+
+use std::time::Duration;
+
+use relaygrid_sim::*;
+
+use crate::net::*;
+
+fn round_trips(net: &Net, host: Host) -> Vec<Duration> {
+    let neighbours = net.node(host).neighbours(net.channel);
+    let links = net.node(host).link_stats().into_iter();
+    links.filter(|link| neighbours.contains(&link.contact.peer())).map(|link| link.rtt).collect()
+}
+
+#[test]
+fn members_that_spread_their_choice_still_form_a_regular_graph_and_heal_it() {
+    let spec = lobby().connection_rule(ConnectionRule::Spread);
+    let mut net = Net::new(1, Network::default(), spec).with_channel_of(30);
+    net.heal_to(6);
+    net.members.clone().into_iter().take(12).for_each(|host| net.crash(host));
+    net.heal_to(6);
+}
+
+#[test]
+fn a_ceiling_keeps_slow_peers_from_becoming_neighbours() {
+    let mut net = Net::seeded(1).with_channel_of(50);
+    net.spec = lobby().response_ceiling(millis(100));
+    let picky = net.join_through(&[net.members[0]]);
+    net.wait("its neighbours", |net| net.status(picky) == Status::FullyConnected);
+    net.run_for(secs(120));
+    let round_trips = round_trips(&net, picky);
+    assert!(
+        round_trips.len() >= 5 && round_trips.iter().all(|&rtt| rtt <= millis(100)),
+        "{round_trips:?}"
+    );
+}
+
+#[test]
+fn a_neighbour_that_turns_slow_is_dropped_and_taken_back_when_it_is_quick_again() {
+    let mut net =
+        Net::new(1, Network::default(), lobby().response_ceiling(millis(500))).with_channel_of(2);
+    let first = net.members[0];
+    net.set_network(Network::default().latency(millis(600)..=millis(600)));
+    net.wait("the parting", |net| net.neighbours(first).is_empty());
+    net.run_for(secs(5));
+    assert_eq!(net.disturbed_during(|net| net.run_for(secs(60))), []);
+    net.set_network(Network::default());
+    net.heal_to(6);
+}
+
+#[test]
+fn a_failed_neighbour_cools_off_unless_it_has_restarted() {
+    let time_to_relink = |restarts: bool| {
+        let mut net = Net::seeded(1).with_channel_of(4);
+        let (portal, watcher, flaky) = (net.members[0], net.members[1], net.members[3]);
+        net.block(flaky, watcher);
+        net.wait("the failure", |net| !net.neighbours(watcher).contains(&flaky));
+        net.heal();
+        if restarts {
+            net.restart(flaky);
+            net.enter(flaky, &[portal]);
+        }
+        net.heal_to(6)
+    };
+    assert!(time_to_relink(false) > secs(9));
+    assert!(time_to_relink(true) < secs(3));
+}
+
+/// A member that comes back with only one other's address, and the edges that this other gave up.
+fn edges_taken_by_force(spec: ChannelSpec) -> usize {
+    let mut net = Net::new(1, Network::default(), spec).with_channel_of(60);
+    let (asked, before) = (net.members[30], net.neighbours(net.members[30]));
+    net.spec = lobby().known_members([Contact::new(net.id(asked), net.addr(asked))]);
+    let newcomer = net.join_through(&[]);
+    net.heal_to(6);
+    let displaced: Vec<_> =
+        before.into_iter().filter(|it| !net.neighbours(asked).contains(it)).collect();
+    assert!(
+        displaced.iter().all(|it| net.neighbours(newcomer).contains(it)),
+        "they are handed to it"
+    );
+    displaced.len()
+}
+
+#[test]
+fn a_forced_member_hands_a_neighbour_to_the_newcomer_unless_it_refuses() {
+    assert_eq!(edges_taken_by_force(lobby()), 1);
+    assert_eq!(edges_taken_by_force(lobby().forced_connections(false)), 0);
+}
+
+#[test]
+fn only_a_member_below_its_floor_forces_a_connection_for_a_single_hole() {
+    for (floor, neighbours) in [(0, 4), (5, 5)] {
+        let mut net = Net::new(1, Network::default(), lobby().degree(4)).with_channel_of(20);
+        net.spec = lobby().degree(5).floor(floor);
+        let odd = net.join_through(&[net.members[0]]);
+        net.run_for(secs(60));
+        assert_eq!(net.neighbours(odd).len(), neighbours);
+    }
+}
+
+#[test]
+fn one_members_degree_rises_and_falls_while_the_others_keep_theirs() {
+    let mut net = Net::new(1, Network::default(), lobby().degree(4)).with_channel_of(30);
+    let (hub, talker, channel) = (net.members[5], net.members[6], net.channel);
+    for degree in [12, 6, 4] {
+        net.set_degree(hub, channel, degree).unwrap();
+        net.chatter(talker, secs(1));
+        let wanted = |host| if host == hub { degree } else { 4 };
+        net.wait("the new degree", |net| {
+            net.members.iter().all(|&it| net.neighbours(it).len() == wanted(it))
+        });
+    }
+    net.assert_all_delivered();
+    assert!(net.set_degree(hub, channel, 33).is_err());
+}
