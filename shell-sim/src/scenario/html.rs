@@ -42,7 +42,7 @@ pub fn page(report: &Report) -> String {
     let (graph, tree, seed) = (graph(report), tree(report), report.plan.seed);
     let members =
         chart(report, &[|it| Some(it.members as f64), |it| Some(it.fully_connected as f64)]);
-    let delivery = chart(report, &[|it| Some(100.0 * it.delivered_ratio)]);
+    let delivery = chart(report, &[|it| Some(it.undelivered as f64)]);
     let latency = chart(report, &[|it| it.latency_ms]);
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8>\
@@ -51,7 +51,7 @@ pub fn page(report: &Report) -> String {
         <div><h2>The graph at the end</h2><p class=note>Each island has its own colour.</p>{graph}</div>\
         <div><h2>One sender's tree</h2><p class=note>Each ring is one hop from the sender.</p>{tree}</div></div>\
         <h2>Members (blue), and those fully connected (orange)</h2>{members}\
-        <h2>Owed messages that have been delivered, in percent</h2>{delivery}\
+        <h2>Deliveries that are owed and have not been made</h2>{delivery}\
         <h2>Mean latency of deliveries, in milliseconds</h2>{latency}\
         <p class=note>Seed {seed}, trace {:.16}</p></html>\n",
         report.trace_hash

@@ -20,7 +20,7 @@ pub fn draw(seed: u64) -> Plan {
             Event {
                 at: UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0),
                 kind,
-                count: Some(Count(rng.random_range(1..=(peers + 1) / 2))),
+                count: Some(Count(rng.random_range(1..=usize::div_ceil(peers, 2)))),
                 share: None,
                 secs: kind.lasts().then(|| UpTo(one_of(rng, &[1.0, 5.0, 9.0, 15.0, 40.0]))),
             }

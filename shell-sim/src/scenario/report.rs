@@ -11,7 +11,7 @@ pub(super) struct Moment {
     pub secs: f64,
     pub members: usize,
     pub fully_connected: usize,
-    pub delivered_ratio: f64,
+    pub undelivered: u64,
     /// Of the deliveries since the moment before.
     pub latency_ms: Option<f64>,
 }

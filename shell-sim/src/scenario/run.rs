@@ -177,7 +177,7 @@ impl<P: FnMut(Progress)> Run<'_, P> {
             secs: (now - Instant::ZERO).as_secs_f64(),
             members: self.world.members.len(),
             fully_connected: self.world.count(|status| status == Status::FullyConnected),
-            delivered_ratio: audit.delivered_ratio(),
+            undelivered: audit.missing + audit.in_gaps,
             latency_ms: (deliveries > 0)
                 .then(|| 1e3 * (latency(audit) - latency(before)) / deliveries as f64),
         });
