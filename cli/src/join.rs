@@ -14,7 +14,6 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use relaygrid_tokio::{Channel, ChannelSpec, Event, Events, JoinError, MAX_MESSAGE_SIZE};
-use serde_json::json;
 
 use crate::{
     events,
@@ -22,11 +21,13 @@ use crate::{
     members_file::MembersFile,
     output,
     runtime::Runtimes,
+    session,
     settings::NodeArgs,
 };
 
 /// How long a member that is told to stop still tries to hand on and to print its messages.
 const GRACE: Duration = Duration::from_secs(3);
+const ECHO: Duration = Duration::from_millis(500);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// How soon the printer notices that it is to finish.
 const GLANCE: Duration = Duration::from_millis(50);
@@ -68,15 +69,16 @@ enum News {
 pub fn run(args: Args) -> Result<()> {
     let spec =
         ChannelSpec::new(args.app, args.channel).redundancy_lists(!args.flood).roster(args.roster);
-    let settings = args.node.load(spec)?;
+    let settings = args.node.load()?;
+    let spec = settings.with_portals(spec)?;
     let mut spec = args
         .degree
         .or(settings.degree)
         .into_iter()
-        .fold(settings.spec, |it, degree| it.degree(degree.into()));
+        .fold(spec, |it, degree| it.degree(degree.into()));
     let mut file = args
         .peers_file
-        .or(settings.peers_file)
+        .or(settings.peers_file.clone())
         .map(|path| MembersFile::open(path, spec.id()))
         .transpose()?;
     spec = spec.known_members(file.iter().flat_map(|file| file.members.clone()));
@@ -85,17 +87,12 @@ pub fn run(args: Args) -> Result<()> {
     ctrlc::set_handler(move || _ = on_signal.send(News::Signal))?;
 
     let mut runtimes = Runtimes::default();
-    let node = runtimes.spawn(settings.shell, settings.setup)?;
+    let node = runtimes.spawn(settings.shell, settings.setup(Some(&spec)))?;
     let (channel, events) = match node.join(spec) {
         Err(error @ (JoinError::Name { .. } | JoinError::Portal(_))) => crate::wrong_call(error),
         joined => joined?,
     };
-    let (addr, peer) = (node.local_addr(), node.peer_id());
-    if settings.json {
-        output::data(json!({"event": "listening", "addr": addr, "peer": peer.to_string()}))?;
-    } else {
-        output::status(format_args!("listening on {addr} as {peer}"));
-    }
+    session::announce(&node, settings.json)?;
 
     let (quota, skipped) = (Arc::new(OnceLock::new()), Arc::new(AtomicU64::new(0)));
     let (printers_quota, sender, skips) = (quota.clone(), channel.clone(), skipped.clone());
@@ -125,8 +122,9 @@ pub fn run(args: Args) -> Result<()> {
     let mut next = Some(first);
     while let Some(item) = next {
         match item {
-            News::Signal if deadline.is_some() => break,
-            News::Signal => deadline = Some(Instant::now() + GRACE),
+            // Some tools send a signal twice, which is not yet impatience.
+            News::Signal if deadline.is_some_and(|at| at - GRACE + ECHO < Instant::now()) => break,
+            News::Signal => _ = deadline.get_or_insert(Instant::now() + GRACE),
             News::Flushed => is_flushed = true,
             News::InputEnded(result) => outcome = outcome.and(result),
             News::PrintingEnded(result) => (is_printed, outcome) = (true, outcome.and(result)),

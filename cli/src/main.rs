@@ -8,8 +8,11 @@ mod join;
 mod keygen;
 mod lines;
 mod members_file;
+mod name;
 mod output;
+mod portal;
 mod runtime;
+mod session;
 mod settings;
 mod sim;
 
@@ -28,6 +31,11 @@ enum Command {
     Keygen(keygen::Args),
     /// Send each line of input to a channel, and print what others send
     Join(join::Args),
+    /// Run a node with no channel: a way in, a router of the ring, and perhaps a DNS gateway
+    Portal(portal::Args),
+    /// Publish and resolve names
+    #[command(subcommand)]
+    Name(name::Args),
     /// Simulate a broadcast among many peers
     Sim(sim::Args),
     /// Measure a channel on loopback
@@ -50,6 +58,8 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Keygen(args) => keygen::run(args),
         Command::Join(args) => join::run(args),
+        Command::Portal(args) => portal::run(args),
+        Command::Name(args) => name::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),
     };

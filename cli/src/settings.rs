@@ -13,15 +13,23 @@ use serde::Deserialize;
 
 use crate::{files, runtime::Shell};
 
+const NO_CHANNEL: &str = "needs a port here, since there is no channel for one to follow from";
+
 #[derive(clap::Args)]
 pub struct NodeArgs {
     /// The UDP address. Port 0 picks one, and with no port it follows from the channel's name
     /// [default: a free port on every address]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Listen>,
-    /// A member to join through. With no port, the channel's own ports are tried. Repeatable
+    /// A node to join through. With no port, the channel's own ports are tried. Repeatable
     #[arg(long, value_name = "HOST[:PORT]")]
     portal: Vec<Portal>,
+    /// Ask the DNS gateway at this address for a portal
+    #[arg(long, value_name = "ADDR")]
+    dns_seed: Option<SocketAddr>,
+    /// The ring's DNS zone [default: p2p]
+    #[arg(long, value_name = "ZONE")]
+    dns_suffix: Option<String>,
     /// An ed25519 key in PKCS#8 PEM [default: a new identity for this run]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
@@ -106,6 +114,8 @@ struct File {
     degree: Option<u8>,
     peers_file: Option<PathBuf>,
     low_power: bool,
+    dns_seed: Option<SocketAddr>,
+    dns_suffix: Option<String>,
     limits: Limits,
 }
 
@@ -121,6 +131,7 @@ struct Limits {
     ping_interval_ms: Option<u64>,
     link_timeout_ms: Option<u64>,
     upkeep_interval_secs: Option<u64>,
+    name_life_secs: Option<u64>,
 }
 
 impl Limits {
@@ -141,6 +152,7 @@ impl Limits {
         ];
         let times: [(_, Setter<Duration>); _] = [
             (self.log_age_secs.map(Duration::from_secs), Config::log_age),
+            (self.name_life_secs.map(Duration::from_secs), Config::name_life),
             (self.upkeep_interval_secs.map(Duration::from_secs), Config::upkeep_interval),
             (self.ping_interval_ms.map(Duration::from_millis), Config::ping_interval),
             (self.link_timeout_ms.map(Duration::from_millis), Config::link_timeout),
@@ -170,11 +182,13 @@ impl File {
     }
 }
 
-/// The flags and the file together, with the key read and the portals looked up.
+/// The flags and the file together, with the key read.
 pub struct Settings {
-    pub setup: Setup,
-    /// With the portals added.
-    pub spec: ChannelSpec,
+    setup: Setup,
+    listen: Option<Listen>,
+    portals: Vec<Portal>,
+    dns_seed: Option<SocketAddr>,
+    pub dns_suffix: String,
     pub peers_file: Option<PathBuf>,
     pub json: bool,
     pub shell: Shell,
@@ -182,31 +196,70 @@ pub struct Settings {
 }
 
 impl NodeArgs {
-    pub fn load(self, mut spec: ChannelSpec) -> Result<Settings> {
+    pub fn load(self) -> Result<Settings> {
         let (file, config) = match &self.config {
             Some(path) => File::read(path)
                 .with_context(|| format!("cannot use the config file {}", path.display()))?,
             None => Default::default(),
         };
-        let mut setup = match self.listen.or(file.listen) {
-            Some(Listen::Exactly(addr)) => Setup::default().listen(addr),
-            Some(Listen::OnHost(ip)) => Setup::default().listen_for(ip, &spec),
-            None => Setup::default(),
-        }
-        .config(config);
+        let mut setup = Setup::default().config(config);
         if let Some(path) = self.key.or(file.key) {
             setup = setup.identity(files::read_key(&path)?);
         }
-        for Portal { host, port } in if self.portal.is_empty() { file.portal } else { self.portal }
-        {
-            for addr in
-                relaygrid_tokio::resolve(&format!("{host}:{}", port.unwrap_or(spec.ports()[0])))?
-            {
-                spec = if port.is_some() { spec.portal(addr) } else { spec.portal_host(addr.ip()) };
+        Ok(Settings {
+            setup,
+            listen: self.listen.or(file.listen),
+            portals: if self.portal.is_empty() { file.portal } else { self.portal },
+            dns_seed: self.dns_seed.or(file.dns_seed),
+            dns_suffix: self.dns_suffix.or(file.dns_suffix).unwrap_or("p2p".into()),
+            peers_file: file.peers_file,
+            json: self.json || file.json,
+            shell: self.runtime.or(file.runtime).unwrap_or_default(),
+            degree: file.degree,
+        })
+    }
+}
+
+impl Settings {
+    pub fn setup(&self, channel: Option<&ChannelSpec>) -> Setup {
+        match (self.listen, channel) {
+            (None, _) => self.setup.clone(),
+            (Some(Listen::Exactly(addr)), _) => self.setup.clone().listen(addr),
+            (Some(Listen::OnHost(ip)), Some(channel)) => self.setup.clone().listen_for(ip, channel),
+            (Some(Listen::OnHost(_)), None) => {
+                crate::wrong_call(format_args!("--listen {NO_CHANNEL}"))
             }
         }
-        let (json, shell) =
-            (self.json || file.json, self.runtime.or(file.runtime).unwrap_or_default());
-        Ok(Settings { setup, spec, peers_file: file.peers_file, json, shell, degree: file.degree })
+    }
+
+    pub fn has_portals(&self) -> bool {
+        !self.portals.is_empty() || self.dns_seed.is_some()
+    }
+
+    /// The portals' addresses, looked up. Those that were named without a port have port 0.
+    fn look_up(&self) -> Result<Vec<SocketAddr>> {
+        let mut addrs = Vec::new();
+        for Portal { host, port } in &self.portals {
+            addrs.extend(relaygrid_tokio::resolve(&format!("{host}:{}", port.unwrap_or(0)))?);
+        }
+        if let Some(server) = self.dns_seed {
+            addrs.extend(relaygrid_tokio::dns_seeds(server, &self.dns_suffix)?);
+        }
+        Ok(addrs)
+    }
+
+    /// The portals of a command that has no channel.
+    pub fn portals(&self) -> Result<Vec<SocketAddr>> {
+        if self.portals.iter().any(|portal| portal.port.is_none()) {
+            crate::wrong_call(format_args!("--portal {NO_CHANNEL}"));
+        }
+        self.look_up()
+    }
+
+    pub fn with_portals(&self, spec: ChannelSpec) -> Result<ChannelSpec> {
+        let add = |spec: ChannelSpec, addr: SocketAddr| {
+            if addr.port() == 0 { spec.portal_host(addr.ip()) } else { spec.portal(addr) }
+        };
+        Ok(self.look_up()?.into_iter().fold(spec, add))
     }
 }

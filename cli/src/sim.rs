@@ -33,7 +33,7 @@ pub struct Args {
     /// The same seed gives the same run
     #[arg(long, value_name = "S", value_parser = value_parser!(u64).range(..=1 << 62))]
     seed: Option<u64>,
-    /// Replace any value of the scenario, as in `network.loss=0.1`. Repeatable
+    /// Replace a value of the scenario outside its events, as in `network.loss=0.1`. Repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
     /// Run this many seeds, from `--seed` up
@@ -52,6 +52,9 @@ pub struct Args {
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
+    if key.trim() == "seed" {
+        return Err("use --seed");
+    }
     Ok((key.trim().into(), value.trim().into()))
 }
 
@@ -101,8 +104,9 @@ pub fn run(args: Args) -> Result<()> {
             .with_context(|| format!("cannot use the scenario {}", path.display()))?,
     };
     let first = args.seed.unwrap_or(base.seed());
+    let scenario = args.adjust(&base, first);
     if args.print {
-        return args.adjust(&base, first).to_toml().lines().try_for_each(output::data);
+        return scenario.to_toml().lines().try_for_each(output::data);
     }
     // A path that cannot be written should not cost a whole run.
     let write = |path: &PathBuf, page: &str| {
@@ -118,7 +122,7 @@ pub fn run(args: Args) -> Result<()> {
     let outcome = if args.runs > 1 {
         run_many(&args, &base, first, &bar)
     } else {
-        let report = args.adjust(&base, first).run_with(|progress| {
+        let report = scenario.run_with(|progress| {
             bar.set_message(progress.phase);
             bar.set_position((1000.0 * progress.done) as u64);
         });

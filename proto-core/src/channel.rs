@@ -7,6 +7,8 @@ use core::{
     time::Duration,
 };
 
+use zeroize::Zeroizing;
+
 use crate::{
     Contact,
     error::{JoinError, RangeError},
@@ -64,12 +66,22 @@ pub struct ChannelSpec {
     application: String,
     pub(crate) instance: String,
     pub(crate) parent: Option<ChannelId>,
+    pub(crate) secret: Option<Secret>,
     pub(crate) portals: Vec<SocketAddr>,
     pub(crate) portal_hosts: Vec<IpAddr>,
     pub(crate) known_members: Vec<Contact>,
     pub(crate) is_listed: bool,
     pub(crate) linking: Linking,
     pub(crate) rules: Rules,
+}
+
+#[derive(Clone)]
+pub(crate) struct Secret(Zeroizing<Vec<u8>>);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
 }
 
 /// How a member picks and keeps neighbours.
@@ -100,6 +112,7 @@ impl ChannelSpec {
             application: application.into(),
             instance: instance.into(),
             parent: None,
+            secret: None,
             portals: Vec::new(),
             portal_hosts: Vec::new(),
             known_members: Vec::new(),
@@ -121,7 +134,8 @@ impl ChannelSpec {
         Self { parent: Some(parent), ..Self::new("sub-channel", name) }
     }
 
-    /// Adds a member to join through. With no portal, the node founds the channel.
+    /// Adds a node to join through: a member, or any node of the same ring. With no portal, the
+    /// node founds the channel.
     pub fn portal(mut self, addr: SocketAddr) -> Self {
         let addr = canonical(addr);
         if !self.portals.contains(&addr) {
@@ -150,6 +164,13 @@ impl ChannelSpec {
     pub fn known_members(mut self, members: impl IntoIterator<Item = Contact>) -> Self {
         self.known_members.extend(members);
         self
+    }
+
+    /// Hides the channel behind a secret of at least 16 random bytes. Its id and its place in the
+    /// ring follow from the secret, its members' addresses are stored there encrypted, and portals
+    /// are asked only for the way into the ring. The id is as good as the secret, so keep it too.
+    pub fn secret(self, secret: &[u8]) -> Self {
+        Self { secret: Some(Secret(Zeroizing::new(secret.to_vec()))), ..self }
     }
 
     /// How many neighbours to keep: 3 to 32, and 6 by default.
@@ -207,12 +228,14 @@ impl ChannelSpec {
 
     /// The id that [`Node::join`](crate::Node::join) will return.
     pub fn id(&self) -> ChannelId {
-        if let Some(parent) = self.parent {
-            return parent.sub_channel(&self.instance);
-        }
         let split = (self.application.len() as u64).to_be_bytes();
         let parts = [&split, self.application.as_bytes(), self.instance.as_bytes()];
-        ChannelId(shorten(&hash("relaygrid 1 channel", &parts)))
+        let open = || ChannelId(shorten(&hash("relaygrid 1 channel", &parts)));
+        let id = self.parent.map_or_else(open, |parent| parent.sub_channel(&self.instance));
+        let hide = |secret: &Secret| {
+            ChannelId(shorten(&hash("relaygrid 1 private channel", &[&id.0, &secret.0])))
+        };
+        self.secret.as_ref().map_or(id, hide)
     }
 
     /// The ports that follow from the channel's name. A portal that others know
@@ -224,6 +247,9 @@ impl ChannelSpec {
     pub(crate) fn check(&self) -> Result<(), JoinError> {
         if [&self.application, &self.instance].iter().any(|n| n.is_empty() || n.len() > MAX_NAME) {
             return Err(JoinError::Name { limit: MAX_NAME });
+        }
+        if self.secret.as_ref().is_some_and(|secret| secret.0.len() < 16) {
+            return Err(JoinError::Secret);
         }
         let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
         if let Some(addr) =

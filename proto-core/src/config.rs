@@ -24,6 +24,7 @@ pub struct Config {
     pub(crate) ping_interval: Duration,
     pub(crate) link_timeout: Duration,
     pub(crate) upkeep_interval: Duration,
+    pub(crate) name_life: Duration,
 }
 
 impl Default for Config {
@@ -38,6 +39,7 @@ impl Default for Config {
             ping_interval: Duration::from_secs(2),
             link_timeout: Duration::from_secs(8),
             upkeep_interval: Duration::from_secs(20),
+            name_life: Duration::from_secs(30 * 60),
         }
     }
 }
@@ -52,6 +54,7 @@ impl Config {
             ping_interval: Duration::from_secs(25),
             link_timeout: Duration::from_secs(15),
             upkeep_interval: Duration::from_secs(180),
+            name_life: Duration::from_secs(6 * 3600),
             ..Self::default()
         }
     }
@@ -60,6 +63,17 @@ impl Config {
     pub fn upkeep_interval(self, upkeep_interval: Duration) -> Result<Self, RangeError> {
         RangeError::check("upkeep_interval in seconds", upkeep_interval.as_secs(), 1, 86_400)?;
         Ok(Self { upkeep_interval, ..self })
+    }
+
+    /// How long this node's certificates and pointers last (30 minutes). It renews them after a third.
+    pub fn name_life(self, name_life: Duration) -> Result<Self, RangeError> {
+        RangeError::check(
+            "name_life in seconds",
+            name_life.as_secs(),
+            30,
+            crate::ring::LONGEST_LIFE.as_secs(),
+        )?;
+        Ok(Self { name_life, ..self })
     }
 
     /// How many links the node keeps (4,096). One more displaces the quietest that no channel uses.

@@ -10,6 +10,9 @@ pub enum JoinError {
     /// The node is in this channel already.
     #[error("this node has already joined the channel")]
     AlreadyJoined,
+    /// A channel's secret is too short.
+    #[error("a channel's secret must have at least 16 bytes")]
+    Secret,
     /// A sub-channel's parent has not been joined.
     #[error("join the parent channel before its sub-channel")]
     NoParent,
@@ -117,3 +120,71 @@ pub struct ParsePeerIdError;
 #[error("a contact is a peer id, `@`, and an IP address with its port")]
 #[non_exhaustive]
 pub struct ParseContactError;
+
+/// Why a text is not a [`Name`](crate::Name) or a [`Voucher`](crate::Voucher).
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum NameError {
+    /// It is empty.
+    #[error("a name cannot be empty")]
+    Empty,
+    /// It is too long.
+    #[error("the name is longer than {limit} bytes")]
+    TooLong {
+        /// The most bytes that its kind may have.
+        limit: usize,
+    },
+    /// It holds a character that its kind may not.
+    #[error("a name cannot hold {0:?}")]
+    Character(char),
+    /// A friendly name begins with `_`, or is a peer id.
+    #[error("a friendly name cannot begin with `_` or be a peer id")]
+    Reserved,
+    /// A group's or an authority's key is not a peer id.
+    #[error("a group or an authority is named by its peer id, which is 52 characters of base32")]
+    Key,
+    /// A voucher was to be issued by another key than the name's group or authority.
+    #[error("only a name's own group or authority can vouch for it")]
+    NotGuardian,
+    /// A voucher's text is damaged, or of another version.
+    #[error("it is not a whole voucher, which begins with `voucher1:`")]
+    Voucher,
+}
+
+/// Why the ring gave no answer, or was not asked.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RingError {
+    /// The nodes around the name answered, and nobody has it.
+    #[error("nobody has this name")]
+    NotFound,
+    /// The ring, or the part of it that matters, did not answer. Someone may have the name.
+    #[error("the ring did not answer in time")]
+    TimedOut,
+    /// This machine's clock is so far from others' that certificates do not pass between them.
+    #[error("this machine's clock is {ahead_secs:+} s off from other nodes'; set it right")]
+    Clock {
+        /// How far it is ahead, or behind if negative.
+        ahead_secs: i64,
+    },
+    /// The name belongs to another key, or its voucher is missing, false or out of date.
+    #[error("this node's key is not entitled to the name: it needs a voucher that is still valid")]
+    NotEntitled,
+    /// A list was to be sent before the node knew any other in the ring.
+    #[error("this node is not in the ring yet")]
+    NotInRing,
+    /// A list or its payload is too large.
+    #[error("{size} is over the limit of {limit}")]
+    TooLarge {
+        /// The number of items, or of bytes.
+        size: usize,
+        /// The most allowed.
+        limit: usize,
+    },
+    /// The node has as many names, keys, lists or unanswered queries as it may.
+    #[error("this node has too much under way in the ring")]
+    Full,
+    /// The shell that ran the node has stopped.
+    #[error("the node has stopped")]
+    Stopped,
+}

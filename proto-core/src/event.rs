@@ -115,7 +115,8 @@ pub enum Status {
     Alone,
     /// It sends and receives, and is looking for more neighbours.
     PartlyConnected,
-    /// It has all the neighbours that it can have.
+    /// It has its degree, or is linked to every member that it can reach. It cannot tell a member
+    /// that has crashed from one beyond a partition.
     FullyConnected,
 }
 

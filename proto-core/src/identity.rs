@@ -132,6 +132,11 @@ impl Identity {
         self.0.sign(hash).to_bytes()
     }
 
+    /// A key for one purpose, which nobody can connect with this one.
+    pub(crate) fn derive(&self, purpose: &[u8]) -> Self {
+        Self::from_secret(hash("relaygrid 1 pseudonym", &[self.0.as_bytes(), purpose]))
+    }
+
     pub(crate) fn verifier(&self) -> Verifier {
         Verifier(self.0.verifying_key())
     }

@@ -52,6 +52,7 @@ mod membership;
 mod node;
 mod overlay;
 mod relay;
+mod ring;
 mod roster;
 mod route;
 mod stats;
@@ -61,14 +62,23 @@ mod wire;
 
 pub use bytes::Bytes;
 
+#[cfg(feature = "dns")]
+pub use self::ring::dns;
 pub use self::{
     channel::{ChannelId, ChannelSpec, ConnectionRule},
     config::Config,
     contact::Contact,
-    error::{JoinError, KeyError, ParseContactError, ParsePeerIdError, PublishError, RangeError},
+    error::{
+        JoinError, KeyError, NameError, ParseContactError, ParsePeerIdError, PublishError,
+        RangeError, RingError,
+    },
     event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
     identity::{Identity, PeerId},
-    node::Node,
+    node::{Node, RingAccess},
+    ring::{
+        Answer, Delivery, Instance, Name, QueryId, Receipt, Resolution, RingEvent, RingStats,
+        Splitting, Voucher,
+    },
     route::{Route, Transmit},
     stats::{ChannelStats, LinkStats, Stats},
     time::Instant,
@@ -88,5 +98,9 @@ pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
 pub const MAX_LATEST_SIZE: usize = 16 << 10;
 /// The largest message to one neighbour, in bytes.
 pub const MAX_DIRECT_SIZE: usize = 64 << 10;
+/// The most peers or keys in one split list.
+pub const MAX_LIST_LEN: usize = 2048;
+/// The largest payload for a list of peers, in bytes.
+pub const MAX_SPLIT_PAYLOAD: usize = 30 << 10;
 
 type Rng = rand_chacha::ChaCha20Rng;

@@ -2,6 +2,7 @@
 //! between them.
 
 use alloc::{string::String, vec::Vec};
+use core::net::SocketAddr;
 
 use bytes::Bytes;
 use rand::RngExt;
@@ -33,6 +34,8 @@ pub struct Membership {
     pub roster: Roster,
     directs: Directs,
     told: Told,
+    /// Visits to the ring that the overlay wants, each perhaps with a way in.
+    pub ring_errands: Vec<Option<SocketAddr>>,
     pub status: Status,
     /// Sorted.
     pub neighbours: Vec<PeerId>,
@@ -46,8 +49,8 @@ struct Told {
     status: Option<Status>,
     neighbours: Vec<PeerId>,
     handed_on: u64,
-    /// That `publish` had no room, and that `send_to` had none on this link.
-    full: (bool, Option<LinkId>),
+    /// That `publish` had no room, and that `send_to` had none on these links.
+    full: (bool, Vec<LinkId>),
 }
 
 impl Membership {
@@ -69,6 +72,7 @@ impl Membership {
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
             told: Told::default(),
+            ring_errands: Vec::new(),
             neighbours: Vec::new(),
             bytes_sent: 0,
             bytes_received: 0,
@@ -90,7 +94,7 @@ impl Membership {
         let link = self.link_to(peer);
         let result = self.directs.send(link, payload);
         if matches!(result, Err(PublishError::Full(_))) {
-            self.told.full.1 = link;
+            self.told.full.1.extend(link.filter(|it| !self.told.full.1.contains(it)));
         }
         self.relay.set_stirred(true);
         result
@@ -153,7 +157,7 @@ impl Membership {
         part: Part,
         body: Bytes,
     ) {
-        let message = Envelope { channel: self.id, part }.seal(body);
+        let message = Envelope::Channel { channel: self.id, part }.seal(body);
         self.bytes_sent += message.size() as u64;
         links.send(now, link, lane, message);
     }
@@ -170,7 +174,8 @@ impl Membership {
                     };
                     match (link, target) {
                         // What only passes through must not cost two honest members their link.
-                        (Some(link), _) if message.is_passing() && links.is_backed_up(link) => {}
+                        (Some(link), _)
+                            if message.is_passing() && links.is_backed_up(link, Lane::Control) => {}
                         (Some(link), _) => self.send(
                             now,
                             links,
@@ -196,6 +201,7 @@ impl Membership {
                     self.roster.detach(link);
                     self.directs.detach(link);
                 }
+                Action::VisitRing(portal) => self.ring_errands.push(portal),
                 Action::Found => self.relay.set_founder(),
                 Action::Compare(stranger) => {
                     if let Some(message) = self.relay.compare_with(now, stranger) {
@@ -292,13 +298,13 @@ impl Membership {
     }
 
     fn state_event(&self) -> Option<Event> {
-        let (publish, direct) = self.told.full;
+        let (publish, ref direct) = self.told.full;
         if self.told.status != Some(self.status) {
             Some(Event::Status(self.status))
         } else if self.told.neighbours != self.neighbours {
             Some(Event::Neighbours(self.neighbours.clone()))
         } else if (publish && self.relay.is_writable())
-            || direct.is_some_and(|it| !self.directs.is_full(it))
+            || direct.iter().any(|&it| !self.directs.is_full(it))
         {
             Some(Event::Writable)
         } else {
@@ -320,7 +326,7 @@ impl Membership {
             Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
             Some(Event::Writable) => {
                 self.told.full.0 &= !self.relay.is_writable();
-                self.told.full.1.take_if(|link| !self.directs.is_full(*link));
+                self.told.full.1.retain(|&link| self.directs.is_full(link));
             }
             Some(Event::HandedOn(seq)) => self.told.handed_on = *seq,
             Some(_) => {}

@@ -32,6 +32,11 @@ const RENEWAL_PER_NOTE: Duration = Duration::from_millis(250);
 /// How many renewals a note outlasts.
 const LIVES: u32 = 3;
 
+/// A note loses this much of its life at each hop, and is then remembered for at least `MOURNING`.
+/// Otherwise one that is about to lapse would circle for ever, new again at each member.
+const TOLL: Duration = Duration::from_millis(100);
+const MOURNING: Duration = Duration::from_secs(60);
+
 struct Entry {
     note: Note,
     signature: Signature,
@@ -47,6 +52,9 @@ pub struct Roster {
     renewal: Option<Instant>,
     notes: BTreeMap<Origin, Entry>,
     lapses: Timers<Origin>,
+    /// The versions of notes that have lapsed lately.
+    lapsed: BTreeMap<Origin, u64>,
+    mourning: Timers<Origin>,
     /// For each neighbour, the notes that it has yet to be sent.
     unsent: BTreeMap<LinkId, BTreeSet<Origin>>,
     /// Whether the members, and the sub-channels, may have changed since these were cleared.
@@ -63,6 +71,8 @@ impl Roster {
             renewal: is_listed.then_some(now),
             notes: BTreeMap::new(),
             lapses: Timers::new(),
+            lapsed: BTreeMap::new(),
+            mourning: Timers::new(),
             unsent: BTreeMap::new(),
             changed: [false; 2],
             sightings: Vec::new(),
@@ -144,6 +154,7 @@ impl Roster {
         if !self.unsent.contains_key(&from.link)
             || origin == self.own.origin
             || known > Some(version)
+            || self.lapsed.get(&origin) >= Some(&version)
         {
             return Ok(());
         }
@@ -156,7 +167,8 @@ impl Roster {
                 return Err(Violation);
             }
             let longest = RENEWAL_PER_NOTE * MAX_NOTES as u32 * LIVES;
-            let until = now + Duration::from_millis(life_ms.into()).min(longest);
+            let until =
+                now + Duration::from_millis(life_ms.into()).min(longest).saturating_sub(TOLL);
             self.store(Entry { note, signature, addr: addr.or(Some(from.contact.addr)), until });
         }
         self.unsent.entry(from.link).and_modify(|unsent| _ = unsent.remove(&origin));
@@ -216,13 +228,23 @@ impl Roster {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.renewal, self.lapses.first()])
+        earliest([self.renewal, self.lapses.first(), self.mourning.first()])
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity) {
         if self.renewal.is_some_and(|at| at <= now) {
             self.renew(now, identity);
         }
-        self.lapses.take_due(now).into_iter().for_each(|(_, origin)| self.remove(origin));
+        self.mourning
+            .take_due(now)
+            .into_iter()
+            .for_each(|(_, origin)| _ = self.lapsed.remove(&origin));
+        for (_, origin) in self.lapses.take_due(now) {
+            if let Some(entry) = self.notes.get(&origin).filter(|_| self.lapsed.len() < MAX_NOTES) {
+                self.lapsed.insert(origin, entry.note.version);
+                self.mourning.set(origin, Some(now + MOURNING));
+            }
+            self.remove(origin);
+        }
     }
 }

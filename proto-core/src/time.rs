@@ -68,6 +68,14 @@ impl<K: Copy + Ord> Timers<K> {
         }
     }
 
+    pub fn contains(&self, key: K) -> bool {
+        self.by_key.contains_key(&key)
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_key.len()
+    }
+
     pub fn first(&self) -> Option<Instant> {
         self.by_time.first().map(|&(at, _)| at)
     }

@@ -85,7 +85,7 @@ impl<S: Socket> Background<S> {
         state.driver = None;
         if let Some(socket) = state.next_socket.take() {
             self.pump.replace_socket(socket, adopt)?;
-            state.node.handle_address_change();
+            state.node.set_local_addr(shared.clock.now(), self.pump.local_addr());
         }
         drop(state);
         let turn = self.pump.turn(&mut shared, BUDGET)?;
@@ -95,6 +95,7 @@ impl<S: Socket> Background<S> {
         for stay in state.stays.values().filter(|stay| !stay.is_read) {
             while state.node.poll_channel_event(stay.channel).is_some() {}
         }
+        state.sort_ring_events();
         state.take_ready(&mut self.ready);
         let has_more = turn == Turn::Done && state.node.wants_to_transmit();
         let is_closed = matches!(state.phase, Phase::Closing) && !state.node.is_closing();

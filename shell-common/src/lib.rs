@@ -5,8 +5,10 @@ mod background;
 mod channel;
 mod clock;
 mod events;
+mod gateway;
 mod node;
 mod pump;
+mod ring;
 mod setup;
 mod shared;
 mod udp;
@@ -23,16 +25,21 @@ pub use self::{
 /// Everything that applications use.
 pub mod api {
     pub use relaygrid_core::{
-        Bytes, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule, Contact, Direct,
-        Epoch, Event, Gap, Identity, JoinError, KeyError, LinkStats, MAX_DIRECT_SIZE,
-        MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, Message, ParseContactError, ParsePeerIdError, PeerId,
-        PublishError, RangeError, Seeking, Stats, Status, SubChannel,
+        Answer, Bytes, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule, Contact,
+        Delivery, Direct, Epoch, Event, Gap, Identity, Instance, JoinError, KeyError, LinkStats,
+        MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
+        Message, Name, NameError, ParseContactError, ParsePeerIdError, PeerId, PublishError,
+        QueryId, RangeError, Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats,
+        Seeking, Splitting, Stats, Status, SubChannel, Voucher,
+        dns::{Zone, ZoneError},
     };
 
     pub use crate::{
         channel::Channel,
         events::Events,
+        gateway::{DnsGateway, dns_seeds},
         node::Node,
+        ring::Ring,
         setup::{Setup, generate_identity, resolve},
         shared::Closed,
     };

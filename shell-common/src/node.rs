@@ -6,7 +6,7 @@ use futures_lite::future::block_on;
 use relaygrid_core::{ChannelSpec, JoinError, LinkStats, PeerId, Stats};
 
 use crate::{
-    api::{Channel, Events},
+    api::{Channel, Events, Ring},
     shared::{Phase, Shared, Stay, Until},
 };
 
@@ -58,6 +58,11 @@ impl Node {
     /// The node's counters.
     pub fn stats(&self) -> Stats {
         self.shared().lock().node.stats()
+    }
+
+    /// The handle for names, keys and lists of peers.
+    pub fn ring(&self) -> Ring {
+        Ring(self.clone())
     }
 
     /// The state of each open link.

@@ -7,7 +7,7 @@ use std::{
 
 use relaygrid_core::{Node, Transmit};
 
-use crate::{Clock, Socket, api::Setup, udp::Udp};
+use crate::{Clock, Socket, api::Setup, clock::wall_time, udp::Udp};
 
 /// How a turn reaches the node. A shared one is unlocked during system calls.
 pub trait Access {
@@ -98,7 +98,10 @@ impl<S: Socket> Pump<S> {
             });
         }
         let now = self.clock.now();
-        node.with(|node| node.handle_timeout(now));
+        node.with(|node| {
+            node.set_wall_time(now, wall_time());
+            node.handle_timeout(now);
+        });
         let sent = self.send(node, 8 * budget);
         Ok(if drained { sent } else { Turn::Unfinished })
     }

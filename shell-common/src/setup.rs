@@ -8,7 +8,7 @@ use std::{
 use relaygrid_core::{ChannelSpec, Config, Identity};
 use socket2::{Domain, Type};
 
-use crate::Clock;
+use crate::{Clock, clock::wall_time};
 
 /// Room for the bursts of several neighbours. The system may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -52,11 +52,10 @@ impl Setup {
             addrs[1..].iter().fold(bind(addrs[0]), |bound, &addr| bound.or_else(|_| bind(addr)))?;
         let identity = self.identity.map_or_else(generate_identity, Ok)?;
         let clock = Clock::start();
-        Ok((
-            relaygrid_core::Node::new(self.config, identity, random()?, clock.now()),
-            socket,
-            clock,
-        ))
+        let mut node = relaygrid_core::Node::new(self.config, identity, random()?, clock.now());
+        node.set_wall_time(clock.now(), wall_time());
+        node.set_local_addr(clock.now(), socket.local_addr()?);
+        Ok((node, socket, clock))
     }
 }
 
@@ -96,14 +95,14 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
         socket.bind(&addr.into())?;
         Ok(socket.into())
     };
-    open().map_err(|error: io::Error| {
-        let cause = match error.kind() {
-            io::ErrorKind::AddrInUse => {
-                "the port is in use; choose another, or 0 for any".to_owned()
-            }
-            io::ErrorKind::AddrNotAvailable => "this machine does not have that address".to_owned(),
-            _ => error.to_string(),
-        };
-        io::Error::new(error.kind(), format!("cannot listen on {addr}: {cause}"))
-    })
+    open().map_err(|error| explain(addr, error))
+}
+
+pub(crate) fn explain(addr: SocketAddr, error: io::Error) -> io::Error {
+    let cause = match error.kind() {
+        io::ErrorKind::AddrInUse => "the port is in use; choose another, or 0 for any".to_owned(),
+        io::ErrorKind::AddrNotAvailable => "this machine does not have that address".to_owned(),
+        _ => error.to_string(),
+    };
+    io::Error::new(error.kind(), format!("cannot listen on {addr}: {cause}"))
 }

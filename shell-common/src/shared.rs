@@ -4,7 +4,7 @@
 //! limits are the only ones, and a call that is cancelled has either happened or not.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     future::poll_fn,
     io,
     net::{SocketAddr, UdpSocket},
@@ -12,7 +12,7 @@ use std::{
     task::{Poll, Waker},
 };
 
-use relaygrid_core::{ChannelId, PeerId};
+use relaygrid_core::{Answer, ChannelId, Name, PeerId, QueryId, RingError, RingEvent};
 use thiserror::Error;
 
 use crate::Clock;
@@ -34,6 +34,9 @@ pub(crate) enum Until {
     WritableToward(Ticket, PeerId),
     Connected(Ticket),
     HandedOn(Ticket, u64),
+    Answered(QueryId),
+    Lapsed,
+    Delivered,
     Stopped,
 }
 
@@ -56,6 +59,9 @@ pub(crate) struct State {
     pub local_addr: SocketAddr,
     pub next_socket: Option<UdpSocket>,
     pub stays: BTreeMap<Ticket, Stay>,
+    /// A place for each answer from the ring that someone is waiting for.
+    pub answers: BTreeMap<QueryId, Option<Result<Answer, RingError>>>,
+    pub lapsed: BTreeSet<Name>,
     /// Set while the driver sleeps.
     pub driver: Option<Waker>,
     waiters: BTreeMap<u64, (Until, Waker)>,
@@ -72,6 +78,18 @@ impl State {
         self.stays.get(&ticket).map(|stay| stay.channel).ok_or(Closed)
     }
 
+    pub fn sort_ring_events(&mut self) {
+        while let Some(event) = self.node.poll_ring_event() {
+            match event {
+                RingEvent::Answered(query, answer) => {
+                    _ = self.answers.entry(query).and_modify(|it| *it = Some(answer))
+                }
+                RingEvent::Lapsed(name) => _ = self.lapsed.insert(name),
+                _ => {}
+            }
+        }
+    }
+
     fn has_come(&self, until: Until) -> bool {
         let node = &self.node;
         let test =
@@ -86,7 +104,11 @@ impl State {
                 test(ticket, &|it| node.status(it).is_some_and(|it| it.is_connected()))
             }
             Until::HandedOn(ticket, seq) => test(ticket, &|it| node.handed_on(it) >= seq),
-            Until::Stopped => matches!(self.phase, Phase::Stopped(_)),
+            _ if matches!(self.phase, Phase::Stopped(_)) => true,
+            Until::Answered(query) => self.answers.get(&query).is_some_and(Option::is_some),
+            Until::Lapsed => !self.lapsed.is_empty(),
+            Until::Delivered => node.has_delivery(),
+            Until::Stopped => false,
         }
     }
 
@@ -121,6 +143,8 @@ impl Shared {
             local_addr,
             next_socket: None,
             stays: BTreeMap::new(),
+            answers: BTreeMap::new(),
+            lapsed: BTreeSet::new(),
             driver: None,
             waiters: BTreeMap::new(),
             last_id: 0,

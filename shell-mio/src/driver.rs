@@ -7,8 +7,8 @@ use relaygrid_core::Node;
 use relaygrid_shell::{Pump, Turn};
 
 use crate::{
-    Bytes, ChannelId, ChannelSpec, Event, JoinError, PeerId, PublishError, RangeError, Setup,
-    socket::Socket,
+    Bytes, ChannelId, ChannelSpec, Delivery, Event, JoinError, PeerId, PublishError, RangeError,
+    RingAccess, RingEvent, Setup, socket::Socket,
 };
 
 /// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
@@ -113,6 +113,21 @@ impl Driver {
         self.node.publish_latest(channel, payload)
     }
 
+    /// The calls for the ring, whose answers come from `poll_ring_event`.
+    pub fn ring(&mut self) -> RingAccess<'_> {
+        self.node.ring(self.pump.clock().now())
+    }
+
+    /// The next answer from the ring.
+    pub fn poll_ring_event(&mut self) -> Option<RingEvent> {
+        self.node.poll_ring_event()
+    }
+
+    /// The next payload that was sent to a list with this node on it.
+    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+        self.node.poll_delivery()
+    }
+
     /// Queues a message for one neighbour. See [`Node::send_to`].
     pub fn send_to(
         &mut self,
@@ -147,7 +162,7 @@ impl Driver {
     /// A driver that was registered in a `mio::Poll` must be registered again.
     pub fn rebind(&mut self, addr: SocketAddr) -> io::Result<SocketAddr> {
         self.pump.rebind(addr, Socket::adopt)?;
-        self.node.handle_address_change();
+        self.node.set_local_addr(self.pump.clock().now(), self.pump.local_addr());
         self.last_turn = Turn::Done;
         Ok(self.local_addr())
     }

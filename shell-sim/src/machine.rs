@@ -4,7 +4,9 @@
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
-use relaygrid_core::{ChannelId, Config, Event, Identity, Instant, Node, Route, Status};
+use relaygrid_core::{
+    ChannelId, Config, Delivery, Event, Identity, Instant, Node, RingEvent, Route, Status,
+};
 use tracing::info_span;
 
 use crate::{Datagram, Network, network::Line};
@@ -62,6 +64,8 @@ pub(crate) struct Machine {
     /// Each channel, and whether the member has yet connected to it.
     pub channels: Vec<(ChannelId, bool)>,
     pub events: Vec<(ChannelId, Event)>,
+    pub ring_events: Vec<RingEvent>,
+    pub deliveries: Vec<Delivery>,
     pub wake: Option<Instant>,
     pub clock: Clock,
     /// Until then it does not run, and until the second it is off the network too.
@@ -94,6 +98,8 @@ impl Machine {
             is_reading: true,
             channels: Vec::new(),
             events: Vec::new(),
+            ring_events: Vec::new(),
+            deliveries: Vec::new(),
             wake: None,
             clock: Clock { anchor: (now, now), rate: 1.0 },
             stalled_until: now,
@@ -176,6 +182,10 @@ impl Machine {
             && let Some((channel, event)) = self.node.poll_event()
         {
             self.outputs.push((now, Output::Read(channel, event)));
+        }
+        if self.is_reading {
+            self.ring_events.extend(std::iter::from_fn(|| self.node.poll_ring_event()));
+            self.deliveries.extend(std::iter::from_fn(|| self.node.poll_delivery()));
         }
         while let Some(transmit) = self.node.poll_transmit(self.clock.read(now), 64, buffer) {
             let (from, to) = (self.addr, transmit.route.remote());

@@ -10,8 +10,8 @@ use std::{
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node, PeerId,
-    PublishError, RangeError,
+    Bytes, ChannelId, ChannelSpec, Config, Delivery, Event, Identity, Instant, JoinError, Node,
+    PeerId, PublishError, RangeError, RingAccess, RingEvent,
 };
 use sha2::{Digest, Sha256};
 
@@ -25,6 +25,8 @@ use crate::{
 /// Hosts are numbered upward from here, in the range that is set aside for benchmarks.
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const PORT: u16 = 4100;
+/// The time of day at which every simulation starts.
+const EPOCH: Duration = Duration::from_secs(1_800_000_000);
 /// How far time moves, at most, between two tests of a condition.
 const CHECK_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -134,6 +136,7 @@ impl Sim {
         self.machines.push(Machine::new(self.now, addr, identity, config, self.rng.random()));
         self.due.push(None);
         self.by_addr.insert(addr, host);
+        self.set_wall_time(host, self.wall_time());
         host
     }
 
@@ -184,12 +187,17 @@ impl Sim {
 
     /// Calls [`Node::leave`].
     pub fn leave(&mut self, host: Host, channel: ChannelId) {
-        self.past_copies += self.machines[host.0].copies(channel);
-        self.ledger.on_leave(host, channel, self.node(host).handed_on(channel));
+        self.forget(host, channel);
         let now = self.clock(host);
-        let machine = self.stir(host);
+        self.stir(host).node.leave(now, channel);
+    }
+
+    /// Closes the accounts of a member that is going.
+    fn forget(&mut self, host: Host, channel: ChannelId) {
+        let machine = &mut self.machines[host.0];
+        self.past_copies += machine.copies(channel);
+        self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
         machine.channels.retain(|&(other, _)| other != channel);
-        machine.node.leave(now, channel);
     }
 
     /// Calls [`Node::publish`].
@@ -216,6 +224,44 @@ impl Sim {
         self.stir(host).node.publish_latest(channel, payload.clone())?;
         self.ledger.on_publish_latest(host, channel, &payload);
         Ok(())
+    }
+
+    /// Calls [`Node::ring`].
+    pub fn ring(&mut self, host: Host) -> RingAccess<'_> {
+        let now = self.clock(host);
+        self.stir(host).node.ring(now)
+    }
+
+    /// The ring's events that a host's application has read since the last call.
+    pub fn take_ring_events(&mut self, host: Host) -> Vec<RingEvent> {
+        std::mem::take(&mut self.machines[host.0].ring_events)
+    }
+
+    /// The payloads of lists that it has read since the last call.
+    pub fn take_deliveries(&mut self, host: Host) -> Vec<Delivery> {
+        std::mem::take(&mut self.machines[host.0].deliveries)
+    }
+
+    /// The true time of day, from the Unix epoch. Hosts start with it.
+    pub fn wall_time(&self) -> Duration {
+        EPOCH + (self.now - Instant::ZERO)
+    }
+
+    /// Sets a host's wall clock.
+    pub fn set_wall_time(&mut self, host: Host, wall: Duration) {
+        let now = self.clock(host);
+        self.stir(host).node.set_wall_time(now, wall);
+    }
+
+    /// Calls [`Node::close`].
+    pub fn close(&mut self, host: Host) {
+        self.machines[host.0]
+            .channels
+            .clone()
+            .into_iter()
+            .for_each(|(channel, _)| self.forget(host, channel));
+        let now = self.clock(host);
+        self.stir(host).node.close(now);
     }
 
     /// Calls [`Node::send_to`].
@@ -280,10 +326,12 @@ impl Sim {
         machine.asleep_until = machine.asleep_until.max(until);
         if !clock_runs {
             machine.clock.anchor = (until, shown);
+            // Its wall clock is right when it wakes.
+            self.set_wall_time(host, self.wall_time() + duration);
         }
     }
 
-    /// Makes a host's clock jump ahead, and run at `rate` times the true speed from now on.
+    /// Makes a host's monotonic clock jump ahead, and run at `rate` times the true speed from now on.
     ///
     /// # Panics
     ///
@@ -292,6 +340,7 @@ impl Sim {
         assert!((0.1..=10.0).contains(&rate), "a clock's rate is from 0.1 to 10, not {rate}");
         let anchor = (self.now, self.clock(host) + jump);
         self.stir(host).clock = Clock { anchor, rate };
+        self.set_wall_time(host, self.wall_time());
     }
 
     fn clock(&self, host: Host) -> Instant {
@@ -300,11 +349,12 @@ impl Sim {
 
     /// Stops a host without a word to anyone.
     pub fn crash(&mut self, host: Host) {
+        self.machines[host.0]
+            .channels
+            .clone()
+            .into_iter()
+            .for_each(|(channel, _)| self.forget(host, channel));
         let machine = &mut self.machines[host.0];
-        for (channel, _) in std::mem::take(&mut machine.channels) {
-            self.past_copies += machine.copies(channel);
-            self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
-        }
         let (config, identity) = (machine.config.clone(), machine.identity.clone());
         machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
         machine.is_up = false;
@@ -314,6 +364,7 @@ impl Sim {
     pub fn restart(&mut self, host: Host) {
         self.crash(host);
         self.stir(host).is_up = true;
+        self.set_wall_time(host, self.wall_time());
     }
 
     /// Gives a host a new address and port without telling its node, as a router might.

@@ -16,6 +16,7 @@ use relaygrid_core::{
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
         relay::{Digest, Position, RelayMessage as Relay, Wish},
+        ring,
         roster::{Note, RosterMessage},
     },
 };
@@ -166,11 +167,91 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
     parts.push((name(&note), Part::Roster { message: note }));
     let directs = [DirectMessage::Data, DirectMessage::Credit { bytes: 65_536 }];
     parts.extend(directs.map(|message| (name(&message), Part::Direct { message })));
-    let with_body = |(name, part): (String, Part)| {
-        let body = if part.has_body() { "\x02hi" } else { "" };
-        (name, Envelope { channel, part }, body.into())
+    let in_channel = |(name, part): (String, Part)| (name, Envelope::Channel { channel, part });
+    let heading = ring::Heading { token: Some(9), seen: v4.addr(), time: 1_800_000_000_000 };
+    let in_ring = ring_messages(peer, v4.addr())
+        .into_iter()
+        .map(|message| (name(&message), Envelope::Ring { heading, message }));
+    let with_body = |(name, envelope): (String, Envelope)| {
+        let body = if envelope.has_body() { "\x02hi" } else { "" };
+        (name, envelope, body.into())
     };
-    parts.into_iter().map(with_body).collect()
+    parts.into_iter().map(in_channel).chain(in_ring).map(with_body).collect()
+}
+
+fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
+    use ring::*;
+    let (id, hash, signature, issued, expires) =
+        (Id([0x1d; 32]), [0xab; 32], [0x55; 64], 1 << 40, 1 << 41);
+    let (name, endorsement) =
+        (NameKey::User { authority: peer, text: hash }, Some(Endorsement { expires, signature }));
+    let certificate = Certificate {
+        claim: Claim { name, peer, addrs: vec![addr], issued, expires, endorsement },
+        signature,
+    };
+    let pointer = Pointer {
+        record: Record { key: id, signer: peer, issued, expires, value: "hi".into() },
+        signature,
+    };
+    let (purpose, best) =
+        (Purpose::Pointers { leave: Some(pointer.clone().into()) }, Some(certificate.clone()));
+    let relays = vec![Hop { peer, accepted: true }];
+    let request = Box::new(Request {
+        query: 5,
+        target: id,
+        purpose,
+        origin: None,
+        best: None,
+        doubt: Some(id),
+        spare: 2,
+        relays,
+    });
+    let response = Box::new(Response {
+        query: 5,
+        best,
+        pointers: vec![],
+        is_sure: true,
+        hops: 3,
+        relays: vec![peer],
+    });
+    let order = Order {
+        origin: peer,
+        nonce: 6,
+        expires,
+        payload: Some(hash),
+        root: hash,
+        count: 2,
+        parts: 2,
+        goes_direct: true,
+    };
+    let (items, todo) = (peer.as_bytes().to_vec().into(), Bytes::from_static(&[1]));
+    let share = Box::new(Share {
+        job: 7,
+        order,
+        signature,
+        addr: None,
+        hops: 1,
+        start: 1,
+        items,
+        todo: todo.clone(),
+        proof: vec![hash],
+    });
+    vec![
+        RingMessage::Ping,
+        RingMessage::Ack { token: 9 },
+        RingMessage::Request { request: request.clone() },
+        RingMessage::Refusal { request },
+        RingMessage::Response { response },
+        RingMessage::Flood { certificate: certificate.clone().into(), flooded: vec![peer] },
+        RingMessage::Synchronize { target: id, same_name: false },
+        RingMessage::Advertise { target: id, same_name: false, ids: vec![id] },
+        RingMessage::Solicit { target: id, ids: vec![id] },
+        RingMessage::Certificates { target: id, certificates: vec![certificate] },
+        RingMessage::Keep { pointers: vec![pointer.clone()] },
+        RingMessage::Share { share },
+        RingMessage::Receipt { job: 7, reached: todo.clone(), found: todo },
+        RingMessage::Found { nonce: 6, pointers: vec![pointer] },
+    ]
 }
 
 fn note(origin: Origin) -> Note {

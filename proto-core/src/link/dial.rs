@@ -62,6 +62,10 @@ impl Dial {
         }
     }
 
+    pub fn backlog(&self, lane: Lane) -> usize {
+        self.queued.iter().filter(|it| it.0 == lane).map(|it| it.1.size()).sum()
+    }
+
     /// The next `Init` on the schedule, or `None` when it is time to give up.
     pub fn attempt(&mut self, id: LinkId) -> Option<Vec<u8>> {
         self.sent += 1;

@@ -11,7 +11,7 @@ use rand::RngExt;
 use tracing::debug;
 
 use super::{
-    Dropped, Lane, LinkEvent, Obstacle,
+    Dropped, Lane, LinkEvent, Obstacle, Remote,
     dial::Dial,
     listener::{Finished, Listener},
     noise::{Handshake, Local},
@@ -60,6 +60,8 @@ pub struct Links {
     turns: VecDeque<LinkId>,
     loose: VecDeque<(Route, Vec<u8>)>,
     events: VecDeque<LinkEvent>,
+    /// While the node is closing: when it stops waiting for peers.
+    closing: Option<Instant>,
     stats: Stats,
 }
 
@@ -77,6 +79,7 @@ impl Links {
             turns: VecDeque::new(),
             loose: VecDeque::new(),
             events: VecDeque::new(),
+            closing: None,
             stats: Stats::default(),
         }
     }
@@ -89,19 +92,29 @@ impl Links {
         self.open.values().map(|link| link.session.stats())
     }
 
+    /// The newest open link to `peer`.
+    pub fn find(&self, peer: PeerId) -> Option<Remote> {
+        self.peers.links(peer).find_map(|id| Some(self.open.get(&id)?.session.remote(id)))
+    }
+
+    pub fn addr(&self, id: LinkId) -> Option<SocketAddr> {
+        self.open.get(&id).map(|link| link.session.path.route.remote)
+    }
+
     pub fn rtt(&self, id: LinkId) -> Option<Duration> {
         self.open.get(&id).map(|link| link.session.remote(id).rtt)
     }
 
-    /// Whether so much control data is waiting that more would endanger the link.
-    pub fn is_backed_up(&self, id: LinkId) -> bool {
-        let backlog = self.open.get(&id).map(|link| link.session.outbound.backlog(Lane::Control));
-        backlog > Some(MAX_CONTROL_BACKLOG / 2)
+    /// Whether so much is waiting that what can be done without should be.
+    pub fn is_backed_up(&self, id: LinkId, lane: Lane) -> bool {
+        let limit = if lane == Lane::Bulk { 4 << 20 } else { MAX_CONTROL_BACKLOG / 2 };
+        let backlog = self.open.get(&id).map(|link| link.session.outbound.backlog(lane));
+        backlog.or(self.dials.get(&id).map(|dial| dial.backlog(lane))) > Some(limit)
     }
 
     /// Whether a link is still waiting for its goodbyes to be acknowledged.
     pub fn is_closing(&self) -> bool {
-        self.open.values().any(|link| link.session.closing.is_some())
+        self.closing.is_some() && !(self.open.is_empty() && self.dials.is_empty())
     }
 
     /// A link to `peer`, or to whoever is at `addr`. It can be sent on at once, though it may only
@@ -212,13 +225,17 @@ impl Links {
         self.end(now, id, End::Ours(reason));
     }
 
-    /// Closes each link once the peer has confirmed what it was last told.
-    pub fn close_all(&mut self, now: Instant) {
+    pub fn abort_dials(&mut self) {
         while let Some((id, _)) = self.dials.pop_first() {
             self.timers.set(id, None);
         }
+    }
+
+    /// Closes each link once the peer has confirmed what it was last told.
+    pub fn close_all(&mut self, now: Instant) {
+        self.closing = Some(now + CLOSING_TIME);
         for (&id, link) in &mut self.open {
-            link.stir(id, &mut self.turns).closing.get_or_insert(now + CLOSING_TIME);
+            link.stir(id, &mut self.turns).closing = self.closing;
         }
     }
 
@@ -388,6 +405,7 @@ impl Links {
             self.events.push_back(LinkEvent::Conflict(peer));
             return self.farewell(now, &mut session, CloseReason::KeyInUse);
         };
+        session.closing = self.closing;
         debug!(?peer, %remote, "link open");
         let link = Link { session: Box::new(session), has_turn: false, blocked: [None; 3] };
         self.open.entry(id).or_insert(link).stir(id, &mut self.turns);
@@ -470,10 +488,13 @@ impl Links {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.timers.first(), self.listener.deadline()])
+        earliest([self.timers.first(), self.listener.deadline(), self.closing])
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
+        if self.closing.take_if(|until| *until <= now).is_some() {
+            self.abort_dials();
+        }
         self.listener.handle_timeout(now);
         for (at, id) in self.timers.take_due(now) {
             match self.stir(id).map(|session| session.handle_timeout(now, now - at)) {

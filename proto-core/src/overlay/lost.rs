@@ -48,6 +48,10 @@ impl Lost {
         self.0.iter().any(|loss| loss.remote.peer() == peer && is_cooling(loss))
     }
 
+    pub fn is_missing(&self, peer: PeerId) -> bool {
+        self.0.iter().any(|loss| loss.remote.peer() == peer && loss.is_missing)
+    }
+
     /// Stops looking for `peer`. Returns whether we were.
     pub fn on_found(&mut self, peer: PeerId) -> bool {
         let loss = self.0.iter_mut().find(|loss| loss.remote.peer() == peer);

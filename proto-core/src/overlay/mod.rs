@@ -17,12 +17,13 @@ mod lost;
 mod pairing;
 mod pinning;
 pub mod ports;
+mod restraint;
 mod sample;
 mod seeking;
 mod slots;
 mod vacancies;
 
-use alloc::vec::Vec;
+use alloc::{collections::VecDeque, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng, seq::IteratorRandom};
@@ -36,6 +37,7 @@ use self::{
     edges::{Change, Edges},
     filling::{BRISK_ROUNDS, Filling},
     gossip::Gossip,
+    restraint::Restraint,
     sample::Sample,
     seeking::Seeker,
     vacancies::{Partner, Vacancies},
@@ -54,8 +56,24 @@ use crate::{
 const MEMBERS_SHARED: usize = 12;
 /// How many members hear of us in each upkeep interval.
 const RUMOUR_STEPS: u8 = 6;
+/// More than a sweep of every portal and a round of probes.
+const MAX_GREETED: usize = 256;
+/// After a failure, a small circle may be a fragment. The sample is tried for this many rounds.
+const SHAKEN_ROUNDS: u32 = 6;
 /// How long remembered members have to answer before a node with no portal founds the channel.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
+
+/// What we know of the channel's members from the ring.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum InRing {
+    /// A sub-channel is found through its parent.
+    Never,
+    Unasked,
+    /// The channel is not founded before the answer, since it may be running already.
+    Asked,
+    Silent,
+    Answered,
+}
 
 pub struct Overlay {
     me: PeerId,
@@ -64,6 +82,9 @@ pub struct Overlay {
     seeker: Seeker,
     /// Until then, this node does not found the channel.
     hold: Option<Instant>,
+    in_ring: InRing,
+    /// Whether the channel must not be named to whoever happens to be at an address.
+    is_private: bool,
     /// Whether we have just come in by a portal's hole, and so should link to all its neighbours.
     is_being_introduced: bool,
     filling: Filling,
@@ -72,6 +93,12 @@ pub struct Overlay {
     vacancies: Vacancies,
     budget: Budget,
     pub diameter: Diameter,
+    restraint: Restraint,
+    /// Whom we have greeted and not yet heard from. Other answers are not believed.
+    greeted: VecDeque<Target>,
+    /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
+    has_been_in: bool,
+    is_shaken: bool,
     told_circle: Gossip<Vec<Contact>>,
     told_bearing: Gossip<(Rank, u8)>,
     upkeep_interval: Duration,
@@ -91,12 +118,22 @@ impl Overlay {
             edges: Edges::new(me, spec.linking, Rng::from_rng(&mut rng)),
             seeker: Seeker::new(me, spec, &mut rng),
             hold: None,
+            in_ring: if spec.parent.is_some() && spec.secret.is_none() {
+                InRing::Never
+            } else {
+                InRing::Unasked
+            },
+            is_private: spec.secret.is_some(),
             is_being_introduced: false,
             filling: Filling::default(),
             sample: Sample::new(me),
             bearing: Bearing::new(rng.random()),
             vacancies: Vacancies::default(),
             budget: Budget::default(),
+            restraint: Restraint::default(),
+            greeted: VecDeque::new(),
+            has_been_in: false,
+            is_shaken: false,
             diameter: Diameter::default(),
             told_circle: Gossip::new(Duration::from_millis(200)),
             told_bearing: Gossip::new(Duration::from_millis(50)),
@@ -108,6 +145,9 @@ impl Overlay {
         if spec.parent.is_some() || overlay.sample.iter().len() > 0 {
             overlay.hold = Some(now + BENEFIT_OF_DOUBT);
             overlay.filling.on_loss(now);
+        }
+        if spec.secret.is_some() {
+            overlay.ask_ring(None);
         }
         overlay.settle(now);
         overlay
@@ -151,10 +191,16 @@ impl Overlay {
     pub fn status(&self, is_relaying: bool) -> Status {
         if self.edges.is_alone() {
             let is_new = self.hold.is_some() || self.filling.round() < 4;
-            let knows_some = self.sample.iter().len() > 0 || self.hold.is_some();
+            let ring = match self.in_ring {
+                InRing::Asked => Some(Seeking::Contacting),
+                InRing::Silent => Some(Seeking::NoAnswer),
+                _ => None,
+            };
+            let knows_some =
+                (self.has_been_in && self.sample.iter().len() > 0) || self.hold.is_some();
             let remembered =
                 knows_some.then_some(if is_new { Seeking::Contacting } else { Seeking::NoAnswer });
-            self.seeker.obstacle().or(remembered).map_or(Status::Alone, Status::Seeking)
+            self.seeker.obstacle().or(ring).or(remembered).map_or(Status::Alone, Status::Seeking)
         } else if !is_relaying {
             Status::Seeking(Seeking::Contacting)
         } else if self.wants_more() && self.neighbours().count() < self.edges.rules.degree & !1 {
@@ -170,7 +216,11 @@ impl Overlay {
         if slots.neighbours.is_empty() {
             return self.sample.iter().len() > 0;
         }
-        slots.neighbours.len() < self.edges.rules.degree && !slots.reach_everyone(self.me)
+        let is_elsewhere =
+            |it: Contact| !slots.involves(it.peer) && !self.edges.lost.is_missing(it.peer);
+        let may_be_fragment = || self.is_shaken && self.sample.iter().any(is_elsewhere);
+        slots.neighbours.len() < self.edges.rules.degree
+            && (!slots.reach_everyone(self.me) || may_be_fragment())
     }
 
     pub fn handle(&mut self, now: Instant, from: Remote, message: OverlayMessage) {
@@ -265,6 +315,11 @@ impl Overlay {
     }
 
     fn hello(&mut self, to: Target, portal: Option<u8>) {
+        if portal.is_none() {
+            self.greeted.retain(|&other| other != to);
+            self.greeted.truncate(MAX_GREETED - 1);
+            self.greeted.push_front(to);
+        }
         self.edges
             .actions
             .send(to, OverlayMessage::Hello { portal, is_member: self.edges.is_member });
@@ -279,6 +334,38 @@ impl Overlay {
         if is_member && self.edges.is_alone() {
             self.introduce(now, from.contact);
         }
+    }
+
+    fn ask_ring(&mut self, portal: Option<SocketAddr>) {
+        if self.in_ring == InRing::Unasked {
+            self.in_ring = InRing::Asked;
+            self.edges.actions.push(Action::VisitRing(portal));
+        }
+    }
+
+    /// Takes the members that were found in the ring, or `None` if that did not answer.
+    pub fn on_ring(&mut self, now: Instant, members: Option<Vec<Contact>>) {
+        let is_awaited = matches!(self.in_ring, InRing::Asked | InRing::Silent);
+        let Some(mut members) = members else {
+            if is_awaited {
+                self.in_ring = InRing::Silent;
+                self.edges.actions.push(Action::VisitRing(None));
+            }
+            return;
+        };
+        self.in_ring = InRing::Answered;
+        members.retain(|contact| self.edges.is_stranger(now, contact.peer));
+        if !self.edges.is_member && self.edges.is_alone() && !members.is_empty() {
+            self.sample.top_up(&members);
+            self.hold.get_or_insert(now + BENEFIT_OF_DOUBT);
+            self.filling.on_loss(now);
+        } else if self.bearing.toward.is_none() {
+            // Each island's root and its neighbours are listed, so any other is likely to be apart.
+            self.filling.forces = self.edges.holes() / 2;
+            let some = members.into_iter().sample(&mut self.rng, 3);
+            some.into_iter().for_each(|contact| self.hello(Target::Contact(contact), None));
+        }
+        self.settle(now);
     }
 
     /// Hears of a member from outside the overlay.
@@ -296,8 +383,20 @@ impl Overlay {
         let may_enter = portal.is_some_and(|portal| {
             self.seeker.on_answer(now, (portal, from.contact.addr), standing)
         });
+        let is_it = |to: &Target| {
+            matches!(*to, Target::Contact(it) if it.peer == from.peer())
+                || *to == Target::Address(from.contact.addr)
+        };
+        let greeting = self.greeted.iter().position(is_it).filter(|_| portal.is_none());
+        let is_portal = portal.is_some_and(|number| self.seeker.has((number, from.contact.addr)));
+        if greeting.and_then(|at| self.greeted.remove(at)).is_none() && !is_portal {
+            return;
+        }
         let Standing::Member { has_room, root } = standing else {
             if standing == Standing::Absent {
+                if portal.is_some() && !self.edges.is_member {
+                    self.ask_ring(Some(from.contact.addr));
+                }
                 self.sample.forget(from.peer());
                 self.edges.lost.on_found(from.peer());
             }
@@ -322,7 +421,7 @@ impl Overlay {
         } else if holes >= 2 && self.filling.forces > 0 {
             self.filling.forces -= 1;
             self.edges.actions.tell(from, EdgeMessage::Force);
-        } else if holes == 1 && is_below_floor {
+        } else if holes == 1 && is_below_floor && self.restraint.allow(now) {
             self.edges.stretch(now, from, EdgeMessage::Force);
         } else if is_reunion || self.bearing.is_apart_from(now, root) {
             self.bridge(now, from);
@@ -346,7 +445,10 @@ impl Overlay {
         // Two neighbours with a hole each can fill neither. `wants_more` has checked, by every
         // neighbour's list, that the channel is larger than our circle. Without the edge between
         // them each has two holes, which an edge from elsewhere fills.
-        if (self.edges.holes(), their_holes) == (1, 1) && self.filling.round() > 2 {
+        if (self.edges.holes(), their_holes) == (1, 1)
+            && self.filling.round() > 2
+            && self.restraint.allow(now)
+        {
             self.edges.cut(now, neighbour, None);
         }
     }
@@ -372,7 +474,11 @@ impl Overlay {
         for contact in probes {
             // Whoever is now at a remembered address is as good a way back in.
             self.hello(
-                if is_alone { Target::Address(contact.addr) } else { Target::Contact(contact) },
+                if is_alone && !self.is_private {
+                    Target::Address(contact.addr)
+                } else {
+                    Target::Contact(contact)
+                },
                 None,
             );
         }
@@ -392,9 +498,18 @@ impl Overlay {
         }
     }
 
+    fn be_listed(&mut self) {
+        if self.in_ring != InRing::Never {
+            self.edges.actions.push(Action::VisitRing(None));
+        }
+    }
+
     /// Keeps samples fresh, and meets members that may be on another island.
     fn keep_up(&mut self, now: Instant) {
         self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
+        if self.edges.is_member && self.bearing.distance <= 1 {
+            self.be_listed();
+        }
         // There are about three times as many members at each step from the root, so a portal
         // gets a few visits from each island, whatever its size.
         let odds = 3u32.saturating_pow(self.bearing.distance.into());
@@ -405,11 +520,14 @@ impl Overlay {
         let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
         let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
         let sampled = strangers.choose(rng).filter(|_| rng.random_ratio(1, odds.min(8)));
-        let addrs = portal.into_iter().chain(lost.map(|it| it.addr)).map(Target::Address);
-        addrs.chain(sampled.map(Target::Contact)).for_each(|target| self.hello(target, None));
+        let lost = lost
+            .map(|it| if self.is_private { Target::Contact(it) } else { Target::Address(it.addr) });
+        let targets = [portal.map(Target::Address), lost, sampled.map(Target::Contact)];
+        targets.into_iter().flatten().for_each(|target| self.hello(target, None));
     }
 
     pub fn on_link_closed(&mut self, now: Instant, link: LinkId, has_failed: bool) {
+        self.is_shaken |= has_failed && self.edges.slots.is_neighbour(link);
         self.edges.on_link_closed(now, link, has_failed);
         self.settle(now);
     }
@@ -418,6 +536,7 @@ impl Overlay {
         if let Some(neighbour) = self.edges.slots.get_mut(remote.link) {
             neighbour.remote = remote;
             self.sample.refresh(remote.contact);
+            self.spread_rumour(Some(remote.contact), RUMOUR_STEPS, remote.link);
             self.settle(now);
         }
     }
@@ -447,15 +566,22 @@ impl Overlay {
             self.hello(Target::Address(addr), Some(number));
         }
         self.hold.take_if(|until| *until <= now || !is_alone);
+        if !is_alone && matches!(self.in_ring, InRing::Asked | InRing::Silent) {
+            self.in_ring = InRing::Answered;
+        }
         if !self.edges.is_member
             && is_alone
             && self.hold.is_none()
+            && !matches!(self.in_ring, InRing::Asked | InRing::Silent)
             && self.seeker.obstacle().is_none()
         {
             debug!("founding the channel");
             self.edges.is_member = true;
             self.edges.actions.push(Action::Found);
+            self.be_listed();
         }
+        self.is_shaken &= self.filling.round() <= SHAKEN_ROUNDS
+            && self.neighbours().count() < self.edges.rules.degree;
         let wants_more = self.wants_more();
         self.filling.set_active(now, wants_more, &mut self.rng);
         if !wants_more && !is_alone {
@@ -470,6 +596,7 @@ impl Overlay {
     fn on_change(&mut self, now: Instant, change: Change) {
         match change {
             Change::Gained(remote) => {
+                self.has_been_in = true;
                 let contacts = self.sample.choose(MEMBERS_SHARED, &mut self.rng);
                 self.sample.refresh(remote.contact);
                 self.edges.actions.tell(remote, OverlayMessage::Members { contacts });

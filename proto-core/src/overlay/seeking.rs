@@ -50,6 +50,10 @@ struct Search {
 
 impl Seeker {
     pub fn new(me: PeerId, spec: &ChannelSpec, rng: &mut Rng) -> Self {
+        if spec.secret.is_some() {
+            // Asking a portal would give it the channel's id.
+            return Self { me, portals: Vec::new(), named: 0, search: None };
+        }
         let guesses = ports::sweep(spec.id(), &spec.portal_hosts, rng);
         let portals =
             spec.portals.iter().chain(&guesses).map(|&addr| (addr, Heard::Nothing)).collect();
@@ -76,12 +80,12 @@ impl Seeker {
         let Some(search) = self.search.as_mut().filter(|it| it.entering_until <= now) else {
             return Vec::new();
         };
-        let (mut named, mut guessed) = (0..0, 0..0);
+        let (mut is_round, mut guessed) = (false, 0..0);
         if let (at, pause) = search.round
             && at <= now
         {
             search.round = (now + pause, (2 * pause).min(LONGEST_PAUSE));
-            named = 0..self.named;
+            is_round = true;
         }
         if let (at, depth) = search.sweep
             && at <= now
@@ -90,7 +94,15 @@ impl Seeker {
             search.sweep = (now + if next > 0 { SWEEP_PAUSES.0 } else { SWEEP_PAUSES.1 }, next);
             guessed = self.named + depth * hosts..self.named + (depth + 1) * hosts;
         }
-        named.chain(guessed).map(|number| (number as u8, self.portals[number].0)).collect()
+        // A guess that has answered is as good as a portal that was named.
+        let is_due = |number: usize, heard| {
+            guessed.contains(&number)
+                || (is_round && (number < self.named || matches!(heard, Heard::Standing(_))))
+        };
+        self.numbered()
+            .filter(|&((number, _), heard)| is_due(number.into(), heard))
+            .map(|it| it.0)
+            .collect()
     }
 
     /// A portal for a member to visit, in case it is on another island.
@@ -104,6 +116,10 @@ impl Seeker {
             .filter(|&(portal, heard)| is_likely(portal, heard))
             .map(|it| it.0.1)
             .choose(rng)
+    }
+
+    pub fn has(&self, (number, addr): Portal) -> bool {
+        self.portals.get(usize::from(number)).is_some_and(|portal| portal.0 == addr)
     }
 
     /// Returns whether to enter through this portal.
@@ -169,7 +185,7 @@ impl Seeker {
 
     pub fn deadline(&self) -> Option<Instant> {
         let search = self.search.as_ref()?;
-        let round = (self.named > 0).then_some(search.round.0);
+        let round = (!self.portals.is_empty()).then_some(search.round.0);
         let sweep = (self.portals.len() > self.named).then_some(search.sweep.0);
         earliest([round, sweep]).map(|at| at.max(search.entering_until))
     }

@@ -1,8 +1,9 @@
 //! The primitive encodings, and macros that build the rest from them.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 use core::net::{IpAddr, SocketAddr};
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::{ChannelId, Contact, Epoch, PeerId, route::canonical};
@@ -202,6 +203,26 @@ impl Wire for SocketAddr {
     }
 }
 
+impl<T: Wire> Wire for Box<T> {
+    fn encode(&self, out: &mut impl Writer) {
+        T::encode(self, out);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        reader.get().map(Self::new)
+    }
+}
+
+impl Wire for Bytes {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.len()).bytes(self);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        reader.sized().map(Self::copy_from_slice)
+    }
+}
+
 impl Wire for String {
     fn encode(&self, out: &mut impl Writer) {
         out.put(&self.len()).bytes(self.as_bytes());
@@ -237,7 +258,7 @@ macro_rules! wire_newtype {
     )*};
 }
 
-wire_newtype!(PeerId, ChannelId, Epoch, super::packet::LinkId);
+wire_newtype!(PeerId, ChannelId, Epoch, super::packet::LinkId, super::ring::Id);
 
 /// Declares a struct that is encoded as its fields, in order.
 macro_rules! wire_struct {

@@ -1,4 +1,4 @@
-//! What a link carries: messages for one part of one channel.
+//! What a link carries: messages for the ring, or for one part of one channel.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -6,9 +6,10 @@ use core::ops::Range;
 use bytes::{Buf, Bytes};
 
 use super::{
-    codec::{Reader, Result, Scratch, Writer, ensure, wire_enum, wire_struct},
+    codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
     overlay::OverlayMessage,
     relay::RelayMessage,
+    ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
 use crate::ChannelId;
@@ -31,29 +32,31 @@ wire_enum! {
     }
 }
 
-wire_struct! {
+wire_enum! {
     Envelope {
-        channel: ChannelId,
-        part: Part,
-    }
-}
-
-impl Part {
-    pub fn has_body(&self) -> bool {
-        matches!(
-            self,
-            Self::Relay { message: RelayMessage::Bundle { .. } | RelayMessage::Latest { .. } }
-                | Self::Direct { message: DirectMessage::Data }
-        )
+        1 => Channel { channel: ChannelId, part: Part },
+        2 => Ring { heading: Heading, message: RingMessage },
     }
 }
 
 impl Envelope {
+    pub fn has_body(&self) -> bool {
+        matches!(
+            self,
+            Self::Channel {
+                part: Part::Relay {
+                    message: RelayMessage::Bundle { .. } | RelayMessage::Latest { .. }
+                } | Part::Direct { message: DirectMessage::Data },
+                ..
+            } | Self::Ring { message: RingMessage::Share { .. }, .. }
+        )
+    }
+
     /// Splits a message into its fields and the payload that some kinds have after them.
     pub fn open(mut bytes: Bytes) -> Result<(Self, Bytes)> {
         let mut reader = Reader(&bytes);
         let envelope: Self = reader.get()?;
-        ensure(envelope.part.has_body() || reader.0.is_empty())?;
+        ensure(envelope.has_body() || reader.0.is_empty())?;
         bytes.advance(bytes.len() - reader.0.len());
         Ok((envelope, bytes))
     }

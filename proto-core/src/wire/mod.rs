@@ -9,6 +9,7 @@ pub mod message;
 pub mod overlay;
 pub mod packet;
 pub mod relay;
+pub mod ring;
 pub mod roster;
 
 /// The version of everything in this module.

@@ -57,7 +57,7 @@ pub struct Plan {
     pub redundancy_lists: bool,
     pub low_power: bool,
     pub joins_per_sec: Count<1, 100_000>,
-    /// How long the traffic lasts.
+    /// How long the traffic lasts, unless the events last longer.
     pub secs: Secs,
     /// How long the channel is watched at the end, with no traffic.
     pub idle_secs: Secs,
@@ -147,13 +147,13 @@ impl Default for Traffic {
 pub struct Expect {
     /// From the end of the last event to one regular graph.
     pub healed_within_secs: Secs,
-    /// Whether a message may be reported in a gap.
-    pub gaps: bool,
+    /// The share of owed deliveries that may be reported in gaps.
+    pub gaps: Share,
 }
 
 impl Default for Expect {
     fn default() -> Self {
-        Self { healed_within_secs: UpTo(120.0), gaps: false }
+        Self { healed_within_secs: UpTo(120.0), gaps: UpTo(0.0) }
     }
 }
 
@@ -212,7 +212,7 @@ impl Event {
     }
 
     pub fn how_many(&self, members: usize) -> usize {
-        let share = self.share.map_or(0, |share| (share.0 * members as f64).round() as usize);
+        let share = self.share.map_or(0, |share| (share.0 * members as f64).ceil() as usize);
         self.count.map_or(share, |count| count.0)
     }
 

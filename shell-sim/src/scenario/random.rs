@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 
-use super::plan::{Conditions, Count, Event, Expect, Kind, Plan, Traffic, UpTo};
+use super::plan::{Conditions, Count, Event, Kind, Plan, Traffic, UpTo};
 use crate::Rng;
 
 const KINDS: [Kind; 12] = {
@@ -17,10 +17,12 @@ pub fn draw(seed: u64) -> Plan {
     let mut events: Vec<_> = (0..rng.random_range(1..=6))
         .map(|_| {
             let kind = KINDS[rng.random_range(0..KINDS.len())];
+            // Members that all move at once have no address left at which to meet.
+            let most = if kind == Kind::Move { 1 } else { usize::div_ceil(peers, 2) };
             Event {
                 at: UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0),
                 kind,
-                count: Some(Count(rng.random_range(1..=usize::div_ceil(peers, 2)))),
+                count: Some(Count(rng.random_range(1..=most))),
                 share: None,
                 secs: kind.lasts().then(|| UpTo(one_of(rng, &[1.0, 5.0, 9.0, 15.0, 40.0]))),
             }
@@ -46,8 +48,6 @@ pub fn draw(seed: u64) -> Plan {
             per_sec: UpTo(2.0),
             size: Count(one_of(rng, &[0.0, 64.0, 64.0, 3000.0]) as usize),
         },
-        // A member can find itself among newcomers that never had what it missed.
-        expect: Expect { gaps: true, ..Expect::default() },
         events,
         ..Plan::default()
     }

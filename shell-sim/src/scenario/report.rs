@@ -23,6 +23,8 @@ pub struct Report {
     pub peers: usize,
     /// How many of them were in the channel when the sending began.
     pub connected: usize,
+    /// How many messages were not published, because their senders had no room.
+    pub refused: u64,
     /// What became of the messages.
     pub audit: Audit,
     /// The channel at the end.
@@ -71,7 +73,14 @@ impl Report {
             outside == 0,
             format!("{outside} of the peers had not joined when the sending began"),
         );
-        unless(expect.gaps || gaps == 0, format!("{gaps} deliveries were lost in gaps"));
+        unless(
+            self.refused == 0,
+            format!("{} messages were refused for lack of room", self.refused),
+        );
+        unless(
+            gaps as f64 <= expect.gaps.0 * self.audit.owed as f64,
+            format!("{gaps} deliveries were lost in gaps"),
+        );
         unless(
             self.graph.is_regular(degree.0),
             format!("the graph did not end whole and regular (islands: {islands})"),

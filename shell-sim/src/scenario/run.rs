@@ -52,6 +52,7 @@ struct Run<'a, P> {
     progress: P,
     payload: Bytes,
     published: u64,
+    refused: u64,
     timeline: Vec<Moment>,
     /// When the last event is over, and since when after that the graph has stayed regular.
     calm_from: Instant,
@@ -66,6 +67,7 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
         progress,
         payload: vec![b'.'; plan.traffic.size.0].into(),
         published: 0,
+        refused: 0,
         timeline: Vec::new(),
         calm_from: Instant::ZERO,
         healed_at: None,
@@ -101,6 +103,7 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
     Report {
         peers: plan.peers.0,
         connected,
+        refused: run.refused,
         audit: sim.audit(),
         healed: run.healed_at.map(|at| at - run.calm_from),
         payload_copies_per_delivery: ratio(
@@ -109,11 +112,10 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
         ),
         copies_per_broadcast: ratio(end.copies, run.published),
         join_bytes: ratio(formed.bytes, plan.peers.0 as u64),
-        control_bytes_per_sec: rate(
-            played.bytes.saturating_sub(warm.bytes + payload),
-            warm,
-            played,
-        ),
+        control_bytes_per_sec: played
+            .bytes
+            .checked_sub(warm.bytes + payload)
+            .and_then(|it| rate(it, warm, played)),
         idle_bytes_per_sec: rate(idle.bytes.saturating_sub(end.bytes), end, idle),
         duration: sim.now() - Instant::ZERO,
         trace_hash: sim.trace_hash(),
@@ -209,10 +211,10 @@ impl<P: FnMut(Progress)> Run<'_, P> {
         let Some(&sender) = self.world.senders.get(turn % self.world.senders.len().max(1)) else {
             return;
         };
-        // A sender that has no room skips its turn.
-        self.published += u64::from(
-            self.world.sim.publish(sender, self.world.channel, self.payload.clone()).is_ok(),
-        );
+        match self.world.sim.publish(sender, self.world.channel, self.payload.clone()) {
+            Ok(_) => self.published += 1,
+            Err(_) => self.refused += 1,
+        }
     }
 
     fn drain(&mut self) {
@@ -222,7 +224,10 @@ impl<P: FnMut(Progress)> Run<'_, P> {
 
     fn play(&mut self) {
         let Plan { secs, traffic, events, .. } = self.plan;
-        let (start, count) = (self.now(), (secs.0 * traffic.per_sec.0).round() as usize);
+        // Every event must meet some traffic.
+        let ends = events.iter().map(|event| event.at.0 + event.duration().as_secs_f64() + 1.0);
+        let secs = ends.fold(secs.0, f64::max);
+        let (start, count) = (self.now(), (secs * traffic.per_sec.0).round() as usize);
         let at = |secs: f64| start + Duration::from_secs_f64(secs);
         let mut steps = Vec::new();
         for (number, event) in events.iter().enumerate() {
@@ -248,7 +253,7 @@ impl<P: FnMut(Progress)> Run<'_, P> {
         let mut strikes = steps.into_iter().peekable();
         let mut messages =
             (0..count).map(|n| (at(n as f64 / traffic.per_sec.0), Step::Publish(n))).peekable();
-        let end = at(secs.0).max(self.calm_from);
+        let end = at(secs);
         let done = |now: Instant| (now - start).div_duration_f64(end - start);
         while let Some((when, step)) = strikes
             .next_if(|it| messages.peek().is_none_or(|next| it.0 <= next.0))
@@ -277,6 +282,8 @@ impl<P: FnMut(Progress)> Run<'_, P> {
     fn heal(&mut self) {
         let limit = self.plan.expect.healed_within_secs.duration() + PATIENCE;
         let steady = if self.plan.events.is_empty() { Duration::ZERO } else { STEADY };
-        self.wait("healing", limit, |run| run.healed_at.is_some_and(|at| run.now() - at >= steady));
+        self.wait("healing", limit, |run| {
+            run.healed_at.is_some_and(|at| run.now() - at >= steady) && run.is_regular()
+        });
     }
 }

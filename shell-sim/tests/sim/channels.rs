@@ -156,3 +156,20 @@ fn statistics_show_a_links_round_trip_loss_and_bytes() {
     );
     assert_eq!(net.stats(a).bytes_sent / 1000, net.stats(b).bytes_received / 1000);
 }
+
+#[test]
+fn notes_of_members_that_have_gone_die_out_while_others_come() {
+    for seed in 0..3 {
+        let mut net = Net::new(seed, Network::default(), lobby().roster(true)).with_channel_of(16);
+        for _ in 0..10 {
+            net.crash(net.members[1]);
+            net.join_through(&[net.members[0]]);
+            net.run_for(secs(3));
+        }
+        net.run_for(secs(40));
+        let (watcher, before) = (net.members[0], net.bytes_sent(net.members[0]));
+        net.run_for(secs(10));
+        assert_eq!(net.node(watcher).roster(net.channel), ids(&net, &net.members));
+        assert!(net.bytes_sent(watcher) - before < 10 * 8000);
+    }
+}

@@ -114,3 +114,19 @@ fn one_members_degree_rises_and_falls_while_the_others_keep_theirs() {
     net.assert_all_delivered();
     assert!(net.set_degree(hub, channel, 33).is_err());
 }
+
+#[test]
+fn a_hole_that_no_graph_can_fill_comes_to_rest() {
+    let mixed = [vec![lobby(); 6], vec![lobby().degree(3)]].concat();
+    for specs in [mixed, vec![lobby().degree(5).floor(5); 11]] {
+        let mut net = Net::seeded(1);
+        for spec in specs {
+            net.spec = spec;
+            net.join_through(&Vec::from_iter(net.members.first().copied()));
+        }
+        net.run_for(secs(7200));
+        let quiet_minutes =
+            (0..30).filter(|_| net.disturbed_during(|net| net.run_for(secs(60))).is_empty());
+        assert!(quiet_minutes.count() >= 24);
+    }
+}

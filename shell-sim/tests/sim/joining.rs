@@ -211,7 +211,7 @@ fn a_node_whose_known_members_are_all_gone_founds_the_channel() {
     net.restart(phoenix);
     net.join(phoenix, spec).unwrap();
     net.run_for(secs(10));
-    assert_eq!(net.status(phoenix), Status::Seeking(Seeking::NoAnswer));
+    assert_eq!(net.status(phoenix), Status::Alone);
     net.join_through(&[phoenix]);
     assert!(net.heal_to(6) < secs(2));
 }

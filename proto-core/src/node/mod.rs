@@ -1,19 +1,24 @@
 //! The node: it owns the links and the channels, and passes values between them.
 
+mod ring;
+
 use alloc::vec::Vec;
-use core::{fmt, time::Duration};
+use core::{fmt, net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 use rand::SeedableRng;
 
+pub use self::ring::RingAccess;
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant,
     JoinError, LinkStats, PeerId, PublishError, RangeError, Rng, Route, Stats, Status, SubChannel,
     Transmit,
     channel::{MAX_SUB_CHANNELS, check_degree},
-    link::{Lane, LinkEvent, Links, Remote, Violation},
+    link::{Lane, LinkEvent, Links, Obstacle, Remote, Violation},
     membership::Membership,
     overlay::Overlay,
+    ring::Ring,
+    route::is_dialable,
     time::earliest,
     wire::{
         codec::DecodeError,
@@ -38,6 +43,7 @@ pub struct Node {
     /// The latest time that the caller has given. A clock that runs backwards stands still.
     now: Instant,
     links: Links,
+    ring: Ring,
     channels: Vec<Membership>,
     /// Which channel is first at the links, and first with its events, so that none starves.
     first_to_send: usize,
@@ -52,13 +58,43 @@ impl Node {
     pub fn new(config: Config, identity: Identity, seed: [u8; 32], now: Instant) -> Self {
         let mut rng = Rng::from_seed(seed);
         let links = Links::new(config.clone(), &identity, Rng::from_rng(&mut rng));
-        let channels = Vec::new();
-        Self { config, identity, rng, now, links, channels, first_to_send: 0, first_to_report: 0 }
+        let (ring, channels) =
+            (Ring::new(&config, identity.clone(), Rng::from_rng(&mut rng)), Vec::new());
+        Self {
+            config,
+            identity,
+            rng,
+            now,
+            links,
+            ring,
+            channels,
+            first_to_send: 0,
+            first_to_report: 0,
+        }
     }
 
     /// This node's id.
     pub fn peer_id(&self) -> PeerId {
         self.identity.peer_id()
+    }
+
+    /// Tells the node the time of day, counted from the Unix epoch. Only the ring needs it. Call it at
+    /// the start and whenever the clock may have been set; calling it often does no harm.
+    pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
+        let now = self.advance(now);
+        self.ring.set_wall(now, wall);
+        self.dispatch();
+    }
+
+    /// Tells the node where its socket is bound, for its certificates. If that is any address, or
+    /// this is never called, they hold only the address at which others see it. After a change,
+    /// neighbours hear of it at once and not at the next ping.
+    pub fn set_local_addr(&mut self, now: Instant, addr: SocketAddr) {
+        let now = self.advance(now);
+        self.links.announce();
+        self.ring
+            .set_local_addr(now, Some(crate::route::canonical(addr)).filter(|&it| is_dialable(it)));
+        self.dispatch();
     }
 
     /// Starts to join a channel, or founds it. It can be published to at once.
@@ -81,6 +117,16 @@ impl Node {
             names.push(spec.instance.clone());
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
         }
+        let guesses = spec
+            .portal_hosts
+            .iter()
+            .filter(|_| spec.secret.is_some())
+            .flat_map(|&ip| spec.ports().map(|port| (ip, port).into()));
+        spec.portals
+            .iter()
+            .copied()
+            .chain(guesses)
+            .for_each(|addr| self.ring.add_portal(now, addr));
         let mut channel = Membership::new(now, &self.config, &self.identity, &spec, rng);
         let parent = spec.parent.and_then(|parent| self.status(parent));
         if spec.known_members.is_empty()
@@ -106,17 +152,22 @@ impl Node {
         {
             parent.roster.own_sub_channels(now).retain(|other| other != name);
         }
+        self.ring.leave(now, channel.id);
         channel.leave(now, &self.identity, &mut self.links);
         self.dispatch();
     }
 
-    /// Leaves every channel, and closes each link once its peer has confirmed that or a second has
+    /// Leaves every channel, withdraws every name, and closes each link once its peer has confirmed that or a second has
     /// passed. Keep the node running for as long as it [is closing](Self::is_closing).
     pub fn close(&mut self, now: Instant) {
         let now = self.advance(now);
-        self.channels
-            .drain(..)
-            .for_each(|channel| channel.leave(now, &self.identity, &mut self.links));
+        self.links.abort_dials();
+        for channel in self.channels.drain(..) {
+            self.ring.leave(now, channel.id);
+            channel.leave(now, &self.identity, &mut self.links);
+        }
+        self.ring.close(now);
+        self.dispatch();
         self.links.close_all(now);
         self.dispatch();
     }
@@ -266,16 +317,11 @@ impl Node {
     pub fn handle_timeout(&mut self, now: Instant) {
         let now = self.advance(now);
         self.links.handle_timeout(now);
+        self.ring.handle_timeout(now, &ring::link_to(&self.links));
         self.channels
             .iter_mut()
             .for_each(|channel| channel.handle_timeout(now, &self.identity, &mut self.links));
         self.dispatch();
-    }
-
-    /// Says that the node's own address has changed, so that neighbours hear of it at once and
-    /// not at the next ping.
-    pub fn handle_address_change(&mut self) {
-        self.links.announce();
     }
 
     /// Replaces the contents of `buffer` with up to `max_segments` datagrams for one destination.
@@ -308,7 +354,12 @@ impl Node {
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Instant> {
-        earliest(self.channels.iter().map(Membership::deadline).chain([self.links.deadline()]))
+        earliest(
+            self.channels
+                .iter()
+                .map(Membership::deadline)
+                .chain([self.links.deadline(), self.ring.deadline()]),
+        )
     }
 
     /// The next event of any channel.
@@ -354,7 +405,10 @@ impl Node {
     fn dispatch(&mut self) {
         let now = self.now;
         let mut is_quiet = true;
-        while let Some(event) = self.links.poll_event() {
+        while let Some(event) = self.links.poll_event().or_else(|| {
+            self.serve_ring();
+            self.links.poll_event()
+        }) {
             is_quiet = false;
             match event {
                 LinkEvent::Message(from, bytes) => {
@@ -371,6 +425,9 @@ impl Node {
                     self.tell_overlays(|it| it.on_link_closed(now, link, has_failed))
                 }
                 LinkEvent::Unreachable(addr, obstacle) => {
+                    if obstacle == Obstacle::Ourselves {
+                        self.ring.remove_portal(addr);
+                    }
                     self.tell_overlays(|it| it.on_unreachable(now, addr, obstacle));
                 }
                 LinkEvent::Conflict(peer) => {
@@ -394,8 +451,19 @@ impl Node {
 
     fn on_message(&mut self, from: Remote, bytes: Bytes) -> Result<(), Violation> {
         let (now, size) = (self.now, bytes.len());
-        let (Envelope { channel, part }, body) = match Envelope::open(bytes) {
-            Ok(opened) => opened,
+        let (channel, part, body) = match Envelope::open(bytes) {
+            Ok((Envelope::Channel { channel, part }, body)) => (channel, part, body),
+            Ok((Envelope::Ring { heading, message }, body)) => {
+                self.ring.handle(
+                    now,
+                    &ring::link_to(&self.links),
+                    from.contact,
+                    heading,
+                    message,
+                    body,
+                );
+                return Ok(());
+            }
             Err(DecodeError::Unknown) => return Ok(()),
             Err(DecodeError::Malformed) => return Err(Violation),
         };
@@ -410,7 +478,7 @@ impl Node {
         } else if let Part::Overlay { message } = &part
             && let Some(message) = Overlay::answer_as_outsider(message)
         {
-            let answer = Envelope { channel, part: Part::Overlay { message } };
+            let answer = Envelope::Channel { channel, part: Part::Overlay { message } };
             self.links.send(now, from.link, Lane::Control, answer.seal(Bytes::new()));
         }
         Ok(())

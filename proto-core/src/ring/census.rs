@@ -1,0 +1,146 @@
+//! Finding every instance of a name, once one is known.
+//!
+//! Instances are neighbours in the ring, so each can name others. Each is asked, which also shows
+//! that it is alive and still holds the name.
+
+use alloc::{
+    collections::{BTreeMap, BTreeSet},
+    vec::Vec,
+};
+
+use super::router::{Errand, Router, Target};
+use crate::{
+    Instant, PeerId,
+    wire::ring::{Certificate, Id, RingMessage},
+};
+
+const AT_ONCE: usize = 48;
+pub const MAX_INSTANCES: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Unasked,
+    /// How often it has been asked in vain. A slow one gets a second chance.
+    Asked(u8),
+    Confirmed,
+    Gone,
+}
+
+pub struct Census {
+    name: [u8; 16],
+    limit: usize,
+    instances: BTreeMap<PeerId, (Certificate, State)>,
+    /// Ids whose certificates have been asked for, and those from whom we await some.
+    known: BTreeSet<Id>,
+    suppliers: BTreeSet<PeerId>,
+    /// When anything last happened.
+    pub active: Instant,
+}
+
+impl Census {
+    pub fn new(now: Instant, router: &Router, first: Certificate, limit: usize) -> Self {
+        let (instances, known, suppliers) = Default::default();
+        let mut census =
+            Self { name: first.id().name(), limit, instances, known, suppliers, active: now };
+        census.add(router, &first);
+        census
+    }
+
+    fn add(&mut self, router: &Router, certificate: &Certificate) {
+        let (id, peer) = (certificate.id(), certificate.claim.peer);
+        if id.name() != self.name
+            || certificate.contact().is_none()
+            || self.instances.len() >= 2 * MAX_INSTANCES
+        {
+            return;
+        }
+        if self
+            .instances
+            .get(&peer)
+            .is_some_and(|(old, _)| old.claim.issued >= certificate.claim.issued)
+        {
+            return;
+        }
+        self.known.insert(id);
+        if peer != router.me {
+            self.instances.insert(peer, (certificate.clone(), State::Unasked));
+        } else if let Some(own) = router.own.get(&id) {
+            self.instances.insert(peer, (own.clone(), State::Confirmed));
+            router.cache.iter().for_each(|(_, other)| self.add(router, other));
+        }
+    }
+
+    /// Returns the ids to solicit from `from`.
+    pub fn on_advertised(&mut self, now: Instant, from: PeerId, target: Id, ids: &[Id]) -> Vec<Id> {
+        let asked = self
+            .instances
+            .get_mut(&from)
+            .filter(|(it, state)| it.id() == target && *state != State::Confirmed);
+        let Some((_, state)) = asked else { return Vec::new() };
+        (*state, self.active) =
+            (if ids.contains(&target) { State::Confirmed } else { State::Gone }, now);
+        let new = ids.iter().copied().filter(|&id| {
+            id.name() == self.name && self.known.len() < 2 * MAX_INSTANCES && self.known.insert(id)
+        });
+        let new: Vec<_> = new.take(super::exchange::MAX_SOLICITED).collect();
+        self.suppliers.extend((!new.is_empty()).then_some(from));
+        new
+    }
+
+    /// `certificates` have been checked.
+    pub fn on_certificates(
+        &mut self,
+        now: Instant,
+        router: &Router,
+        (from, target): (PeerId, Id),
+        certificates: &[Certificate],
+    ) {
+        if target.name() == self.name && self.suppliers.remove(&from) {
+            self.active = now;
+            certificates.iter().for_each(|certificate| self.add(router, certificate));
+        }
+    }
+
+    pub fn on_silence(&mut self, now: Instant, router: &mut Router, query: u64, peer: PeerId) {
+        let Some((certificate, state @ State::Asked(_))) = self.instances.get_mut(&peer) else {
+            return;
+        };
+        self.active = now;
+        if *state == State::Asked(2) {
+            *state = State::Gone;
+        } else if let State::Asked(tries) = *state {
+            *state = State::Asked(tries + 1);
+            Self::ask(now, router, query, certificate);
+        }
+    }
+
+    fn ask(now: Instant, router: &mut Router, query: u64, certificate: &Certificate) {
+        let message = RingMessage::Synchronize { target: certificate.id(), same_name: true };
+        certificate
+            .contact()
+            .map(|to| router.send_on(now, Errand::List(query), Target::Contact(to), message));
+    }
+
+    /// Asks some more. Returns whether there is anything left to wait for.
+    pub fn advance(&mut self, now: Instant, router: &mut Router, query: u64) -> bool {
+        let count =
+            |test: fn(State) -> bool| self.instances.values().filter(|it| test(it.1)).count();
+        let (asked, confirmed) =
+            (count(|it| matches!(it, State::Asked(_))), count(|it| it == State::Confirmed));
+        let room = AT_ONCE.min(self.limit.saturating_sub(confirmed)).saturating_sub(asked);
+        let mut is_waiting = asked + self.suppliers.len() > 0;
+        for (certificate, state) in
+            self.instances.values_mut().filter(|it| it.1 == State::Unasked).take(room)
+        {
+            (*state, is_waiting) = (State::Asked(0), true);
+            Self::ask(now, router, query, certificate);
+        }
+        is_waiting && confirmed < self.limit
+    }
+
+    pub fn confirmed(self) -> impl Iterator<Item = Certificate> {
+        let confirmed =
+            self.instances.into_values().filter(|(_, state)| *state == State::Confirmed);
+        confirmed.map(|(certificate, _)| certificate).take(self.limit)
+    }
+}

@@ -1,0 +1,393 @@
+//! The ring as a DNS zone, for a gateway: queries in, and answers out.
+//!
+//! | Name | Records |
+//! | --- | --- |
+//! | the zone | SOA, NS |
+//! | `NAME`, a friendly name or a peer id | A, AAAA, SRV |
+//! | `_service._udp.NAME` | SRV |
+//! | `_seed`, a node at random | A, AAAA, SRV |
+//! | `_ns`, the gateway, unless it has another name | A, AAAA |
+
+use alloc::{boxed::Box, string::ToString, vec::Vec};
+use core::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use hickory_proto::{
+    op::{Edns, Message, MessageType, OpCode, Query, ResponseCode},
+    rr::{
+        DNSClass, Label, Name as DnsName, RData, Record, RecordType,
+        rdata::{NS, SOA, SRV},
+    },
+};
+use thiserror::Error;
+
+use crate::{Instance, Name, RingError};
+
+/// How many instances of a name an answer should hold.
+pub const MAX_INSTANCES: usize = 64;
+/// Longer than any honest query.
+pub const MAX_QUERY: usize = 1232;
+const LONGEST_TTL: u32 = 600;
+/// For what may change at any moment: an absent name, or a random node.
+const SHORT_TTL: u32 = 5;
+const HEADER_LEN: usize = 12;
+
+/// A text is not a domain name that leaves room for a peer id under it.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[error(
+    "a zone or a server is named by a domain name of up to 180 characters, such as `p2p.example.org`"
+)]
+#[non_exhaustive]
+pub struct ZoneError;
+
+/// A DNS zone whose names are those of the ring.
+#[derive(Clone, Debug)]
+pub struct Zone {
+    apex: DnsName,
+    server: DnsName,
+    addr: Option<IpAddr>,
+}
+
+/// What to do with a query.
+#[derive(Debug)]
+pub enum Step {
+    /// Send nothing.
+    Drop,
+    /// Send this.
+    Reply(Vec<u8>),
+    /// Resolve the name, and then send the question's [answer](Question::answer).
+    Resolve(Box<Question>),
+}
+
+/// A query that needs the ring.
+#[derive(Debug)]
+pub struct Question {
+    zone: Zone,
+    reply: Message,
+    limit: usize,
+    name: Option<Name>,
+    /// How many labels stand before the name.
+    depth: usize,
+}
+
+fn domain(text: &str) -> Result<DnsName, ZoneError> {
+    let mut name = DnsName::from_utf8(text.trim())
+        .ok()
+        .filter(|it| (2..=180).contains(&it.len()) && !it.is_root())
+        .ok_or(ZoneError)?;
+    name.set_fqdn(true);
+    Ok(name)
+}
+
+fn address(name: &DnsName, ttl: u32, ip: IpAddr) -> Record {
+    Record::from_rdata(name.clone(), ttl, RData::from(ip))
+}
+
+impl Zone {
+    /// The zone `suffix`. `addr` is the gateway's own, if it has one that others can use.
+    pub fn new(suffix: &str, addr: Option<IpAddr>) -> Result<Self, ZoneError> {
+        let apex = domain(suffix)?;
+        Ok(Self { server: apex.prepend_label("_ns").map_err(|_| ZoneError)?, apex, addr })
+    }
+
+    /// The name by which the parent zone delegates to this gateway, for the NS and SOA records.
+    pub fn server(self, name: &str) -> Result<Self, ZoneError> {
+        Ok(Self { server: domain(name)?, ..self })
+    }
+
+    fn soa(&self) -> Record {
+        let soa =
+            SOA::new(self.server.clone(), self.server.clone(), 1, 3600, 600, 86_400, SHORT_TTL);
+        Record::from_rdata(self.apex.clone(), SHORT_TTL, RData::SOA(soa))
+    }
+
+    /// Reads a query. Over TCP, an answer may be of any size.
+    pub fn ask(&self, query: &[u8], over_tcp: bool) -> Step {
+        let Some([high, low, flags, ..]) = query.first_chunk::<HEADER_LEN>().copied() else {
+            return Step::Drop;
+        };
+        // Answering an answer could start a loop.
+        if flags & 0x80 != 0 || query.len() > MAX_QUERY {
+            return Step::Drop;
+        }
+        let mut reply =
+            Message::response(u16::from_be_bytes([high, low]), OpCode::from_u8(flags >> 3 & 0xf));
+        let Ok(request) = Message::from_vec(query) else {
+            return Step::Reply(fail(reply, ResponseCode::FormErr));
+        };
+        reply.metadata.recursion_desired = request.metadata.recursion_desired;
+        reply.queries.extend(request.queries.first().cloned());
+        if let Some(theirs) = &request.edns {
+            let mut edns = Edns::new();
+            edns.set_max_payload(MAX_QUERY as u16).set_dnssec_ok(theirs.flags().dnssec_ok);
+            reply.set_edns(edns);
+        }
+        let limit =
+            if over_tcp { u16::MAX.into() } else { MAX_QUERY.min(request.max_payload().into()) };
+        let refusal = match &request.queries[..] {
+            _ if request.version() > 0 => ResponseCode::BADVERS,
+            _ if request.metadata.op_code != OpCode::Query => ResponseCode::NotImp,
+            [question] if self.serves(question) => return self.look_up(question, reply, limit),
+            [_] => ResponseCode::Refused,
+            _ => ResponseCode::FormErr,
+        };
+        Step::Reply(fail(reply, refusal))
+    }
+
+    fn serves(&self, question: &Query) -> bool {
+        matches!(question.query_class(), DNSClass::IN | DNSClass::ANY)
+            && !matches!(question.query_type(), RecordType::AXFR | RecordType::IXFR)
+            && self.apex.zone_of(question.name())
+    }
+
+    fn look_up(&self, question: &Query, reply: Message, limit: usize) -> Step {
+        let owner = question.name().clone();
+        let labels: Vec<_> = question
+            .name()
+            .iter()
+            .rev()
+            .skip(self.apex.iter().len())
+            .map(<[u8]>::to_ascii_lowercase)
+            .collect();
+        let labels: Vec<&[u8]> = labels.iter().map(Vec::as_slice).collect();
+        let records = match labels[..] {
+            [] => {
+                let ns = Record::from_rdata(owner, LONGEST_TTL, RData::NS(NS(self.server.clone())));
+                Some([self.soa(), ns].into())
+            }
+            _ if owner == self.server => {
+                Some(self.addr.map(|ip| address(&owner, LONGEST_TTL, ip)).into_iter().collect())
+            }
+            [label] | [label, b"_udp"] | [label, b"_udp", [b'_', ..]] => match parse(label) {
+                Ok(name) => {
+                    let (zone, depth) = (self.clone(), labels.len() - 1);
+                    return Step::Resolve(Question { zone, reply, limit, name, depth }.into());
+                }
+                Err(()) => None,
+            },
+            _ => None,
+        };
+        Step::Reply(self.finish(reply, records, limit))
+    }
+
+    /// `records` are all that the name has, or `None` if there is no such name.
+    fn finish(&self, mut reply: Message, records: Option<Vec<Record>>, limit: usize) -> Vec<u8> {
+        let wanted = reply.queries[0].query_type();
+        reply.metadata.authoritative = true;
+        if records.is_none() {
+            reply.metadata.response_code = ResponseCode::NXDomain;
+        }
+        reply.answers.extend(
+            records
+                .into_iter()
+                .flatten()
+                .filter(|it| [it.record_type(), RecordType::ANY].contains(&wanted)),
+        );
+        if reply.answers.is_empty() {
+            reply.authorities.push(self.soa());
+        }
+        let fits = |reply: &Message| reply.to_vec().ok().filter(|bytes| bytes.len() <= limit);
+        fits(&reply).unwrap_or_else(|| {
+            // Leaving out the additional records is no truncation. A part of an answer would be.
+            reply.additionals.clear();
+            fits(&reply).or_else(|| fits(&reply.truncate())).unwrap_or_default()
+        })
+    }
+}
+
+/// The name in a label, or `None` for the one that stands for any node.
+fn parse(label: &[u8]) -> Result<Option<Name>, ()> {
+    let text = match label {
+        b"_seed" => return Ok(None),
+        [b'x', b'n', b'-', b'-', ..] => Label::from_raw_bytes(label).map_err(drop)?.to_utf8(),
+        _ => str::from_utf8(label).map_err(drop)?.to_string(),
+    };
+    text.parse().map(Name::peer).or_else(|_| Name::friendly(&text)).map(Some).map_err(drop)
+}
+
+fn fail(mut reply: Message, code: ResponseCode) -> Vec<u8> {
+    reply.metadata.response_code = code;
+    reply.to_vec().unwrap_or_default()
+}
+
+impl Question {
+    /// What to resolve, or `None` for any node.
+    pub fn name(&self) -> Option<&Name> {
+        self.name.as_ref()
+    }
+
+    /// The reply, given what the ring said and the time from the Unix epoch.
+    pub fn answer(self, found: Result<&[Instance], RingError>, wall: Duration) -> Vec<u8> {
+        let Self { zone, mut reply, limit, name, depth } = self;
+        let instances = match found {
+            Ok(instances) => &instances[..instances.len().min(MAX_INSTANCES)],
+            Err(RingError::NotFound) => return zone.finish(reply, None, limit),
+            // Saying that there is no such name would be cached as the truth.
+            Err(_) => return fail(reply, ResponseCode::ServFail),
+        };
+        // The records of one set must all have the same TTL.
+        let lives = instances.iter().map(|it| it.expires.saturating_sub(wall).as_secs());
+        let ttl = lives.fold(if name.is_some() { LONGEST_TTL } else { SHORT_TTL }.into(), u64::min)
+            as u32;
+        let (owner, mut records) = (reply.queries[0].name().clone(), Vec::new());
+        for Instance { peer, addrs, .. } in instances {
+            let Ok(target) = zone.apex.prepend_label(peer.to_string()) else { continue };
+            for addr in addrs {
+                let srv = RData::SRV(SRV::new(0, 1, addr.port(), target.clone()));
+                let own = [
+                    (depth == 0).then(|| address(&owner, ttl, addr.ip())),
+                    (depth != 1).then(|| Record::from_rdata(owner.clone(), ttl, srv)),
+                ];
+                for record in own.into_iter().flatten() {
+                    records.extend((!records.contains(&record)).then_some(record));
+                }
+                if depth != 1 && reply.queries[0].query_type() == RecordType::SRV {
+                    reply.additionals.push(address(&target, ttl, addr.ip()));
+                }
+            }
+        }
+        zone.finish(reply, Some(records), limit)
+    }
+}
+
+/// A query for a node at random, to send to the gateway of the zone `suffix`.
+pub fn seed_query(suffix: &str, id: u16) -> Result<Vec<u8>, ZoneError> {
+    let mut query = Message::new(id, MessageType::Query, OpCode::Query);
+    query.metadata.recursion_desired = true;
+    query.add_query(Query::query(
+        domain(suffix)?.prepend_label("_seed").map_err(|_| ZoneError)?,
+        RecordType::SRV,
+    ));
+    query.to_vec().map_err(|_| ZoneError)
+}
+
+/// The addresses in the answer to that query, or `None` if this is not its answer.
+pub fn seeds(answer: &[u8], id: u16) -> Option<Vec<SocketAddr>> {
+    let answer = Message::from_vec(answer).ok().filter(|it| it.metadata.id == id)?;
+    let mut addrs = Vec::new();
+    for record in &answer.answers {
+        let RData::SRV(srv) = &record.data else { continue };
+        let ips = answer
+            .additionals
+            .iter()
+            .filter(|it| it.name == srv.target)
+            .filter_map(|it| it.data.ip_addr());
+        addrs.extend(ips.map(|ip| SocketAddr::new(ip, srv.port)));
+    }
+    Some(addrs)
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec;
+
+    use super::*;
+    use crate::PeerId;
+
+    fn query(name: &str, kind: RecordType) -> Message {
+        let mut query = Message::new(7, MessageType::Query, OpCode::Query);
+        query.add_query(Query::query(DnsName::from_ascii(name).unwrap(), kind));
+        query
+    }
+
+    /// The reply when `alice` has `holders`, each with 1,000 s left, and `busy` times out.
+    fn reply(query: &Message, holders: u8, over_tcp: bool) -> Message {
+        let instance = |n| Instance {
+            peer: PeerId([n; 32]),
+            addrs: vec![([192, 0, 2, n], 4100).into()],
+            expires: Duration::from_secs(1000),
+        };
+        let instances: Vec<_> = (1..=holders).map(instance).collect();
+        let bytes = match Zone::new("p2p", None).unwrap().ask(&query.to_vec().unwrap(), over_tcp) {
+            Step::Reply(bytes) => bytes,
+            Step::Resolve(question) => {
+                let found = match question.name().map(ToString::to_string).as_deref() {
+                    Some("alice" | "zoë") | None => Ok(&instances[..]),
+                    Some("busy") => Err(RingError::TimedOut),
+                    Some(_) => Err(RingError::NotFound),
+                };
+                question.answer(found, Duration::from_secs(u64::from(holders) * 10))
+            }
+            Step::Drop => panic!("dropped"),
+        };
+        assert!(over_tcp || bytes.len() <= query.max_payload().into());
+        Message::from_vec(&bytes).unwrap()
+    }
+
+    #[test]
+    fn each_question_gets_the_code_and_the_records_that_resolvers_expect() {
+        use {RecordType::*, ResponseCode::*};
+        for (name, kind, code, answers) in [
+            ("aLiCe.P2p.", A, NoError, 1),
+            ("xn--zo-ija.p2p.", A, NoError, 1),
+            ("alice.p2p.", AAAA, NoError, 0),
+            ("alice.p2p.", SRV, NoError, 1),
+            ("_udp.alice.p2p.", SRV, NoError, 0),
+            ("_game._udp.alice.p2p.", SRV, NoError, 1),
+            ("_seed.p2p.", A, NoError, 1),
+            ("p2p.", SOA, NoError, 1),
+            ("p2p.", NS, NoError, 1),
+            ("bob.p2p.", A, NXDomain, 0),
+            ("www.alice.p2p.", A, NXDomain, 0),
+            ("busy.p2p.", A, ServFail, 0),
+            ("example.org.", A, Refused, 0),
+            ("p2p.", AXFR, Refused, 0),
+        ] {
+            let reply = reply(&query(name, kind), 1, false);
+            assert_eq!(
+                (reply.metadata.response_code, reply.answers.len()),
+                (code, answers),
+                "{name} {kind}"
+            );
+            assert_eq!(reply.queries[0].name().to_ascii(), name);
+            let is_ours = matches!(code, NoError | NXDomain);
+            assert_eq!(
+                (reply.metadata.authoritative, reply.authorities.len()),
+                (is_ours, usize::from(is_ours && answers == 0))
+            );
+        }
+    }
+
+    #[test]
+    fn the_ttl_is_ten_minutes_or_what_the_certificate_has_left() {
+        let ttl =
+            |holders| reply(&query("alice.p2p.", RecordType::A), holders, true).answers[0].ttl;
+        assert_eq!((ttl(1), ttl(50)), (600, 500));
+    }
+
+    #[test]
+    fn an_answer_too_large_for_udp_is_truncated_there_and_whole_over_tcp() {
+        let mut query = query("alice.p2p.", RecordType::A);
+        let outcome = |query: &Message, tcp| {
+            Some(reply(query, 60, tcp)).map(|it| (it.metadata.truncation, it.answers.len()))
+        };
+        assert_eq!(
+            (outcome(&query, false), outcome(&query, true)),
+            (Some((true, 0)), Some((false, 60)))
+        );
+        query.edns.insert(Edns::new()).set_max_payload(1232);
+        assert_eq!(outcome(&query, false), Some((false, 60)));
+    }
+
+    #[test]
+    fn what_is_not_a_plain_query_is_dropped_or_refused() {
+        let (zone, mut query) =
+            (Zone::new("p2p", None).unwrap(), query("alice.p2p.", RecordType::A));
+        let bytes = query.to_vec().unwrap();
+        let dropped = [
+            bytes[..11].to_vec(),
+            [&bytes[..], &[0; 2000]].concat(),
+            query.clone().into_response().to_vec().unwrap(),
+        ];
+        assert!(dropped.iter().all(|bytes| matches!(zone.ask(bytes, false), Step::Drop)));
+        let Step::Reply(error) = zone.ask(&bytes[..15], false) else { panic!("no reply") };
+        assert_eq!(
+            Message::from_vec(&error).unwrap().metadata.response_code,
+            ResponseCode::FormErr
+        );
+        query.edns.insert(Edns::new()).set_version(1);
+        assert_eq!(u16::from(reply(&query, 1, false).metadata.response_code), 16);
+    }
+}

@@ -1,0 +1,473 @@
+//! The ring: finding peers, keys and channels by name, with no server.
+//!
+//! A node that only asks holds no id and carries nobody's traffic. It takes its own place once it
+//! publishes a name, is told to, or is used by another as the way in.
+
+mod asking;
+mod cache;
+mod census;
+#[cfg(feature = "dns")]
+pub mod dns;
+mod exchange;
+mod holdings;
+mod id;
+mod merkle;
+mod name;
+mod pointers;
+mod queries;
+mod router;
+mod routing;
+mod signed;
+mod split;
+mod store;
+#[cfg(test)]
+mod tests;
+mod types;
+mod witness;
+
+use alloc::{collections::BTreeMap, vec::Vec};
+use core::{net::SocketAddr, time::Duration};
+
+use bytes::Bytes;
+
+use self::{
+    asking::Asking,
+    exchange::MAX_SOLICITED,
+    holdings::Holdings,
+    queries::Kind,
+    router::{Errand, Outcome, Router},
+    routing::Step,
+    split::{Around, Split},
+    store::Store,
+};
+pub use self::{
+    census::MAX_INSTANCES,
+    name::{Name, Voucher},
+    router::{Outgoing, Target},
+    signed::LONGEST_LIFE,
+    types::*,
+};
+use crate::{
+    ChannelId, Config, Contact, Identity, Instant, PeerId, RingError, Rng,
+    time::earliest,
+    wire::ring::{Heading, Id, NameKey, Response, RingMessage},
+};
+
+/// How many names one node may hold, beside its own.
+const MAX_NAMES: usize = 64;
+const MAX_KEYS: usize = 65_536;
+
+/// The address and round trip of an open link to a peer.
+pub type LinkTo<'a> = &'a dyn Fn(PeerId) -> Option<(SocketAddr, Duration)>;
+
+pub struct Ring {
+    life: Duration,
+    router: Router,
+    holdings: Holdings,
+    names: BTreeMap<Id, Name>,
+    store: Store,
+    split: Split,
+    asking: Asking,
+}
+
+impl Ring {
+    pub fn new(config: &Config, identity: Identity, rng: Rng) -> Self {
+        Self {
+            life: config.name_life,
+            router: Router::new(identity, rng),
+            holdings: Holdings::new(config),
+            names: BTreeMap::new(),
+            store: Store::new(),
+            split: Split::new(),
+            asking: Asking::new(),
+        }
+    }
+
+    pub fn stats(&self) -> RingStats {
+        let (ids, cached, pointers) =
+            (self.holdings.count(), self.router.cache.count(), self.store.count());
+        RingStats { ids, cached, pointers, ..self.router.stats }
+    }
+
+    pub fn wall(&self, now: Instant) -> u64 {
+        self.router.witness.wall(now)
+    }
+
+    pub fn set_wall(&mut self, now: Instant, wall: Duration) {
+        if self.router.witness.set_wall(now, wall) {
+            self.reissue(now);
+        }
+    }
+
+    pub fn set_local_addr(&mut self, now: Instant, addr: Option<SocketAddr>) {
+        self.router.witness.local = addr;
+        self.review_addrs(now);
+    }
+
+    fn review_addrs(&mut self, now: Instant) {
+        let addrs = self.router.witness.addrs(&self.router.addrs);
+        if core::mem::replace(&mut self.router.addrs, addrs) != self.router.addrs {
+            self.reissue(now);
+        }
+    }
+
+    /// Signs everything anew, since our address or our clock has changed.
+    fn reissue(&mut self, now: Instant) {
+        self.holdings
+            .ids()
+            .into_iter()
+            .for_each(|id| self.holdings.renew(now, &mut self.router, id));
+        self.asking.store_all_again(now, &mut self.router);
+        self.settle(now);
+    }
+
+    /// Notes a way in. A node that already has a place checks that it leads to the same ring.
+    pub fn add_portal(&mut self, now: Instant, addr: SocketAddr) {
+        if self.router.add_portal(addr) {
+            let again = self.holdings.ids().into_iter().filter(|&id| self.holdings.is_placed(id));
+            let needs: Vec<_> =
+                again.map(|id| holdings::Need::Announce(id, Some(Target::Address(addr)))).collect();
+            self.holdings.needs.extend(needs);
+            self.settle(now);
+        }
+    }
+
+    pub fn remove_portal(&mut self, addr: SocketAddr) {
+        self.router.remove_portal(addr);
+    }
+
+    fn take_place(&mut self, now: Instant) -> Id {
+        let (name, me) = (NameKey::Peer { peer: self.router.me }, self.router.me);
+        if !self.router.own.contains_key(&name.id(me)) {
+            self.holdings.hold(now, &mut self.router, name, None);
+        }
+        name.id(me)
+    }
+
+    pub fn publish(
+        &mut self,
+        now: Instant,
+        name: Name,
+        voucher: Option<Voucher>,
+    ) -> Result<QueryId, RingError> {
+        let (me, endorsement) = (self.router.me, voucher.map(|voucher| voucher.0));
+        if !name.key.admits(me, endorsement.as_ref(), self.wall(now) + 1) {
+            return Err(RingError::NotEntitled);
+        }
+        let id = name.key.id(me);
+        self.asking.check_room(self.names.len() < MAX_NAMES || self.names.contains_key(&id))?;
+        if self.take_place(now) != id {
+            self.holdings.hold(now, &mut self.router, name.key, endorsement);
+            self.names.insert(id, name);
+        }
+        self.holdings.placed.extend(self.holdings.is_placed(id).then_some(id));
+        Ok(self.ask(now, Kind::Placing(id)))
+    }
+
+    pub fn withdraw(&mut self, now: Instant, name: &Name) {
+        let id = name.key.id(self.router.me);
+        if self.names.remove(&id).is_some() {
+            self.holdings.withdraw(now, &mut self.router, id);
+        }
+    }
+
+    /// Withdraws every id. Pointers to keys are left to expire, since there may be many.
+    pub fn close(&mut self, now: Instant) {
+        self.settle(now);
+        self.holdings
+            .ids()
+            .into_iter()
+            .for_each(|id| self.holdings.withdraw(now, &mut self.router, id));
+        self.names.clear();
+        self.asking = Asking::new();
+    }
+
+    fn ask(&mut self, now: Instant, kind: Kind) -> QueryId {
+        let query = self.asking.ask(now, &mut self.router, kind, true);
+        self.settle(now);
+        QueryId(query)
+    }
+
+    /// With no name, any node will do.
+    pub fn resolve(
+        &mut self,
+        now: Instant,
+        name: Option<&Name>,
+        limit: usize,
+    ) -> Result<QueryId, RingError> {
+        self.asking.check_room(true)?;
+        Ok(self.ask(
+            now,
+            name.map_or(Kind::Seed, |name| Kind::Name(name.key, limit.clamp(1, MAX_INSTANCES))),
+        ))
+    }
+
+    pub fn publish_key(&mut self, now: Instant, key: &[u8]) -> Result<QueryId, RingError> {
+        self.asking.check_room(self.asking.pointers.count() < MAX_KEYS)?;
+        self.asking.pointers.hold(now, Id::of_key(key), None, self.life);
+        Ok(self.ask(now, Kind::Store(Id::of_key(key), None)))
+    }
+
+    fn withdraw_pointer(&mut self, now: Instant, key: Id) {
+        if self.asking.pointers.withdraw(key) {
+            self.asking.ask(now, &mut self.router, Kind::Store(key, None), false);
+            self.settle(now);
+        }
+    }
+
+    pub fn withdraw_key(&mut self, now: Instant, key: &[u8]) {
+        self.withdraw_pointer(now, Id::of_key(key));
+    }
+
+    /// Leaves a pointer to us under a channel's key for `life`, and fetches the others.
+    pub fn visit(&mut self, now: Instant, channel: ChannelId, life: Duration) {
+        let key = pointers::channel_key(channel);
+        self.asking.pointers.hold(now, key, Some(channel), life.min(LONGEST_LIFE));
+        if !self.asking.is_visiting(channel) {
+            self.asking.ask(now, &mut self.router, Kind::Store(key, Some(channel)), false);
+            self.settle(now);
+        }
+    }
+
+    pub fn leave(&mut self, now: Instant, channel: ChannelId) {
+        self.withdraw_pointer(now, pointers::channel_key(channel));
+    }
+
+    /// The members that a visit found, or `None` if it did not reach the ring.
+    pub fn poll_visit(&mut self) -> Option<(ChannelId, Option<Vec<Contact>>)> {
+        self.asking.visits.pop()
+    }
+
+    pub fn restrict_senders(&mut self, senders: Option<Vec<PeerId>>) {
+        self.split.senders = senders;
+    }
+
+    /// Sends a payload to peers, or without one looks up keys.
+    pub fn send_list(
+        &mut self,
+        now: Instant,
+        link: LinkTo<'_>,
+        (items, payload): (Vec<[u8; 32]>, Option<Bytes>),
+        how: Splitting,
+    ) -> Result<QueryId, RingError> {
+        self.asking.check_room(self.split.has_room())?;
+        if self.router.cache.count() == 0
+            && (self.router.own.is_empty() || self.router.has_portals())
+        {
+            return Err(RingError::NotInRing);
+        }
+        let kind = if payload.is_some() { Kind::Payload } else { Kind::keys(&items, &self.store) };
+        let query = self.asking.ask(now, &mut self.router, kind, true);
+        let around = &mut Around { now, router: &mut self.router, store: &self.store, link };
+        self.split.begin(around, query, items, payload, how);
+        self.settle(now);
+        Ok(QueryId(query))
+    }
+
+    fn step(&mut self, now: Instant) -> Step<'_> {
+        let is_placed = self.holdings.knows_its_place() && self.router.cache.count() > 0;
+        Step { now, router: &mut self.router, store: &mut self.store, is_placed }
+    }
+
+    pub fn handle(
+        &mut self,
+        now: Instant,
+        link: LinkTo<'_>,
+        from: Contact,
+        heading: Heading,
+        message: RingMessage,
+        body: Bytes,
+    ) {
+        let (peer, back) = (from.peer, Target::Linked(from.peer));
+        self.router.on_heard(peer);
+        self.router.witness.hear(now, peer, &heading);
+        self.review_addrs(now);
+        heading
+            .token
+            .into_iter()
+            .for_each(|token| self.router.send(back, RingMessage::Ack { token }));
+        let mut response = None;
+        match message {
+            RingMessage::Ping => {}
+            RingMessage::Ack { token } => {
+                let outcome = self.router.on_ack(token);
+                response = outcome.and_then(|outcome| self.on_outcome(now, link, outcome));
+            }
+            RingMessage::Request { request } => {
+                self.take_place(now);
+                response = self.step(now).on_request(peer, *request);
+            }
+            RingMessage::Refusal { request } => {
+                response = self.step(now).on_refusal(peer, *request)
+            }
+            RingMessage::Response { response: it } => {
+                response = self.step(now).on_response(peer, *it)
+            }
+            RingMessage::Flood { certificate, flooded } => {
+                self.holdings.on_flood(now, &mut self.router, peer, &certificate, flooded)
+            }
+            RingMessage::Synchronize { target, same_name } => {
+                self.router.send(back, exchange::advertise(&self.router, target, same_name))
+            }
+            RingMessage::Advertise { target, same_name, mut ids } => {
+                if same_name {
+                    ids = self.asking.on_advertised(now, peer, target, &ids);
+                } else {
+                    ids.retain(|&id| {
+                        self.router.own.contains_key(&target) && self.router.wants(id)
+                    });
+                }
+                ids.truncate(MAX_SOLICITED);
+                if ids.is_empty() {
+                    self.holdings.on_synchronized(now, &mut self.router, target);
+                } else {
+                    self.router.send(back, RingMessage::Solicit { target, ids });
+                }
+            }
+            RingMessage::Solicit { target, ids } => {
+                self.router.send(back, exchange::supply(&self.router, target, &ids))
+            }
+            RingMessage::Certificates { target, mut certificates } => {
+                certificates.retain(|certificate| self.router.learn(now, peer, certificate));
+                self.asking.on_certificates(now, &self.router, peer, target, &certificates);
+                self.greet_neighbours(now);
+                self.holdings.on_synchronized(now, &mut self.router, target);
+            }
+            RingMessage::Keep { mut pointers } => {
+                pointers.retain(|it| {
+                    !self.router.own.is_empty() && self.router.is_valid_pointer(now, it)
+                });
+                pointers
+                    .into_iter()
+                    .for_each(|it| self.store.keep(now, self.router.witness.wall(now), it));
+            }
+            RingMessage::Share { share } => {
+                let around =
+                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                self.split.on_share(around, from, *share, body);
+            }
+            RingMessage::Receipt { job, reached, found } => {
+                let around =
+                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                self.split.on_receipt(around, job, &reached, &found);
+            }
+            RingMessage::Found { nonce, pointers } => {
+                self.asking.on_found(now, &mut self.router, nonce, pointers)
+            }
+        }
+        self.on_response(now, response);
+        self.settle(now);
+    }
+
+    fn on_outcome(
+        &mut self,
+        now: Instant,
+        link: LinkTo<'_>,
+        (errand, peer, was_answered): Outcome,
+    ) -> Option<Response> {
+        match errand {
+            Errand::Flood(own) => self.holdings.on_flooded(own, was_answered),
+            _ if was_answered => {}
+            Errand::Hop { request, via, entrance } => {
+                return self.step(now).on_silence(*request, via.zip(peer), entrance);
+            }
+            Errand::Synchronize(own) => self.holdings.on_silence(now, own),
+            Errand::List(query) => {
+                self.asking.on_silent_instance(now, &mut self.router, query, peer?)
+            }
+            Errand::Job(child) => {
+                let around =
+                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                self.split.on_receipt(around, child, &[], &[]);
+            }
+            Errand::Nothing => {}
+        }
+        None
+    }
+
+    fn on_response(&mut self, now: Instant, response: Option<Response>) {
+        let announced =
+            response.and_then(|response| self.asking.on_response(now, &mut self.router, response));
+        if let Some((own, nearest)) = announced {
+            self.holdings.on_announced(now, &mut self.router, own, nearest.as_ref());
+        }
+    }
+
+    fn launch(&mut self, now: Instant, query: u64) {
+        if let Some((request, entrance)) = self.asking.request(now, &mut self.router, query) {
+            let response = self.step(now).begin(request, entrance);
+            self.on_response(now, response);
+        }
+    }
+
+    fn greet_neighbours(&mut self, now: Instant) {
+        for (id, is_told) in core::mem::take(&mut self.router.learnt) {
+            for own in self.holdings.on_learnt(now, &mut self.router, id, is_told) {
+                self.store.hand_over(&mut self.router, own, id);
+            }
+        }
+    }
+
+    /// Draws every consequence of a change.
+    fn settle(&mut self, now: Instant) {
+        loop {
+            self.greet_neighbours(now);
+            for need in core::mem::take(&mut self.holdings.needs) {
+                self.asking.meet(now, &mut self.router, need);
+            }
+            let Some(query) = self.asking.take_turn(now) else { break };
+            self.launch(now, query);
+        }
+        for id in core::mem::take(&mut self.holdings.placed) {
+            self.asking.on_placed(id, self.router.witness.skew());
+        }
+        let lapsed = self.holdings.lapsed.drain(..).filter_map(|id| self.names.remove(&id));
+        self.asking.events.extend(lapsed.map(RingEvent::Lapsed));
+        self.split.done.drain(..).for_each(|done| self.asking.on_list_done(now, done));
+        self.asking.advance(now, &mut self.router);
+    }
+
+    pub fn poll_outgoing(&mut self) -> Option<Outgoing> {
+        self.router.outgoing.pop_front()
+    }
+
+    pub fn poll_event(&mut self) -> Option<RingEvent> {
+        self.asking.poll_event()
+    }
+
+    pub fn has_delivery(&self) -> bool {
+        self.split.has_delivery()
+    }
+
+    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+        self.split.poll_delivery()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([
+            self.router.deadline(),
+            self.holdings.deadline(),
+            self.store.deadline(),
+            self.split.deadline(),
+            self.asking.deadline(),
+        ])
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant, link: LinkTo<'_>) {
+        if self.deadline().is_none_or(|at| now < at) {
+            return;
+        }
+        self.store.handle_timeout(now);
+        for outcome in self.router.handle_timeout(now) {
+            let response = self.on_outcome(now, link, outcome);
+            self.on_response(now, response);
+        }
+        self.holdings.handle_timeout(now, &mut self.router);
+        self.split.handle_timeout(now, &mut self.router);
+        self.asking
+            .handle_timeout(now, &mut self.router)
+            .into_iter()
+            .for_each(|query| self.launch(now, query));
+        self.settle(now);
+    }
+}

@@ -1,0 +1,272 @@
+//! What every part of the ring works with: the cache, our own certificates, and a way to send
+//! that notices who does not answer.
+
+use alloc::{
+    boxed::Box,
+    collections::{BTreeMap, VecDeque},
+    vec::Vec,
+};
+use core::{net::SocketAddr, time::Duration};
+
+use bytes::Bytes;
+use rand::RngExt;
+use tracing::debug;
+
+use super::{cache::Cache, signed::Flaw, witness::Witness};
+use crate::{
+    Contact, Identity, Instant, PeerId, RingStats, Rng,
+    time::{Timers, earliest},
+    wire::ring::{Certificate, Id, Pointer, Request, RingMessage},
+};
+
+/// A handshake and a round trip across the world. Then the node is suspect, and routed around.
+const HOP_TIME: Duration = Duration::from_secs(1);
+/// A suspect that stays silent for this long is dropped.
+const GRACE: Duration = Duration::from_secs(5);
+/// For so long, others' word does not bring back an entry that was dropped.
+const MOURNING: Duration = Duration::from_secs(60);
+const MAX_AWAITED: usize = 4096;
+const MAX_BURIED: usize = 1024;
+const MAX_ENTRANCES: usize = 64;
+const MAX_LOST: usize = 8;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Target {
+    /// Over a link that is open, or not at all.
+    Linked(PeerId),
+    Contact(Contact),
+    Address(SocketAddr),
+}
+
+pub struct Outgoing {
+    pub to: Target,
+    pub token: Option<u32>,
+    pub message: RingMessage,
+    pub body: Bytes,
+}
+
+/// What is to be done when a message has been acknowledged, or has not been in time.
+pub enum Errand {
+    /// `entrance` counts the entrances that have been tried, and `via` is the entry otherwise.
+    Hop {
+        request: Box<Request>,
+        via: Option<Id>,
+        entrance: usize,
+    },
+    Flood(Id),
+    Synchronize(Id),
+    List(u64),
+    Job(u64),
+    Nothing,
+}
+
+/// An errand, whom it went to, and whether that one answered.
+pub type Outcome = (Errand, Option<PeerId>, bool);
+
+pub struct Router {
+    pub identity: Identity,
+    pub me: PeerId,
+    pub rng: Rng,
+    pub witness: Witness,
+    pub addrs: Vec<SocketAddr>,
+    pub cache: Cache<Certificate>,
+    /// The certificates of the ids that we hold.
+    pub own: BTreeMap<Id, Certificate>,
+    pub stats: RingStats,
+    pub outgoing: VecDeque<Outgoing>,
+    /// Entries that have just been added, and whether each is known to have our certificate.
+    pub learnt: Vec<(Id, bool)>,
+    portals: Vec<SocketAddr>,
+    /// Nodes that were dropped, in case it was the network that failed.
+    lost: VecDeque<SocketAddr>,
+    awaited: BTreeMap<u32, (Errand, Option<PeerId>)>,
+    hop_timers: Timers<u32>,
+    suspects: Timers<PeerId>,
+    /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
+    buried: BTreeMap<Id, u64>,
+    burials: Timers<Id>,
+}
+
+impl Router {
+    pub fn new(identity: Identity, rng: Rng) -> Self {
+        Self {
+            me: identity.peer_id(),
+            identity,
+            rng,
+            witness: Witness::default(),
+            addrs: Vec::new(),
+            cache: Cache::new(),
+            own: BTreeMap::new(),
+            stats: RingStats::default(),
+            outgoing: VecDeque::new(),
+            learnt: Vec::new(),
+            portals: Vec::new(),
+            lost: VecDeque::new(),
+            awaited: BTreeMap::new(),
+            hop_timers: Timers::new(),
+            suspects: Timers::new(),
+            buried: BTreeMap::new(),
+            burials: Timers::new(),
+        }
+    }
+
+    /// Returns whether it is new.
+    pub fn add_portal(&mut self, addr: SocketAddr) -> bool {
+        let is_new = !self.portals.contains(&addr) && self.portals.len() < MAX_ENTRANCES;
+        self.portals.extend(is_new.then_some(addr));
+        is_new
+    }
+
+    pub fn remove_portal(&mut self, addr: SocketAddr) {
+        self.portals.retain(|&portal| portal != addr);
+    }
+
+    /// Addresses at which the ring may be found, when the cache does not lead to it.
+    pub fn entrances(&self) -> impl Iterator<Item = SocketAddr> {
+        self.portals.iter().chain(&self.lost).copied()
+    }
+
+    pub fn has_portals(&self) -> bool {
+        !self.portals.is_empty()
+    }
+
+    pub fn send(&mut self, to: Target, message: RingMessage) {
+        self.outgoing.push_back(Outgoing { to, token: None, message, body: Bytes::new() });
+    }
+
+    /// Sends a message that must be acknowledged. Returns false if too many are waiting for that.
+    pub fn send_on(
+        &mut self,
+        now: Instant,
+        errand: Errand,
+        to: Target,
+        message: RingMessage,
+    ) -> bool {
+        if self.awaited.len() >= MAX_AWAITED {
+            self.stats.dropped += 1;
+            return false;
+        }
+        let peer = match to {
+            Target::Linked(peer) | Target::Contact(Contact { peer, .. }) => Some(peer),
+            Target::Address(_) => None,
+        };
+        let token = self.rng.random();
+        self.awaited.insert(token, (errand, peer));
+        self.hop_timers.set(token, Some(now + HOP_TIME));
+        self.outgoing.push_back(Outgoing { to, token: Some(token), message, body: Bytes::new() });
+        true
+    }
+
+    pub fn on_ack(&mut self, token: u32) -> Option<Outcome> {
+        self.hop_timers.set(token, None);
+        self.awaited.remove(&token).map(|(errand, peer)| (errand, peer, true))
+    }
+
+    pub fn on_heard(&mut self, peer: PeerId) {
+        self.suspects.set(peer, None);
+    }
+
+    pub fn is_suspect(&self, peer: PeerId) -> bool {
+        self.suspects.contains(peer)
+    }
+
+    fn count(&mut self, checked: Result<(), Flaw>) -> bool {
+        match checked {
+            Ok(()) => {}
+            Err(Flaw::Untimely) => self.stats.expired += 1,
+            Err(Flaw::Oversized) => self.stats.oversized += 1,
+            Err(Flaw::Forged) => self.stats.forged += 1,
+        }
+        checked.is_ok()
+    }
+
+    pub fn is_valid_pointer(&mut self, now: Instant, pointer: &Pointer) -> bool {
+        self.count(pointer.check(self.witness.wall(now)))
+    }
+
+    /// The certificate that we have for `id`, whether ours or another's.
+    pub fn certificate(&self, id: Id) -> Option<&Certificate> {
+        self.own.get(&id).or(self.cache.get(id))
+    }
+
+    /// Checks a certificate, and caches it if it is the newest. Returns whether it is valid.
+    pub fn learn(&mut self, now: Instant, from: PeerId, certificate: &Certificate) -> bool {
+        let (id, claim) = (certificate.id(), &certificate.claim);
+        let known = self.certificate(id);
+        let (is_same, known_issue) = (known == Some(certificate), known.map(|it| it.claim.issued));
+        if !self.count(certificate.check(self.witness.wall(now), is_same)) {
+            return false;
+        }
+        // A node that speaks for itself is alive, whatever we thought.
+        let buried = self.buried.get(&id).copied().filter(|_| from != claim.peer);
+        if claim.peer == self.me || Some(claim.issued) <= known_issue.max(buried) {
+            return true;
+        }
+        if certificate.contact().is_none() {
+            self.cache.retain(|other, _| other != id);
+            self.bury(
+                id,
+                claim.issued,
+                now + Duration::from_millis(claim.expires.saturating_sub(self.witness.wall(now))),
+            );
+        } else if self.cache.insert(id, certificate.clone(), &mut self.rng) {
+            // Silence at its old address says nothing of the new.
+            self.suspects.set(claim.peer, None);
+            self.learnt.extend(known_issue.is_none().then_some((id, false)));
+        }
+        true
+    }
+
+    /// Whether we have `id` at this issue or a later one, or have given it up.
+    pub fn has_seen(&self, id: Id, issued: u64) -> bool {
+        Some(issued)
+            <= self.certificate(id).map(|it| it.claim.issued).max(self.buried.get(&id).copied())
+    }
+
+    pub fn wants(&self, id: Id) -> bool {
+        self.cache.wants(id) && !self.buried.contains_key(&id)
+    }
+
+    fn bury(&mut self, id: Id, issued: u64, until: Instant) {
+        self.buried.insert(id, issued);
+        self.burials.set(id, Some(until));
+        let surplus = self.burials.keys().next().filter(|_| self.buried.len() > MAX_BURIED);
+        if let Some(id) = surplus {
+            self.buried.remove(&id);
+            self.burials.set(id, None);
+        }
+    }
+
+    pub fn drop_expired(&mut self, now: Instant) {
+        let wall = self.witness.wall(now);
+        self.cache.retain(|_, certificate| certificate.check(wall, true).is_ok());
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.hop_timers.first(), self.suspects.first(), self.burials.first()])
+    }
+
+    /// Returns the errands that were not acknowledged in time.
+    pub fn handle_timeout(&mut self, now: Instant) -> Vec<Outcome> {
+        self.burials.take_due(now).into_iter().for_each(|(_, id)| _ = self.buried.remove(&id));
+        for (_, peer) in self.suspects.take_due(now) {
+            let held = self.cache.iter().filter(|(_, it)| it.claim.peer == peer);
+            for (id, claim) in held.map(|(id, it)| (id, it.claim.clone())).collect::<Vec<_>>() {
+                debug!(?peer, "dropping a silent node from the cache");
+                self.bury(id, claim.issued, now + MOURNING);
+                self.lost.retain(|addr| !claim.addrs.contains(addr));
+                self.lost.truncate(MAX_LOST - 1);
+                claim.addrs.first().into_iter().for_each(|&addr| self.lost.push_front(addr));
+            }
+            self.cache.retain(|_, certificate| certificate.claim.peer != peer);
+        }
+        let due = self.hop_timers.take_due(now).into_iter();
+        let failed: Vec<_> = due.filter_map(|(_, token)| self.awaited.remove(&token)).collect();
+        for peer in failed.iter().filter_map(|(_, peer)| *peer) {
+            if !self.is_suspect(peer) {
+                self.suspects.set(peer, Some(now + GRACE));
+            }
+        }
+        failed.into_iter().map(|(errand, peer)| (errand, peer, false)).collect()
+    }
+}

@@ -1,0 +1,103 @@
+//! Making and checking certificates and pointers.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use crate::{
+    Contact, Identity, PeerId,
+    identity::{Hash, Signature, hash},
+    route::is_dialable,
+    wire::{
+        codec::{Wire, Writer},
+        ring::{Certificate, Claim, Id, Pointer, Record},
+    },
+};
+
+pub const MAX_ADDRS: usize = 4;
+const MAX_VALUE: usize = 128;
+pub const LONGEST_LIFE: Duration = Duration::from_secs(86_400);
+/// How far ahead of ours an issuer's clock may be.
+pub const SKEW: Duration = Duration::from_secs(300);
+
+pub fn millis(duration: Duration) -> u64 {
+    duration.as_millis() as u64
+}
+
+/// Why a certificate or a pointer is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// It has expired, or is from the future. The sender's clock may just differ from ours.
+    Untimely,
+    Oversized,
+    Forged,
+}
+
+pub fn digest(label: &str, value: &impl Wire) -> Hash {
+    hash(label, &[Vec::new().put(value)])
+}
+
+pub fn verify(signer: PeerId, hash: &Hash, signature: &Signature) -> bool {
+    signer.verifier().is_some_and(|verifier| verifier.verify(hash, signature))
+}
+
+fn check_life(issued: u64, expires: u64, wall: u64) -> Result<(), Flaw> {
+    if expires.saturating_sub(issued) > millis(LONGEST_LIFE) {
+        return Err(Flaw::Oversized);
+    }
+    if wall < expires && issued <= wall + millis(SKEW) { Ok(()) } else { Err(Flaw::Untimely) }
+}
+
+/// A time of issue that is after the last, unless that was by a clock so wrong that nobody took it.
+pub fn next_issue(last: u64, wall: u64) -> u64 {
+    if last < wall + millis(SKEW) { wall.max(last + 1) } else { wall }
+}
+
+impl Certificate {
+    const LABEL: &str = "relaygrid 1 certificate";
+
+    pub(crate) fn sign(claim: Claim, identity: &Identity) -> Self {
+        Self { signature: identity.sign(&digest(Self::LABEL, &claim)), claim }
+    }
+
+    pub(crate) fn id(&self) -> Id {
+        self.claim.name.id(self.claim.peer)
+    }
+
+    /// Where to dial it, unless it is withdrawn.
+    pub(crate) fn contact(&self) -> Option<Contact> {
+        self.claim.addrs.first().map(|&addr| Contact { peer: self.claim.peer, addr })
+    }
+
+    /// `is_known` spares the signatures of one that has been checked before.
+    pub(crate) fn check(&self, wall: u64, is_known: bool) -> Result<(), Flaw> {
+        let Claim { name, peer, ref addrs, issued, expires, ref endorsement } = self.claim;
+        check_life(issued, expires, wall)?;
+        if addrs.len() > MAX_ADDRS || !addrs.iter().copied().all(is_dialable) {
+            return Err(Flaw::Oversized);
+        }
+        let is_true = || {
+            verify(peer, &digest(Self::LABEL, &self.claim), &self.signature)
+                && name.admits(peer, endorsement.as_ref(), expires)
+        };
+        if is_known || is_true() { Ok(()) } else { Err(Flaw::Forged) }
+    }
+}
+
+impl Pointer {
+    const LABEL: &str = "relaygrid 1 pointer";
+
+    pub(crate) fn sign(record: Record, identity: &Identity) -> Self {
+        Self { signature: identity.sign(&digest(Self::LABEL, &record)), record }
+    }
+
+    pub(crate) fn check(&self, wall: u64) -> Result<(), Flaw> {
+        let Record { signer, issued, expires, ref value, .. } = self.record;
+        check_life(issued, expires, wall)?;
+        if value.len() > MAX_VALUE {
+            return Err(Flaw::Oversized);
+        }
+        verify(signer, &digest(Self::LABEL, &self.record), &self.signature)
+            .then_some(())
+            .ok_or(Flaw::Forged)
+    }
+}

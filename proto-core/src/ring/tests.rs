@@ -1,0 +1,222 @@
+//! One node of the ring, and a peer that lies to it.
+
+use alloc::{boxed::Box, vec, vec::Vec};
+
+use rand::SeedableRng;
+
+use super::{signed::millis, *};
+use crate::{
+    link::Remote,
+    wire::{codec::Writer, ring::*},
+};
+
+const WALL: Duration = Duration::from_secs(1_800_000_000);
+const NOW: Instant = Instant::ZERO;
+
+fn identity(number: u8) -> Identity {
+    Identity::from_secret([number; 32])
+}
+
+fn node() -> Ring {
+    let mut ring = Ring::new(&Config::default(), identity(1), Rng::seed_from_u64(1));
+    ring.set_wall(NOW, WALL);
+    ring.set_local_addr(NOW, Some(Remote::numbered(1).contact.addr));
+    ring.publish(NOW, Name::peer(identity(1).peer_id()), None).unwrap();
+    ring.poll_event();
+    ring
+}
+
+/// Returns what the node sends in turn.
+fn hear(ring: &mut Ring, message: RingMessage, body: Bytes) -> Vec<RingMessage> {
+    let heading =
+        Heading { token: None, seen: Remote::numbered(1).contact.addr, time: millis(WALL) };
+    ring.handle(NOW, &|_| None, Remote::numbered(9).contact, heading, message, body);
+    core::iter::from_fn(|| ring.poll_outgoing()).map(|outgoing| outgoing.message).collect()
+}
+
+fn claim(name: NameKey) -> Claim {
+    let (issued, addrs) = (millis(WALL), vec![Remote::numbered(2).contact.addr]);
+    Claim {
+        name,
+        peer: identity(2).peer_id(),
+        addrs,
+        issued,
+        expires: issued + 60_000,
+        endorsement: None,
+    }
+}
+
+fn flood(ring: &mut Ring, claim: Claim) {
+    let certificate = Certificate::sign(claim, &identity(2)).into();
+    hear(ring, RingMessage::Flood { certificate, flooded: vec![] }, Bytes::new());
+}
+
+#[test]
+fn a_false_expired_or_oversized_certificate_is_counted_and_never_cached_relayed_or_returned() {
+    let (victim, guardian, me) = (identity(3).peer_id(), identity(4), identity(2));
+    let (alice, group) = (Name::friendly("alice").unwrap(), Name::group(guardian.peer_id()));
+    let vouched = |peer, until| Claim {
+        endorsement: Some(Voucher::issue(&guardian, &group, peer, until).unwrap().0),
+        ..claim(group.key)
+    };
+    let honest = claim(alice.key);
+    let claims = [
+        claim(NameKey::Peer { peer: victim }),
+        Claim { peer: victim, ..honest.clone() },
+        claim(group.key),
+        vouched(victim, 2 * WALL),
+        vouched(me.peer_id(), WALL + Duration::from_secs(1)),
+        Claim { expires: honest.issued, ..honest.clone() },
+        Claim {
+            issued: honest.issued + 400_000,
+            expires: honest.issued + 500_000,
+            ..honest.clone()
+        },
+        Claim { addrs: honest.addrs.repeat(5), ..honest.clone() },
+        Claim { expires: 2 * honest.issued, ..honest.clone() },
+    ];
+    let mut ring = node();
+    for claim in claims {
+        let bad = Some(Certificate::sign(claim.clone(), &me));
+        let (target, relays) =
+            (claim.name.id(claim.peer), vec![Hop { peer: victim, accepted: true }]);
+        let request = Request {
+            query: 1,
+            target,
+            purpose: Purpose::Name,
+            origin: None,
+            best: bad.clone(),
+            doubt: None,
+            spare: 0,
+            relays,
+        };
+        let response = Response {
+            query: 1,
+            best: bad.clone(),
+            pointers: vec![],
+            is_sure: true,
+            hops: 1,
+            relays: vec![victim, ring.router.me],
+        };
+        for message in [
+            RingMessage::Request { request: request.into() },
+            RingMessage::Response { response: response.into() },
+        ] {
+            let [RingMessage::Response { response }] = &hear(&mut ring, message, Bytes::new())[..]
+            else {
+                panic!("no response")
+            };
+            assert_ne!(response.best, bad);
+        }
+        flood(&mut ring, claim);
+    }
+    let RingStats { cached, forged, expired, oversized, .. } = ring.stats();
+    assert_eq!((cached, forged, expired, oversized), (0, 15, 6, 6));
+    [honest, vouched(me.peer_id(), 2 * WALL)].into_iter().for_each(|claim| flood(&mut ring, claim));
+    assert_eq!(ring.stats().cached, 2);
+}
+
+#[test]
+fn neither_an_older_certificate_nor_a_withdrawn_one_comes_back() {
+    let (mut ring, old) = (node(), claim(Name::friendly("alice").unwrap().key));
+    let moved = Claim {
+        issued: old.issued + 1,
+        addrs: vec![Remote::numbered(7).contact.addr],
+        ..old.clone()
+    };
+    [moved.clone(), old.clone()].into_iter().for_each(|claim| flood(&mut ring, claim));
+    assert!(ring.router.cache.iter().map(|(_, it)| &it.claim).eq([&moved]));
+    [Claim { issued: old.issued + 2, addrs: vec![], ..old }, moved]
+        .into_iter()
+        .for_each(|claim| flood(&mut ring, claim));
+    assert_eq!(ring.stats().cached, 0);
+}
+
+fn request(relays: usize) -> Box<Request> {
+    let relays = (0..relays).map(|n| Hop { peer: PeerId([n as u8; 32]), accepted: true }).collect();
+    Box::new(Request {
+        query: 1,
+        target: Id([5; 32]),
+        purpose: Purpose::Name,
+        origin: None,
+        best: None,
+        doubt: None,
+        spare: 2,
+        relays,
+    })
+}
+
+#[test]
+fn a_dead_end_refuses_a_request_and_the_hop_limit_ends_one() {
+    let mut ring = node();
+    let mut ask =
+        |relays| hear(&mut ring, RingMessage::Request { request: request(relays) }, Bytes::new());
+    assert!(
+        matches!(&ask(1)[..], [RingMessage::Refusal { request }] if !request.relays[1].accepted)
+    );
+    assert!(
+        matches!(&ask(39)[..], [RingMessage::Response { response }] if !response.is_sure && response.best.is_some())
+    );
+    assert_eq!((ask(41), ring.stats().oversized), (vec![], 1));
+}
+
+#[test]
+fn a_refused_request_goes_on_by_another_way() {
+    let mut ring = node();
+    flood(&mut ring, claim(NameKey::Peer { peer: identity(2).peer_id() }));
+    let mut request = request(1);
+    request.relays.extend([
+        Hop { peer: ring.router.me, accepted: true },
+        Hop { peer: PeerId([9; 32]), accepted: false },
+    ]);
+    assert!(matches!(
+        hear(&mut ring, RingMessage::Refusal { request }, Bytes::new())[..],
+        [RingMessage::Request { .. }]
+    ));
+}
+
+#[test]
+fn a_forwarder_can_neither_change_a_payload_nor_add_a_recipient_nor_deliver_twice() {
+    let (mut origin, mut ring) =
+        (Ring::new(&Config::default(), identity(5), Rng::seed_from_u64(5)), node());
+    origin.set_wall(NOW, WALL);
+    flood(&mut origin, claim(NameKey::Peer { peer: identity(2).peer_id() }));
+    let mut share_for = |peer: PeerId| {
+        origin
+            .send_list(NOW, &|_| None, (vec![peer.0], Some("real".into())), Splitting::default())
+            .unwrap();
+        let sent = core::iter::from_fn(|| origin.poll_outgoing()).map(|it| it.message);
+        sent.filter_map(|it| if let RingMessage::Share { share } = it { Some(share) } else { None })
+            .last()
+            .unwrap()
+    };
+    let (ours, mut others) = (share_for(ring.router.me), share_for(identity(6).peer_id()));
+    others.items = ours.items.clone();
+    for (share, payload) in [(&ours, "fake"), (&others, "real"), (&ours, "real"), (&ours, "real")] {
+        hear(&mut ring, RingMessage::Share { share: share.clone() }, payload.into());
+    }
+    let delivered: Vec<_> =
+        core::iter::from_fn(|| ring.poll_delivery()).map(|it| it.payload).collect();
+    assert_eq!((delivered, ring.stats().forged), (vec!["real".into()], 2));
+}
+
+#[test]
+fn what_the_ring_keeps_of_a_private_channel_shows_neither_it_nor_its_member() {
+    let (mut ring, spec) = (node(), crate::ChannelSpec::new("game", "lobby"));
+    let [right, wrong] = [1, 2].map(|n| spec.clone().secret(&[n; 16]).id());
+    ring.visit(NOW, right, Duration::from_secs(60));
+    let [pointer] = &ring.store.get(pointers::channel_key(right))[..] else {
+        panic!("not one pointer")
+    };
+    let (kept, member) = (
+        Vec::new().put(pointer).clone(),
+        Contact::new(ring.router.me, Remote::numbered(1).contact.addr),
+    );
+    for secret in [&right.0[..], &spec.id().0, &member.peer.0, &[192, 0, 2, 1]] {
+        assert!(!kept.windows(secret.len()).any(|part| part == secret));
+    }
+    assert_eq!(
+        [right, wrong, spec.id()].map(|id| pointers::unseal(id, pointer)),
+        [Some(member), None, None]
+    );
+}
