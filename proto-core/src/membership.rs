@@ -2,7 +2,6 @@
 //! between them.
 
 use alloc::{string::String, vec::Vec};
-use core::net::SocketAddr;
 
 use bytes::Bytes;
 use rand::RngExt;
@@ -13,7 +12,7 @@ use crate::{
     PublishError, Rng, Status,
     direct::Directs,
     link::{Lane, Links, Obstacle, Remote, Violation},
-    overlay::{Action, Overlay, Target},
+    overlay::{Action, Overlay, Target, Visit},
     relay::Relay,
     roster::Roster,
     time::earliest,
@@ -34,8 +33,8 @@ pub struct Membership {
     pub roster: Roster,
     directs: Directs,
     told: Told,
-    /// Visits to the ring that the overlay wants, each perhaps with a way in.
-    pub ring_errands: Vec<Option<SocketAddr>>,
+    /// Visits to the ring that the overlay wants.
+    pub ring_errands: Vec<Visit>,
     pub status: Status,
     /// Sorted.
     pub neighbours: Vec<PeerId>,
@@ -169,6 +168,7 @@ impl Membership {
                 Action::Send(target, message) => {
                     let link = match target {
                         Target::Link(link) => Some(link),
+                        Target::Contact(to) if message.is_for_seeker() => links.reconnect(now, to),
                         Target::Contact(to) => links.connect(now, to.addr, Some(to.peer)),
                         Target::Address(addr) => links.connect(now, addr, None),
                     };
@@ -201,7 +201,7 @@ impl Membership {
                     self.roster.detach(link);
                     self.directs.detach(link);
                 }
-                Action::VisitRing(portal) => self.ring_errands.push(portal),
+                Action::VisitRing(visit) => self.ring_errands.push(visit),
                 Action::Found => self.relay.set_founder(),
                 Action::Compare(stranger) => {
                     if let Some(message) = self.relay.compare_with(now, stranger) {

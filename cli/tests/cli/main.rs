@@ -7,4 +7,6 @@ mod errors;
 mod healing;
 mod join;
 mod lab;
+mod names;
 mod process;
+mod resolvers;

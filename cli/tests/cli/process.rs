@@ -20,7 +20,7 @@ pub fn run(args: &[&str]) -> (i32, String, String) {
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
 
-/// A running `relaygrid join`, which is killed when dropped.
+/// A running process, which is killed when dropped.
 pub struct Member {
     child: Child,
     lines: Receiver<String>,
@@ -34,7 +34,13 @@ impl Member {
     }
 
     pub fn start(mut command: Command, listen: &str, args: &[&str]) -> Self {
-        command.args(["join", "lobby", "--json", "--listen", listen]).args(args);
+        command.args(["join", "lobby"]).args(args);
+        Self::listen(command, listen)
+    }
+
+    /// Starts any command that runs a node.
+    pub fn listen(mut command: Command, listen: &str) -> Self {
+        command.args(["--json", "--listen", listen]);
         let mut member = Self::spawn(command);
         let first = member.next();
         assert_eq!(first["event"], "listening");

@@ -4,6 +4,7 @@ mod addresses;
 mod channels;
 mod driver;
 mod handles;
+mod ring;
 mod vectors;
 
 use relaygrid_conformance::{PATIENCE, conform, shells::*};

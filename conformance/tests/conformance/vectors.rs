@@ -193,8 +193,10 @@ fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
         record: Record { key: id, signer: peer, issued, expires, value: "hi".into() },
         signature,
     };
-    let (purpose, best) =
-        (Purpose::Pointers { leave: Some(pointer.clone().into()) }, Some(certificate.clone()));
+    let (purpose, best) = (
+        Purpose::Pointers { leave: Some(pointer.clone().into()), fetch: true },
+        Some(certificate.clone()),
+    );
     let relays = vec![Hop { peer, accepted: true }];
     let request = Box::new(Request {
         query: 5,

@@ -19,7 +19,7 @@ use super::{
     session::{End, Refusal, Session},
 };
 use crate::{
-    Config, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
+    Config, Contact, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
     route::is_dialable,
     time::{Timers, earliest},
     wire::{
@@ -38,6 +38,7 @@ const MAX_LOOSE: usize = 8192;
 const MAX_CONTROL_BACKLOG: usize = 128 << 10;
 /// How long a node that is closing waits for its goodbyes to be acknowledged.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
+const JUST_HEARD: Duration = Duration::from_secs(1);
 
 struct Link {
     session: Box<Session>,
@@ -137,8 +138,21 @@ impl Links {
                 there.map(|(&id, _)| id).find(fresh)
             }
         };
-        let dialling = || self.dials.iter().find(|(_, d)| d.addr == addr && d.expected == peer);
-        if let Some(id) = open.or_else(|| dialling().map(|(&id, _)| id)) {
+        open.or_else(|| self.dial(now, addr, peer))
+    }
+
+    /// As `connect`, for a peer that may have just restarted, and so lost the link that we have.
+    pub fn reconnect(&mut self, now: Instant, to: Contact) -> Option<LinkId> {
+        let is_live = |id: &LinkId| {
+            self.open.get(id).is_some_and(|l| now - l.session.liveness.heard < JUST_HEARD)
+        };
+        let open = self.peers.links(to.peer).find(is_live);
+        open.or_else(|| self.dial(now, to.addr, Some(to.peer)))
+    }
+
+    fn dial(&mut self, now: Instant, addr: SocketAddr, peer: Option<PeerId>) -> Option<LinkId> {
+        let dialling = self.dials.iter().find(|(_, d)| d.addr == addr && d.expected == peer);
+        if let Some((&id, _)) = dialling {
             return Some(id);
         }
         if !is_dialable(addr) || self.dials.len() >= MAX_DIALS {

@@ -10,6 +10,7 @@ use crate::{
     Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, Name, PeerId, QueryId, RingError,
     RingEvent, RingStats, Splitting, Voucher,
     link::{Lane, Links},
+    overlay::{LISTED_ROUNDS, Visit},
     ring::{Outgoing, Target},
     route::{canonical, is_dialable},
     wire::{
@@ -62,10 +63,9 @@ impl Node {
         let Self { now, ref config, ref mut ring, ref mut links, ref mut channels, .. } = *self;
         loop {
             for channel in channels.iter_mut() {
-                for portal in channel.ring_errands.drain(..) {
+                for Visit { portal, fetch } in channel.ring_errands.drain(..) {
                     portal.into_iter().for_each(|addr| ring.add_portal(now, addr));
-                    // It outlasts two visits that fail.
-                    ring.visit(now, channel.id, 4 * config.upkeep_interval);
+                    ring.visit(now, channel.id, LISTED_ROUNDS * config.upkeep_interval, fetch);
                 }
             }
             let Some((id, members)) = ring.poll_visit() else { break };

@@ -29,8 +29,7 @@ pub enum Action {
     Detach(LinkId),
     /// Nobody knows of a member, so this node is the first.
     Found,
-    /// Leave our address under the channel in the ring, and fetch others. A portal may be named.
-    VisitRing(Option<SocketAddr>),
+    VisitRing(super::Visit),
     /// This member is no neighbour, and may show whether ours are withholding anything.
     Compare(Remote),
 }

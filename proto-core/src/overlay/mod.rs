@@ -13,6 +13,7 @@ mod edges;
 mod filling;
 mod gossip;
 mod handover;
+mod listing;
 mod lost;
 mod pairing;
 mod pinning;
@@ -29,7 +30,10 @@ use core::{net::SocketAddr, time::Duration};
 use rand::{RngExt, SeedableRng, seq::IteratorRandom};
 use tracing::{debug, trace};
 
-pub use self::action::{Action, Target};
+pub use self::{
+    action::{Action, Target},
+    listing::{LISTED_ROUNDS, Visit},
+};
 use self::{
     bearing::Bearing,
     budget::Budget,
@@ -37,6 +41,7 @@ use self::{
     edges::{Change, Edges},
     filling::{BRISK_ROUNDS, Filling},
     gossip::Gossip,
+    listing::Listing,
     restraint::Restraint,
     sample::Sample,
     seeking::Seeker,
@@ -63,18 +68,6 @@ const SHAKEN_ROUNDS: u32 = 6;
 /// How long remembered members have to answer before a node with no portal founds the channel.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
-/// What we know of the channel's members from the ring.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum InRing {
-    /// A sub-channel is found through its parent.
-    Never,
-    Unasked,
-    /// The channel is not founded before the answer, since it may be running already.
-    Asked,
-    Silent,
-    Answered,
-}
-
 pub struct Overlay {
     me: PeerId,
     rng: Rng,
@@ -82,7 +75,7 @@ pub struct Overlay {
     seeker: Seeker,
     /// Until then, this node does not found the channel.
     hold: Option<Instant>,
-    in_ring: InRing,
+    listing: Listing,
     /// Whether the channel must not be named to whoever happens to be at an address.
     is_private: bool,
     /// Whether we have just come in by a portal's hole, and so should link to all its neighbours.
@@ -118,11 +111,7 @@ impl Overlay {
             edges: Edges::new(me, spec.linking, Rng::from_rng(&mut rng)),
             seeker: Seeker::new(me, spec, &mut rng),
             hold: None,
-            in_ring: if spec.parent.is_some() && spec.secret.is_none() {
-                InRing::Never
-            } else {
-                InRing::Unasked
-            },
+            listing: Listing::new(spec),
             is_private: spec.secret.is_some(),
             is_being_introduced: false,
             filling: Filling::default(),
@@ -147,7 +136,7 @@ impl Overlay {
             overlay.filling.on_loss(now);
         }
         if spec.secret.is_some() {
-            overlay.ask_ring(None);
+            overlay.listing.ask(None, &mut overlay.edges.actions);
         }
         overlay.settle(now);
         overlay
@@ -191,11 +180,7 @@ impl Overlay {
     pub fn status(&self, is_relaying: bool) -> Status {
         if self.edges.is_alone() {
             let is_new = self.hold.is_some() || self.filling.round() < 4;
-            let ring = match self.in_ring {
-                InRing::Asked => Some(Seeking::Contacting),
-                InRing::Silent => Some(Seeking::NoAnswer),
-                _ => None,
-            };
+            let ring = self.listing.obstacle();
             let knows_some =
                 (self.has_been_in && self.sample.iter().len() > 0) || self.hold.is_some();
             let remembered =
@@ -336,24 +321,12 @@ impl Overlay {
         }
     }
 
-    fn ask_ring(&mut self, portal: Option<SocketAddr>) {
-        if self.in_ring == InRing::Unasked {
-            self.in_ring = InRing::Asked;
-            self.edges.actions.push(Action::VisitRing(portal));
-        }
-    }
-
     /// Takes the members that were found in the ring, or `None` if that did not answer.
     pub fn on_ring(&mut self, now: Instant, members: Option<Vec<Contact>>) {
-        let is_awaited = matches!(self.in_ring, InRing::Asked | InRing::Silent);
         let Some(mut members) = members else {
-            if is_awaited {
-                self.in_ring = InRing::Silent;
-                self.edges.actions.push(Action::VisitRing(None));
-            }
-            return;
+            return self.listing.on_silence(&mut self.edges.actions);
         };
-        self.in_ring = InRing::Answered;
+        self.listing.stop_waiting();
         members.retain(|contact| self.edges.is_stranger(now, contact.peer));
         if !self.edges.is_member && self.edges.is_alone() && !members.is_empty() {
             self.sample.top_up(&members);
@@ -395,7 +368,7 @@ impl Overlay {
         let Standing::Member { has_room, root } = standing else {
             if standing == Standing::Absent {
                 if portal.is_some() && !self.edges.is_member {
-                    self.ask_ring(Some(from.contact.addr));
+                    self.listing.ask(Some(from.contact.addr), &mut self.edges.actions);
                 }
                 self.sample.forget(from.peer());
                 self.edges.lost.on_found(from.peer());
@@ -442,11 +415,11 @@ impl Overlay {
         let Some(neighbour) = self.neighbours().find(|it| it.peer() == contact.peer) else {
             return self.hello(Target::Contact(contact), None);
         };
-        // Two neighbours with a hole each can fill neither. `wants_more` has checked, by every
-        // neighbour's list, that the channel is larger than our circle. Without the edge between
-        // them each has two holes, which an edge from elsewhere fills.
+        // Two neighbours with a hole each can fill neither. Without the edge between them
+        // each has two holes, which an edge from elsewhere fills, if there is an elsewhere.
         if (self.edges.holes(), their_holes) == (1, 1)
             && self.filling.round() > 2
+            && !self.edges.slots.reach_everyone(self.me)
             && self.restraint.allow(now)
         {
             self.edges.cut(now, neighbour, None);
@@ -498,17 +471,11 @@ impl Overlay {
         }
     }
 
-    fn be_listed(&mut self) {
-        if self.in_ring != InRing::Never {
-            self.edges.actions.push(Action::VisitRing(None));
-        }
-    }
-
     /// Keeps samples fresh, and meets members that may be on another island.
     fn keep_up(&mut self, now: Instant) {
         self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
-        if self.edges.is_member && self.bearing.distance <= 1 {
-            self.be_listed();
+        if self.edges.is_member {
+            self.listing.keep_up(self.bearing.distance, &mut self.edges.actions);
         }
         // There are about three times as many members at each step from the root, so a portal
         // gets a few visits from each island, whatever its size.
@@ -566,19 +533,19 @@ impl Overlay {
             self.hello(Target::Address(addr), Some(number));
         }
         self.hold.take_if(|until| *until <= now || !is_alone);
-        if !is_alone && matches!(self.in_ring, InRing::Asked | InRing::Silent) {
-            self.in_ring = InRing::Answered;
+        if !is_alone {
+            self.listing.stop_waiting();
         }
         if !self.edges.is_member
             && is_alone
             && self.hold.is_none()
-            && !matches!(self.in_ring, InRing::Asked | InRing::Silent)
+            && self.listing.obstacle().is_none()
             && self.seeker.obstacle().is_none()
         {
             debug!("founding the channel");
             self.edges.is_member = true;
             self.edges.actions.push(Action::Found);
-            self.be_listed();
+            self.listing.visit(true, &mut self.edges.actions);
         }
         self.is_shaken &= self.filling.round() <= SHAKEN_ROUNDS
             && self.neighbours().count() < self.edges.rules.degree;

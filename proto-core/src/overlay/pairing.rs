@@ -9,14 +9,33 @@ use crate::{Contact, PeerId, link::Remote};
 pub fn pair_off<'a>(
     neighbours: impl Iterator<Item = &'a Neighbour>,
 ) -> Vec<(Remote, Option<Contact>)> {
-    let (mut left, mut pairs) = (VecDeque::from_iter(neighbours), Vec::new());
+    let are_apart = |a: &Neighbour, b: &Neighbour| !b.knows(a.remote.peer());
+    let (mut left, mut pairs, mut singles) =
+        (VecDeque::from_iter(neighbours), Vec::new(), Vec::new());
     while let Some(one) = left.pop_front() {
-        let other = left.iter().position(|other| !other.knows(one.remote.peer()));
-        let other = other.and_then(|at| left.remove(at)).map(|other| other.remote);
-        pairs.push((one.remote, other.map(|other| other.contact)));
-        pairs.extend(other.map(|other| (other, Some(one.remote.contact))));
+        if let Some(other) = left.iter().position(|other| are_apart(one, other)) {
+            pairs.extend(left.remove(other).map(|other| [one, other]));
+            continue;
+        }
+        // Two that are left with only each other can take one each of an earlier pair.
+        let suits = |[a, b]: [&Neighbour; 2]| {
+            left.front().is_some_and(|last| are_apart(a, one) && are_apart(b, last))
+        };
+        let swap = pairs
+            .iter()
+            .enumerate()
+            .flat_map(|(at, &[a, b])| [(at, [a, b]), (at, [b, a])])
+            .find(|&(_, pair)| suits(pair));
+        match swap {
+            Some((at, [a, b])) => {
+                pairs[at] = [a, one];
+                pairs.extend(left.pop_front().map(|last| [b, last]));
+            }
+            None => singles.push((one.remote, None)),
+        }
     }
-    pairs
+    let ends = pairs.into_iter().flat_map(|[a, b]| [(a, b), (b, a)]);
+    ends.map(|(one, other)| (one.remote, Some(other.remote.contact))).chain(singles).collect()
 }
 
 /// Our partner after a crash. All the dead member's neighbours hold the same list, so they agree.

@@ -176,14 +176,14 @@ impl Asking {
             Kind::Seed => (Id(router.rng.random()), Purpose::Nearest, mine),
             Kind::Announce(id) => (id.shifted(1.0), Purpose::Nearest, id),
             Kind::Probe(target, shown) => (target, Purpose::Nearest, shown.unwrap_or(mine)),
-            Kind::Store(key, _) => (
-                key,
-                Purpose::Pointers { leave: self.pointers.sign(now, router, key).map(Into::into) },
-                mine,
-            ),
+            Kind::Store(key, channel) => {
+                let leave = self.pointers.sign(now, router, key).map(Into::into);
+                (key, Purpose::Pointers { leave, fetch: channel.is_some() }, mine)
+            }
             _ => return None,
         };
-        query.is_blind = purpose == Purpose::Pointers { leave: None } && router.addrs.is_empty();
+        query.is_blind =
+            matches!(purpose, Purpose::Pointers { leave: None, .. }) && router.addrs.is_empty();
         let spare =
             if matches!(query.kind, Kind::Name(..) | Kind::Announce(_)) { SPARE } else { 0 };
         let origin = router.certificate(shown).filter(|it| it.contact().is_some()).cloned();

@@ -272,7 +272,7 @@ mod tests {
         let (rng, own) = (&mut Rng::seed_from_u64(3), Id([0; 32]));
         let mut cache = Cache::new();
         cache.set_own([own].into(), rng);
-        let tenths = [-9.0, -8.0, -7.0, -6.0, -5.0, -4.0, -3.0, -2.0, -1.1, 1.1, 2.0, 8.0, 9.0];
+        let tenths = [-9.5, -8.0, -7.0, -6.0, -5.0, -4.0, -3.0, -2.0, -1.1, 1.1, 2.0, 8.0, 9.0];
         let near = (1..=10).flat_map(|n| [n, -n]).map(|n| f64::from(n) / 11.0);
         tenths
             .into_iter()

@@ -219,12 +219,17 @@ impl Ring {
         self.withdraw_pointer(now, Id::of_key(key));
     }
 
-    /// Leaves a pointer to us under a channel's key for `life`, and fetches the others.
-    pub fn visit(&mut self, now: Instant, channel: ChannelId, life: Duration) {
+    /// Leaves a pointer to us under a channel's key for `life`, and perhaps fetches the others.
+    pub fn visit(&mut self, now: Instant, channel: ChannelId, life: Duration, fetch: bool) {
         let key = pointers::channel_key(channel);
         self.asking.pointers.hold(now, key, Some(channel), life.min(LONGEST_LIFE));
         if !self.asking.is_visiting(channel) {
-            self.asking.ask(now, &mut self.router, Kind::Store(key, Some(channel)), false);
+            self.asking.ask(
+                now,
+                &mut self.router,
+                Kind::Store(key, fetch.then_some(channel)),
+                false,
+            );
             self.settle(now);
         }
     }

@@ -76,6 +76,8 @@ pub struct Router {
     pub outgoing: VecDeque<Outgoing>,
     /// Entries that have just been added, and whether each is known to have our certificate.
     pub learnt: Vec<(Id, bool)>,
+    /// Whether nobody has been heard since someone failed to answer.
+    pub is_unheard: bool,
     portals: Vec<SocketAddr>,
     /// Nodes that were dropped, in case it was the network that failed.
     lost: VecDeque<SocketAddr>,
@@ -100,6 +102,7 @@ impl Router {
             stats: RingStats::default(),
             outgoing: VecDeque::new(),
             learnt: Vec::new(),
+            is_unheard: false,
             portals: Vec::new(),
             lost: VecDeque::new(),
             awaited: BTreeMap::new(),
@@ -163,6 +166,7 @@ impl Router {
     }
 
     pub fn on_heard(&mut self, peer: PeerId) {
+        self.is_unheard = false;
         self.suspects.set(peer, None);
     }
 
@@ -262,6 +266,7 @@ impl Router {
         }
         let due = self.hop_timers.take_due(now).into_iter();
         let failed: Vec<_> = due.filter_map(|(_, token)| self.awaited.remove(&token)).collect();
+        self.is_unheard |= !failed.is_empty();
         for peer in failed.iter().filter_map(|(_, peer)| *peer) {
             if !self.is_suspect(peer) {
                 self.suspects.set(peer, Some(now + GRACE));

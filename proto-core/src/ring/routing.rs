@@ -91,7 +91,7 @@ impl Step<'_> {
         for certificate in [&mut request.origin, &mut request.best] {
             certificate.take_if(|it| !self.router.learn(self.now, from, it));
         }
-        if let Purpose::Pointers { leave } = &mut request.purpose {
+        if let Purpose::Pointers { leave, .. } = &mut request.purpose {
             leave.take_if(|it| {
                 it.record.key != request.target || !self.router.is_valid_pointer(self.now, it)
             });
@@ -202,10 +202,16 @@ impl Step<'_> {
     fn conclude(&mut self, request: Request, has_ended: bool) -> Option<Response> {
         let best = request.best.as_ref().map(Certificate::id);
         let is_found = best.is_some_and(|id| request.matches(id));
-        let is_doubtful = request.doubt.is_some_and(|id| request.is_nearer(id, best));
+        // A node that is cut off drops its entries one by one, until it seems to be the nearest.
+        let is_doubtful = request.doubt.is_some_and(|id| request.is_nearer(id, best))
+            || (request.purpose == Purpose::Name && self.router.is_unheard);
         let pointers = match request.purpose {
-            Purpose::Pointers { leave } => {
-                self.store.visit(self.now, self.router, request.target, leave.map(|it| *it))
+            Purpose::Pointers { leave, fetch } => {
+                let found = if fetch { self.store.get(request.target) } else { Vec::new() };
+                if let Some(pointer) = leave {
+                    self.store.share(self.now, self.router, *pointer);
+                }
+                found
             }
             _ => Vec::new(),
         };

@@ -68,29 +68,21 @@ impl Store {
         }
     }
 
-    /// A request has ended here. Returns what was under its key before.
-    pub fn visit(
-        &mut self,
-        now: Instant,
-        router: &mut Router,
-        key: Id,
-        leave: Option<Pointer>,
-    ) -> Vec<Pointer> {
-        let found = self.get(key);
-        if let Some(pointer) = leave {
-            let others =
-                router.cache.nearest(key).filter(|(_, it)| !router.is_suspect(it.claim.peer));
-            for contact in
-                others.filter_map(|(_, it)| it.contact()).take(KEEPERS - 1).collect::<Vec<_>>()
-            {
-                router.send(
-                    Target::Contact(contact),
-                    RingMessage::Keep { pointers: vec![pointer.clone()] },
-                );
-            }
-            self.keep(now, router.witness.wall(now), pointer);
+    /// Keeps a pointer that has reached the node nearest to its key, and has the next few keep it too.
+    pub fn share(&mut self, now: Instant, router: &mut Router, pointer: Pointer) {
+        let others = router
+            .cache
+            .nearest(pointer.record.key)
+            .filter(|(_, it)| !router.is_suspect(it.claim.peer));
+        for contact in
+            others.filter_map(|(_, it)| it.contact()).take(KEEPERS - 1).collect::<Vec<_>>()
+        {
+            router.send(
+                Target::Contact(contact),
+                RingMessage::Keep { pointers: vec![pointer.clone()] },
+            );
         }
-        found
+        self.keep(now, router.witness.wall(now), pointer);
     }
 
     /// Gives a new neighbour the pointers that it is now among the nearest to.

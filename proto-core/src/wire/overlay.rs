@@ -107,4 +107,9 @@ impl OverlayMessage {
                 | Self::Match { .. }
         )
     }
+
+    /// Whether it goes unasked to a node that is looking for neighbours.
+    pub fn is_for_seeker(&self) -> bool {
+        matches!(self, Self::Edge { message: EdgeMessage::Offer { .. } })
+    }
 }

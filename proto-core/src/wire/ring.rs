@@ -78,8 +78,8 @@ wire_enum! {
         0 => Name,
         /// Reach the id nearest to the target.
         1 => Nearest,
-        /// There, leave this pointer and fetch the others.
-        2 => Pointers { leave: Option<Box<Pointer>> },
+        /// There, leave this pointer, and perhaps fetch the others.
+        2 => Pointers { leave: Option<Box<Pointer>>, fetch: bool },
     }
 }
 
