@@ -22,10 +22,11 @@ fn gateway() -> (Member, String) {
     (portal, dns["addr"].as_str().unwrap().into())
 }
 
-/// What holds whether `server` is the gateway or a resolver in front of it.
-fn assert_answers(server: &str, portal: &Member) {
+/// What holds whether `server` is the gateway or a resolver in front of it. Returns the holders
+/// of a name whose answer is too large for UDP.
+fn assert_answers(server: &str, portal: &Member) -> [Member; 20] {
     let alice = publish("alice", portal, &[]);
-    let _crowd = [(); 20].map(|()| publish("crowd", portal, &[]));
+    let crowd = [(); 20].map(|()| publish("crowd", portal, &[]));
     let srv = format!("0 1 {} {}.p2p.example.", alice.addr.split_once(':').unwrap().1, alice.peer);
     for transport in ["+notcp", "+tcp"] {
         let ask = |query: &str| dig(server, &format!("{transport} {query}"));
@@ -42,13 +43,14 @@ fn assert_answers(server: &str, portal: &Member) {
             assert!([status, "ANSWER: 0", "IN SOA"].iter().all(|it| reply.contains(it)), "{reply}");
         }
     }
+    crowd
 }
 
 #[test]
 #[ignore = "needs dig"]
 fn dig_gets_right_answers_over_udp_and_tcp() {
     let (portal, server) = gateway();
-    assert_answers(&server, &portal);
+    let _crowd = assert_answers(&server, &portal);
     assert!(dig(&server, "example.org").contains("REFUSED"));
     assert!(dig(&server, "+noedns +ignore crowd.p2p.example SRV").contains("flags: qr aa tc rd;"));
 }

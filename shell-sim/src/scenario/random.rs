@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 
-use super::plan::{Conditions, Count, Event, Kind, Plan, Traffic, UpTo};
+use super::plan::{Conditions, Count, Event, Expect, Kind, Plan, Traffic, UpTo};
 use crate::Rng;
 
 const KINDS: [Kind; 12] = {
@@ -29,6 +29,14 @@ pub fn draw(seed: u64) -> Plan {
         })
         .collect();
     events.sort_by(|a, b| a.at.0.total_cmp(&b.at.0));
+    let gaps = events.iter().map(|event| match event.kind {
+        // A clock that jumps an hour ages its logs out.
+        Kind::Skew => 1.0,
+        // One that was away may come back among newcomers, which never had what it missed.
+        Kind::Join | Kind::Restart | Kind::Churn => 0.02,
+        _ => 0.0,
+    });
+    let expect = Expect { gaps: UpTo(gaps.fold(0.0, f64::max)), ..Expect::default() };
     Plan {
         name: format!("Random faults from seed {seed}"),
         seed,
@@ -48,6 +56,7 @@ pub fn draw(seed: u64) -> Plan {
             per_sec: UpTo(2.0),
             size: Count(one_of(rng, &[0.0, 64.0, 64.0, 3000.0]) as usize),
         },
+        expect,
         events,
         ..Plan::default()
     }
