@@ -305,12 +305,16 @@ impl Split {
             .nearest(id)
             .take_while(|(other, _)| own.is_none_or(|own| other.distance(id) < own));
         let usable = nearer.filter_map(|(other, it)| Some((other, it.contact()?)));
-        let usable: Vec<_> = usable
+        let mut usable: Vec<_> = usable
             .filter(|(other, it)| {
                 !job.shunned.contains(&it.peer) && (*other == id || !router.is_suspect(it.peer))
             })
             .take(3)
             .collect();
+        // The origin has sent its share of copies.
+        if usable.iter().any(|(_, it)| it.peer != job.order.origin) {
+            usable.retain(|(_, it)| it.peer != job.order.origin);
+        }
         let (nearest, first) = *usable.first().filter(|_| job.hops < MAX_HOPS)?;
         let is_good = |other: Id| {
             other.distance(id).approx()

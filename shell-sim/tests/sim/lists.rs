@@ -172,7 +172,10 @@ fn a_pointer_outlives_its_keepers_and_its_lifetime_but_not_its_withdrawal() {
         let newcomer = cloud.add(Some(holder));
         cloud.ask(newcomer, |ring| ring.join()).unwrap();
     }
-    cloud.nodes[2..5].to_vec().into_iter().for_each(|node| cloud.crash(node));
+    for at in 2..5 {
+        let node = cloud.nodes[at];
+        cloud.crash(node);
+    }
     assert_eq!(holders(&mut cloud), Some(1));
     cloud.run_for(secs(4000));
     assert_eq!(holders(&mut cloud), Some(1));

@@ -1,0 +1,165 @@
+//! Meeting those who are not neighbours: portals, sampled members, and members of other islands.
+
+use alloc::vec::Vec;
+
+use rand::{RngExt, seq::IteratorRandom};
+use tracing::debug;
+
+use super::{Action, BENEFIT_OF_DOUBT, Overlay, RUMOUR_STEPS, Target};
+use crate::{
+    Contact, Instant,
+    link::Remote,
+    wire::{
+        overlay::{EdgeMessage, OverlayMessage, Standing},
+        packet::LinkId,
+    },
+};
+
+/// More than a sweep of every portal and a round of probes.
+const MAX_GREETED: usize = 256;
+
+impl Overlay {
+    pub(super) fn hello(&mut self, to: Target, portal: Option<u8>) {
+        if portal.is_none() {
+            self.greeted.retain(|&other| other != to);
+            self.greeted.truncate(MAX_GREETED - 1);
+            self.greeted.push_front(to);
+        }
+        self.edges
+            .actions
+            .send(to, OverlayMessage::Hello { portal, is_member: self.edges.is_member });
+    }
+
+    pub(super) fn on_hello(
+        &mut self,
+        now: Instant,
+        from: Remote,
+        portal: Option<u8>,
+        is_member: bool,
+    ) {
+        let standing = match self.edges.is_member {
+            true => Standing::Member { has_room: self.edges.has_room(), root: self.bearing.root },
+            false => self.seeker.standing(),
+        };
+        self.edges.actions.tell(from, OverlayMessage::Answer { portal, standing });
+        if is_member && self.edges.is_alone() {
+            self.introduce(now, from.contact);
+        }
+    }
+
+    /// Takes the members that were found in the ring, or `None` if that did not answer.
+    pub fn on_ring(&mut self, now: Instant, members: Option<Vec<Contact>>) {
+        let Some(mut members) = members else {
+            return self.listing.on_silence(&mut self.edges.actions);
+        };
+        self.listing.stop_waiting();
+        members.retain(|contact| self.edges.is_stranger(now, contact.peer));
+        if !self.edges.is_member && self.edges.is_alone() && !members.is_empty() {
+            self.sample.top_up(&members);
+            self.hold.get_or_insert(now + BENEFIT_OF_DOUBT);
+            self.filling.on_loss(now);
+        } else if self.bearing.toward.is_none() {
+            // Each island's root and its neighbours are listed, so any other is likely to be apart.
+            self.filling.forces = self.edges.holes() / 2;
+            let some = members.into_iter().sample(&mut self.rng, 3);
+            some.into_iter().for_each(|contact| self.hello(Target::Contact(contact), None));
+        }
+        self.settle(now);
+    }
+
+    /// Hears of a member from outside the overlay.
+    pub fn introduce(&mut self, now: Instant, contact: Contact) {
+        let is_new = self.sample.refresh(contact);
+        // One meeting is enough to join two islands, so it is left to the root.
+        if is_new && self.bearing.toward.is_none() && self.edges.is_stranger(now, contact.peer) {
+            self.filling.forces = self.edges.holes() / 2;
+            self.hello(Target::Contact(contact), None);
+        }
+        self.settle(now);
+    }
+
+    pub(super) fn on_answer(
+        &mut self,
+        now: Instant,
+        from: Remote,
+        portal: Option<u8>,
+        standing: Standing,
+    ) {
+        let may_enter = portal.is_some_and(|portal| {
+            self.seeker.on_answer(now, (portal, from.contact.addr), standing)
+        });
+        let is_it = |to: &Target| {
+            matches!(*to, Target::Contact(it) if it.peer == from.peer())
+                || *to == Target::Address(from.contact.addr)
+        };
+        let greeting = self.greeted.iter().position(is_it).filter(|_| portal.is_none());
+        let is_portal = portal.is_some_and(|number| self.seeker.has((number, from.contact.addr)));
+        if greeting.and_then(|at| self.greeted.remove(at)).is_none() && !is_portal {
+            return;
+        }
+        let Standing::Member { has_room, root } = standing else {
+            if standing == Standing::Absent {
+                if portal.is_some() && !self.edges.is_member {
+                    self.listing.ask(Some(from.contact.addr), &mut self.edges.actions);
+                }
+                self.sample.forget(from.peer());
+                self.edges.lost.on_found(from.peer());
+            }
+            return;
+        };
+        self.sample.refresh(from.contact);
+        let holes = self.edges.holes();
+        if may_enter {
+            self.is_being_introduced = has_room;
+            self.edges.expected = if has_room { 0 } else { holes / 2 };
+            return if has_room { self.edges.consider(now, from) } else { self.edges.search(from) };
+        }
+        if portal.is_some() || !self.edges.is_stranger(now, from.peer()) {
+            return;
+        }
+        // After a partition, one meeting would leave the halves joined by two edges only.
+        let is_reunion =
+            self.edges.lost.on_found(from.peer()) && self.bearing.is_new(now) && self.rng.random();
+        let is_below_floor = self.neighbours().count() < self.edges.rules.floor;
+        if has_room && holes > 0 {
+            self.edges.consider(now, from);
+        } else if holes >= 2 && self.filling.forces > 0 {
+            self.filling.forces -= 1;
+            self.edges.actions.tell(from, EdgeMessage::Force);
+        } else if holes == 1 && is_below_floor && self.restraint.allow(now) {
+            self.edges.stretch(now, from, EdgeMessage::Force);
+        } else if is_reunion || self.bearing.is_apart_from(now, root) {
+            self.bridge(now, from);
+        } else if !self.wants_more() {
+            self.edges.actions.push(Action::Compare(from));
+        }
+    }
+
+    /// Pins an edge near `through`, and sheds two of ours if that makes too many.
+    pub fn bridge(&mut self, now: Instant, through: Remote) {
+        debug!(peer = ?through.peer(), "met a member that is apart from us");
+        self.edges.stretch(now, through, EdgeMessage::Search);
+    }
+
+    /// Keeps samples fresh, and meets members that may be on another island.
+    pub(super) fn keep_up(&mut self, now: Instant) {
+        self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
+        if self.edges.is_member {
+            self.listing.keep_up(self.bearing.distance, &mut self.edges.actions);
+        }
+        // There are about three times as many members at each step from the root, so a portal
+        // gets a few visits from each island, whatever its size.
+        let odds = 3u32.saturating_pow(self.bearing.distance.into());
+        let rng = &mut self.rng;
+        let portal = self.seeker.choose(rng).filter(|_| rng.random_ratio(1, odds));
+        let portal =
+            portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.contact.addr != addr));
+        let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
+        let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
+        let sampled = strangers.choose(rng).filter(|_| rng.random_ratio(1, odds.min(8)));
+        let lost = lost
+            .map(|it| if self.is_private { Target::Contact(it) } else { Target::Address(it.addr) });
+        let targets = [portal.map(Target::Address), lost, sampled.map(Target::Contact)];
+        targets.into_iter().flatten().for_each(|target| self.hello(target, None));
+    }
+}
