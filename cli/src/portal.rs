@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use relaygrid_tokio::{DnsGateway, Name, Zone};
+use relaygrid_tokio::{DnsGateway, Name, Node, RingStats, Zone};
 use serde_json::json;
 
 use crate::{name, output, session, settings::NodeArgs};
@@ -20,6 +20,29 @@ pub struct Args {
     node: NodeArgs,
 }
 
+/// Says at the end what the portal has dropped.
+struct Tally<'a> {
+    node: &'a Node,
+    gateway: Option<&'a DnsGateway>,
+    json: bool,
+}
+
+impl Drop for Tally<'_> {
+    fn drop(&mut self) {
+        let RingStats { expired, forged, oversized, dropped, .. } = self.node.ring().stats();
+        let dns = self.gateway.map_or(0, DnsGateway::dropped);
+        if self.json {
+            let _ = output::data(
+                json!({"event": "dropped", "expired": expired, "forged": forged, "oversized": oversized, "refused": dropped, "dns": dns}),
+            );
+        } else {
+            output::status(format_args!(
+                "dropped {expired} expired, {forged} forged, {oversized} oversized, {dropped} refused and {dns} of DNS"
+            ));
+        }
+    }
+}
+
 pub fn run(args: Args) -> Result<()> {
     let settings = args.node.load()?;
     let zone = Zone::new(
@@ -31,6 +54,7 @@ pub fn run(args: Args) -> Result<()> {
     let zone = zone.unwrap_or_else(|error| crate::wrong_call(error));
     let outcome = session::in_ring(&settings, async |node| {
         let gateway = args.dns.map(|addr| DnsGateway::bind(node.ring(), addr, zone)).transpose()?;
+        let _tally = Tally { node, gateway: gateway.as_ref(), json: settings.json };
         name::hold(node, Name::peer(node.peer_id()), None).await?;
         match gateway.as_ref().map(DnsGateway::local_addr) {
             Some(addr) if settings.json => {

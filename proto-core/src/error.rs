@@ -137,8 +137,8 @@ pub enum NameError {
     /// It holds a character that its kind may not.
     #[error("a name cannot hold {0:?}")]
     Character(char),
-    /// A friendly name begins with `_`, or is a peer id.
-    #[error("a friendly name cannot begin with `_` or be a peer id")]
+    /// A friendly name begins with `_` or `xn--`, or is a peer id.
+    #[error("a friendly name cannot begin with `_` or `xn--`, or be a peer id")]
     Reserved,
     /// A group's or an authority's key is not a peer id.
     #[error("a group or an authority is named by its peer id, which is 52 characters of base32")]

@@ -3,7 +3,7 @@
 use std::{
     fmt,
     io::{self, ErrorKind, Read, Write},
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use relaygrid_core::dns::{self, Question, Step, Zone};
+use relaygrid_core::dns::{self, Question, SeedError, Step, Zone};
 
 use crate::{api::Ring, clock::wall_time};
 
@@ -176,35 +176,27 @@ fn read_by(deadline: Instant, stream: &mut TcpStream, mut buffer: &mut [u8]) -> 
     Ok(())
 }
 
-/// Asks the DNS server at `server` for a node of the ring under `suffix`, to use as a portal. It
-/// blocks for up to six seconds.
+/// Asks a gateway, or a resolver in front of one, for a node of the ring under `suffix`, to use as
+/// a portal. It blocks, and gives up after six seconds of silence.
 pub fn dns_seeds(server: SocketAddr, suffix: &str) -> io::Result<Vec<SocketAddr>> {
-    let id = getrandom::u32()? as u16;
-    let query = dns::seed_query(suffix, id)
-        .map_err(|error| io::Error::new(ErrorKind::InvalidInput, error))?;
-    let any: SocketAddr = if server.is_ipv4() {
-        (Ipv4Addr::UNSPECIFIED, 0).into()
-    } else {
-        (Ipv6Addr::UNSPECIFIED, 0).into()
-    };
-    let (socket, mut buffer) = (UdpSocket::bind(any)?, [0; dns::MAX_QUERY]);
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let (socket, mut buffer) = (UdpSocket::bind((any, 0))?, [0; dns::MAX_QUERY]);
     socket.connect(server)?;
     socket.set_read_timeout(Some(Duration::from_secs(2)))?;
-    let mut ask = || {
-        socket
-            .send(&query)
-            .and_then(|_| socket.recv(&mut buffer))
-            .ok()
-            .and_then(|len| dns::seeds(&buffer[..len], id))
+    let exchange = |query: &[u8]| {
+        let len = socket.send(query).and_then(|_| socket.recv(&mut buffer)).ok()?;
+        Some(buffer[..len].to_vec())
     };
-    match (0..3).find_map(|_| ask()) {
-        None => {
-            Err(io::Error::new(ErrorKind::TimedOut, format!("no DNS server answers at {server}")))
-        }
-        Some(addrs) if addrs.is_empty() => Err(io::Error::new(
-            ErrorKind::NotFound,
-            format!("the DNS server at {server} knows of no node under {suffix:?}"),
-        )),
-        Some(addrs) => Ok(addrs),
-    }
+    dns::find_seeds(suffix, getrandom::u32()? as u16, exchange).map_err(|error| {
+        let kind = match error {
+            SeedError::Zone(_) => ErrorKind::InvalidInput,
+            SeedError::Silence => ErrorKind::TimedOut,
+            _ => ErrorKind::NotFound,
+        };
+        io::Error::new(
+            kind,
+            format!("no seed under {suffix:?} from the DNS server at {server}: {error}"),
+        )
+    })
 }

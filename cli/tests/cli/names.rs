@@ -58,6 +58,8 @@ fn a_name_has_all_its_holders_until_they_are_stopped() {
     }
     let (code, found, why) = resolve("shared", &portal, &[]);
     assert!(code == 1 && found.is_empty() && why.contains("nobody has"), "{why}");
+    portal.signal(Signal::TERM);
+    assert_eq!(portal.event("dropped")["forged"], 0);
 }
 
 #[test]

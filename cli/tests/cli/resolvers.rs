@@ -4,7 +4,7 @@ use std::{net::UdpSocket, process::Command};
 
 use crate::{
     names::{publish, start},
-    process::Member,
+    process::{Member, run},
 };
 
 /// What `dig` prints, with single spaces.
@@ -90,5 +90,10 @@ fn a_resolver_to_which_the_zone_is_delegated_gets_them_too() {
     command.args(["-d", "-c"]).arg(folder.path().join("unbound.conf"));
     let unbound = Member::spawn(command);
     while !unbound.line().contains("start of service") {}
-    assert_answers(&format!("127.0.0.1:{port}"), &portal);
+    let resolver = format!("127.0.0.1:{port}");
+    let seeded =
+        ["--listen", "127.0.0.1:0", "--dns-seed", &resolver, "--dns-suffix", "p2p.example"];
+    let (_, found, why) = run(&[&["name", "resolve", &portal.peer], &seeded[..]].concat());
+    assert!(found.contains(&portal.addr), "{why}");
+    assert_answers(&resolver, &portal);
 }

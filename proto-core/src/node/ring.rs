@@ -96,6 +96,8 @@ impl Node {
                     time: ring.wall(now),
                 };
                 links.send(now, link, lane, Envelope::Ring { heading, message }.seal(body));
+            } else {
+                ring.on_unsent(now, &link_to(links), &message);
             }
         }
     }

@@ -209,7 +209,9 @@ impl Asking {
     ) -> Option<(Id, Option<Certificate>)> {
         let Response { query: number, best, pointers, is_sure, hops, .. } = response;
         let query = self.queries.open.get_mut(&number).filter(|it| it.kind.is_search())?;
-        let has_left_home = hops > 0 || is_sure;
+        // A keeper that is silent is dropped in a few seconds. After that, any node will do.
+        let is_late = query.until.is_some_and(|until| until < now + PATIENCE / 2);
+        let is_kept = is_sure || (hops > 0 && (is_late || !pointers.is_empty()));
         let skew = router.witness.skew().map(|ahead_secs| RingError::Clock { ahead_secs });
         let resolved =
             |best| Ok(Answer::Resolved(Resolution { instances: [instance(best)].into(), hops }));
@@ -239,7 +241,7 @@ impl Asking {
                 self.queries.wake_at(number, now);
                 return None;
             }
-            Kind::Store(_, channel) if has_left_home => {
+            Kind::Store(_, channel) if is_kept => {
                 let members = |channel| {
                     pointers
                         .iter()

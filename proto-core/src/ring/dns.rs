@@ -160,6 +160,8 @@ impl Zone {
             _ if owner == self.server => {
                 Some(self.addr.map(|ip| address(&owner, LONGEST_TTL, ip)).into_iter().collect())
             }
+            // Denying a name would deny all that is under it.
+            _ if owner.zone_of(&self.server) => Some(Vec::new()),
             [label] | [label, b"_udp"] | [label, b"_udp", [b'_', ..]] => match parse(label) {
                 Ok(name) => {
                     let (zone, depth) = (self.clone(), labels.len() - 1);
@@ -252,31 +254,63 @@ impl Question {
     }
 }
 
-/// A query for a node at random, to send to the gateway of the zone `suffix`.
-pub fn seed_query(suffix: &str, id: u16) -> Result<Vec<u8>, ZoneError> {
-    let mut query = Message::new(id, MessageType::Query, OpCode::Query);
-    query.metadata.recursion_desired = true;
-    query.add_query(Query::query(
-        domain(suffix)?.prepend_label("_seed").map_err(|_| ZoneError)?,
-        RecordType::SRV,
-    ));
-    query.to_vec().map_err(|_| ZoneError)
+/// Why DNS gave no seed.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SeedError {
+    /// The suffix is not a zone's name.
+    #[error(transparent)]
+    Zone(#[from] ZoneError),
+    /// Nothing came back.
+    #[error("it does not answer")]
+    Silence,
+    /// The reply had this response code.
+    #[error("it answers \"{}\"", <ResponseCode as From<u16>>::from(*.0))]
+    Code(u16),
+    /// The reply named no node.
+    #[error("it knows of no node there")]
+    Empty,
 }
 
-/// The addresses in the answer to that query, or `None` if this is not its answer.
-pub fn seeds(answer: &[u8], id: u16) -> Option<Vec<SocketAddr>> {
-    let answer = Message::from_vec(answer).ok().filter(|it| it.metadata.id == id)?;
-    let mut addrs = Vec::new();
-    for record in &answer.answers {
-        let RData::SRV(srv) = &record.data else { continue };
-        let ips = answer
-            .additionals
-            .iter()
-            .filter(|it| it.name == srv.target)
-            .filter_map(|it| it.data.ip_addr());
-        addrs.extend(ips.map(|ip| SocketAddr::new(ip, srv.port)));
+/// Asks for a node at random in the zone `suffix`. `exchange` sends a query to the gateway or to a
+/// resolver, and returns the reply. `id` should be random.
+pub fn find_seeds(
+    suffix: &str,
+    mut id: u16,
+    mut exchange: impl FnMut(&[u8]) -> Option<Vec<u8>>,
+) -> Result<Vec<SocketAddr>, SeedError> {
+    let mut ask = |name: DnsName, kind| {
+        id = id.wrapping_add(1);
+        let mut query = Message::new(id, MessageType::Query, OpCode::Query);
+        query.metadata.recursion_desired = true;
+        query.add_query(Query::query(name, kind));
+        let query = query.to_vec().map_err(|_| ZoneError)?;
+        let attempt =
+            |_| Message::from_vec(&exchange(&query)?).ok().filter(|it| it.metadata.id == id);
+        let reply = (0..3).find_map(attempt).ok_or(SeedError::Silence)?;
+        match reply.metadata.response_code {
+            ResponseCode::NoError => Ok(reply),
+            code => Err(SeedError::Code(code.into())),
+        }
+    };
+    let reply =
+        ask(domain(suffix)?.prepend_label("_seed").map_err(|_| ZoneError)?, RecordType::SRV)?;
+    let srv = reply
+        .answers
+        .iter()
+        .find_map(|it| if let RData::SRV(srv) = &it.data { Some(srv) } else { None });
+    let srv = srv.ok_or(SeedError::Empty)?;
+    let mut records: Vec<_> =
+        reply.additionals.iter().filter(|it| it.name == srv.target).cloned().collect();
+    // A resolver need not pass the additional records on.
+    for kind in [RecordType::A, RecordType::AAAA] {
+        if records.is_empty() {
+            records = ask(srv.target.clone(), kind)?.answers;
+        }
     }
-    Some(addrs)
+    let addrs: Vec<_> =
+        records.iter().filter_map(|it| Some((it.data.ip_addr()?, srv.port).into())).collect();
+    if addrs.is_empty() { Err(SeedError::Empty) } else { Ok(addrs) }
 }
 
 #[cfg(test)]

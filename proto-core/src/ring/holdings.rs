@@ -5,7 +5,7 @@
 //! each side, probes its widest gaps, and renews.
 
 use alloc::{collections::BTreeMap, vec::Vec};
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
 
@@ -29,6 +29,8 @@ const ESTABLISHED: Duration = Duration::from_secs(20);
 /// How many far entries are led to the other ring, for each sign that there is one.
 const INTRODUCTIONS: usize = 3;
 const WARM_UPS: usize = 4;
+/// A portal that has gone is looked for this often, and this many times, beside the usual rounds.
+const VIGIL: (Duration, u32) = (Duration::from_secs(5), 24);
 
 /// A search that the neighbourhood needs.
 pub enum Need {
@@ -63,6 +65,8 @@ pub struct Holdings {
     upkeep: Duration,
     held: BTreeMap<Id, Holding>,
     calm_until: Instant,
+    /// A portal that has gone, when next to see whether it is back, and how many more times.
+    vigil: Option<(SocketAddr, Instant, u32)>,
     pub needs: Vec<Need>,
     /// Ids that others can now find, and ids whose vouchers have run out.
     pub placed: Vec<Id>,
@@ -105,7 +109,7 @@ impl Holdings {
     pub fn new(config: &Config) -> Self {
         let (held, needs, placed, lapsed) = Default::default();
         let (life, upkeep) = (config.name_life, 6 * config.upkeep_interval);
-        Self { life, upkeep, held, calm_until: Instant::ZERO, needs, placed, lapsed }
+        Self { life, upkeep, held, calm_until: Instant::ZERO, vigil: None, needs, placed, lapsed }
     }
 
     pub fn count(&self) -> usize {
@@ -375,8 +379,26 @@ impl Holdings {
         }
     }
 
+    pub fn on_portal_gone(&mut self, now: Instant, addr: SocketAddr) {
+        self.vigil = Some((addr, now + VIGIL.0, VIGIL.1));
+    }
+
+    fn keep_vigil(&mut self, now: Instant, router: &Router) {
+        let Some((addr, _, left)) = self.vigil.take_if(|(_, at, _)| *at <= now) else { return };
+        if left > 0 && router.cache.iter().all(|(_, it)| !it.claim.addrs.contains(&addr)) {
+            self.vigil = Some((addr, now + VIGIL.0, left - 1));
+            self.needs.extend(
+                self.held.keys().map(|&own| Need::Announce(own, Some(Target::Address(addr)))),
+            );
+        }
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
-        self.held.values().map(|holding| holding.renewal.min(holding.round.0)).min()
+        self.held
+            .values()
+            .map(|holding| holding.renewal.min(holding.round.0))
+            .chain(self.vigil.map(|(_, at, _)| at))
+            .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant, router: &mut Router) {
@@ -384,6 +406,7 @@ impl Holdings {
             return;
         }
         router.drop_expired(now);
+        self.keep_vigil(now, router);
         for id in self.ids() {
             if self.held[&id].renewal <= now {
                 self.renew(now, router, id);

@@ -285,7 +285,8 @@ impl Ring {
     ) {
         let (peer, back) = (from.peer, Target::Linked(from.peer));
         self.router.on_heard(peer);
-        self.router.witness.hear(now, peer, &heading);
+        let is_answer = matches!(message, RingMessage::Ack { token } if self.router.awaits(token));
+        self.router.witness.hear(now, peer, &heading, is_answer);
         self.review_addrs(now);
         heading
             .token
@@ -408,13 +409,14 @@ impl Ring {
     fn greet_neighbours(&mut self, now: Instant) {
         for (id, is_told) in core::mem::take(&mut self.router.learnt) {
             for own in self.holdings.on_learnt(now, &mut self.router, id, is_told) {
-                self.store.hand_over(&mut self.router, own, id);
+                self.store.hand_over(now, &mut self.router, own, id);
             }
         }
     }
 
     /// Draws every consequence of a change.
     fn settle(&mut self, now: Instant) {
+        self.router.parted.drain(..).for_each(|addr| self.holdings.on_portal_gone(now, addr));
         loop {
             self.greet_neighbours(now);
             for need in core::mem::take(&mut self.holdings.needs) {
@@ -430,6 +432,14 @@ impl Ring {
         self.asking.events.extend(lapsed.map(RingEvent::Lapsed));
         self.split.done.drain(..).for_each(|done| self.asking.on_list_done(now, done));
         self.asking.advance(now, &mut self.router);
+    }
+
+    /// A share that found no room on its link takes another way.
+    pub fn on_unsent(&mut self, now: Instant, link: LinkTo<'_>, message: &RingMessage) {
+        if let RingMessage::Share { share } = message {
+            self.on_outcome(now, link, (Errand::Job(share.job), None, false));
+            self.settle(now);
+        }
     }
 
     pub fn poll_outgoing(&mut self) -> Option<Outgoing> {

@@ -32,7 +32,7 @@ pub struct Name {
 
 /// One spelling for all that differ only in case or in how accents are composed.
 fn fold(text: &str, limit: usize, forbidden: &[char]) -> Result<(String, Hash), NameError> {
-    let text: String = text.to_lowercase().nfc().collect();
+    let text: String = text.to_lowercase().replace('ς', "σ").nfc().collect();
     if let Some(bad) =
         text.chars().find(|c| c.is_control() || c.is_whitespace() || forbidden.contains(c))
     {
@@ -47,10 +47,10 @@ fn fold(text: &str, limit: usize, forbidden: &[char]) -> Result<(String, Hash), 
 
 impl Name {
     /// A name that anyone may claim. Case does not matter. It has 1 to 63 bytes, and no space, `.`
-    /// or `:`. One that begins with `_` or is a peer id is reserved.
+    /// or `:`. One that begins with `_` or `xn--`, or is a peer id, is reserved.
     pub fn friendly(text: &str) -> Result<Self, NameError> {
         let (text, digest) = fold(text, MAX_FRIENDLY, &['.', ':'])?;
-        if text.starts_with('_') || text.parse::<PeerId>().is_ok() {
+        if text.starts_with('_') || text.starts_with("xn--") || text.parse::<PeerId>().is_ok() {
             return Err(NameError::Reserved);
         }
         Ok(Self { key: NameKey::Friendly { text: digest }, text })
@@ -193,6 +193,7 @@ mod tests {
 
     #[test]
     fn case_and_the_spelling_of_accents_do_not_matter() {
+        assert_eq!(Name::friendly("ΟΔΟΣ"), Name::friendly("οδοσ"));
         assert_eq!(Name::friendly("ZOE\u{308}"), Name::friendly("zo\u{eb}"));
         assert_ne!(Name::friendly("zoe"), Name::friendly("zo\u{eb}"));
     }
@@ -206,6 +207,7 @@ mod tests {
             ["a b", "a.b", "a\x1b"].map(error),
             [' ', '.', '\x1b'].map(NameError::Character)
         );
+        assert_eq!(error("xn--zo-ija"), NameError::Reserved);
         assert_eq!((error("_seed"), error("group:alice")), (NameError::Reserved, NameError::Key));
     }
 

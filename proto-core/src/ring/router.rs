@@ -16,7 +16,7 @@ use super::{cache::Cache, signed::Flaw, witness::Witness};
 use crate::{
     Contact, Identity, Instant, PeerId, RingStats, Rng,
     time::{Timers, earliest},
-    wire::ring::{Certificate, Id, Pointer, Request, RingMessage},
+    wire::ring::{Certificate, Id, NameKey, Pointer, Request, RingMessage},
 };
 
 /// A handshake and a round trip across the world. Then the node is suspect, and routed around.
@@ -25,6 +25,7 @@ const HOP_TIME: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(5);
 /// For so long, others' word does not bring back an entry that was dropped.
 const MOURNING: Duration = Duration::from_secs(60);
+const LONELINESS: Duration = Duration::from_secs(30);
 const MAX_AWAITED: usize = 4096;
 const MAX_BURIED: usize = 1024;
 const MAX_ENTRANCES: usize = 64;
@@ -76,8 +77,10 @@ pub struct Router {
     pub outgoing: VecDeque<Outgoing>,
     /// Entries that have just been added, and whether each is known to have our certificate.
     pub learnt: Vec<(Id, bool)>,
-    /// Whether nobody has been heard since someone failed to answer.
-    pub is_unheard: bool,
+    /// When someone failed to answer, if nobody has been heard since.
+    unheard_since: Option<Instant>,
+    /// Portals whose entries have just gone.
+    pub parted: Vec<SocketAddr>,
     portals: Vec<SocketAddr>,
     /// Nodes that were dropped, in case it was the network that failed.
     lost: VecDeque<SocketAddr>,
@@ -102,7 +105,8 @@ impl Router {
             stats: RingStats::default(),
             outgoing: VecDeque::new(),
             learnt: Vec::new(),
-            is_unheard: false,
+            unheard_since: None,
+            parted: Vec::new(),
             portals: Vec::new(),
             lost: VecDeque::new(),
             awaited: BTreeMap::new(),
@@ -160,14 +164,39 @@ impl Router {
         true
     }
 
+    pub fn awaits(&self, token: u32) -> bool {
+        self.awaited.contains_key(&token)
+    }
+
     pub fn on_ack(&mut self, token: u32) -> Option<Outcome> {
         self.hop_timers.set(token, None);
         self.awaited.remove(&token).map(|(errand, peer)| (errand, peer, true))
     }
 
     pub fn on_heard(&mut self, peer: PeerId) {
-        self.is_unheard = false;
+        self.unheard_since = None;
         self.suspects.set(peer, None);
+    }
+
+    /// Whether we have no portal, and the others have been silent for so long that they have gone.
+    pub fn is_last(&self, now: Instant) -> bool {
+        !self.has_portals() && self.unheard_since.is_some_and(|since| since + LONELINESS <= now)
+    }
+
+    /// Whether it may be our own network that has failed.
+    pub fn may_be_cut_off(&self, now: Instant) -> bool {
+        self.unheard_since.is_some() && !self.is_last(now)
+    }
+
+    fn drop_entries(&mut self, test: impl Fn(Id, &Certificate) -> bool) {
+        let gone = self
+            .cache
+            .iter()
+            .filter(|&(id, it)| test(id, it) && matches!(it.claim.name, NameKey::Peer { .. }));
+        self.parted.extend(
+            gone.flat_map(|(_, it)| &it.claim.addrs).filter(|it| self.portals.contains(it)),
+        );
+        self.cache.retain(|id, it| !test(id, it));
     }
 
     pub fn is_suspect(&self, peer: PeerId) -> bool {
@@ -207,7 +236,7 @@ impl Router {
             return true;
         }
         if certificate.contact().is_none() {
-            self.cache.retain(|other, _| other != id);
+            self.drop_entries(|other, _| other == id);
             self.bury(
                 id,
                 claim.issued,
@@ -262,11 +291,11 @@ impl Router {
                 self.lost.truncate(MAX_LOST - 1);
                 claim.addrs.first().into_iter().for_each(|&addr| self.lost.push_front(addr));
             }
-            self.cache.retain(|_, certificate| certificate.claim.peer != peer);
+            self.drop_entries(|_, certificate| certificate.claim.peer == peer);
         }
         let due = self.hop_timers.take_due(now).into_iter();
         let failed: Vec<_> = due.filter_map(|(_, token)| self.awaited.remove(&token)).collect();
-        self.is_unheard |= !failed.is_empty();
+        self.unheard_since = self.unheard_since.or((!failed.is_empty()).then_some(now));
         for peer in failed.iter().filter_map(|(_, peer)| *peer) {
             if !self.is_suspect(peer) {
                 self.suspects.set(peer, Some(now + GRACE));

@@ -104,11 +104,16 @@ impl Step<'_> {
         // One that looks for its neighbours is not looking for itself.
         let is_for_neighbours = request.relays.is_empty() && request.purpose == Purpose::Nearest;
         request.relays.push(Hop { peer: self.router.me, accepted: true });
+        // Until we have found the ring, having reached us says nothing of who else is in it.
+        let is_adrift =
+            request.purpose == Purpose::Name && !self.is_placed && self.router.has_portals();
         for (&id, certificate) in self.router.own.iter().filter(|_| !is_for_neighbours) {
             let best = request.best.as_ref().map(Certificate::id);
             if certificate.contact().is_some()
                 && (request.matches(id)
-                    || (request.is_nearer(id, best) && !best.is_some_and(|it| request.matches(it))))
+                    || (!is_adrift
+                        && request.is_nearer(id, best)
+                        && !best.is_some_and(|it| request.matches(it))))
             {
                 request.best = Some(certificate.clone());
             }
@@ -156,7 +161,8 @@ impl Step<'_> {
             request.spare -= u8::from(is_spare);
             return self.pass(request, Target::Contact(contact), Some(id), entrance);
         }
-        let way_in = self.router.entrances().nth(entrance).filter(|_| !self.is_placed);
+        let is_last = request.purpose == Purpose::Name && self.router.is_last(self.now);
+        let way_in = self.router.entrances().nth(entrance).filter(|_| !self.is_placed && !is_last);
         if let Some(addr) = way_in {
             return self.pass(request, Target::Address(addr), None, entrance + 1);
         }
@@ -204,7 +210,7 @@ impl Step<'_> {
         let is_found = best.is_some_and(|id| request.matches(id));
         // A node that is cut off drops its entries one by one, until it seems to be the nearest.
         let is_doubtful = request.doubt.is_some_and(|id| request.is_nearer(id, best))
-            || (request.purpose == Purpose::Name && self.router.is_unheard);
+            || (request.purpose == Purpose::Name && self.router.may_be_cut_off(self.now));
         let pointers = match request.purpose {
             Purpose::Pointers { leave, fetch } => {
                 let found = if fetch { self.store.get(request.target) } else { Vec::new() };

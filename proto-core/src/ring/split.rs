@@ -32,6 +32,8 @@ const LIFE: Duration = Duration::from_secs(30);
 /// How often a forwarder that owes a receipt must show that it is alive.
 const CHECK_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_HOPS: u8 = 64;
+/// Each forwarder gives up this much before its parent, so that a partial receipt is in time.
+const HOP_ALLOWANCE: Duration = Duration::from_millis(300);
 /// A remainder this short goes straight to those of its peers that are in the cache.
 const SHORT: usize = 4;
 /// What the jobs of a node may hold in all, and its unread deliveries likewise.
@@ -219,8 +221,11 @@ impl Split {
                     (0..items.len()).filter(|&at| bit(todo, at)).collect(),
                     vec![Mark::None; items.len()],
                 );
-                let (addr, parent, until) =
-                    (addr.or(Some(from.addr)), Some((from.peer, number)), around.now + LIFE);
+                let (addr, parent, until) = (
+                    addr.or(Some(from.addr)),
+                    Some((from.peer, number)),
+                    around.now + (LIFE - HOP_ALLOWANCE * (u32::from(hops) + 1)),
+                );
                 let (items, (children, shunned)) = (items.to_vec(), Default::default());
                 let job = Job {
                     order,
@@ -353,8 +358,16 @@ impl Split {
                 RingMessage::Found { nonce: job.order.nonce, pointers },
             );
         }
-        // With no place in the ring, we cannot say that a key has no pointer.
-        if around.router.own.is_empty() { Mark::None } else { mark }
+        // Only the nearest node can say that a key has no pointer.
+        let router = &around.router;
+        let own = router.own.keys().map(|own| own.distance(key)).min();
+        let other = router.cache.nearest(key).next().map(|(id, _)| id.distance(key));
+        let is_nearest = own.is_some_and(|own| other.is_none_or(|other| own < other));
+        if mark == Mark::Found || (is_nearest && !router.may_be_cut_off(around.now)) {
+            mark
+        } else {
+            Mark::None
+        }
     }
 
     fn forward(
@@ -463,7 +476,7 @@ impl Split {
                 self.finish(router, number);
                 continue;
             };
-            self.checks.set(number, Some(now + CHECK_INTERVAL));
+            self.checks.set(number, Some(job.until.min(now + CHECK_INTERVAL)));
             for (&child, &(contact, _)) in &job.children {
                 router.send_on(
                     now,

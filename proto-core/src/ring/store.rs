@@ -16,17 +16,20 @@ const KEEPERS: usize = 3;
 pub const PER_KEY: usize = 32;
 /// One more in all displaces the one that would expire first.
 const MAX_POINTERS: usize = 65_536;
+const REST_PER_POINTER: Duration = Duration::from_micros(200);
 
 type Place = (Id, PeerId);
 
 pub struct Store {
     pointers: BTreeMap<Place, Pointer>,
     expiries: Timers<Place>,
+    /// When the hand-overs so far will have been paid for.
+    rest_until: Instant,
 }
 
 impl Store {
     pub fn new() -> Self {
-        Self { pointers: BTreeMap::new(), expiries: Timers::new() }
+        Self { pointers: BTreeMap::new(), expiries: Timers::new(), rest_until: Instant::ZERO }
     }
 
     pub fn count(&self) -> usize {
@@ -86,7 +89,12 @@ impl Store {
     }
 
     /// Gives a new neighbour the pointers that it is now among the nearest to.
-    pub fn hand_over(&self, router: &mut Router, own: Id, neighbour: Id) {
+    pub fn hand_over(&mut self, now: Instant, router: &mut Router, own: Id, neighbour: Id) {
+        // A neighbour that comes and goes must not keep us at it. Renewals make up for what is skipped.
+        if self.rest_until > now + Duration::from_secs(1) {
+            return;
+        }
+        self.rest_until = self.rest_until.max(now) + REST_PER_POINTER * self.count() as u32;
         let Some(contact) = router.cache.get(neighbour).and_then(|it| it.contact()) else { return };
         let is_its = |key: Id| {
             let mut nearest = router.cache.nearest(key).map(|(id, _)| id);

@@ -1,6 +1,7 @@
 //! What other nodes say of our address and of the time, with every message.
 //!
-//! One liar among the last few changes neither.
+//! One liar among the last few changes neither, and nodes that we chose to ask outweigh all that
+//! came unasked.
 
 use alloc::{collections::VecDeque, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
@@ -15,6 +16,8 @@ struct Report {
     seen: SocketAddr,
     /// How far our clock was ahead of its, in ms.
     lead: i64,
+    /// Whether it has answered us.
+    was_asked: bool,
 }
 
 #[derive(Default)]
@@ -41,28 +44,44 @@ impl Witness {
         jump.unsigned_abs() > millis(SKEW) / 5
     }
 
-    pub fn hear(&mut self, now: Instant, peer: PeerId, heading: &Heading) {
+    pub fn hear(&mut self, now: Instant, peer: PeerId, heading: &Heading, is_answer: bool) {
+        let was_asked = is_answer || self.reports.iter().any(|it| it.peer == peer && it.was_asked);
+        if !was_asked && self.reports.iter().any(|it| it.was_asked) {
+            return;
+        }
         let lead = self.wall(now) as i64 - heading.time as i64;
-        self.reports.retain(|report| report.peer != peer);
+        self.reports.retain(|report| report.peer != peer && report.was_asked == was_asked);
         self.reports.truncate(REMEMBERED - 1);
-        self.reports.push_front(Report { peer, seen: heading.seen, lead });
+        self.reports.push_front(Report { peer, seen: heading.seen, lead, was_asked });
     }
 
     /// Our addresses: where most others see us, and then where we listen. `old` wins a tie.
     pub fn addrs(&self, old: &[SocketAddr]) -> Vec<SocketAddr> {
         let seen =
             || self.reports.iter().map(|report| report.seen).filter(|&addr| is_dialable(addr));
-        let votes =
-            |addr: &SocketAddr| (seen().filter(|it| it == addr).count(), old.first() == Some(addr));
-        let mut addrs: Vec<_> =
-            seen().rev().max_by_key(votes).into_iter().chain(self.local).collect();
+        // Callers on this machine must not displace an address that everyone can use.
+        let votes = |addr: &SocketAddr| {
+            (
+                !addr.ip().is_loopback(),
+                seen().filter(|it| it == addr).count(),
+                old.first() == Some(addr),
+            )
+        };
+        let mut addrs: Vec<_> = seen()
+            .rev()
+            .chain(old.first().copied().filter(|_| self.local.is_none()))
+            .max_by_key(votes)
+            .into_iter()
+            .chain(self.local)
+            .collect();
         addrs.dedup();
         addrs
     }
 
     /// How far our clock is ahead, in seconds, if most others say that it is too far off to work.
     pub fn skew(&self) -> Option<i64> {
-        let mut leads: Vec<_> = self.reports.iter().map(|report| report.lead).collect();
+        let mut leads: Vec<_> =
+            self.reports.iter().filter(|it| it.was_asked).map(|it| it.lead).collect();
         leads.sort_by_key(|lead| lead.unsigned_abs());
         let median = *leads.get(leads.len().checked_sub(1)? / 2)?;
         (median.unsigned_abs() > millis(SKEW)).then_some(median / 1000)

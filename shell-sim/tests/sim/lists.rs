@@ -207,3 +207,12 @@ fn a_list_that_cannot_be_sent_is_refused_with_the_reason() {
     assert!(matches!(answer, Ok(Answer::Sent(receipt)) if receipt.missed.len() == MAX_LIST_LEN));
     assert_eq!(cloud.node(cloud.nodes[1]).stats().violations, 0);
 }
+
+#[test]
+fn a_node_that_is_cut_off_does_not_say_that_keys_have_no_holder() {
+    let mut cloud = Cloud::of(20);
+    let (asker, keys) = (cloud.nodes[3], ["a", "b"]);
+    cloud.partition(&[asker]);
+    let answer = cloud.ask(asker, |ring| ring.find_keys(&keys, Splitting::default()));
+    assert_eq!(answer, Ok(Answer::Keys(vec![None; 2])));
+}

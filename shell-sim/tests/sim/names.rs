@@ -269,3 +269,48 @@ fn a_private_channel_is_not_found_without_its_secret() {
     );
     assert_eq!(cloud.join(members[0], lobby().secret(&[1; 15])), Err(JoinError::Secret));
 }
+
+#[test]
+fn a_portal_that_has_not_found_the_ring_denies_no_name() {
+    let mut cloud = Cloud::of(2);
+    let (first, holder, name) = (cloud.nodes[0], cloud.nodes[1], friendly("erin"));
+    cloud.publish(holder, &name);
+    cloud.partition(&[first]);
+    let second = cloud.add(Some(first));
+    let asker = cloud.add(Some(second));
+    assert_eq!(cloud.holder(asker, &name), Err(RingError::TimedOut));
+}
+
+#[test]
+fn a_portal_that_restarts_is_soon_in_the_ring_again() {
+    for size in [2, 30] {
+        let mut cloud = Cloud::of(size);
+        let (portal, holder, name) = (cloud.nodes[0], cloud.nodes[1], friendly("carol"));
+        cloud.publish(holder, &name);
+        cloud.run_for(secs(45));
+        cloud.close(portal);
+        cloud.run_for(secs(2));
+        cloud.restart(portal);
+        cloud.run_for(secs(10));
+        assert_eq!(cloud.holder(portal, &name), Ok(cloud.id(holder)));
+    }
+}
+
+#[test]
+fn the_last_node_of_a_ring_comes_to_say_that_nobody_has_a_name() {
+    let mut cloud = Cloud::of(2);
+    let (last, other) = (cloud.nodes[0], cloud.nodes[1]);
+    cloud.crash(other);
+    assert_eq!(cloud.holder(last, &friendly("bob")), Err(RingError::TimedOut));
+    assert_eq!(cloud.holder(last, &friendly("bob")), Err(RingError::NotFound));
+}
+
+#[test]
+fn an_asker_with_a_wrong_clock_does_not_mislead_a_lone_portal() {
+    let mut cloud = Cloud::of(1);
+    let portal = cloud.nodes[0];
+    let (asker, wrong) = (cloud.add(Some(portal)), cloud.wall_time() + secs(3600));
+    cloud.set_wall_time(asker, wrong);
+    assert!(matches!(cloud.holder(asker, &friendly("bob")), Err(RingError::Clock { .. })));
+    assert_eq!(cloud.holder(portal, &friendly("bob")), Err(RingError::NotFound));
+}
