@@ -440,6 +440,7 @@ impl Overlay {
                 self.told_circle.forget();
             }
             Change::Lost { partner } => {
+                self.is_being_introduced = false;
                 self.filling.on_loss(now);
                 let partner = partner.filter(|it| self.edges.is_stranger(now, it.peer));
                 partner.into_iter().for_each(|partner| self.hello(Target::Contact(partner), None));

@@ -86,7 +86,9 @@ fn edges_taken_by_force(seed: u64, spec: ChannelSpec) -> usize {
 fn a_forced_member_hands_a_neighbour_to_the_newcomer_unless_it_refuses() {
     assert!((1..=3).all(|seed| edges_taken_by_force(seed, lobby()) >= 1));
     // A walk may end at one of its edges by chance.
-    assert!((1..=3).any(|seed| edges_taken_by_force(seed, lobby().forced_connections(false)) == 0));
+    let taken: Vec<_> =
+        (1..=8).map(|seed| edges_taken_by_force(seed, lobby().forced_connections(false))).collect();
+    assert!(taken.iter().sum::<usize>() <= 3, "{taken:?}");
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn a_leaver_pairs_its_neighbours_off_and_disturbs_nobody_else() {
         let neighbours = net.neighbours(leaver);
         let disturbed = net.disturbed_during(|net| {
             net.leave(leaver);
-            assert!(net.heal_to(degree) < secs(2));
+            assert!(net.heal_to(degree) < secs(1));
         });
         assert_eq!(disturbed, neighbours);
     }
