@@ -19,8 +19,9 @@ const FIRST_WAIT: Duration = Duration::from_millis(300);
 const MAX_DOUBLINGS: u32 = 4;
 /// How long the others have to supply what one neighbour has dropped from its log.
 const GAP_WAIT: Duration = Duration::from_secs(5);
-/// The same, if one of them says that it has it. A full bundle can take many seconds on a bad link.
-const GAP_WAIT_IF_CLAIMED: Duration = Duration::from_secs(20);
+/// The same, if one of them says that it has it or they never had it. A full bundle can take many
+/// seconds on a bad link, and so can finding an older neighbour.
+const LONG_GAP_WAIT: Duration = Duration::from_secs(20);
 /// A member that has had a gap this recently is too slow for the origin. If it waited again, the
 /// logs would move on again, and it would get nothing at all.
 const STILL_TOO_SLOW: Duration = Duration::from_secs(30);
@@ -31,6 +32,8 @@ struct Stuck {
     at: u64,
     since: Instant,
     until: Instant,
+    /// Whether a neighbour has gone meanwhile. The wait then doubles, for the one that replaces it.
+    is_shaken: bool,
 }
 
 #[derive(Default)]
@@ -46,6 +49,7 @@ pub struct Repair {
 
 impl Repair {
     pub fn remove_seat(&mut self, seat: usize) {
+        self.stuck.iter_mut().for_each(|stuck| stuck.is_shaken = true);
         self.offers.retain(|(it, _)| *it != seat);
         self.offers.iter_mut().for_each(|(it, _)| *it -= usize::from(*it > seat));
     }
@@ -78,15 +82,19 @@ impl Repair {
             return None;
         }
         let wait = if self.ahead(own, feeds).any(|(_, mark)| mark.next > own.next) {
-            GAP_WAIT_IF_CLAIMED
+            LONG_GAP_WAIT
         } else if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
             Duration::ZERO
+        } else if self.offers.iter().all(|&(seat, _)| feeds[seat].since > own.next) {
+            // They came after it, so an older member is likely to have it still.
+            LONG_GAP_WAIT
         } else {
             GAP_WAIT
         };
-        let since = before.map_or(now, |stuck| stuck.since);
-        if now < since + wait {
-            self.stuck = Some(Stuck { at: own.next, since, until: since + wait });
+        let (since, is_shaken) = before.map_or((now, false), |it| (it.since, it.is_shaken));
+        let until = since + wait * (1 + u32::from(is_shaken));
+        if now < until {
+            self.stuck = Some(Stuck { at: own.next, since, until, is_shaken });
             return None;
         }
         let nearest =

@@ -4,7 +4,8 @@ use relaygrid_sim::Scenario;
 
 #[test]
 fn random_faults_end_in_one_channel_with_every_message_accounted_for() {
-    for seed in 1..=24 {
+    // The last few bring a member back among neighbours that never had what it missed.
+    for seed in (1..=24).chain([913, 1779, 1956]) {
         let failures = Scenario::random(seed).run().failures();
         assert!(
             failures.is_empty(),
