@@ -119,13 +119,7 @@ impl Membership {
             }
             Part::Relay { message: RelayMessage::Compare } => {
                 let message = self.relay.show();
-                self.send(
-                    now,
-                    links,
-                    (from.link, Lane::Control),
-                    Part::Relay { message },
-                    Bytes::new(),
-                );
+                self.tell(now, links, from.link, Part::Relay { message });
             }
             Part::Relay { message } => {
                 let was_started = self.relay.is_started();
@@ -161,6 +155,10 @@ impl Membership {
         links.send(now, link, lane, message);
     }
 
+    fn tell(&mut self, now: Instant, links: &mut Links, link: LinkId, part: Part) {
+        self.send(now, links, (link, Lane::Control), part, Bytes::new());
+    }
+
     /// Does what the overlay wants done.
     pub fn carry_out(&mut self, now: Instant, links: &mut Links) {
         while let Some(action) = self.overlay.poll_action() {
@@ -176,13 +174,7 @@ impl Membership {
                         // What only passes through must not cost two honest members their link.
                         (Some(link), _)
                             if message.is_passing() && links.is_backed_up(link, Lane::Control) => {}
-                        (Some(link), _) => self.send(
-                            now,
-                            links,
-                            (link, Lane::Control),
-                            Part::Overlay { message },
-                            Bytes::new(),
-                        ),
+                        (Some(link), _) => self.tell(now, links, link, Part::Overlay { message }),
                         (None, Target::Address(addr)) => {
                             self.overlay.on_unreachable(now, addr, Obstacle::Silence)
                         }
@@ -205,13 +197,7 @@ impl Membership {
                 Action::Found => self.relay.set_founder(),
                 Action::Compare(stranger) => {
                     if let Some(message) = self.relay.compare_with(now, stranger) {
-                        self.send(
-                            now,
-                            links,
-                            (stranger.link, Lane::Control),
-                            Part::Relay { message },
-                            Bytes::new(),
-                        );
+                        self.tell(now, links, stranger.link, Part::Relay { message });
                     }
                 }
             }
@@ -233,13 +219,7 @@ impl Membership {
         self.roster.withdraw(now, identity);
         for link in self.overlay.neighbours().map(|remote| remote.link).collect::<Vec<_>>() {
             if let Some(message) = self.roster.poll_own(now, link) {
-                self.send(
-                    now,
-                    links,
-                    (link, Lane::Control),
-                    Part::Roster { message },
-                    Bytes::new(),
-                );
+                self.tell(now, links, link, Part::Roster { message });
             }
         }
         self.overlay.leave();

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use rand::RngExt;
 use tracing::debug;
 
-use super::{cache::Cache, signed::Flaw, witness::Witness};
+use super::{cache::Cache, id::Distance, signed::Flaw, witness::Witness};
 use crate::{
     Contact, Identity, Instant, PeerId, RingStats, Rng,
     time::{Timers, earliest},
@@ -215,6 +215,11 @@ impl Router {
 
     pub fn is_valid_pointer(&mut self, now: Instant, pointer: &Pointer) -> bool {
         self.count(pointer.check(self.witness.wall(now)))
+    }
+
+    /// From the nearest of our ids, if we hold any.
+    pub fn distance_to(&self, id: Id) -> Option<Distance> {
+        self.own.keys().map(|own| own.distance(id)).min()
     }
 
     /// The certificate that we have for `id`, whether ours or another's.

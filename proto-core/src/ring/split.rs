@@ -304,7 +304,7 @@ impl Split {
     /// we have a quick link is better than the nearest, which would have to be dialled.
     fn toward(around: &Around<'_>, job: &Job, id: Id) -> Option<Contact> {
         let Around { router, link, .. } = around;
-        let own = router.own.keys().map(|own| own.distance(id)).min();
+        let own = router.distance_to(id);
         let nearer = router
             .cache
             .nearest(id)
@@ -360,7 +360,7 @@ impl Split {
         }
         // Only the nearest node can say that a key has no pointer.
         let router = &around.router;
-        let own = router.own.keys().map(|own| own.distance(key)).min();
+        let own = router.distance_to(key);
         let other = router.cache.nearest(key).next().map(|(id, _)| id.distance(key));
         let is_nearest = own.is_some_and(|own| other.is_none_or(|other| own < other));
         if mark == Mark::Found || (is_nearest && !router.may_be_cut_off(around.now)) {
