@@ -71,6 +71,7 @@ fn to_json(event: &Event) -> Option<Value> {
             "last": gap.last,
         }),
         Event::Neighbours(peers) => json!({"event": "neighbours", "peers": ids(peers)}),
+        Event::Relayed(peers) => json!({"event": "relayed", "peers": ids(peers)}),
         Event::Roster(peers) => json!({"event": "roster", "peers": ids(peers)}),
         Event::SubChannels(all) => {
             let all = all.iter().map(|it| json!({"name": it.name, "peers": ids(&it.members)}));

@@ -19,7 +19,7 @@ use crate::{
     events,
     lines::{Line, lines},
     members_file::MembersFile,
-    output,
+    nat, output,
     runtime::Runtimes,
     session,
     settings::NodeArgs,
@@ -93,6 +93,7 @@ pub fn run(args: Args) -> Result<()> {
         joined => joined?,
     };
     session::announce(&node, settings.json)?;
+    nat::watch(&node, settings.json);
 
     let (quota, skipped) = (Arc::new(OnceLock::new()), Arc::new(AtomicU64::new(0)));
     let (printers_quota, sender, skips) = (quota.clone(), channel.clone(), skipped.clone());

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod doctor;
 mod events;
 mod files;
 mod join;
@@ -9,6 +10,7 @@ mod keygen;
 mod lines;
 mod members_file;
 mod name;
+mod nat;
 mod output;
 mod portal;
 mod runtime;
@@ -31,11 +33,13 @@ enum Command {
     Keygen(keygen::Args),
     /// Send each line of input to a channel, and print what others send
     Join(join::Args),
-    /// Run a node with no channel: a way in, a router of the ring, and perhaps a DNS gateway
+    /// Run a node with no channel: a way in, a router of the ring, a relay, a STUN server, and perhaps a DNS gateway
     Portal(portal::Args),
     /// Publish and resolve names
     #[command(subcommand)]
     Name(name::Args),
+    /// Find out what kind of NAT this machine is behind, and what that means
+    Doctor(doctor::Args),
     /// Simulate a broadcast among many peers
     Sim(sim::Args),
     /// Measure a channel on loopback
@@ -60,6 +64,7 @@ fn main() -> ExitCode {
         Command::Join(args) => join::run(args),
         Command::Portal(args) => portal::run(args),
         Command::Name(args) => name::run(args),
+        Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),
     };

@@ -91,7 +91,7 @@ fn resolve(name: &Name, limit: usize, args: NodeArgs) -> Result<()> {
     if !settings.has_portals() {
         crate::wrong_call("name a node to ask, with --portal or --dns-seed");
     }
-    let outcome = session::in_ring(&settings, async |node| {
+    let outcome = session::run(&settings, async |node| {
         let found = node
             .ring()
             .resolve(name, limit)

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Result, bail};
-use relaygrid_tokio::{DnsGateway, Name, Node, RingStats, Zone};
+use relaygrid_tokio::{Config, DnsGateway, Name, Node, RingStats, Stats, Zone};
 use serde_json::json;
 
 use crate::{name, output, session, settings::NodeArgs};
@@ -30,21 +30,25 @@ struct Tally<'a> {
 impl Drop for Tally<'_> {
     fn drop(&mut self) {
         let RingStats { expired, forged, oversized, dropped, .. } = self.node.ring().stats();
+        let Stats { bytes_relayed, not_relayed, .. } = self.node.stats();
         let dns = self.gateway.map_or(0, DnsGateway::dropped);
         if self.json {
             let _ = output::data(
-                json!({"event": "dropped", "expired": expired, "forged": forged, "oversized": oversized, "refused": dropped, "dns": dns}),
+                json!({"event": "dropped", "expired": expired, "forged": forged, "oversized": oversized, "refused": dropped, "dns": dns, "not_relayed": not_relayed, "bytes_relayed": bytes_relayed}),
             );
         } else {
             output::status(format_args!(
                 "dropped {expired} expired, {forged} forged, {oversized} oversized, {dropped} refused and {dns} of DNS"
+            ));
+            output::status(format_args!(
+                "relayed {bytes_relayed} bytes, and dropped {not_relayed} datagrams"
             ));
         }
     }
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let settings = args.node.load()?;
+    let settings = args.node.load_over(Config::portal())?;
     let zone = Zone::new(
         &settings.dns_suffix,
         args.dns.map(|addr| addr.ip()).filter(|ip| !ip.is_unspecified()),

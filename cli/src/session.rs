@@ -5,7 +5,7 @@ use relaygrid_tokio::Node;
 use serde_json::json;
 
 use crate::{
-    output,
+    nat, output,
     runtime::{self, Runtimes},
     settings::Settings,
 };
@@ -20,8 +20,19 @@ pub fn announce(node: &Node, json: bool) -> Result<()> {
     Ok(())
 }
 
-/// Runs a node of the ring until `work` ends, or a signal does, which gives `None`.
+/// As `run`, with the NAT reported along the way.
 pub fn in_ring<T>(
+    settings: &Settings,
+    work: impl AsyncFnOnce(&Node) -> Result<T>,
+) -> Result<Option<T>> {
+    run(settings, async |node| {
+        nat::watch(node, settings.json);
+        work(node).await
+    })
+}
+
+/// Runs a node with no channel until `work` ends, or a signal does, which gives `None`.
+pub fn run<T>(
     settings: &Settings,
     work: impl AsyncFnOnce(&Node) -> Result<T>,
 ) -> Result<Option<T>> {

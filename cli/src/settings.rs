@@ -8,12 +8,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use relaygrid_tokio::{ChannelSpec, Config, RangeError, Setup};
+use relaygrid_tokio::{ChannelSpec, Config, RangeError, Ranking, Setup};
 use serde::Deserialize;
 
 use crate::{files, runtime::Shell};
 
 const NO_CHANNEL: &str = "needs a port here, since there is no channel for one to follow from";
+const STUN_PORT: u16 = 3478;
 
 #[derive(clap::Args)]
 pub struct NodeArgs {
@@ -24,6 +25,15 @@ pub struct NodeArgs {
     /// A node to join through. With no port, the channel's own ports are tried. Repeatable
     #[arg(long, value_name = "HOST[:PORT]")]
     portal: Vec<Portal>,
+    /// A STUN server to ask about this machine's NAT. Repeatable
+    #[arg(long, value_name = "HOST[:PORT]")]
+    stun: Vec<Portal>,
+    /// Say that anyone can reach the port of --listen, as when it is forwarded
+    #[arg(long)]
+    reachable: bool,
+    /// Dial private and loopback addresses that others name, even from a public network
+    #[arg(long)]
+    dial_private: bool,
     /// Ask the DNS gateway at this address for a portal
     #[arg(long, value_name = "ADDR")]
     dns_seed: Option<SocketAddr>,
@@ -73,6 +83,16 @@ struct Portal {
     port: Option<u16>,
 }
 
+impl Portal {
+    fn look_up(&self, default_port: u16) -> Result<Vec<SocketAddr>> {
+        Ok(relaygrid_tokio::resolve(&format!(
+            "{}:{}",
+            self.host,
+            self.port.unwrap_or(default_port)
+        ))?)
+    }
+}
+
 impl FromStr for Portal {
     type Err = &'static str;
 
@@ -108,6 +128,10 @@ from_string!(Listen, Portal);
 struct File {
     listen: Option<Listen>,
     portal: Vec<Portal>,
+    stun: Vec<Portal>,
+    reachable: Option<bool>,
+    dial_private: bool,
+    capacity_kbit: Option<u32>,
     key: Option<PathBuf>,
     json: bool,
     runtime: Option<Shell>,
@@ -117,6 +141,25 @@ struct File {
     dns_seed: Option<SocketAddr>,
     dns_suffix: Option<String>,
     limits: Limits,
+    ranking: Weights,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Weights {
+    nat: Option<u8>,
+    rtt: Option<u8>,
+    uptime: Option<u8>,
+    capacity: Option<u8>,
+}
+
+impl Weights {
+    fn ranking(&self) -> Ranking {
+        let ranking = self.nat.into_iter().fold(Ranking::default(), Ranking::nat);
+        let ranking = self.rtt.into_iter().fold(ranking, Ranking::rtt);
+        let ranking = self.uptime.into_iter().fold(ranking, Ranking::uptime);
+        self.capacity.into_iter().fold(ranking, Ranking::capacity)
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -132,6 +175,8 @@ struct Limits {
     link_timeout_ms: Option<u64>,
     upkeep_interval_secs: Option<u64>,
     name_life_secs: Option<u64>,
+    relay_rate: Option<u64>,
+    relay_rate_per_link: Option<u64>,
 }
 
 impl Limits {
@@ -157,12 +202,14 @@ impl Limits {
             (self.ping_interval_ms.map(Duration::from_millis), Config::ping_interval),
             (self.link_timeout_ms.map(Duration::from_millis), Config::link_timeout),
         ];
+        let config = self.relay_rate.into_iter().fold(config, Config::relay_rate);
+        let config = self.relay_rate_per_link.into_iter().fold(config, Config::relay_rate_per_link);
         times.into_iter().try_fold(sizes.into_iter().try_fold(config, set)?, set)
     }
 }
 
 impl File {
-    fn read(path: &Path) -> Result<(Self, Config)> {
+    fn read(path: &Path, base: Config) -> Result<(Self, Config)> {
         let text = files::read_text(path)?;
         let mut file: Self = toml::from_str(&text).map_err(|error| {
             let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
@@ -173,11 +220,13 @@ impl File {
         for named in [&mut file.key, &mut file.peers_file].into_iter().flatten() {
             *named = path.with_file_name("").join(&named);
         }
-        let config = file.limits.apply(if file.low_power {
-            Config::low_power()
-        } else {
-            Config::default()
-        })?;
+        let config = file.limits.apply(if file.low_power { Config::low_power() } else { base })?;
+        let config = file.reachable.into_iter().fold(config, Config::reachable);
+        let config = file
+            .capacity_kbit
+            .into_iter()
+            .fold(config, Config::capacity)
+            .ranking(file.ranking.ranking());
         Ok((file, config))
     }
 }
@@ -187,6 +236,7 @@ pub struct Settings {
     setup: Setup,
     listen: Option<Listen>,
     portals: Vec<Portal>,
+    has_stun_servers: bool,
     dns_seed: Option<SocketAddr>,
     pub dns_suffix: String,
     pub peers_file: Option<PathBuf>,
@@ -197,17 +247,28 @@ pub struct Settings {
 
 impl NodeArgs {
     pub fn load(self) -> Result<Settings> {
+        self.load_over(Config::default())
+    }
+
+    pub fn load_over(self, base: Config) -> Result<Settings> {
         let (file, config) = match &self.config {
-            Some(path) => File::read(path)
+            Some(path) => File::read(path, base)
                 .with_context(|| format!("cannot use the config file {}", path.display()))?,
-            None => Default::default(),
+            None => (File::default(), base),
         };
-        let mut setup = Setup::default().config(config);
+        let config = if self.reachable { config.reachable(true) } else { config };
+        let mut setup =
+            Setup::default().config(config.dial_private(self.dial_private || file.dial_private));
+        let servers = if self.stun.is_empty() { file.stun } else { self.stun };
+        for server in &servers {
+            setup = server.look_up(STUN_PORT)?.into_iter().fold(setup, Setup::stun_server);
+        }
         if let Some(path) = self.key.or(file.key) {
             setup = setup.identity(files::read_key(&path)?);
         }
         Ok(Settings {
             setup,
+            has_stun_servers: !servers.is_empty(),
             listen: self.listen.or(file.listen),
             portals: if self.portal.is_empty() { file.portal } else { self.portal },
             dns_seed: self.dns_seed.or(file.dns_seed),
@@ -236,11 +297,15 @@ impl Settings {
         !self.portals.is_empty() || self.dns_seed.is_some()
     }
 
+    pub fn has_stun_servers(&self) -> bool {
+        self.has_stun_servers
+    }
+
     /// The portals' addresses, looked up. Those that were named without a port have port 0.
     fn look_up(&self) -> Result<Vec<SocketAddr>> {
         let mut addrs = Vec::new();
-        for Portal { host, port } in &self.portals {
-            addrs.extend(relaygrid_tokio::resolve(&format!("{host}:{}", port.unwrap_or(0)))?);
+        for portal in &self.portals {
+            addrs.extend(portal.look_up(0)?);
         }
         if let Some(server) = self.dns_seed {
             addrs.extend(relaygrid_tokio::dns_seeds(server, &self.dns_suffix)?);

@@ -46,7 +46,8 @@ impl fmt::Debug for ChannelId {
     }
 }
 
-/// How a member chooses among those that offer to be its neighbours.
+/// How a member chooses among those that offer to be its neighbours. Under every rule, an offer that
+/// would need a relay waits 750 ms for a better one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConnectionRule {
@@ -56,6 +57,8 @@ pub enum ConnectionRule {
     /// The fastest, the slowest and the rest at random, which keeps far members in touch. It asks
     /// twice as many, and waits 750 ms for their answers.
     Spread,
+    /// The best by the node's [`Ranking`](crate::Ranking). It asks and waits as `Spread` does.
+    Ranked,
 }
 
 /// Which channel to join, through whom, and by what rules.

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::error::RangeError;
+use crate::{Ranking, error::RangeError, ranking::FAIR_CAPACITY_KBIT};
 
 const MIB: usize = 1 << 20;
 
@@ -25,6 +25,12 @@ pub struct Config {
     pub(crate) link_timeout: Duration,
     pub(crate) upkeep_interval: Duration,
     pub(crate) name_life: Duration,
+    pub(crate) ranking: Ranking,
+    pub(crate) capacity_kbit: u32,
+    pub(crate) relay_rate: u64,
+    pub(crate) relay_rate_per_link: u64,
+    pub(crate) is_reachable: bool,
+    pub(crate) dials_private: bool,
 }
 
 impl Default for Config {
@@ -40,6 +46,12 @@ impl Default for Config {
             link_timeout: Duration::from_secs(8),
             upkeep_interval: Duration::from_secs(20),
             name_life: Duration::from_secs(30 * 60),
+            ranking: Ranking::default(),
+            capacity_kbit: FAIR_CAPACITY_KBIT,
+            relay_rate: 4 << 20,
+            relay_rate_per_link: 1 << 20,
+            is_reachable: false,
+            dials_private: false,
         }
     }
 }
@@ -57,6 +69,51 @@ impl Config {
             name_life: Duration::from_secs(6 * 3600),
             ..Self::default()
         }
+    }
+
+    /// For a node on a server, which others name as their portal. It is [reachable](Self::reachable),
+    /// has a capacity of 1 Gbit/s, and relays 64 MiB/s in all and 8 MiB/s for one link.
+    pub fn portal() -> Self {
+        Self {
+            is_reachable: true,
+            capacity_kbit: 1_000_000,
+            relay_rate: 64 << 20,
+            relay_rate_per_link: 8 << 20,
+            ..Self::default()
+        }
+    }
+
+    /// Says that strangers can reach this node's port, whatever its NAT seems to be, as when that one
+    /// port is forwarded. It then routes and relays. So does any node that is given nobody to contact.
+    pub fn reachable(self, is_reachable: bool) -> Self {
+        Self { is_reachable, ..self }
+    }
+
+    /// Whether private and loopback addresses that others name are dialled even by a node that is not
+    /// in such a network itself (they are not).
+    pub fn dial_private(self, dials_private: bool) -> Self {
+        Self { dials_private, ..self }
+    }
+
+    /// How neighbours, relays and the ring's entries are chosen.
+    pub fn ranking(self, ranking: Ranking) -> Self {
+        Self { ranking, ..self }
+    }
+
+    /// What this node tells others that it can send, in kbit/s (10,000). It limits nothing.
+    pub fn capacity(self, capacity_kbit: u32) -> Self {
+        Self { capacity_kbit, ..self }
+    }
+
+    /// How many bytes a second this node relays for others (4 MiB). More is dropped. With 0, it is
+    /// never chosen as a relay.
+    pub fn relay_rate(self, relay_rate: u64) -> Self {
+        Self { relay_rate, ..self }
+    }
+
+    /// The same for what comes from one link (1 MiB).
+    pub fn relay_rate_per_link(self, relay_rate_per_link: u64) -> Self {
+        Self { relay_rate_per_link, ..self }
     }
 
     /// How often a member drops slow neighbours, makes itself known, and looks for islands (20 s).

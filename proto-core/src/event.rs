@@ -26,6 +26,9 @@ pub enum Event {
     Status(Status),
     /// The member's neighbours changed. This is the whole set, sorted.
     Neighbours(Vec<PeerId>),
+    /// The neighbours that are reached through a relay changed. This is all of them, sorted. A link
+    /// often starts relayed and turns direct within a second.
+    Relayed(Vec<PeerId>),
     /// The members that have [listed themselves](crate::ChannelSpec::roster) changed. This is the
     /// whole set, sorted, with this member if it is listed. One that crashes stays on it for 15 s,
     /// or 0.75 s for each member listed if that is more.

@@ -49,8 +49,10 @@ mod event;
 mod identity;
 mod link;
 mod membership;
+mod nat;
 mod node;
 mod overlay;
+mod ranking;
 mod relay;
 mod ring;
 mod roster;
@@ -74,12 +76,14 @@ pub use self::{
     },
     event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
     identity::{Identity, PeerId},
+    nat::{NatBehaviour, NatKind, NatStatus},
     node::{Node, RingAccess},
+    ranking::{Candidate, Ranking},
     ring::{
         Answer, Delivery, Instance, Name, QueryId, Receipt, Resolution, RingEvent, RingStats,
         Splitting, Voucher,
     },
-    route::{Route, Transmit},
+    route::{ExtraSocket, Route, Transmit},
     stats::{ChannelStats, LinkStats, Stats},
     time::Instant,
 };

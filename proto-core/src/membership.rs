@@ -3,6 +3,8 @@
 
 use alloc::{string::String, vec::Vec};
 
+use core::time::Duration;
+
 use bytes::Bytes;
 use rand::RngExt;
 use tracing::{debug, debug_span};
@@ -24,6 +26,8 @@ use crate::{
     },
 };
 
+const JUST_HEARD: Duration = Duration::from_secs(1);
+
 pub struct Membership {
     pub id: ChannelId,
     /// For a sub-channel, its parent and its name there.
@@ -38,6 +42,8 @@ pub struct Membership {
     pub status: Status,
     /// Sorted.
     pub neighbours: Vec<PeerId>,
+    /// Those of them that are behind a relay.
+    pub relayed: Vec<PeerId>,
     bytes_sent: u64,
     bytes_received: u64,
 }
@@ -47,6 +53,7 @@ pub struct Membership {
 struct Told {
     status: Option<Status>,
     neighbours: Vec<PeerId>,
+    relayed: Vec<PeerId>,
     handed_on: u64,
     /// That `publish` had no room, and that `send_to` had none on these links.
     full: (bool, Vec<LinkId>),
@@ -73,6 +80,7 @@ impl Membership {
             told: Told::default(),
             ring_errands: Vec::new(),
             neighbours: Vec::new(),
+            relayed: Vec::new(),
             bytes_sent: 0,
             bytes_received: 0,
         }
@@ -166,9 +174,12 @@ impl Membership {
                 Action::Send(target, message) => {
                     let link = match target {
                         Target::Link(link) => Some(link),
-                        Target::Contact(to) if message.is_for_seeker() => links.reconnect(now, to),
-                        Target::Contact(to) => links.connect(now, to.addr, Some(to.peer)),
-                        Target::Address(addr) => links.connect(now, addr, None),
+                        // A seeker may have just restarted, and so lost the link that we have.
+                        Target::Contact(to) if message.is_for_seeker() => {
+                            links.connect_if_silent(now, to, JUST_HEARD)
+                        }
+                        Target::Contact(to) => links.connect(now, to),
+                        Target::Address(addr) => links.connect(now, addr),
                     };
                     match (link, target) {
                         // What only passes through must not cost two honest members their link.
@@ -203,10 +214,15 @@ impl Membership {
             }
         }
         self.neighbours.clear();
+        self.relayed.clear();
         if self.relay.is_started() {
             self.overlay.set_member();
             self.neighbours.extend(self.overlay.neighbours().map(|remote| remote.peer()));
             self.neighbours.sort_unstable();
+            self.relayed.extend(
+                self.overlay.neighbours().filter(|it| it.addr.is_none()).map(|it| it.peer()),
+            );
+            self.relayed.sort_unstable();
         }
         let status = self.overlay.status(self.relay.is_started());
         if core::mem::replace(&mut self.status, status) != status {
@@ -283,6 +299,8 @@ impl Membership {
             Some(Event::Status(self.status))
         } else if self.told.neighbours != self.neighbours {
             Some(Event::Neighbours(self.neighbours.clone()))
+        } else if self.told.relayed != self.relayed {
+            Some(Event::Relayed(self.relayed.clone()))
         } else if (publish && self.relay.is_writable())
             || direct.iter().any(|&it| !self.directs.is_full(it))
         {
@@ -304,6 +322,7 @@ impl Membership {
         match &event {
             Some(Event::Status(status)) => self.told.status = Some(*status),
             Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
+            Some(Event::Relayed(peers)) => self.told.relayed.clone_from(peers),
             Some(Event::Writable) => {
                 self.told.full.0 &= !self.relay.is_writable();
                 self.told.full.1.retain(|&link| self.directs.is_full(link));
@@ -357,7 +376,11 @@ impl Membership {
             || self.overlay.deadline().is_some_and(|at| at <= now)
         {
             let _span = debug_span!("channel", id = ?self.id).entered();
-            self.overlay.handle_timeout(now, || self.relay.is_settled(), |link| links.rtt(link));
+            self.overlay.handle_timeout(
+                now,
+                || self.relay.is_settled(),
+                |link| Some(links.remote(link)?.rtt),
+            );
             self.carry_out(now, links);
         }
     }

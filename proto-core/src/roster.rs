@@ -9,7 +9,7 @@ use alloc::{
     string::String,
     vec::Vec,
 };
-use core::{net::SocketAddr, time::Duration};
+use core::time::Duration;
 
 use crate::{
     ChannelId, Contact, Identity, Instant, PeerId, SubChannel,
@@ -41,7 +41,7 @@ struct Entry {
     note: Note,
     signature: Signature,
     /// `None` for our own.
-    addr: Option<SocketAddr>,
+    author: Option<Contact>,
     until: Instant,
 }
 
@@ -102,7 +102,7 @@ impl Roster {
         self.store(Entry {
             note: self.own.clone(),
             signature,
-            addr: None,
+            author: None,
             until: now + LIVES * pause,
         });
     }
@@ -115,8 +115,7 @@ impl Roster {
         self.changed[0] |= entry.note.is_listed != was_listed;
         self.changed[1] |= entry.note.sub_channels != was_in;
         for name in entry.note.sub_channels.iter().filter(|name| !was_in.contains(name)) {
-            let contact = entry.addr.map(|addr| Contact { peer: origin.peer, addr });
-            self.sightings.extend(contact.map(|contact| (self.channel.sub_channel(name), contact)));
+            self.sightings.extend(entry.author.map(|it| (self.channel.sub_channel(name), it)));
         }
         self.lapses.set(origin, Some(entry.until));
         self.notes.insert(origin, entry);
@@ -148,7 +147,7 @@ impl Roster {
         from: Remote,
         message: RosterMessage,
     ) -> Result<(), Violation> {
-        let RosterMessage::Note { note, signature, addr, life_ms } = message;
+        let RosterMessage::Note { note, signature, author, life_ms } = message;
         let (origin, version) = (note.origin, note.version);
         let known = self.notes.get(&origin).map(|entry| entry.note.version);
         if !self.unsent.contains_key(&from.link)
@@ -169,7 +168,8 @@ impl Roster {
             let longest = RENEWAL_PER_NOTE * MAX_NOTES as u32 * LIVES;
             let until =
                 now + Duration::from_millis(life_ms.into()).min(longest).saturating_sub(TOLL);
-            self.store(Entry { note, signature, addr: addr.or(Some(from.contact.addr)), until });
+            let author = Some(Contact { peer: origin.peer, ..author.unwrap_or(from.contact) });
+            self.store(Entry { note, signature, author, until });
         }
         self.unsent.entry(from.link).and_modify(|unsent| _ = unsent.remove(&origin));
         Ok(())
@@ -182,11 +182,11 @@ impl Roster {
 
     pub fn poll_message(&mut self, now: Instant, link: LinkId) -> Option<RosterMessage> {
         let origin = self.unsent.get_mut(&link)?.pop_first()?;
-        let Entry { ref note, signature, addr, until } = *self.notes.get(&origin)?;
+        let Entry { ref note, signature, author, until } = *self.notes.get(&origin)?;
         Some(RosterMessage::Note {
             note: note.clone(),
             signature,
-            addr,
+            author,
             life_ms: (until - now).as_millis() as u32,
         })
     }
@@ -224,7 +224,7 @@ impl Roster {
     pub fn contacts_in(&self, name: &String) -> impl Iterator<Item = Contact> {
         let inside =
             self.notes.values().filter(move |entry| entry.note.sub_channels.contains(name));
-        inside.filter_map(|entry| Some(Contact { peer: entry.note.origin.peer, addr: entry.addr? }))
+        inside.filter_map(|entry| entry.author)
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -1,6 +1,6 @@
 //! Counters.
 
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
 use crate::Contact;
 
@@ -30,6 +30,10 @@ pub struct Stats {
     pub over_limit: u64,
     /// Links closed because the peer sent what no correct node sends.
     pub violations: u64,
+    /// The size of the datagrams relayed for others.
+    pub bytes_relayed: u64,
+    /// Datagrams not relayed: over a quota, or for a peer that has no link to this node.
+    pub not_relayed: u64,
 }
 
 impl Stats {
@@ -45,6 +49,8 @@ impl Stats {
 pub struct LinkStats {
     /// Who is at the other end.
     pub contact: Contact,
+    /// The node that the link runs through, or `None` if it is direct.
+    pub relay: Option<SocketAddr>,
     /// The smoothed round trip.
     pub rtt: Duration,
     /// The largest datagram that the path is known to carry.

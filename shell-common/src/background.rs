@@ -106,7 +106,7 @@ impl<S: Socket> Background<S> {
             Next::Again
         } else {
             state.driver = Some(waker.clone());
-            let deadline = state.node.poll_timeout().map(|at| shared.clock.to_std(at));
+            let deadline = self.pump.deadline(&state.node).map(|at| shared.clock.to_std(at));
             Next::Wait { deadline, writable: turn == Turn::Blocked }
         };
         drop(guard);

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelStats, Contact, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE, PeerId,
+    Bytes, Candidate, ChannelId, ChannelStats, Contact, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE, PeerId,
     PublishError, RangeError, Status, SubChannel,
 };
 
@@ -81,6 +81,16 @@ impl Channel {
     /// The member's neighbours, sorted.
     pub fn neighbours(&self) -> Vec<PeerId> {
         self.call(|node, id| node.neighbours(id).to_vec()).unwrap_or_default()
+    }
+
+    /// The neighbours that are reached through a relay, sorted.
+    pub fn relayed(&self) -> Vec<PeerId> {
+        self.call(|node, id| node.relayed(id).to_vec()).unwrap_or_default()
+    }
+
+    /// This member and its neighbours, from the best host of a game to the worst as this member sees them.
+    pub fn rank_hosts(&self) -> Vec<Candidate> {
+        self.call(|node, id| node.rank_hosts(id)).unwrap_or_default()
     }
 
     /// Members to give to `ChannelSpec::known_members` at the next start, likeliest first.

@@ -5,6 +5,7 @@ mod background;
 mod channel;
 mod clock;
 mod events;
+mod extras;
 mod gateway;
 mod node;
 mod pump;
@@ -25,12 +26,13 @@ pub use self::{
 /// Everything that applications use.
 pub mod api {
     pub use relaygrid_core::{
-        Answer, Bytes, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule, Contact,
-        Delivery, Direct, Epoch, Event, Gap, Identity, Instance, JoinError, KeyError, LinkStats,
-        MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
-        Message, Name, NameError, ParseContactError, ParsePeerIdError, PeerId, PublishError,
-        QueryId, RangeError, Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats,
-        Seeking, Splitting, Stats, Status, SubChannel, Voucher,
+        Answer, Bytes, Candidate, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule,
+        Contact, Delivery, Direct, Epoch, Event, Gap, Identity, Instance, JoinError, KeyError,
+        LinkStats, MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE,
+        MAX_SPLIT_PAYLOAD, Message, Name, NameError, NatBehaviour, NatKind, NatStatus,
+        ParseContactError, ParsePeerIdError, PeerId, PublishError, QueryId, RangeError, Ranking,
+        Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats, Seeking, Splitting,
+        Stats, Status, SubChannel, Voucher,
         dns::{Zone, ZoneError},
     };
 

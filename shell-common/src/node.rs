@@ -3,7 +3,7 @@
 use std::{fmt, io, net::SocketAddr, sync::Arc};
 
 use futures_lite::future::block_on;
-use relaygrid_core::{ChannelSpec, JoinError, LinkStats, PeerId, Stats};
+use relaygrid_core::{ChannelSpec, JoinError, LinkStats, NatStatus, PeerId, Stats};
 
 use crate::{
     api::{Channel, Events, Ring},
@@ -58,6 +58,24 @@ impl Node {
     /// The node's counters.
     pub fn stats(&self) -> Stats {
         self.shared().lock().node.stats()
+    }
+
+    /// What the node knows of its NAT.
+    pub fn nat(&self) -> NatStatus {
+        self.shared().lock().node.nat().clone()
+    }
+
+    /// Waits until that differs from `known`. It returns `None` if the node stops first.
+    pub async fn nat_change(&self, known: &NatStatus) -> Option<NatStatus> {
+        let until = Until::NatDiffers(Arc::new(known.clone()));
+        self.shared()
+            .when(until, |state| Some(state.node.nat()).filter(|&it| it != known).cloned())
+            .await
+    }
+
+    /// [`nat_change`](Self::nat_change), for code that is not async.
+    pub fn nat_change_blocking(&self, known: &NatStatus) -> Option<NatStatus> {
+        block_on(self.nat_change(known))
     }
 
     /// The handle for names, keys and lists of peers.

@@ -3,11 +3,17 @@
 use std::{
     fmt, io,
     net::{SocketAddr, UdpSocket},
+    time::Duration,
 };
 
-use relaygrid_core::{Node, Transmit};
+use relaygrid_core::{Instant, Node, Transmit};
 
-use crate::{Clock, Socket, api::Setup, clock::wall_time, udp::Udp};
+use crate::{
+    Clock, Socket, api::Setup, clock::wall_time, extras::Extras, setup::interfaces, udp::Udp,
+};
+
+/// How often a node that is awake anyway is told the machine's addresses.
+const INTERFACE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// How a turn reaches the node. A shared one is unlocked during system calls.
 pub trait Access {
@@ -34,6 +40,8 @@ pub enum Turn {
 /// Moves datagrams between a socket and a node.
 pub struct Pump<S> {
     udp: Udp<S>,
+    extras: Extras,
+    next_interfaces: Instant,
     clock: Clock,
     buffer: Vec<u8>,
     /// A batch in `buffer` that the socket has not taken whole, and how much it has taken.
@@ -47,7 +55,18 @@ impl<S: Socket> Pump<S> {
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<(Self, Node)> {
         let (node, socket, clock) = setup.build()?;
-        Ok((Self { udp: Udp::new(socket, adopt)?, clock, buffer: Vec::new(), parked: None }, node))
+        let (extras, next_interfaces) = (Extras::default(), clock.now() + INTERFACE_INTERVAL);
+        Ok((
+            Self {
+                udp: Udp::new(socket, adopt)?,
+                extras,
+                next_interfaces,
+                clock,
+                buffer: Vec::new(),
+                parked: None,
+            },
+            node,
+        ))
     }
 
     /// Moves to a new socket at `addr`. If that fails, the old one stays.
@@ -65,6 +84,7 @@ impl<S: Socket> Pump<S> {
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<()> {
         (self.udp, self.parked) = (Udp::new(socket, adopt)?, None);
+        self.next_interfaces = Instant::ZERO;
         Ok(())
     }
 
@@ -83,6 +103,11 @@ impl<S: Socket> Pump<S> {
         self.clock
     }
 
+    /// When the next turn is due.
+    pub fn deadline(&self, node: &Node) -> Option<Instant> {
+        node.poll_timeout().into_iter().chain(self.extras.deadline()).min()
+    }
+
     /// Reads up to `budget` batches, and sends up to eight times as many, since one in may be one
     /// out to each neighbour.
     pub fn turn(&mut self, node: &mut impl Access, budget: usize) -> io::Result<Turn> {
@@ -98,7 +123,14 @@ impl<S: Socket> Pump<S> {
             });
         }
         let now = self.clock.now();
+        if self.next_interfaces <= now {
+            self.next_interfaces = now + INTERFACE_INTERVAL;
+            interfaces(self.local_addr())
+                .into_iter()
+                .for_each(|ips| node.with(|node| node.set_interfaces(now, ips)));
+        }
         node.with(|node| {
+            self.extras.poll(now, node);
             node.set_wall_time(now, wall_time());
             node.handle_timeout(now);
         });
@@ -114,6 +146,15 @@ impl<S: Socket> Pump<S> {
                 Some((node.with(|node| node.poll_transmit(now, segments, &mut self.buffer))?, 0))
             });
             let Some((transmit, sent)) = next else { return Turn::Done };
+            if let Some(id) = transmit.route.socket() {
+                self.extras.send(
+                    id,
+                    self.udp.local_addr.ip(),
+                    transmit.route.remote(),
+                    &self.buffer,
+                );
+                continue;
+            }
             let sent = sent + self.udp.send(&transmit, &self.buffer[sent..]);
             if sent < self.buffer.len() {
                 self.parked = Some((transmit, sent));

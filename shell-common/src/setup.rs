@@ -21,6 +21,7 @@ pub struct Setup {
     listen: Vec<SocketAddr>,
     identity: Option<Identity>,
     config: Config,
+    stun_servers: Vec<SocketAddr>,
 }
 
 impl Setup {
@@ -45,6 +46,12 @@ impl Setup {
         Self { config, ..self }
     }
 
+    /// Adds a STUN server to ask about the node's NAT, beside its portals and peers.
+    pub fn stun_server(mut self, addr: SocketAddr) -> Self {
+        self.stun_servers.push(addr);
+        self
+    }
+
     pub(crate) fn build(self) -> io::Result<(relaygrid_core::Node, UdpSocket, Clock)> {
         let anywhere = [(Ipv6Addr::UNSPECIFIED, 0).into(), (Ipv4Addr::UNSPECIFIED, 0).into()];
         let addrs = if self.listen.is_empty() { &anywhere[..] } else { &self.listen };
@@ -55,8 +62,17 @@ impl Setup {
         let mut node = relaygrid_core::Node::new(self.config, identity, random()?, clock.now());
         node.set_wall_time(clock.now(), wall_time());
         node.set_local_addr(clock.now(), socket.local_addr()?);
+        node.set_interfaces(clock.now(), interfaces(socket.local_addr()?).unwrap_or_default());
+        node.allow_extra_sockets();
+        self.stun_servers.into_iter().for_each(|addr| node.add_stun_server(clock.now(), addr));
         Ok((node, socket, clock))
     }
+}
+
+/// The machine's addresses, if a socket at `bound` has them all and the system will say.
+pub(crate) fn interfaces(bound: SocketAddr) -> Option<Vec<IpAddr>> {
+    let all = bound.ip().is_unspecified().then(if_addrs::get_if_addrs)?.ok()?;
+    Some(all.iter().map(if_addrs::Interface::ip).collect())
 }
 
 /// A new identity, from the operating system's randomness.

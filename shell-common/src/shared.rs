@@ -12,7 +12,7 @@ use std::{
     task::{Poll, Waker},
 };
 
-use relaygrid_core::{Answer, ChannelId, Name, PeerId, QueryId, RingError, RingEvent};
+use relaygrid_core::{Answer, ChannelId, Name, NatStatus, PeerId, QueryId, RingError, RingEvent};
 use thiserror::Error;
 
 use crate::Clock;
@@ -27,7 +27,7 @@ pub struct Closed;
 pub(crate) type Ticket = u64;
 
 /// What a task waits for.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) enum Until {
     Readable(Ticket),
     Writable(Ticket),
@@ -37,6 +37,7 @@ pub(crate) enum Until {
     Answered(QueryId),
     Lapsed,
     Delivered,
+    NatDiffers(Arc<NatStatus>),
     Stopped,
 }
 
@@ -90,11 +91,11 @@ impl State {
         }
     }
 
-    fn has_come(&self, until: Until) -> bool {
+    fn has_come(&self, until: &Until) -> bool {
         let node = &self.node;
         let test =
             |ticket, test: &dyn Fn(ChannelId) -> bool| self.channel(ticket).ok().is_none_or(test);
-        match until {
+        match *until {
             Until::Readable(ticket) => test(ticket, &|it| node.has_event(it)),
             Until::Writable(ticket) => test(ticket, &|it| node.is_writable(it)),
             Until::WritableToward(ticket, peer) => {
@@ -108,6 +109,7 @@ impl State {
             Until::Answered(query) => self.answers.get(&query).is_some_and(Option::is_some),
             Until::Lapsed => !self.lapsed.is_empty(),
             Until::Delivered => node.has_delivery(),
+            Until::NatDiffers(ref known) => node.nat() != &**known,
             Until::Stopped => false,
         }
     }
@@ -124,7 +126,7 @@ impl State {
     /// Takes the wakers of those whose wait is over. They are to be woken outside the lock.
     pub fn take_ready(&mut self, ready: &mut Vec<Waker>) {
         let mut waiters = std::mem::take(&mut self.waiters);
-        let over = waiters.extract_if(.., |_, (until, _)| self.has_come(*until));
+        let over = waiters.extract_if(.., |_, (until, _)| self.has_come(until));
         ready.extend(over.map(|(_, (_, waker))| waker));
         self.waiters = waiters;
     }
@@ -185,11 +187,11 @@ impl Shared {
         let mut subscription = Subscription { shared: self, id: None };
         poll_fn(|context| {
             self.call(|state| {
-                if state.has_come(until) {
+                if state.has_come(&until) {
                     return Poll::Ready(call(state));
                 }
                 let id = *subscription.id.get_or_insert_with(|| state.new_id());
-                state.subscribe(id, until, context.waker());
+                state.subscribe(id, until.clone(), context.waker());
                 Poll::Pending
             })
         })

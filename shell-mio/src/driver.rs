@@ -57,7 +57,7 @@ impl Driver {
         self.pump.local_addr()
     }
 
-    /// The node, for its id, statuses, neighbours and counters.
+    /// The node, for its id, NAT, statuses, neighbours and counters.
     pub fn node(&self) -> &Node {
         &self.node
     }
@@ -76,7 +76,7 @@ impl Driver {
         match self.last_turn {
             Turn::Unfinished => Some(Duration::ZERO),
             Turn::Done if self.node.wants_to_transmit() => Some(Duration::ZERO),
-            _ => self.node.poll_timeout().map(|deadline| deadline - self.pump.clock().now()),
+            _ => self.pump.deadline(&self.node).map(|deadline| deadline - self.pump.clock().now()),
         }
     }
 

@@ -43,6 +43,11 @@ impl Graph {
         &self.hosts
     }
 
+    /// How many edges there are.
+    pub fn links(&self) -> usize {
+        self.edges.iter().map(Vec::len).sum::<usize>() / 2
+    }
+
     fn distances(&self, from: usize) -> Vec<Option<u16>> {
         let mut distances = vec![None; self.hosts.len()];
         distances[from] = Some(0);

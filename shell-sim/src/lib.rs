@@ -24,8 +24,11 @@ mod audit;
 mod graph;
 mod machine;
 mod network;
+mod router;
 mod scenario;
 mod sim;
+mod topology;
+mod transport;
 
 pub use relaygrid_core::*;
 
@@ -33,8 +36,10 @@ pub use self::{
     audit::{Audit, BrokenPromise},
     graph::Graph,
     network::Network,
+    router::Nat,
     scenario::{Progress, Report, Scenario, ScenarioError},
     sim::{Datagram, Host, Sim},
+    topology::Router,
 };
 
 type Rng = rand_chacha::ChaCha8Rng;

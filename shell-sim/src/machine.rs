@@ -2,14 +2,19 @@
 //!
 //! A machine touches nothing outside itself, so many can run at once.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
 
 use relaygrid_core::{
-    ChannelId, Config, Delivery, Event, Identity, Instant, Node, RingEvent, Route, Status,
+    ChannelId, Config, Delivery, Event, ExtraSocket, Identity, Instant, Node, RingEvent, Route,
+    Status,
 };
 use tracing::info_span;
 
-use crate::{Datagram, Network, network::Line};
+use crate::{Datagram, Network, network::Line, topology::Lan};
 
 /// What a machine has done, for the simulation to act on.
 pub(crate) enum Output {
@@ -27,6 +32,8 @@ enum Input {
 
 /// What a socket holds for a process that is not running.
 const SOCKET_BUFFER: usize = 256;
+/// Apart from channels' ports, and from those that a move gives.
+const EXTRA_PORTS: std::ops::Range<u16> = 33_000..49_000;
 
 /// A machine's monotonic clock.
 #[derive(Clone, Copy)]
@@ -59,10 +66,17 @@ pub(crate) struct Machine {
     pub config: Config,
     pub identity: Identity,
     pub addr: SocketAddr,
+    pub lan: Lan,
+    pub ipv6: Option<IpAddr>,
+    /// The extra sockets, their ports, and the last port given to one.
+    extras: (Vec<(ExtraSocket, u16)>, u16),
     pub is_up: bool,
     pub is_reading: bool,
     /// Each channel, and whether the member has yet connected to it.
     pub channels: Vec<(ChannelId, bool)>,
+    /// The joins that have yet to be completed, and how long the others took.
+    pub joining: Vec<(ChannelId, Instant)>,
+    pub joined: Vec<Duration>,
     pub events: Vec<(ChannelId, Event)>,
     pub ring_events: Vec<RingEvent>,
     pub deliveries: Vec<Delivery>,
@@ -84,19 +98,24 @@ pub(crate) struct Machine {
 impl Machine {
     pub fn new(
         now: Instant,
-        addr: SocketAddr,
+        (lan, addr): (Lan, SocketAddr),
         identity: Identity,
         config: Config,
         seed: [u8; 32],
     ) -> Self {
-        Self {
+        let mut machine = Self {
             node: Node::new(config.clone(), identity.clone(), seed, now),
             config,
             identity,
             addr,
+            lan,
+            ipv6: None,
+            extras: (Vec::new(), 0),
             is_up: true,
             is_reading: true,
             channels: Vec::new(),
+            joining: Vec::new(),
+            joined: Vec::new(),
             events: Vec::new(),
             ring_events: Vec::new(),
             deliveries: Vec::new(),
@@ -110,7 +129,43 @@ impl Machine {
             inputs: BTreeMap::new(),
             received: 0,
             outputs: Vec::new(),
-        }
+        };
+        machine.boot(now);
+        machine
+    }
+
+    /// What a shell tells a new node.
+    pub fn boot(&mut self, now: Instant) {
+        self.node.allow_extra_sockets();
+        self.node
+            .set_local_addr(self.clock.read(now), (Ipv6Addr::UNSPECIFIED, self.addr.port()).into());
+        self.show_interfaces(now);
+    }
+
+    pub fn show_interfaces(&mut self, now: Instant) {
+        self.node
+            .set_interfaces(self.clock.read(now), [self.addr.ip()].into_iter().chain(self.ipv6));
+    }
+
+    /// The route by which a datagram reaches the node, if a socket is there.
+    fn route(&self, from: SocketAddr, to: SocketAddr) -> Option<Route> {
+        let extra = self.extras.0.iter().find(|it| it.1 == to.port()).map(|it| it.0);
+        let is_ours = self.is_up && (to.ip() == self.addr.ip() || Some(to.ip()) == self.ipv6);
+        (is_ours && (to.port() == self.addr.port() || extra.is_some()))
+            .then(|| Route::new(from).with_socket(extra))
+    }
+
+    /// Where a datagram leaves from, if the machine has an address of its family.
+    fn source(&mut self, route: Route) -> Option<SocketAddr> {
+        let (open, last) = &mut self.extras;
+        let port = route.socket().map_or(self.addr.port(), |id| {
+            open.iter().find(|it| it.0 == id).map(|it| it.1).unwrap_or_else(|| {
+                *last = (*last + 1) % EXTRA_PORTS.len() as u16;
+                open.push((id, EXTRA_PORTS.start + *last));
+                EXTRA_PORTS.start + *last
+            })
+        });
+        Some((if route.remote().is_ipv4() { self.addr.ip() } else { self.ipv6? }, port).into())
     }
 
     pub fn receive(&mut self, at: Instant, datagram: Datagram, network: &Network) {
@@ -160,12 +215,14 @@ impl Machine {
                         .for_each(|(at, it)| self.schedule(at, Input::Delivery(it)));
                     continue;
                 }
-                Some(Input::Delivery(Datagram { from, to, mut bytes, .. }))
-                    if self.is_up && to == self.addr =>
-                {
-                    self.node.handle_datagram(self.clock.read(now), Route::new(from), &mut bytes);
+                Some(Input::Delivery(Datagram { from, to, mut bytes, .. })) => {
+                    let Some(route) = self.route(from, to) else { continue };
+                    self.node.handle_datagram(self.clock.read(now), route, &mut bytes);
                 }
-                Some(Input::Delivery(_)) => continue,
+                None if !self.is_up => {
+                    self.wake = None;
+                    continue;
+                }
                 None => self.node.handle_timeout(self.clock.read(now)),
             }
             self.turn(now, buffer);
@@ -178,6 +235,12 @@ impl Machine {
             *has_connected = self.node.status(*channel).is_some_and(Status::is_connected);
             self.outputs.extend(has_connected.then_some((now, Output::Connected(*channel))));
         }
+        let is_over = |&mut (channel, _): &mut _| {
+            self.node.status(channel).is_none_or(|it| it == Status::FullyConnected)
+        };
+        let over =
+            self.joining.extract_if(.., is_over).filter(|it| self.node.status(it.0).is_some());
+        self.joined.extend(over.map(|(_, since)| now - since));
         while self.is_reading
             && let Some((channel, event)) = self.node.poll_event()
         {
@@ -188,7 +251,9 @@ impl Machine {
             self.deliveries.extend(std::iter::from_fn(|| self.node.poll_delivery()));
         }
         while let Some(transmit) = self.node.poll_transmit(self.clock.read(now), 64, buffer) {
-            let (from, to) = (self.addr, transmit.route.remote());
+            let (Some(from), to) = (self.source(transmit.route), transmit.route.remote()) else {
+                continue;
+            };
             let datagrams = buffer.chunks(transmit.segment_size).map(|it| Datagram {
                 at: now,
                 from,
@@ -197,6 +262,7 @@ impl Machine {
             });
             self.outputs.extend(datagrams.map(|datagram| (now, Output::Sent(datagram))));
         }
+        self.extras.0.retain(|&(id, _)| self.node.extra_sockets().any(|it| it == id));
         self.wake = self.node.poll_timeout().map(|at| self.clock.reaches(at).max(now));
     }
 }

@@ -1,9 +1,9 @@
 //! The hosts, and the loop that moves time and datagrams between them.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashMap,
     fmt,
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
@@ -13,17 +13,16 @@ use relaygrid_core::{
     Bytes, ChannelId, ChannelSpec, Config, Delivery, Event, Identity, Instant, JoinError, Node,
     PeerId, PublishError, RangeError, RingAccess, RingEvent,
 };
-use sha2::{Digest, Sha256};
+use sha2::Digest;
 
 use crate::{
-    Audit, Graph, Network, Rng,
+    Audit, Graph, Nat, Network, Rng, Router,
     audit::Ledger,
     machine::{Clock, Machine, Output},
-    network::Paths,
+    topology::Place,
+    transport::Transport,
 };
 
-/// Hosts are numbered upward from here, in the range that is set aside for benchmarks.
-const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const PORT: u16 = 4100;
 /// The time of day at which every simulation starts.
 const EPOCH: Duration = Duration::from_secs(1_800_000_000);
@@ -42,15 +41,13 @@ pub struct Host(pub(crate) usize);
 pub struct Datagram {
     /// When it was sent. [`Sim::inject`] ignores this.
     pub at: Instant,
-    /// Its source.
+    /// Its source, as the routers on the way out have rewritten it.
     pub from: SocketAddr,
     /// Its destination.
     pub to: SocketAddr,
     /// Its payload.
     pub bytes: Vec<u8>,
 }
-
-type Filter = Box<dyn FnMut(&Datagram) -> bool + Send>;
 
 /// A virtual network of hosts.
 ///
@@ -59,20 +56,15 @@ type Filter = Box<dyn FnMut(&Datagram) -> bool + Send>;
 pub struct Sim {
     now: Instant,
     rng: Rng,
-    paths: Paths,
+    transport: Transport,
     machines: Vec<Machine>,
-    by_addr: HashMap<SocketAddr, Host>,
-    addresses_given: u32,
     /// When each machine next has something to do.
     due: Vec<Option<Instant>>,
-    filter: Option<Filter>,
-    blocked: HashSet<(Host, Host)>,
+
     sides: usize,
     keeps_events: bool,
     ledger: Ledger,
-    trace: Sha256,
-    bytes_sent: u64,
-    datagrams_sent: u64,
+
     /// Copies of messages received by members that have since gone.
     past_copies: u64,
     buffer: Vec<u8>,
@@ -84,20 +76,16 @@ impl Sim {
         let mut rng = Rng::seed_from_u64(seed);
         Self {
             now: Instant::ZERO,
-            paths: Paths::new(network, &mut rng),
+            transport: Transport::new(seed, network, &mut rng),
             rng,
             machines: Vec::new(),
-            by_addr: HashMap::new(),
-            addresses_given: 0,
+
             due: Vec::new(),
-            filter: None,
-            blocked: HashSet::new(),
+
             sides: 0,
             keeps_events: true,
             ledger: Ledger::default(),
-            trace: Sha256::new(),
-            bytes_sent: 0,
-            datagrams_sent: 0,
+
             past_copies: 0,
             buffer: Vec::new(),
         }
@@ -110,12 +98,12 @@ impl Sim {
 
     /// Changes the conditions from now on.
     pub fn set_network(&mut self, network: Network) {
-        self.paths.network = network;
+        self.transport.paths.network = network;
     }
 
     /// Shows every datagram to `filter` as it is sent, and drops those for which it returns false.
     pub fn set_filter(&mut self, filter: impl FnMut(&Datagram) -> bool + Send + 'static) {
-        self.filter = Some(Box::new(filter));
+        self.transport.filter = Some(Box::new(filter));
     }
 
     /// Whether events are kept for [`take_events`](Self::take_events) (they are). They are audited
@@ -132,10 +120,26 @@ impl Sim {
 
     /// Adds a host with this identity and these limits.
     pub fn add_host_with(&mut self, identity: Identity, config: Config) -> Host {
-        let (host, addr) = (Host(self.machines.len()), self.new_address());
-        self.machines.push(Machine::new(self.now, addr, identity, config, self.rng.random()));
+        self.add_host_behind(None, identity, config)
+    }
+
+    /// The same behind a router, or with `None` on the public network.
+    pub fn add_host_behind(
+        &mut self,
+        router: Option<Router>,
+        identity: Identity,
+        config: Config,
+    ) -> Host {
+        let host = Host(self.machines.len());
+        let addr = (self.transport.topology.assign(router, Place::Host(host)), PORT).into();
+        self.machines.push(Machine::new(
+            self.now,
+            (router, addr),
+            identity,
+            config,
+            self.rng.random(),
+        ));
         self.due.push(None);
-        self.by_addr.insert(addr, host);
         self.set_wall_time(host, self.wall_time());
         host
     }
@@ -154,12 +158,32 @@ impl Sim {
         Ok((hosts, spec.id()))
     }
 
-    fn new_address(&mut self) -> SocketAddr {
-        self.addresses_given += 1;
-        (Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + self.addresses_given - 1), PORT).into()
+    /// Adds a router behind another, or with `None` on the public network.
+    pub fn add_router(&mut self, nat: Nat, behind: Option<Router>) -> Router {
+        self.transport.topology.add_router(nat, behind)
     }
 
-    /// A host's address.
+    /// A router's outside address.
+    pub fn outside_ip(&self, router: Router) -> IpAddr {
+        self.transport.topology.outside(router)
+    }
+
+    /// Has a router forget its mappings and use other ports, at a new outside address if it `moves`.
+    pub fn rebind(&mut self, router: Router, moves: bool) {
+        self.transport.topology.rebind(router, moves);
+    }
+
+    /// Gives a host a public IPv6 address too, which no router filters.
+    pub fn add_ipv6(&mut self, host: Host) -> IpAddr {
+        let (now, ip) =
+            (self.now, Ipv6Addr::from_bits(0x2001_0db8 << 96 | (host.0 as u128) << 64 | 1).into());
+        self.transport.topology.claim(None, ip, Place::Host(host));
+        self.stir(host).ipv6 = Some(ip);
+        self.machines[host.0].show_interfaces(now);
+        ip
+    }
+
+    /// A host's IPv4 address on its own network.
     pub fn addr(&self, host: Host) -> SocketAddr {
         self.machines[host.0].addr
     }
@@ -176,9 +200,10 @@ impl Sim {
 
     /// Calls [`Node::join`].
     pub fn join(&mut self, host: Host, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        let now = self.clock(host);
+        let (began, now) = (self.now, self.clock(host));
         let machine = self.stir(host);
         let channel = machine.node.join(now, spec)?;
+        machine.joining.push((channel, began));
         machine.channels.push((channel, false));
         let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
         self.ledger.on_join(host, (channel, peer, epoch));
@@ -198,6 +223,7 @@ impl Sim {
         self.past_copies += machine.copies(channel);
         self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
         machine.channels.retain(|&(other, _)| other != channel);
+        machine.joining.retain(|&(other, _)| other != channel);
     }
 
     /// Calls [`Node::publish`].
@@ -300,13 +326,13 @@ impl Sim {
 
     /// Drops what one host sends to another, and not the reverse.
     pub fn block(&mut self, from: Host, to: Host) {
-        self.blocked.insert((from, to));
+        self.transport.blocked.insert((from, to));
     }
 
     /// Undoes every partition and block.
     pub fn heal(&mut self) {
         self.machines.iter_mut().for_each(|machine| machine.side = 0);
-        self.blocked.clear();
+        self.transport.blocked.clear();
     }
 
     /// Keeps a host's process from running. Its clock goes on, and its socket fills up.
@@ -357,6 +383,7 @@ impl Sim {
         let machine = &mut self.machines[host.0];
         let (config, identity) = (machine.config.clone(), machine.identity.clone());
         machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
+        machine.boot(self.now);
         machine.is_up = false;
     }
 
@@ -367,20 +394,23 @@ impl Sim {
         self.set_wall_time(host, self.wall_time());
     }
 
-    /// Gives a host a new address and port without telling its node, as a router might.
+    /// Gives a host a new address and port. Its node is told the address, and sends nothing for that.
+    /// For a host behind a router, it is the router that moves.
     pub fn change_address(&mut self, host: Host) {
-        let addr = (self.new_address().ip(), self.rng.random_range(49_152..=65_535));
-        self.move_to(host, addr.into());
+        if let Some(router) = self.machines[host.0].lan {
+            return self.rebind(router, true);
+        }
+        let (now, topology) = (self.now, &mut self.transport.topology);
+        topology.release(None, self.machines[host.0].addr.ip());
+        let addr =
+            (topology.assign(None, Place::Host(host)), self.rng.random_range(49_152..=65_535));
+        self.stir(host).addr = addr.into();
+        self.machines[host.0].show_interfaces(now);
     }
 
     /// Moves a host's node to another port of its address.
     pub fn set_port(&mut self, host: Host, port: u16) {
-        self.move_to(host, (self.addr(host).ip(), port).into());
-    }
-
-    fn move_to(&mut self, host: Host, addr: SocketAddr) {
-        self.by_addr.remove(&std::mem::replace(&mut self.machines[host.0].addr, addr));
-        self.by_addr.insert(addr, host);
+        self.machines[host.0].addr.set_port(port);
     }
 
     /// Stops or resumes the reading of events by a host's application.
@@ -395,9 +425,14 @@ impl Sim {
     }
 
     /// Delivers a datagram of the caller's making.
-    pub fn inject(&mut self, datagram: Datagram) {
-        if let Some(&host) = self.by_addr.get(&datagram.to) {
-            self.arrive(self.now, host, datagram);
+    pub fn inject(&mut self, mut datagram: Datagram) {
+        let Transport { topology, paths, .. } = &mut self.transport;
+        let place = topology.leave(self.now, None, &mut datagram.from, datagram.to);
+        if let Some(host) =
+            place.and_then(|it| topology.enter(self.now, it, datagram.from, &mut datagram.to))
+        {
+            self.machines[host.0].receive(self.now, datagram, &paths.network);
+            self.due[host.0] = self.machines[host.0].due();
         }
     }
 
@@ -419,21 +454,34 @@ impl Sim {
             .machines
             .iter()
             .flat_map(|it| it.channels.iter().map(|&(channel, _)| it.copies(channel)));
-        (self.bytes_sent, self.datagrams_sent, self.past_copies + copies.sum::<u64>())
+        (
+            self.transport.bytes_sent,
+            self.transport.datagrams_sent,
+            self.past_copies + copies.sum::<u64>(),
+        )
+    }
+
+    /// How long members have taken to be fully connected for the first time.
+    pub(crate) fn mean_join(&self) -> Duration {
+        let times = self.machines.iter().flat_map(|machine| &machine.joined);
+        times.clone().sum::<Duration>() / times.count().max(1) as u32
     }
 
     /// A hash of every datagram sent so far and its time, in hexadecimal.
     pub fn trace_hash(&self) -> String {
-        data_encoding::HEXLOWER.encode(&self.trace.clone().finalize())
+        data_encoding::HEXLOWER.encode(&self.transport.trace.clone().finalize())
     }
 
     /// Lets virtual time pass.
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.now + duration;
-        // Nothing that is sent arrives sooner than this, so for so long no host affects another.
-        let lookahead = self.paths.network.least_latency().saturating_sub(Duration::from_nanos(1));
-        while let Some(&start) = self.due.iter().flatten().min().filter(|&&at| at <= end) {
-            self.run_hosts(end.min(start + lookahead));
+        let first = |sim: &Self| sim.due.iter().flatten().copied().chain(sim.transport.due()).min();
+        while let Some(start) = first(self).filter(|&at| at <= end) {
+            let end = end.min(start + self.transport.lookahead());
+            for host in self.transport.run(end, &mut self.machines) {
+                self.due[host.0] = self.machines[host.0].due();
+            }
+            self.run_hosts(end);
         }
         self.now = end;
     }
@@ -468,8 +516,9 @@ impl Sim {
         let hosts: Vec<_> = (0..self.machines.len()).filter(is_due).collect();
         let machines = self.machines.iter_mut().enumerate().filter(|(host, _)| is_due(host));
         let mut machines: Vec<_> = machines.map(|(_, machine)| machine).collect();
-        let run =
-            |buffer: &mut Vec<u8>, it: &mut &mut Machine| it.run(end, &self.paths.network, buffer);
+        let run = |buffer: &mut Vec<u8>, it: &mut &mut Machine| {
+            it.run(end, &self.transport.paths.network, buffer)
+        };
         if machines.len() < PARALLEL_FROM {
             machines.iter_mut().for_each(|machine| run(&mut self.buffer, machine));
         } else {
@@ -479,7 +528,11 @@ impl Sim {
             self.due[host.0] = self.machines[host.0].due();
             for (at, output) in std::mem::take(&mut self.machines[host.0].outputs) {
                 match output {
-                    Output::Sent(datagram) => self.send(at, host, datagram),
+                    Output::Sent(datagram) => {
+                        if let Some(to) = self.transport.send(host, datagram, &mut self.machines) {
+                            self.due[to.0] = self.machines[to.0].due();
+                        }
+                    }
                     Output::Connected(channel) => self.ledger.on_connected(host, channel),
                     Output::Read(channel, event) => {
                         self.ledger.on_event(at, host, channel, &event);
@@ -490,37 +543,6 @@ impl Sim {
                 }
             }
         }
-    }
-
-    fn send(&mut self, at: Instant, from: Host, datagram: Datagram) {
-        let (len, to) = (datagram.bytes.len(), self.by_addr.get(&datagram.to).copied());
-        let nanos = (at - Instant::ZERO).as_nanos() as u64;
-        for number in [nanos, from.0 as u64, to.map_or(u64::MAX, |to| to.0 as u64), len as u64] {
-            self.trace.update(number.to_be_bytes());
-        }
-        self.trace.update(&datagram.bytes);
-        self.bytes_sent += len as u64;
-        self.datagrams_sent += 1;
-        if self.filter.as_mut().is_some_and(|filter| !filter(&datagram)) {
-            return;
-        }
-        let left = self.machines[from.0].up.pass(at, len, &self.paths.network);
-        let Some((left, to)) = left.zip(to) else { return };
-        if self.machines[from.0].side != self.machines[to.0].side
-            || self.blocked.contains(&(from, to))
-        {
-            return;
-        }
-        let [first, second] = self.paths.arrivals(left, from, to, len);
-        second.into_iter().for_each(|at| self.arrive(at, to, datagram.clone()));
-        if let Some(at) = first {
-            self.arrive(at, to, datagram);
-        }
-    }
-
-    fn arrive(&mut self, at: Instant, host: Host, datagram: Datagram) {
-        self.machines[host.0].receive(at, datagram, &self.paths.network);
-        self.due[host.0] = self.machines[host.0].due();
     }
 }
 

@@ -7,12 +7,13 @@ use std::{fmt::Write, net::SocketAddr, path::Path};
 use data_encoding::HEXLOWER;
 use rand::{RngExt, SeedableRng};
 use relaygrid_core::{
-    Bytes, ChannelSpec, Config, Contact, Epoch, Identity, Instant, Node, PeerId, Route,
+    Bytes, ChannelSpec, Config, Contact, Epoch, Identity, Instant, NatKind, Node, PeerId, Route,
     internals::{
         bundle::*,
         codec::{DecodeError, Reader},
         frame::*,
         message::{DirectMessage, Envelope, Part},
+        nat::{NatMessage, Profile, Traits},
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
         relay::{Digest, Position, RelayMessage as Relay, Wish},
@@ -20,6 +21,8 @@ use relaygrid_core::{
         roster::{Note, RosterMessage},
     },
 };
+
+const TRAITS: Traits = Traits { kind: NatKind::Symmetric, uptime_secs: 60, capacity_kbit: 10_000 };
 
 fn compare(file: &str, vectors: impl IntoIterator<Item = (String, Vec<u8>)>) {
     let mut text = String::new();
@@ -77,17 +80,19 @@ fn frames() -> Vec<Frame<'static>> {
         Frame::Challenge([0xaa; 8]),
         Frame::Echo([0xaa; 8]),
         Frame::Close(CloseReason::KeyInUse),
+        Frame::Forward { to: PeerId::from_bytes([0x11; 32]), datagram: b"abc" },
+        Frame::Forwarded { from: PeerId::from_bytes([0x11; 32]), datagram: b"abc" },
     ]
 }
 
 fn messages() -> Vec<(String, Envelope, Bytes)> {
     let (channel, peer) = (lobby().id(), PeerId::from_bytes([0x11; 32]));
-    let contact = |addr: &str| Contact::new(peer, addr.parse().unwrap());
-    let (v4, v6) = (contact("192.0.2.1:4100"), contact("[2001:db8::1]:4100"));
+    let contact = |addr: &str| format!("{peer}@{addr}").parse::<Contact>().unwrap();
+    let (v4, v6) = (contact("192.0.2.1:4100"), contact("[2001:db8::1]:4100,192.0.2.7:4100"));
     let edges = [
         Edge::Search,
         Edge::Force,
-        Edge::Walk { walk: Walk { seeker: v4, distance: 8, spare: 48 } },
+        Edge::Walk { walk: Walk { seeker: v4, distance: 8, spare: 48, picky: 12 } },
         Edge::Reserve { seeker: peer },
         Edge::Reserved { seeker: peer },
         Edge::Release { seeker: peer },
@@ -99,6 +104,7 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         Edge::Retire { partner: Some(v4) },
         Edge::Unlink,
         Edge::Goodbye { partner: None },
+        Edge::Trade,
     ];
     let (root, vacancy) =
         ([0x77; 8], Vacancy { member: Some(v4), holes: 1, path: vec![LinkId(5)] });
@@ -158,17 +164,13 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
     let mut parts = Vec::from(overlay.map(|message| (name(&message), Part::Overlay { message })));
     parts.extend(edges.map(|edge| (name(&edge), Part::Overlay { message: edge.into() })));
     parts.extend(relay.map(|message| (name(&message), Part::Relay { message })));
-    let note = RosterMessage::Note {
-        note: note(origin),
-        signature,
-        addr: Some(v4.addr()),
-        life_ms: 15_000,
-    };
+    let note =
+        RosterMessage::Note { note: note(origin), signature, author: Some(v4), life_ms: 15_000 };
     parts.push((name(&note), Part::Roster { message: note }));
     let directs = [DirectMessage::Data, DirectMessage::Credit { bytes: 65_536 }];
     parts.extend(directs.map(|message| (name(&message), Part::Direct { message })));
     let in_channel = |(name, part): (String, Part)| (name, Envelope::Channel { channel, part });
-    let heading = ring::Heading { token: Some(9), seen: v4.addr(), time: 1_800_000_000_000 };
+    let heading = ring::Heading { token: Some(9), time: 1_800_000_000_000 };
     let in_ring = ring_messages(peer, v4.addr())
         .into_iter()
         .map(|message| (name(&message), Envelope::Ring { heading, message }));
@@ -176,7 +178,23 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         let body = if envelope.has_body() { "\x02hi" } else { "" };
         (name, envelope, body.into())
     };
-    parts.into_iter().map(in_channel).chain(in_ring).map(with_body).collect()
+    let (addrs, relays) = (vec![v4.addr()], [v6.addr()].into_iter().collect());
+    let profile = Profile { traits: TRAITS, is_reachable: false, forwards: true, addrs, relays };
+    let transaction = [0x7a; 12];
+    let probes = [
+        NatMessage::Probe { transaction, port: 4100, from_other_port: true },
+        NatMessage::Probed { transaction },
+    ];
+    let of_nats = probes.map(|message| (name(&message), Envelope::Nat { message }));
+    let profile = ("Profile".into(), Envelope::Profile { profile, seen: Some(v4.addr()) });
+    parts
+        .into_iter()
+        .map(in_channel)
+        .chain(in_ring)
+        .chain([profile])
+        .chain(of_nats)
+        .map(with_body)
+        .collect()
 }
 
 fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
@@ -186,7 +204,17 @@ fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
     let (name, endorsement) =
         (NameKey::User { authority: peer, text: hash }, Some(Endorsement { expires, signature }));
     let certificate = Certificate {
-        claim: Claim { name, peer, addrs: vec![addr], issued, expires, endorsement },
+        claim: Claim {
+            name,
+            peer,
+            addrs: vec![addr],
+            relays: [addr].into_iter().collect(),
+            routes: false,
+            traits: TRAITS,
+            issued,
+            expires,
+            endorsement,
+        },
         signature,
     };
     let pointer = Pointer {
@@ -231,7 +259,7 @@ fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
         job: 7,
         order,
         signature,
-        addr: None,
+        contact: None,
         hops: 1,
         start: 1,
         items,
@@ -248,11 +276,13 @@ fn ring_messages(peer: PeerId, addr: SocketAddr) -> Vec<ring::RingMessage> {
         RingMessage::Synchronize { target: id, same_name: false },
         RingMessage::Advertise { target: id, same_name: false, ids: vec![id] },
         RingMessage::Solicit { target: id, ids: vec![id] },
-        RingMessage::Certificates { target: id, certificates: vec![certificate] },
+        RingMessage::Certificates { target: id, certificates: vec![certificate.clone()] },
         RingMessage::Keep { pointers: vec![pointer.clone()] },
         RingMessage::Share { share },
         RingMessage::Receipt { job: 7, reached: todo.clone(), found: todo },
         RingMessage::Found { nonce: 6, pointers: vec![pointer] },
+        RingMessage::Lodge { certificates: vec![certificate] },
+        RingMessage::Guests { first: id },
     ]
 }
 

@@ -3,25 +3,76 @@
 use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
-use super::{Lane, noise::Handshake};
+use super::{Lane, noise::Handshake, path::Way};
 use crate::{
-    Instant, PeerId,
+    Contact, Instant, PeerId,
+    contact::Relays,
     wire::{
         message::Encoded,
         packet::{Cookie, LinkId, Packet},
     },
 };
 
-/// When each `Init` is sent, in ms from the first. They are all that a silent address is sent.
+/// When each `Init` is sent, in ms from the first.
 const SCHEDULE: [u64; 8] = [0, 250, 500, 1000, 1500, 2000, 3000, 4000];
+/// From which `Init` on the second-best way is tried too, and a way that is unlikely to work.
+const SECOND_BEST: usize = 2;
+const UNLIKELY: usize = 5;
 const GIVE_UP: Duration = Duration::from_secs(5);
 /// More than any one step of the protocol sends before it hears back.
 const MAX_QUEUED: usize = 512;
 
-pub struct Dial {
+/// A relay's link opens in about a round trip, and this many may be waiting to use it.
+const MAX_PARKED: usize = 64;
+
+/// Whom to dial, and how.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Callee {
     pub addr: SocketAddr,
     /// Who must answer. A portal may be anyone.
-    pub expected: Option<PeerId>,
+    pub peer: Option<PeerId>,
+    pub relays: Relays,
+    /// Whether `addr` is likely to let us in.
+    pub is_open: bool,
+}
+
+impl From<SocketAddr> for Callee {
+    fn from(addr: SocketAddr) -> Self {
+        Self { addr, peer: None, relays: Relays::default(), is_open: true }
+    }
+}
+
+impl From<Contact> for Callee {
+    fn from(it: Contact) -> Self {
+        Self {
+            addr: it.addr,
+            peer: Some(it.peer),
+            relays: it.relays,
+            is_open: it.is_reachable || it.relays.is_empty(),
+        }
+    }
+}
+
+impl Callee {
+    /// Each way to it, and from which `Init` on that is tried.
+    pub fn ways(self) -> impl Iterator<Item = (Way, usize)> {
+        let (direct, relayed) = if self.is_open {
+            (0, [SECOND_BEST, SECOND_BEST + 1])
+        } else {
+            (UNLIKELY, [0, SECOND_BEST])
+        };
+        let relays = self
+            .relays
+            .iter()
+            .filter_map(move |relay| Some(Way::Relayed { relay, peer: self.peer? }));
+        relays.zip(relayed).chain([(Way::to(self.addr), direct)])
+    }
+}
+
+pub struct Dial {
+    pub callee: Callee,
+    /// Datagrams for others, to be forwarded by the callee.
+    pub parked: Vec<(PeerId, Vec<u8>)>,
     pub handshake: Handshake,
     pub queued: Vec<(Lane, Encoded)>,
     /// The version that the address said it speaks, if not ours.
@@ -37,14 +88,13 @@ pub struct Dial {
 impl Dial {
     pub fn new(
         now: Instant,
-        addr: SocketAddr,
-        expected: Option<PeerId>,
+        callee: Callee,
         (handshake, ephemeral): (Handshake, [u8; 32]),
     ) -> Self {
         let (queued, cookie) = (Vec::new(), Cookie::default());
         Self {
-            addr,
-            expected,
+            callee,
+            parked: Vec::new(),
             handshake,
             queued,
             foreign: None,
@@ -60,6 +110,18 @@ impl Dial {
         if self.queued.len() < MAX_QUEUED {
             self.queued.push((lane, message));
         }
+    }
+
+    pub fn park(&mut self, to: PeerId, datagram: &[u8]) {
+        if self.parked.len() < MAX_PARKED && self.parked.iter().all(|it| it.1 != datagram) {
+            self.parked.push((to, datagram.to_vec()));
+        }
+    }
+
+    /// The ways on which the latest `Init` is sent.
+    pub fn ways(&self) -> impl Iterator<Item = Way> + use<> {
+        let sent = self.sent;
+        self.callee.ways().filter(move |&(_, from)| from < sent).map(|(way, _)| way)
     }
 
     pub fn backlog(&self, lane: Lane) -> usize {

@@ -44,6 +44,11 @@ impl Liveness {
         self.holds > 0 || now - self.heard < IDLE_LIFE / 2
     }
 
+    /// Whether a link that is held would be pinged by now.
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        self.unanswered_since.is_none() && now - self.heard > self.ping_interval
+    }
+
     /// Does not count against the peer the time for which our own timer was overdue.
     pub fn excuse(&mut self, now: Instant, late: Duration) {
         if late > STALL {

@@ -4,17 +4,22 @@
 //! [`LinkEvent`]s. Nothing above it sees a key, a packet number or a retransmission.
 
 mod acks;
+mod acquaintance;
 mod congestion;
 mod dial;
+mod gate;
 mod inbound;
 mod keys;
 mod listener;
 mod liveness;
 mod mtu;
 mod noise;
+mod open;
 mod outbound;
 mod path;
 mod peers;
+mod post;
+mod quota;
 mod ranges;
 mod recovery;
 mod rtt;
@@ -27,8 +32,11 @@ use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 
-pub use self::table::Links;
-use crate::{Contact, PeerId, wire::packet::LinkId};
+pub use self::{dial::Callee, gate::Networks, table::Links};
+use crate::{
+    Candidate, Contact, PeerId,
+    wire::{nat::Traits, packet::LinkId},
+};
 
 /// The ways to send a message, in the order of their priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +54,11 @@ pub enum Lane {
 pub struct Remote {
     pub link: LinkId,
     pub contact: Contact,
+    /// Where the link reaches it, unless that is through a relay.
+    pub addr: Option<SocketAddr>,
+    pub traits: Traits,
+    /// Whether it relays for others.
+    pub forwards: bool,
     /// Differs each time that the peer starts.
     pub run: [u8; 8],
     /// As it was when this was made.
@@ -57,10 +70,16 @@ impl Remote {
         self.contact.peer
     }
 
+    pub fn candidate(&self) -> Candidate {
+        Candidate::of(self.peer(), self.traits, self.rtt)
+    }
+
     #[cfg(test)]
     pub fn numbered(number: u8) -> Self {
         let contact = Contact::new(PeerId([number; 32]), ([192, 0, 2, number], 4100).into());
-        Self { link: LinkId(number.into()), contact, run: [0; 8], rtt: Duration::ZERO }
+        let (link, addr, (traits, run, rtt)) =
+            (LinkId(number.into()), Some(contact.addr), Default::default());
+        Self { link, contact, addr, traits, forwards: true, run, rtt }
     }
 }
 
@@ -69,8 +88,14 @@ pub enum LinkEvent {
     Message(Remote, Bytes),
     /// A link that had no room has some.
     Writable,
-    /// The peer has a new address.
+    /// The link has taken another way, or the peer is to be called differently.
     Moved(Remote),
+    /// The peer has sent its profile, and where it sees us. `is_chosen` is set if we dialled it.
+    Met {
+        remote: Remote,
+        seen: Option<SocketAddr>,
+        is_chosen: bool,
+    },
     /// `has_failed` is set if the peer stopped answering or broke the protocol.
     Closed {
         link: LinkId,

@@ -65,6 +65,7 @@ impl Recovery {
     /// Forgets what was learnt of the old path.
     pub fn on_new_path(&mut self) {
         (self.congestion, self.mtu) = (Congestion::new(), Mtu::new());
+        self.rtt.forget();
     }
 
     pub fn is_waiting(&self) -> bool {

@@ -17,6 +17,11 @@ pub struct Rtt {
 }
 
 impl Rtt {
+    /// Has the next sample replace the estimate.
+    pub fn forget(&mut self) {
+        self.sampled = false;
+    }
+
     /// A handshake's round trip is only a first guess: it may include a retransmission.
     pub fn new(guess: Option<Duration>) -> Self {
         let smoothed = guess.map_or(INITIAL, |guess| guess.min(2 * INITIAL));

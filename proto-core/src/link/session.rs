@@ -8,21 +8,24 @@ use bytes::Bytes;
 use super::{
     Dropped, Lane, Remote, Violation,
     acks::Acks,
+    acquaintance::Acquaintance,
+    gate::Gate,
     inbound::{Fragments, MAX_BULK, MAX_CONTROL, RecvStream},
     keys::{Opener, Sealer},
     liveness::{Liveness, Verdict},
     noise::Handshake,
     outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
-    path::Path,
+    path::{Path, Probe, Way},
     recovery::{Recovery, Sent},
 };
 use crate::{
-    Config, Contact, Instant, LinkStats, Rng, Route, Transmit,
+    Config, Instant, LinkStats, PeerId, Rng,
     time::earliest,
     wire::{
         codec::Reader,
         frame::{CloseReason, Frame},
-        packet::{BASE_MTU, Credentials, DataHeader, LinkId, Packet, TAG_LEN},
+        nat::Profile,
+        packet::{BASE_MTU, Credentials, DataHeader, LinkId, Packet, RELAYED_MTU, TAG_LEN},
     },
 };
 
@@ -30,6 +33,18 @@ use crate::{
 const MAX_BATCH: usize = 65_000;
 /// What a stream holds of frames that came early, if a channel uses the link and if none does.
 const EARLY_ALLOWANCE: (usize, usize) = (STREAM_WINDOW + STREAM_WINDOW / 4, 16 << 10);
+
+/// Probes in a row that go unanswered before other ways are tried.
+const FAILING: u32 = 3;
+/// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
+const FORWARDS_PER_PING: u64 = 256;
+
+/// What a packet brought.
+pub enum Arrival {
+    Message(Bytes),
+    Forward(PeerId, Vec<u8>),
+    Forwarded(PeerId, Vec<u8>),
+}
 
 /// How a link ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +71,9 @@ pub enum Refusal {
 
 pub struct Session {
     pub theirs: Credentials,
+    pub acquaintance: Acquaintance,
+    /// Whether we dialled.
+    pub is_chosen: bool,
     pub path: Path,
     pub liveness: Liveness,
     pub outbound: Outbound,
@@ -69,7 +87,7 @@ pub struct Session {
     /// The handshake's last datagram, which is repeated until the peer shows that it came.
     finish: Option<Finish>,
     ping: bool,
-    echo: Option<[u8; 8]>,
+
     /// While the node is closing: how long the peer has left to confirm our goodbyes.
     pub closing: Option<Instant>,
     bytes_sent: u64,
@@ -86,7 +104,7 @@ impl Session {
     pub fn new(
         now: Instant,
         config: &Config,
-        route: Route,
+        way: Way,
         (handshake, theirs): (Handshake, Credentials),
         round_trip: Option<Duration>,
         finish: Option<Vec<u8>>,
@@ -94,7 +112,9 @@ impl Session {
         let (send, receive) = handshake.split();
         Self {
             theirs,
-            path: Path::new(route),
+            acquaintance: Acquaintance::default(),
+            is_chosen: finish.is_some(),
+            path: Path::new(way, finish.is_some()),
             liveness: Liveness::new(now, config),
             outbound: Outbound::default(),
             sealer: Sealer::new(now, send),
@@ -105,8 +125,8 @@ impl Session {
             streams: [RecvStream::new(MAX_CONTROL), RecvStream::new(MAX_BULK)],
             fragments: Fragments::default(),
             ping: finish.is_some(),
-            finish: finish.map(|datagram| Finish { datagram, due: true }),
-            echo: None,
+            finish: finish.map(|datagram| Finish { datagram, due: false }),
+
             closing: None,
             bytes_sent: 0,
             bytes_received: 0,
@@ -115,16 +135,27 @@ impl Session {
     }
 
     pub fn remote(&self, link: LinkId) -> Remote {
-        let contact = Contact { peer: self.theirs.peer, addr: self.path.route.remote };
-        Remote { link, contact, run: self.theirs.run, rtt: self.recovery.rtt.smoothed }
+        let Profile { traits, forwards, .. } = self.acquaintance.profile;
+        let (contact, addr) =
+            (self.acquaintance.contact(self.theirs.peer, self.path.way), self.path.way.direct());
+        Remote {
+            link,
+            contact,
+            addr,
+            traits,
+            forwards,
+            run: self.theirs.run,
+            rtt: self.recovery.rtt.smoothed,
+        }
     }
 
     pub fn stats(&self) -> LinkStats {
         let Remote { contact, rtt, .. } = self.remote(self.theirs.link);
         LinkStats {
             contact,
+            relay: self.path.way.relay(),
             rtt,
-            mtu: self.recovery.mtu.current(),
+            mtu: self.mtu(),
             window: self.recovery.congestion.window(),
             packets_sent: self.recovery.packets_sent,
             packets_lost: self.recovery.packets_lost,
@@ -134,9 +165,13 @@ impl Session {
         }
     }
 
-    /// Whether a link that is closing has nothing left to wait for.
-    pub fn is_done(&self, now: Instant) -> bool {
-        self.closing.is_some_and(|until| until <= now || self.outbound.is_control_acked())
+    fn mtu(&self) -> usize {
+        match self.path.way {
+            Way::Relayed { .. } => RELAYED_MTU,
+            // A probe must get through even if the path has shrunk.
+            Way::Direct(_) if self.recovery.probes > 0 => BASE_MTU,
+            Way::Direct(_) => self.recovery.mtu.current(),
+        }
     }
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
@@ -147,17 +182,19 @@ impl Session {
 
     /// Our own address may have changed, which the peer learns from the next packet.
     pub fn announce(&mut self) {
-        self.path.route.local_ip = None;
+        if let Way::Direct(route) = &mut self.path.way {
+            route.local_ip = None;
+        }
         self.ping = true;
     }
 
     pub fn receive(
         &mut self,
         now: Instant,
-        route: Route,
+        way: Way,
         (header, datagram): (DataHeader, &mut [u8]),
         rng: &mut Rng,
-        deliver: &mut impl FnMut(Bytes),
+        arrivals: &mut Vec<Arrival>,
     ) -> Result<(), Refusal> {
         if self.acks.is_replay(header.number) {
             self.duplicates += 1;
@@ -169,14 +206,17 @@ impl Session {
         self.finish = None;
         self.liveness.heard = now;
         self.bytes_received += size as u64;
-        if self.acks.is_newest(header.number) {
-            self.path.observe(now, route, rng);
-        }
-        let (mut eliciting, mut kept) = (false, true);
+        let (is_newest, mut is_probe, mut eliciting, mut kept) =
+            (self.acks.is_newest(header.number), true, false, true);
         let malformed = |_| Refusal::Ended(Violation.into());
         while let Some(frame) = Frame::decode(&mut frames).map_err(malformed)? {
-            eliciting |= !matches!(frame, Frame::Ack(_) | Frame::Challenge(_) | Frame::Echo(_));
-            kept &= self.apply(now, frame, deliver).map_err(Refusal::Ended)?;
+            is_probe &= matches!(frame, Frame::Challenge(_) | Frame::Echo(_));
+            eliciting |=
+                matches!(frame, Frame::Ping | Frame::Stream { .. } | Frame::Fragment { .. });
+            kept &= self.apply(now, way, frame, arrivals).map_err(Refusal::Ended)?;
+        }
+        if is_newest {
+            self.path.observe(now, way, is_probe, rng);
         }
         if !kept {
             return Err(Refusal::Dropped(Dropped::OverLimit));
@@ -189,9 +229,11 @@ impl Session {
     fn apply(
         &mut self,
         now: Instant,
+        way: Way,
         frame: Frame<'_>,
-        deliver: &mut impl FnMut(Bytes),
+        arrivals: &mut Vec<Arrival>,
     ) -> Result<bool, End> {
+        let deliver = &mut |bytes| arrivals.push(Arrival::Message(bytes));
         match frame {
             Frame::Ping => {}
             Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation)?,
@@ -208,31 +250,50 @@ impl Session {
             Frame::Fragment { at, data } => {
                 self.fragments.receive(at, data)?.into_iter().for_each(deliver);
             }
-            Frame::Challenge(token) => self.echo = Some(token),
+            Frame::Challenge(token) => self.path.on_challenge(way, token),
             Frame::Echo(token) => {
-                if self.path.on_echo(token) {
-                    self.recovery.on_new_path();
+                if let Some(old) =
+                    self.path.on_echo(now, token, self.recovery.timeouts() >= FAILING)
+                {
+                    self.on_new_way(old);
                 }
+            }
+            // Relays are not chained.
+            Frame::Forward { .. } | Frame::Forwarded { .. } if way.direct().is_none() => {}
+            Frame::Forward { to, datagram } => {
+                arrivals.push(Arrival::Forward(to, datagram.to_vec()))
+            }
+            Frame::Forwarded { from, datagram } => {
+                arrivals.push(Arrival::Forwarded(from, datagram.to_vec()))
             }
             Frame::Close(reason) => return Err(End::Theirs(reason)),
         }
         Ok(true)
     }
 
-    /// Fills the empty `out` with up to `max_segments` datagrams.
+    fn on_new_way(&mut self, old: Way) {
+        let host = |way: Way| way.direct().map(|addr| addr.ip());
+        if host(old).is_none() || host(old) != host(self.path.way) {
+            self.recovery.on_new_path();
+        }
+        // The window may be full of what was lost on the old way, and the peer has yet to follow.
+        self.recovery.probes = 1;
+    }
+
+    /// Fills the empty `out` with up to `max_segments` datagrams. Returns their way and size.
     pub fn poll_transmit(
         &mut self,
         now: Instant,
         max_segments: usize,
+        gate: &mut Gate,
         out: &mut Vec<u8>,
-    ) -> Option<Transmit> {
-        let mut route = self.path.route;
-        if let Some(finish) = self.finish.as_mut().filter(|finish| finish.due) {
-            finish.due = false;
-            out.extend_from_slice(&finish.datagram);
-        } else if let Some((candidate, token)) = self.path.take_challenge(now) {
-            route = candidate;
-            self.write_lone(now, &Frame::Challenge(token), out);
+    ) -> Option<(Way, usize)> {
+        let mut way = self.path.way;
+        if let Some(finish) = self.take_finish() {
+            out.extend_from_slice(finish);
+        } else if let Some((along, frame)) = self.take_probe(now, gate) {
+            way = along;
+            self.write_lone(now, &frame, out);
         } else if let Some(size) = self.take_mtu_probe(now) {
             self.begin(now, out);
             Frame::Ping.encode(out);
@@ -240,9 +301,7 @@ impl Session {
             let sent = Sent { is_mtu_probe: true, ..self.seal(now, out, 0) };
             self.track(sent);
         } else {
-            // A probe must get through even if the path has shrunk.
-            let size =
-                if self.recovery.probes > 0 { BASE_MTU } else { self.recovery.mtu.current() };
+            let size = self.mtu();
             let segments = max_segments.clamp(1, MAX_BATCH / size);
             for full in 1..=segments {
                 self.write_packet(now, size, out);
@@ -250,10 +309,24 @@ impl Session {
                     break;
                 }
             }
-            return (!out.is_empty())
-                .then_some(Transmit { route, segment_size: size.min(out.len()) });
+            return (!out.is_empty()).then_some((way, size.min(out.len())));
         }
-        Some(Transmit { route, segment_size: out.len() })
+        Some((way, out.len()))
+    }
+
+    fn take_finish(&mut self) -> Option<&[u8]> {
+        let finish = self.finish.as_mut()?;
+        core::mem::take(&mut finish.due).then_some(&finish.datagram)
+    }
+
+    fn take_probe(&mut self, now: Instant, gate: &mut Gate) -> Option<(Way, Frame<'static>)> {
+        core::iter::from_fn(|| self.path.take_probe(now)).find_map(|(way, probe)| match probe {
+            Probe::Echo(token) => Some((way, Frame::Echo(token))),
+            Probe::Challenge { token, is_guess } => {
+                let may_go = !is_guess || way.direct().is_none_or(|addr| gate.pass(now, addr));
+                may_go.then_some((way, Frame::Challenge(token)))
+            }
+        })
     }
 
     fn may_send(&self, now: Instant) -> bool {
@@ -261,20 +334,20 @@ impl Session {
     }
 
     fn take_mtu_probe(&mut self, now: Instant) -> Option<usize> {
-        let worth_it = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU && self.finish.is_none();
+        let is_busy = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU;
+        let worth_it = is_busy && self.finish.is_none() && self.path.way.direct().is_some();
         let free = worth_it && self.recovery.probes == 0 && self.may_send(now);
         free.then(|| self.recovery.mtu.take_probe(now))?
     }
 
     fn wants_to_send(&self) -> bool {
-        self.ping || self.echo.is_some() || self.outbound.is_pending()
+        self.ping || self.outbound.is_pending()
     }
 
     /// Appends one packet of at most `size` bytes, if there is a reason and the right to send one.
     fn write_packet(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
-        // An echo cannot wait for the window, which opens only once the peer has our new address.
         let eliciting = self.recovery.probes > 0 || (self.wants_to_send() && self.may_send(now));
-        let urgent = self.echo.is_some() || self.acks.deadline().is_some_and(|at| at <= now);
+        let urgent = self.acks.deadline().is_some_and(|at| at <= now);
         if !eliciting && !urgent {
             return;
         }
@@ -284,9 +357,7 @@ impl Session {
         if let Some(ack) = self.acks.take(now) {
             Frame::Ack(ack).encode(out);
         }
-        if let Some(token) = self.echo.take() {
-            Frame::Echo(token).encode(out);
-        }
+
         if !eliciting {
             self.seal(now, out, start);
             return;
@@ -309,6 +380,15 @@ impl Session {
         self.begin(now, out);
         frame.encode(out);
         self.seal(now, out, 0);
+    }
+
+    /// A packet with one of the frames by which a relay is used.
+    pub fn write_forward(&mut self, now: Instant, frame: &Frame<'_>) -> Vec<u8> {
+        self.ping |=
+            self.next_number.is_multiple_of(FORWARDS_PER_PING) || self.liveness.is_overdue(now);
+        let mut out = Vec::with_capacity(BASE_MTU);
+        self.write_lone(now, frame, &mut out);
+        out
     }
 
     fn begin(&mut self, now: Instant, out: &mut Vec<u8>) {
@@ -336,11 +416,24 @@ impl Session {
         let paced = self.recovery.next_send().filter(|_| self.wants_to_send());
         let (at, verdict) = self.liveness.next();
         let liveness = Some(at).filter(|_| !(self.ping && matches!(verdict, Verdict::Ping)));
-        earliest([self.acks.deadline(), self.recovery.deadline(), paced, liveness, self.closing])
+        earliest([
+            self.acks.deadline(),
+            self.recovery.deadline(),
+            paced,
+            liveness,
+            self.path.deadline(),
+            self.closing,
+        ])
     }
 
     /// `late` is how long after the deadline this is.
-    pub fn handle_timeout(&mut self, now: Instant, late: Duration) -> Result<(), End> {
+    pub fn handle_timeout(
+        &mut self,
+        now: Instant,
+        late: Duration,
+        own: &Profile,
+        rng: &mut Rng,
+    ) -> Result<(), End> {
         self.liveness.excuse(now, late);
         self.recovery.congestion.on_timer(late);
         match self.liveness.next() {
@@ -350,13 +443,25 @@ impl Session {
             (_, Verdict::Dead) => return Err(End::Silent),
             (_, Verdict::Lapsed) => return Err(End::Lapsed),
         }
+        let mut is_failing = false;
         if self.recovery.handle_timeout(now, &mut self.outbound) {
             if let Some(finish) = &mut self.finish {
                 finish.due = true;
             }
-            if self.recovery.timeouts() > 2 {
-                self.announce();
+            is_failing = self.recovery.timeouts() >= FAILING;
+        }
+        if is_failing {
+            self.announce();
+            for relay in
+                self.acquaintance.profile.relays.iter().filter(|it| !own.addrs.contains(it))
+            {
+                self.path.try_way(now, Way::Relayed { relay, peer: self.theirs.peer }, false, rng);
             }
+        }
+        if self.path.take_punch(now) || is_failing {
+            self.acquaintance
+                .addrs(own)
+                .for_each(|it| self.path.try_way(now, Way::to(it), false, rng));
         }
         if !self.recovery.is_waiting() {
             // The last packet in flight was overtaken, so there is nothing left to answer.

@@ -1,84 +1,84 @@
 //! All of a node's links: who is dialled, who is let in, and whose turn it is to send.
 
 use alloc::{
-    boxed::Box,
     collections::{BTreeMap, VecDeque},
     vec::Vec,
 };
 use core::{net::SocketAddr, time::Duration};
 
+use bytes::Bytes;
 use rand::RngExt;
 use tracing::debug;
 
 use super::{
     Dropped, Lane, LinkEvent, Obstacle, Remote,
-    dial::Dial,
+    dial::{Callee, Dial},
+    gate::Gate,
     listener::{Finished, Listener},
     noise::{Handshake, Local},
+    open::Open,
+    path::Way,
     peers::{Admission, Peers},
-    session::{End, Refusal, Session},
+    post::Post,
+    session::{Arrival, End, Refusal, Session},
 };
 use crate::{
-    Config, Contact, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
+    Candidate, Config, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
     route::is_dialable,
     time::{Timers, earliest},
     wire::{
         VERSION,
         frame::{CloseReason, Frame},
-        message::Encoded,
+        message::{Encoded, Envelope},
+        nat::Profile,
         packet::{DataHeader, LinkId, Packet},
     },
 };
 
-/// Dials at one time, which bounds what others can make this node send to strangers.
+/// Dials at one time.
 const MAX_DIALS: usize = 256;
-/// Handshake and closing datagrams that wait to be sent. More are dropped, as a network might.
-const MAX_LOOSE: usize = 8192;
 /// A peer that lets this much control data pile up is not reading it, and loses its link.
 const MAX_CONTROL_BACKLOG: usize = 128 << 10;
 /// How long a node that is closing waits for its goodbyes to be acknowledged.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
-const JUST_HEARD: Duration = Duration::from_secs(1);
-
-struct Link {
-    session: Box<Session>,
-    /// Whether it is in `Links::turns`.
-    has_turn: bool,
-    /// The lanes on which it was found to have no room.
-    blocked: [Option<Lane>; 3],
-}
 
 pub struct Links {
     config: Config,
     local: Local,
     rng: Rng,
+    started: Instant,
+    profile: Profile,
+    pub gate: Gate,
     listener: Listener,
     dials: BTreeMap<LinkId, Dial>,
-    open: BTreeMap<LinkId, Link>,
+    open: Open,
     peers: Peers,
     timers: Timers<LinkId>,
-    /// Links that may have something to send. Each gets its timer set when it has nothing more.
-    turns: VecDeque<LinkId>,
-    loose: VecDeque<(Route, Vec<u8>)>,
+    post: Post,
+    /// Kept between packets for its allocation.
+    arrivals: Vec<Arrival>,
     events: VecDeque<LinkEvent>,
     /// While the node is closing: when it stops waiting for peers.
     closing: Option<Instant>,
-    stats: Stats,
+    pub stats: Stats,
 }
 
 impl Links {
-    pub fn new(config: Config, identity: &Identity, mut rng: Rng) -> Self {
+    pub fn new(now: Instant, config: Config, identity: &Identity, mut rng: Rng) -> Self {
         Self {
+            post: Post::new(&config),
             config,
             local: Local::new(identity, &mut rng),
             listener: Listener::new(&mut rng),
             rng,
+            started: now,
+            profile: Profile::default(),
+            gate: Gate::new(),
             dials: BTreeMap::new(),
-            open: BTreeMap::new(),
+            open: Open::default(),
             peers: Peers::default(),
             timers: Timers::new(),
-            turns: VecDeque::new(),
-            loose: VecDeque::new(),
+            arrivals: Vec::new(),
             events: VecDeque::new(),
             closing: None,
             stats: Stats::default(),
@@ -86,89 +86,148 @@ impl Links {
     }
 
     pub fn stats(&self) -> Stats {
-        Stats { links: self.open.len(), ..self.stats }
+        Stats { links: self.open.count(), ..self.stats }
     }
 
     pub fn link_stats(&self) -> impl Iterator<Item = LinkStats> {
-        self.open.values().map(|link| link.session.stats())
+        self.open.iter().map(|(_, session)| session.stats())
+    }
+
+    pub fn remote(&self, id: LinkId) -> Option<Remote> {
+        self.open.get(id).map(|session| session.remote(id))
     }
 
     /// The newest open link to `peer`.
     pub fn find(&self, peer: PeerId) -> Option<Remote> {
-        self.peers.links(peer).find_map(|id| Some(self.open.get(&id)?.session.remote(id)))
+        self.peers.links(peer).find_map(|id| self.remote(id))
     }
 
-    pub fn addr(&self, id: LinkId) -> Option<SocketAddr> {
-        self.open.get(&id).map(|link| link.session.path.route.remote)
+    /// The reachable peers that have been heard from directly within `lately`.
+    pub fn reachable(&self, now: Instant, lately: Duration) -> impl Iterator<Item = Remote> {
+        let live = self.open.iter().filter(move |(_, it)| now - it.liveness.heard < lately);
+        live.filter(|(_, it)| {
+            it.acquaintance.profile.is_reachable && it.path.way.direct().is_some()
+        })
+        .map(|(id, session)| session.remote(id))
     }
 
-    pub fn rtt(&self, id: LinkId) -> Option<Duration> {
-        self.open.get(&id).map(|link| link.session.remote(id).rtt)
+    pub fn candidate(&self, now: Instant, id: LinkId) -> Option<Candidate> {
+        let session = self.open.get(id)?;
+        Some(Remote { traits: session.acquaintance.traits(now), ..session.remote(id) }.candidate())
     }
 
     /// Whether so much is waiting that what can be done without should be.
     pub fn is_backed_up(&self, id: LinkId, lane: Lane) -> bool {
         let limit = if lane == Lane::Bulk { 4 << 20 } else { MAX_CONTROL_BACKLOG / 2 };
-        let backlog = self.open.get(&id).map(|link| link.session.outbound.backlog(lane));
+        let backlog = self.open.get(id).map(|session| session.outbound.backlog(lane));
         backlog.or(self.dials.get(&id).map(|dial| dial.backlog(lane))) > Some(limit)
     }
 
     /// Whether a link is still waiting for its goodbyes to be acknowledged.
     pub fn is_closing(&self) -> bool {
-        self.closing.is_some() && !(self.open.is_empty() && self.dials.is_empty())
+        self.closing.is_some() && !(self.open.count() == 0 && self.dials.is_empty())
     }
 
-    /// A link to `peer`, or to whoever is at `addr`. It can be sent on at once, though it may only
-    /// be dialling. `None` means that the address is useless or too much is being dialled.
-    pub fn connect(
+    /// What we tell peers of ourselves.
+    pub fn profile(&self, now: Instant) -> Profile {
+        let mut profile = self.profile.clone();
+        profile.traits.uptime_secs = (now - self.started).as_secs() as u32;
+        profile
+    }
+
+    /// Links that are in use are told at once, and the others before their next message.
+    pub fn set_profile(&mut self, now: Instant, profile: Profile) {
+        if profile == self.profile {
+            return;
+        }
+        let old = core::mem::replace(&mut self.profile, profile);
+        // Those that use us as their relay hold the link, and we do not.
+        let has_withdrawn = old.is_reachable && !self.profile.is_reachable;
+        for id in self.open.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            let Some(link) = self.open.get_mut(id) else { continue };
+            link.is_told = false;
+            let Session { liveness, path, .. } = &mut link.session;
+            if old.addrs != self.profile.addrs {
+                path.start_punching(now);
+            }
+            if has_withdrawn || liveness.holds > 0 || path.way.relay().is_some() {
+                self.introduce(now, id);
+            }
+        }
+    }
+
+    fn introduce(&mut self, now: Instant, id: LinkId) {
+        let profile = self.profile(now);
+        let Some(link) = self.open.stir(id) else { return };
+        link.is_told = true;
+        let message = Envelope::Profile { profile, seen: link.session.path.way.direct() };
+        self.send(now, id, Lane::Control, message.seal(Bytes::new()));
+    }
+
+    /// A link to a peer, or to whoever is at an address. It can be sent on at once, though it may
+    /// only be dialling. `None` means that the address is useless or too much is being dialled.
+    pub fn connect(&mut self, now: Instant, to: impl Into<Callee>) -> Option<LinkId> {
+        self.reach(now, to.into(), |it| it.liveness.is_fresh(now) && it.closing.is_none())
+    }
+
+    /// As `connect`, but a link that has been silent for `limit` is not trusted to be there still.
+    pub fn connect_if_silent(
         &mut self,
         now: Instant,
-        addr: SocketAddr,
-        peer: Option<PeerId>,
+        to: impl Into<Callee>,
+        limit: Duration,
     ) -> Option<LinkId> {
-        let fresh = |id: &LinkId| {
-            self.open
-                .get(id)
-                .is_some_and(|l| l.session.liveness.is_fresh(now) && l.session.closing.is_none())
-        };
-        let open = match peer {
-            Some(peer) => self.peers.links(peer).find(fresh),
-            None => {
-                let there = self.open.iter().filter(|(_, l)| l.session.path.route.remote == addr);
-                there.map(|(&id, _)| id).find(fresh)
+        self.reach(now, to.into(), |it| now - it.liveness.heard < limit)
+    }
+
+    fn reach(
+        &mut self,
+        now: Instant,
+        mut to: Callee,
+        is_good: impl Fn(&Session) -> bool,
+    ) -> Option<LinkId> {
+        let by_peer = to.peer.into_iter().flat_map(|peer| self.peers.links(peer));
+        let by_peer = by_peer.filter_map(|id| Some((id, self.open.get(id)?)));
+        for (id, session) in by_peer.chain(self.open.at(to.addr).filter(|_| to.peer.is_none())) {
+            if is_good(session) {
+                return Some(id);
             }
-        };
-        open.or_else(|| self.dial(now, addr, peer))
+            if let Some(addr) = session.path.way.direct().filter(|_| !to.is_open) {
+                // Its router still has a hole for us there.
+                (to.addr, to.is_open) = (addr, true);
+            }
+        }
+        let is_usable =
+            |it: &SocketAddr| self.gate.permits(*it) && !self.profile.addrs.contains(it);
+        let mut relays: Vec<_> = to.relays.iter().filter(is_usable).collect();
+        relays.sort_by_key(|&relay| self.open.at(relay).is_none());
+        (to.is_open, to.relays) = (to.is_open || relays.is_empty(), relays.into_iter().collect());
+        self.dial(now, to)
     }
 
-    /// As `connect`, for a peer that may have just restarted, and so lost the link that we have.
-    pub fn reconnect(&mut self, now: Instant, to: Contact) -> Option<LinkId> {
-        let is_live = |id: &LinkId| {
-            self.open.get(id).is_some_and(|l| now - l.session.liveness.heard < JUST_HEARD)
+    fn dial(&mut self, now: Instant, callee: Callee) -> Option<LinkId> {
+        let is_same = |it: Callee| {
+            (it.addr, it.peer) == (callee.addr, callee.peer)
+                && callee.relays.iter().all(|relay| it.relays.contains(relay))
         };
-        let open = self.peers.links(to.peer).find(is_live);
-        open.or_else(|| self.dial(now, to.addr, Some(to.peer)))
-    }
-
-    fn dial(&mut self, now: Instant, addr: SocketAddr, peer: Option<PeerId>) -> Option<LinkId> {
-        let dialling = self.dials.iter().find(|(_, d)| d.addr == addr && d.expected == peer);
-        if let Some((&id, _)) = dialling {
+        if let Some((&id, _)) = self.dials.iter().find(|(_, dial)| is_same(dial.callee)) {
             return Some(id);
         }
-        if !is_dialable(addr) || self.dials.len() >= MAX_DIALS {
+        let has_way = self.gate.permits(callee.addr) || !callee.relays.is_empty();
+        if !has_way || self.dials.len() >= MAX_DIALS {
             return None;
         }
         let id = self.unused_id();
         let first = Handshake::initiate(&self.local, id, &mut self.rng)?;
-        self.dials.insert(id, Dial::new(now, addr, peer, first));
-        self.redial(id);
+        self.dials.insert(id, Dial::new(now, callee, first));
+        self.redial(now, id);
         Some(id)
     }
 
     fn unused_id(&mut self) -> LinkId {
         loop {
             let id = LinkId(self.rng.random());
-            if !(self.open.contains_key(&id)
+            if !(self.open.get(id).is_some()
                 || self.dials.contains_key(&id)
                 || self.listener.uses(id))
             {
@@ -177,62 +236,92 @@ impl Links {
         }
     }
 
-    fn redial(&mut self, id: LinkId) {
+    fn redial(&mut self, now: Instant, id: LinkId) {
         let Some(dial) = self.dials.get_mut(&id) else { return };
-        let addr = dial.addr;
         if let Some(init) = dial.attempt(id) {
             self.timers.set(id, Some(dial.deadline()));
-            self.send_loose(Route::new(addr), init);
+            for way in dial.ways() {
+                if way.direct().is_none_or(|addr| self.gate.pass(now, addr)) {
+                    self.send_along(now, way, &init);
+                }
+            }
         } else {
             let obstacle = dial.foreign.map_or(Obstacle::Silence, Obstacle::Version);
+            self.events.push_back(LinkEvent::Unreachable(dial.callee.addr, obstacle));
             self.dials.remove(&id);
-            self.events.push_back(LinkEvent::Unreachable(addr, obstacle));
         }
     }
 
-    fn send_loose(&mut self, route: Route, datagram: Vec<u8>) {
-        if self.loose.len() < MAX_LOOSE {
-            self.loose.push_back((route, datagram));
-        }
+    /// Sends a datagram that is no link's.
+    pub fn send_loose(&mut self, route: Route, datagram: Vec<u8>) {
+        self.post.push(route, datagram);
     }
 
-    /// The session of a link that is about to change, and so may have something to send.
-    fn stir(&mut self, id: LinkId) -> Option<&mut Session> {
-        self.open.get_mut(&id).map(|link| link.stir(id, &mut self.turns))
+    fn send_along(&mut self, now: Instant, way: Way, datagram: &[u8]) {
+        let (relay, to) = match way {
+            Way::Direct(route) => return self.post.push(route, datagram.to_vec()),
+            Way::Relayed { relay, peer } => (relay, peer),
+        };
+        let open = self.open.at(relay).map(|(id, _)| id);
+        let Some(id) =
+            open.or_else(|| self.closing.is_none().then(|| self.dial(now, relay.into()))?)
+        else {
+            return;
+        };
+        if let Some(link) = self.open.stir(id) {
+            self.post.enclose(now, &mut link.session, &Frame::Forward { to, datagram });
+        } else if let Some(dial) = self.dials.get_mut(&id) {
+            dial.park(to, datagram);
+        }
     }
 
     /// Queues a message. On a link that has gone, it is dropped.
     pub fn send(&mut self, now: Instant, id: LinkId, lane: Lane, message: Encoded) {
-        if let Some(session) = self.stir(id) {
-            session.outbound.push(lane, message);
-            if session.outbound.backlog(Lane::Control) > MAX_CONTROL_BACKLOG {
-                self.close(now, id, CloseReason::Done);
+        match self.open.stir(id) {
+            Some(link) if !link.is_told => {
+                self.introduce(now, id);
+                self.send(now, id, lane, message);
             }
-        } else if let Some(dial) = self.dials.get_mut(&id) {
-            dial.queue(lane, message);
+            Some(link) => {
+                link.session.outbound.push(lane, message);
+                if link.session.outbound.backlog(Lane::Control) > MAX_CONTROL_BACKLOG {
+                    self.close(now, id, CloseReason::Done);
+                }
+            }
+            None => self
+                .dials
+                .get_mut(&id)
+                .into_iter()
+                .zip([message])
+                .for_each(|(dial, it)| dial.queue(lane, it)),
         }
     }
 
     /// Whether more should be queued. After a `false`, `Writable` says when to ask again.
     pub fn has_room(&mut self, id: LinkId, lane: Lane) -> bool {
-        let Some(link) = self.open.get_mut(&id) else { return false };
+        let Some(link) = self.open.get_mut(id) else { return false };
         let room = link.session.has_room(lane);
         link.blocked[lane as usize] = (!room).then_some(lane);
         room
     }
 
-    /// Says that a channel starts or stops using the link, which is kept alive meanwhile.
+    /// Says that something starts or stops using the link, which is kept alive meanwhile.
     pub fn hold(&mut self, id: LinkId, held: bool) {
-        if let Some(Session { liveness, .. }) = self.stir(id) {
-            liveness.holds = liveness.holds.saturating_add_signed(if held { 1 } else { -1 });
+        if let Some(link) = self.open.stir(id) {
+            let holds = &mut link.session.liveness.holds;
+            *holds = holds.saturating_add_signed(if held { 1 } else { -1 });
+        }
+    }
+
+    fn stir_each(&mut self, test: impl Fn(&Session) -> bool, change: impl Fn(&mut Session)) {
+        for id in self.open.iter().filter(|(_, it)| test(it)).map(|it| it.0).collect::<Vec<_>>() {
+            self.open.stir(id).into_iter().for_each(|link| change(&mut link.session));
         }
     }
 
     /// Lets every link that is in use show its peer our present address.
     pub fn announce(&mut self) {
-        for (&id, link) in self.open.iter_mut().filter(|(_, l)| l.session.liveness.holds > 0) {
-            link.stir(id, &mut self.turns).announce();
-        }
+        self.stir_each(|it| it.liveness.holds > 0, Session::announce);
     }
 
     pub fn close(&mut self, now: Instant, id: LinkId, reason: CloseReason) {
@@ -248,13 +337,11 @@ impl Links {
     /// Closes each link once the peer has confirmed what it was last told.
     pub fn close_all(&mut self, now: Instant) {
         self.closing = Some(now + CLOSING_TIME);
-        for (&id, link) in &mut self.open {
-            link.stir(id, &mut self.turns).closing = self.closing;
-        }
+        self.stir_each(|_| true, |it| it.closing = Some(now + CLOSING_TIME));
     }
 
     fn end(&mut self, now: Instant, id: LinkId, end: End) {
-        let Some(Link { mut session, .. }) = self.open.remove(&id) else { return };
+        let Some(mut session) = self.open.remove(id) else { return };
         debug!(peer = ?session.theirs.peer, ?end, "link closed");
         self.timers.set(id, None);
         self.peers.remove(session.theirs.peer, id);
@@ -263,8 +350,11 @@ impl Links {
         match end {
             End::Ours(reason) => self.farewell(now, &mut session, reason),
             End::Silent => self.farewell(now, &mut session, CloseReason::Done),
-            End::Theirs(CloseReason::KeyInUse) => self.meet_twin(session.path.route.remote),
+            End::Theirs(CloseReason::KeyInUse) => self.meet_twin(session.remote(id).contact.addr),
             End::Theirs(_) | End::Lapsed => {}
+        }
+        if self.closing.is_some() && session.path.way.relay().is_some() {
+            self.stir_each(|it| it.path.way.direct().is_some(), |_| {});
         }
     }
 
@@ -272,7 +362,9 @@ impl Links {
         self.stats.violations += u64::from(reason == CloseReason::Violation);
         let mut datagram = Vec::new();
         session.write_lone(now, &Frame::Close(reason), &mut datagram);
-        self.send_loose(session.path.route, datagram);
+        if session.path.way.relay().is_none_or(|relay| self.open.at(relay).is_some()) {
+            self.send_along(now, session.path.way, &datagram);
+        }
     }
 
     fn meet_twin(&mut self, addr: SocketAddr) {
@@ -281,9 +373,11 @@ impl Links {
     }
 
     pub fn handle_datagram(&mut self, now: Instant, route: Route, datagram: &mut [u8]) {
-        self.stats.datagrams_received += 1;
-        self.stats.bytes_received += datagram.len() as u64;
-        *match self.dispatch(now, route, datagram) {
+        self.take_in(now, Way::Direct(route), datagram);
+    }
+
+    fn take_in(&mut self, now: Instant, way: Way, datagram: &mut [u8]) {
+        *match self.dispatch(now, way, datagram) {
             Ok(()) => return,
             Err(Dropped::Malformed) => &mut self.stats.malformed,
             Err(Dropped::UnknownLink) => &mut self.stats.unknown_link,
@@ -293,14 +387,11 @@ impl Links {
         } += 1;
     }
 
-    fn dispatch(&mut self, now: Instant, route: Route, datagram: &mut [u8]) -> Result<(), Dropped> {
-        let remote = route.remote;
-        match Packet::decode(datagram)
-            .ok()
-            .filter(|_| is_dialable(remote))
-            .ok_or(Dropped::Malformed)?
-        {
-            Packet::Data(header) => self.on_data(now, route, header, datagram)?,
+    fn dispatch(&mut self, now: Instant, way: Way, datagram: &mut [u8]) -> Result<(), Dropped> {
+        let remote = way.first_hop();
+        let packet = Packet::decode(datagram).ok().filter(|_| is_dialable(remote));
+        match packet.ok_or(Dropped::Malformed)? {
+            Packet::Data(header) => self.on_data(now, way, header, datagram)?,
             Packet::Init { from, cookie, ephemeral } => {
                 let answer = if let Some(cookie) = self.listener.demand(now, remote, &cookie) {
                     Packet::Retry { to: from, cookie }.to_vec()
@@ -308,62 +399,92 @@ impl Links {
                     let (id, first) = (self.unused_id(), (from, ephemeral));
                     self.listener.answer(now, remote, first, id, &self.local, &mut self.rng)?
                 };
-                self.send_loose(route, answer);
+                self.send_along(now, way, &answer);
             }
             Packet::ForeignInit { from, .. } => {
-                self.send_loose(
-                    route,
-                    Packet::WrongVersion { to: from, version: VERSION }.to_vec(),
+                self.send_along(
+                    now,
+                    way,
+                    &Packet::WrongVersion { to: from, version: VERSION }.to_vec(),
                 );
                 return Err(Dropped::Malformed);
             }
             Packet::Retry { to, cookie } => {
-                if let Some(init) = self.dial_to(to, remote)?.retry(to, cookie) {
-                    self.send_loose(route, init);
+                if let Some(init) = self.dial_along(to, way)?.retry(to, cookie) {
+                    self.send_along(now, way, &init);
                 }
             }
             Packet::WrongVersion { to, version } => {
                 // Anyone on the path could have sent it, so the dial goes on.
-                self.dial_to(to, remote)?.foreign = Some(version);
-                self.events.push_back(LinkEvent::Unreachable(remote, Obstacle::Version(version)));
+                let dial = self.dial_along(to, way)?;
+                dial.foreign = Some(version);
+                let event = LinkEvent::Unreachable(dial.callee.addr, Obstacle::Version(version));
+                self.events.push_back(event);
             }
-            Packet::Response { to, noise } => self.on_response(now, route, to, noise)?,
-            Packet::Finish { to, .. } if self.open.contains_key(&to) => Err(Dropped::Replayed)?,
+            Packet::Response { to, noise } => self.on_response(now, way, to, noise)?,
+            Packet::Finish { to, .. } if self.open.get(to).is_some() => Err(Dropped::Replayed)?,
             Packet::Finish { to, noise } => {
                 let Finished { handshake, theirs, round_trip } =
                     self.listener.finish(now, remote, to, noise)?;
+                if matches!(way, Way::Relayed { peer, .. } if peer != theirs.peer) {
+                    return Err(Dropped::Unauthentic);
+                }
                 let met = (handshake, theirs);
-                self.admit(now, to, Session::new(now, &self.config, route, met, round_trip, None));
+                self.admit(now, to, Session::new(now, &self.config, way, met, round_trip, None));
             }
         }
         Ok(())
     }
 
-    fn dial_to(&mut self, id: LinkId, addr: SocketAddr) -> Result<&mut Dial, Dropped> {
-        self.dials.get_mut(&id).filter(|dial| dial.addr == addr).ok_or(Dropped::UnknownLink)
+    fn dial_along(&mut self, id: LinkId, way: Way) -> Result<&mut Dial, Dropped> {
+        let dial = self.dials.get_mut(&id).filter(|dial| dial.ways().any(|it| it.is(way)));
+        dial.ok_or(Dropped::UnknownLink)
     }
 
     fn on_data(
         &mut self,
         now: Instant,
-        route: Route,
+        way: Way,
         header: DataHeader,
         datagram: &mut [u8],
     ) -> Result<(), Dropped> {
         let id = header.to;
-        let link = self.open.get_mut(&id).ok_or(Dropped::UnknownLink)?;
-        let from = link.session.remote(id);
-        let mut deliver = |bytes| self.events.push_back(LinkEvent::Message(from, bytes));
-        match link.session.receive(now, route, (header, datagram), &mut self.rng, &mut deliver) {
-            Ok(()) => {
-                let after = link.stir(id, &mut self.turns).remote(id);
-                self.events
-                    .extend((after.contact != from.contact).then_some(LinkEvent::Moved(after)));
+        let session = &mut self.open.get_mut(id).ok_or(Dropped::UnknownLink)?.session;
+        let (old, mut arrivals) = (session.path.way, core::mem::take(&mut self.arrivals));
+        let outcome = session.receive(now, way, (header, datagram), &mut self.rng, &mut arrivals);
+        let (new, mut from) = (session.path.way, session.remote(id));
+        if !new.is(old) {
+            debug!(peer = ?from.peer(), way = ?new, "link moved");
+            self.open.on_moved(id, old, new);
+            new.direct().into_iter().for_each(|addr| self.gate.on_answer(addr));
+            self.introduce(now, id);
+            self.events.push_back(LinkEvent::Moved(from));
+        }
+        for arrival in arrivals.drain(..) {
+            match arrival {
+                Arrival::Message(bytes) if Envelope::is_profile(&bytes) => {
+                    self.on_profile(now, &mut from, bytes)
+                }
+                Arrival::Message(bytes) => self.events.push_back(LinkEvent::Message(from, bytes)),
+                Arrival::Forward(to, datagram) => {
+                    let links = (id, self.peers.links(to));
+                    match self.post.forward(now, &mut self.open, links, &datagram) {
+                        Some(()) => self.stats.bytes_relayed += datagram.len() as u64,
+                        None => self.stats.not_relayed += 1,
+                    }
+                }
+                Arrival::Forwarded(peer, mut datagram) => {
+                    self.take_in(now, Way::Relayed { relay: new.first_hop(), peer }, &mut datagram)
+                }
             }
+        }
+        self.arrivals = arrivals;
+        match outcome {
+            Ok(()) => _ = self.open.stir(id),
             Err(Refusal::Ended(end)) => self.end(now, id, end),
             Err(Refusal::Dropped(why)) => {
                 if why == Dropped::OverLimit {
-                    link.stir(id, &mut self.turns);
+                    self.open.stir(id);
                 }
                 return Err(why);
             }
@@ -371,48 +492,68 @@ impl Links {
         Ok(())
     }
 
+    fn on_profile(&mut self, now: Instant, from: &mut Remote, bytes: Bytes) {
+        let Ok((Envelope::Profile { profile, seen }, _)) = Envelope::open(bytes) else {
+            return self.close(now, from.link, CloseReason::Violation);
+        };
+        let Some(session) = self.open.get_mut(from.link).map(|link| &mut link.session) else {
+            return;
+        };
+        if session.acquaintance.update(now, profile) {
+            session.path.start_punching(now);
+        }
+        let before = core::mem::replace(from, session.remote(from.link));
+        self.events.push_back(LinkEvent::Met { remote: *from, seen, is_chosen: session.is_chosen });
+        if before.contact != from.contact && session.liveness.holds > 0 {
+            self.events.push_back(LinkEvent::Moved(*from));
+        }
+    }
+
     fn on_response(
         &mut self,
         now: Instant,
-        route: Route,
+        way: Way,
         id: LinkId,
         noise: &[u8],
     ) -> Result<(), Dropped> {
-        let theirs = self.dial_to(id, route.remote)?.handshake.meet(noise);
+        let theirs = self.dial_along(id, way)?.handshake.meet(noise);
         let theirs = theirs.ok_or(Dropped::Unauthentic)?;
         let mut dial = self.dials.remove(&id).ok_or(Dropped::UnknownLink)?;
+        let Callee { addr, peer: expected, .. } = dial.callee;
         self.timers.set(id, None);
-        if dial.expected.is_some_and(|expected| expected != theirs.peer) {
-            self.events.push_back(LinkEvent::Unreachable(dial.addr, Obstacle::Silence));
+        if expected.is_some_and(|expected| expected != theirs.peer) {
+            self.events.push_back(LinkEvent::Unreachable(addr, Obstacle::Silence));
             return Ok(());
         }
         if (theirs.peer, theirs.run) == (self.local.peer(), self.local.run()) {
-            self.events.push_back(LinkEvent::Unreachable(dial.addr, Obstacle::Ourselves));
+            self.events.push_back(LinkEvent::Unreachable(addr, Obstacle::Ourselves));
             return Ok(());
         }
         let noise = dial.handshake.introduce(&self.local, id).ok_or(Dropped::Unauthentic)?;
         let finish = Packet::Finish { to: theirs.link, noise: &noise }.to_vec();
+        // Even with a twin, which finds out by it.
+        self.send_along(now, way, &finish);
         if theirs.peer == self.local.peer() {
-            // Finishing lets the twin find out too.
-            self.send_loose(route, finish);
-            self.meet_twin(dial.addr);
+            self.meet_twin(addr);
             return Ok(());
         }
         let (round_trip, met) = (dial.round_trip(now), (dial.handshake, theirs));
-        let mut session = Session::new(now, &self.config, route, met, round_trip, Some(finish));
-        for (lane, message) in dial.queued {
-            session.outbound.push(lane, message);
+        self.admit(now, id, Session::new(now, &self.config, way, met, round_trip, Some(finish)));
+        dial.queued.into_iter().for_each(|(lane, message)| self.send(now, id, lane, message));
+        for (peer, datagram) in dial.parked {
+            self.send_along(now, Way::Relayed { relay: addr, peer }, &datagram);
         }
-        self.admit(now, id, session);
         Ok(())
     }
 
     fn admit(&mut self, now: Instant, id: LinkId, mut session: Session) {
-        let (peer, remote) = (session.theirs.peer, session.path.route.remote);
-        if !self.make_room(now, remote) {
+        let (peer, way) = (session.theirs.peer, session.path.way);
+        let limits = (self.config.max_links, self.config.max_links_per_ip);
+        let Ok(displaced) = self.open.displaced(way.first_hop(), limits) else {
             self.stats.over_limit += 1;
             return self.farewell(now, &mut session, CloseReason::Done);
-        }
+        };
+        displaced.into_iter().for_each(|other| self.close(now, other, CloseReason::Done));
         let admission =
             (peer != self.local.peer()).then(|| self.peers.admit(peer, session.theirs.run, id));
         let Some(Admission::Admitted { stale }) = admission else {
@@ -420,29 +561,12 @@ impl Links {
             return self.farewell(now, &mut session, CloseReason::KeyInUse);
         };
         session.closing = self.closing;
-        debug!(?peer, %remote, "link open");
-        let link = Link { session: Box::new(session), has_turn: false, blocked: [None; 3] };
-        self.open.entry(id).or_insert(link).stir(id, &mut self.turns);
+        debug!(?peer, ?way, "link open");
+        way.direct().into_iter().for_each(|addr| self.gate.on_answer(addr));
+        self.open.insert(id, session);
+        self.introduce(now, id);
         // If the earlier run is alive after all, this tells it so.
         stale.into_iter().for_each(|old| self.close(now, old, CloseReason::KeyInUse));
-    }
-
-    /// Makes room for a link to `remote`, unless every link that could make way is in use.
-    fn make_room(&mut self, now: Instant, remote: SocketAddr) -> bool {
-        let Config { max_links, max_links_per_ip, .. } = self.config;
-        if self.open.len() < max_links.min(max_links_per_ip) {
-            return true;
-        }
-        let same_ip = |link: &Link| link.session.path.route.remote.ip() == remote.ip();
-        let crowded = self.open.values().filter(|link| same_ip(link)).count() >= max_links_per_ip;
-        if !crowded && self.open.len() < max_links {
-            return true;
-        }
-        let spare = |link: &Link| link.session.liveness.holds == 0 && (!crowded || same_ip(link));
-        let spares = self.open.iter().filter(|(_, link)| spare(link));
-        let quietest =
-            spares.min_by_key(|(_, link)| link.session.liveness.heard).map(|(&id, _)| id);
-        quietest.inspect(|&id| self.close(now, id, CloseReason::Done)).is_some()
     }
 
     pub fn poll_event(&mut self) -> Option<LinkEvent> {
@@ -451,7 +575,7 @@ impl Links {
 
     /// Whether `poll_transmit` has work to do.
     pub fn is_stirred(&self) -> bool {
-        !(self.turns.is_empty() && self.loose.is_empty())
+        self.open.is_stirred() || !self.post.is_empty()
     }
 
     pub fn poll_transmit(
@@ -460,45 +584,48 @@ impl Links {
         max_segments: usize,
         out: &mut Vec<u8>,
     ) -> Option<Transmit> {
-        out.clear();
-        let transmit = match self.loose.pop_front() {
-            Some((route, datagram)) => {
+        let transmit = loop {
+            out.clear();
+            if let Some((route, datagram)) = self.post.pop() {
                 out.extend_from_slice(&datagram);
-                Transmit { route, segment_size: out.len() }
+                break Transmit { route, segment_size: out.len() };
             }
-            None => self.take_turn(now, max_segments, out)?,
+            match self.take_turn(now, max_segments, out) {
+                Some((Way::Direct(route), segment_size)) => break Transmit { route, segment_size },
+                Some((way, size)) => out.chunks(size).for_each(|it| self.send_along(now, way, it)),
+                None if self.is_stirred() => {}
+                None => return None,
+            }
         };
         self.stats.datagrams_sent += out.len().div_ceil(transmit.segment_size) as u64;
         self.stats.bytes_sent += out.len() as u64;
         Some(transmit)
     }
 
+    /// Gives one link its turn.
     fn take_turn(
         &mut self,
         now: Instant,
         max_segments: usize,
         out: &mut Vec<u8>,
-    ) -> Option<Transmit> {
-        while let Some(id) = self.turns.pop_front() {
-            let Some(link) = self.open.get_mut(&id) else { continue };
-            if link.session.is_done(now) {
-                self.close(now, id, CloseReason::Done);
-                continue;
-            }
-            let transmit = link.session.poll_transmit(now, max_segments, out);
-            for lane in &mut link.blocked {
-                if lane.take_if(|lane| link.session.has_room(*lane)).is_some() {
-                    self.events.push_back(LinkEvent::Writable);
-                }
-            }
-            if transmit.is_some() {
-                self.turns.push_back(id);
-                return transmit;
-            }
-            link.has_turn = false;
-            self.timers.set(id, link.session.deadline());
+    ) -> Option<(Way, usize)> {
+        let id = self.open.take_turn()?;
+        if self.open.is_done(now, id) {
+            self.close(now, id, CloseReason::Done);
+            return None;
         }
-        None
+        let link = self.open.get_mut(id)?;
+        let written = link.session.poll_transmit(now, max_segments, &mut self.gate, out);
+        for lane in &mut link.blocked {
+            if lane.take_if(|lane| link.session.has_room(*lane)).is_some() {
+                self.events.push_back(LinkEvent::Writable);
+            }
+        }
+        match written {
+            Some(_) => _ = self.open.stir(id),
+            None => self.timers.set(id, link.session.deadline()),
+        }
+        written
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -511,20 +638,14 @@ impl Links {
         }
         self.listener.handle_timeout(now);
         for (at, id) in self.timers.take_due(now) {
-            match self.stir(id).map(|session| session.handle_timeout(now, now - at)) {
+            let link = self.open.stir(id);
+            match link
+                .map(|it| it.session.handle_timeout(now, now - at, &self.profile, &mut self.rng))
+            {
                 Some(Ok(())) => {}
                 Some(Err(end)) => self.end(now, id, end),
-                None => self.redial(id),
+                None => self.redial(now, id),
             }
         }
-    }
-}
-
-impl Link {
-    fn stir(&mut self, id: LinkId, turns: &mut VecDeque<LinkId>) -> &mut Session {
-        if !core::mem::replace(&mut self.has_turn, true) {
-            turns.push_back(id);
-        }
-        &mut self.session
     }
 }

@@ -16,7 +16,12 @@ fn addr(host: usize) -> SocketAddr {
 }
 
 fn links(number: u8, config: Config) -> Links {
-    Links::new(config, &Identity::from_secret([number; 32]), Rng::seed_from_u64(number.into()))
+    Links::new(
+        Instant::ZERO,
+        config,
+        &Identity::from_secret([number; 32]),
+        Rng::seed_from_u64(number.into()),
+    )
 }
 
 fn sent(links: &mut Links, now: Instant) -> Vec<Vec<u8>> {
@@ -26,7 +31,9 @@ fn sent(links: &mut Links, now: Instant) -> Vec<Vec<u8>> {
 }
 
 fn events(links: &mut Links) -> Vec<LinkEvent> {
-    core::iter::from_fn(|| links.poll_event()).collect()
+    core::iter::from_fn(|| links.poll_event())
+        .filter(|it| !matches!(it, LinkEvent::Met { .. }))
+        .collect()
 }
 
 fn message(body: &'static [u8]) -> Encoded {
@@ -45,7 +52,7 @@ struct Pair {
 impl Pair {
     fn dialling(answerer: Links) -> Self {
         let (now, mut dialler) = (Instant::ZERO, links(1, Config::default()));
-        let link = dialler.connect(now, addr(1), None).unwrap();
+        let link = dialler.connect(now, addr(1)).unwrap();
         Self { now, ends: [dialler, answerer], link, is_cut: false, tape: Vec::new() }
     }
 
@@ -203,7 +210,7 @@ fn links_beyond_the_limit_for_one_address_displace_idle_ones() {
     for number in 3..7 {
         let mut pair = Pair::dialling(answerer);
         pair.ends[0] = links(number, Config::default());
-        pair.ends[0].connect(pair.now, addr(1), None);
+        pair.ends[0].connect(pair.now, addr(1));
         pair.run_for(0);
         counts.push(pair.open());
         [_, answerer] = pair.ends;

@@ -1,9 +1,10 @@
 //! The node: it owns the links and the channels, and passes values between them.
 
+mod nat;
 mod ring;
 
 use alloc::vec::Vec;
-use core::{fmt, net::SocketAddr, time::Duration};
+use core::{fmt, time::Duration};
 
 use bytes::Bytes;
 use rand::SeedableRng;
@@ -11,19 +12,20 @@ use rand::SeedableRng;
 pub use self::ring::RingAccess;
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant,
-    JoinError, LinkStats, PeerId, PublishError, RangeError, Rng, Route, Stats, Status, SubChannel,
-    Transmit,
+    JoinError, LinkStats, NatStatus, PeerId, PublishError, RangeError, Rng, Route, Stats, Status,
+    SubChannel, Transmit,
     channel::{MAX_SUB_CHANNELS, check_degree},
     link::{Lane, LinkEvent, Links, Obstacle, Remote, Violation},
     membership::Membership,
+    nat::Nat,
     overlay::Overlay,
     ring::Ring,
-    route::is_dialable,
     time::earliest,
     wire::{
         codec::DecodeError,
         frame::CloseReason,
         message::{Envelope, Part},
+        stun::is_stun,
     },
 };
 
@@ -43,6 +45,8 @@ pub struct Node {
     /// The latest time that the caller has given. A clock that runs backwards stands still.
     now: Instant,
     links: Links,
+    nat: Nat,
+    nat_status: NatStatus,
     ring: Ring,
     channels: Vec<Membership>,
     /// Which channel is first at the links, and first with its events, so that none starves.
@@ -57,19 +61,24 @@ impl Node {
     /// except in a simulation: the same seed and inputs give the same bytes.
     pub fn new(config: Config, identity: Identity, seed: [u8; 32], now: Instant) -> Self {
         let mut rng = Rng::from_seed(seed);
-        let links = Links::new(config.clone(), &identity, Rng::from_rng(&mut rng));
-        let (ring, channels) =
-            (Ring::new(&config, identity.clone(), Rng::from_rng(&mut rng)), Vec::new());
+        let mut links = Links::new(now, config.clone(), &identity, Rng::from_rng(&mut rng));
+        let ring = Ring::new(now, &config, identity.clone(), Rng::from_rng(&mut rng));
+        let mut nat = Nat::new(now, &config, Rng::from_rng(&mut rng));
+        nat.review(now, &mut links);
+        let (nat_status, channels, first_to_send, first_to_report) =
+            (nat.status(), Vec::new(), 0, 0);
         Self {
             config,
             identity,
             rng,
             now,
             links,
+            nat,
+            nat_status,
             ring,
             channels,
-            first_to_send: 0,
-            first_to_report: 0,
+            first_to_send,
+            first_to_report,
         }
     }
 
@@ -83,17 +92,6 @@ impl Node {
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
         let now = self.advance(now);
         self.ring.set_wall(now, wall);
-        self.dispatch();
-    }
-
-    /// Tells the node where its socket is bound, for its certificates. If that is any address, or
-    /// this is never called, they hold only the address at which others see it. After a change,
-    /// neighbours hear of it at once and not at the next ping.
-    pub fn set_local_addr(&mut self, now: Instant, addr: SocketAddr) {
-        let now = self.advance(now);
-        self.links.announce();
-        self.ring
-            .set_local_addr(now, Some(crate::route::canonical(addr)).filter(|&it| is_dialable(it)));
         self.dispatch();
     }
 
@@ -117,6 +115,15 @@ impl Node {
             names.push(spec.instance.clone());
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
         }
+        let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
+        let named = spec.portals.iter().copied().chain(hosts);
+        self.nat.add_portals(
+            now,
+            &mut self.links,
+            named,
+            spec.parent.is_none() && !spec.known_members.is_empty(),
+        );
+        self.spread_nat_news();
         let guesses = spec
             .portal_hosts
             .iter()
@@ -128,6 +135,7 @@ impl Node {
             .chain(guesses)
             .for_each(|addr| self.ring.add_portal(now, addr));
         let mut channel = Membership::new(now, &self.config, &self.identity, &spec, rng);
+        channel.overlay.set_kind(now, self.nat.kind());
         let parent = spec.parent.and_then(|parent| self.status(parent));
         if spec.known_members.is_empty()
             && parent.is_some_and(|it| !matches!(it, Status::Seeking(_)))
@@ -162,6 +170,7 @@ impl Node {
     pub fn close(&mut self, now: Instant) {
         let now = self.advance(now);
         self.links.abort_dials();
+        self.nat.close();
         for channel in self.channels.drain(..) {
             self.ring.leave(now, channel.id);
             channel.leave(now, &self.identity, &mut self.links);
@@ -309,7 +318,13 @@ impl Node {
     /// Takes one datagram, which it may overwrite. One that is not valid is counted and dropped.
     pub fn handle_datagram(&mut self, now: Instant, route: Route, datagram: &mut [u8]) {
         let now = self.advance(now);
-        self.links.handle_datagram(now, route, datagram);
+        self.links.stats.datagrams_received += 1;
+        self.links.stats.bytes_received += datagram.len() as u64;
+        match route.socket {
+            _ if is_stun(datagram) => self.on_stun(route, datagram),
+            None => self.links.handle_datagram(now, route, datagram),
+            Some(_) => self.links.stats.malformed += 1,
+        }
         self.dispatch();
     }
 
@@ -317,6 +332,9 @@ impl Node {
     pub fn handle_timeout(&mut self, now: Instant) {
         let now = self.advance(now);
         self.links.handle_timeout(now);
+        let members = self.channels.iter().flat_map(|channel| channel.overlay.known_members());
+        self.nat
+            .handle_timeout(now, &mut self.links, || self.ring.contacts().chain(members).collect());
         self.ring.handle_timeout(now, &ring::link_to(&self.links));
         self.channels
             .iter_mut()
@@ -354,12 +372,11 @@ impl Node {
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
     pub fn poll_timeout(&self) -> Option<Instant> {
-        earliest(
-            self.channels
-                .iter()
-                .map(Membership::deadline)
-                .chain([self.links.deadline(), self.ring.deadline()]),
-        )
+        earliest(self.channels.iter().map(Membership::deadline).chain([
+            self.links.deadline(),
+            self.nat.deadline(),
+            self.ring.deadline(),
+        ]))
     }
 
     /// The next event of any channel.
@@ -406,6 +423,7 @@ impl Node {
         let now = self.now;
         let mut is_quiet = true;
         while let Some(event) = self.links.poll_event().or_else(|| {
+            self.spread_nat_news();
             self.serve_ring();
             self.links.poll_event()
         }) {
@@ -420,8 +438,17 @@ impl Node {
                     self.first_to_send = self.first_to_send.wrapping_add(1);
                     self.channels.iter_mut().for_each(|channel| channel.relay.set_stirred(true));
                 }
-                LinkEvent::Moved(remote) => self.tell_overlays(|it| it.on_moved(now, remote)),
+                LinkEvent::Met { remote, seen, is_chosen } => {
+                    self.nat.on_met(now, &mut self.links, remote, seen, is_chosen);
+                    // The messages behind it may need to know.
+                    self.spread_nat_news();
+                }
+                LinkEvent::Moved(remote) => {
+                    self.nat.on_link_changed(now, &mut self.links, remote.link);
+                    self.tell_overlays(|it| it.on_moved(now, remote))
+                }
                 LinkEvent::Closed { link, has_failed } => {
+                    self.nat.on_link_changed(now, &mut self.links, link);
                     self.tell_overlays(|it| it.on_link_closed(now, link, has_failed))
                 }
                 LinkEvent::Unreachable(addr, obstacle) => {
@@ -464,7 +491,11 @@ impl Node {
                 );
                 return Ok(());
             }
-            Err(DecodeError::Unknown) => return Ok(()),
+            Ok((Envelope::Nat { message }, _)) => {
+                self.nat.on_message(now, &mut self.links, from, message);
+                return Ok(());
+            }
+            Ok((Envelope::Profile { .. }, _)) | Err(DecodeError::Unknown) => return Ok(()),
             Err(DecodeError::Malformed) => return Err(Violation),
         };
         if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {

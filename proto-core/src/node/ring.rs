@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Node;
 use crate::{
-    Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, Name, PeerId, QueryId, RingError,
+    Contact, Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, Name, PeerId, QueryId, RingError,
     RingEvent, RingStats, Splitting, Voucher,
     link::{Lane, Links},
     overlay::{LISTED_ROUNDS, Visit},
@@ -26,8 +26,8 @@ use crate::{
 #[derive(Debug)]
 pub struct RingAccess<'a>(&'a mut Node);
 
-pub(super) fn link_to(links: &Links) -> impl Fn(PeerId) -> Option<(SocketAddr, Duration)> {
-    |peer| links.find(peer).map(|remote| (remote.contact.addr, remote.rtt))
+pub(super) fn link_to(links: &Links) -> impl Fn(PeerId) -> Option<(Contact, Duration)> {
+    |peer| links.find(peer).map(|remote| (remote.contact, remote.rtt))
 }
 
 impl Node {
@@ -75,26 +75,22 @@ impl Node {
             }
         }
         while let Some(Outgoing { to, token, message, body }) = ring.poll_outgoing() {
-            let way = match to {
-                Target::Linked(peer) => links.find(peer).map(|it| (it.link, it.contact.addr)),
-                Target::Contact(to) => {
-                    links.connect(now, to.addr, Some(to.peer)).map(|link| (link, to.addr))
-                }
-                Target::Address(addr) => links.connect(now, addr, None).map(|link| (link, addr)),
+            let link = match to {
+                Target::Linked(peer) => links.find(peer).map(|it| it.link),
+                Target::Contact(to) => links.connect(now, to),
+                Target::Address(addr) => links.connect(now, addr),
             };
-            let lane = if matches!(message, RingMessage::Share { .. } | RingMessage::Keep { .. }) {
+            let lane = if matches!(
+                message,
+                RingMessage::Share { .. } | RingMessage::Keep { .. } | RingMessage::Lodge { .. }
+            ) {
                 Lane::Bulk
             } else {
                 Lane::Control
             };
             // Whatever is not sent is as good as lost, which the ring makes up for.
-            if let Some((link, dialled)) = way.filter(|&(link, _)| !links.is_backed_up(link, lane))
-            {
-                let heading = Heading {
-                    token,
-                    seen: links.addr(link).unwrap_or(dialled),
-                    time: ring.wall(now),
-                };
+            if let Some(link) = link.filter(|&link| !links.is_backed_up(link, lane)) {
+                let heading = Heading { token, time: ring.wall(now) };
                 links.send(now, link, lane, Envelope::Ring { heading, message }.seal(body));
             } else {
                 ring.on_unsent(now, &link_to(links), &message);
@@ -114,12 +110,15 @@ impl RingAccess<'_> {
     /// dialled is ignored. A node with no portal is a ring of its own, which others may join.
     pub fn add_portal(&mut self, addr: SocketAddr) {
         if is_dialable(addr) {
-            self.call(|ring, now, _| ring.add_portal(now, canonical(addr)));
+            let (node, addr) = (&mut *self.0, canonical(addr));
+            node.nat.add_portals(node.now, &mut node.links, [addr].into_iter(), false);
+            node.spread_nat_news();
+            self.call(|ring, now, _| ring.add_portal(now, addr));
         }
     }
 
     /// Takes a place in the ring, where this node can be found by its peer id, is sent lists'
-    /// payloads, and routes for others. It keeps trying even if the answer is an error.
+    /// payloads, and routes for others if they can reach it. It keeps trying even if the answer is an error.
     pub fn join(&mut self) -> Result<QueryId, RingError> {
         self.publish(Name::peer(self.0.peer_id()), None)
     }

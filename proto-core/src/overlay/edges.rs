@@ -10,16 +10,16 @@ use tracing::debug;
 
 use super::{
     action::{Action, Actions},
-    choosing::{Choosing, Offer},
+    choosing::{Choosing, Offer, Taste},
     diameter,
     handover::Handover,
     lost::Lost,
     pairing,
     pinning::Pinning,
-    slots::{REQUEST_LIFE, Slots},
+    slots::{Neighbour, REQUEST_LIFE, Slots},
 };
 use crate::{
-    Contact, Instant, PeerId, Rng,
+    Contact, Instant, NatKind, PeerId, Ranking, Rng,
     channel::Linking,
     link::Remote,
     time::earliest,
@@ -31,6 +31,8 @@ use crate::{
 
 /// Enough to find the last free edge of a small channel.
 const SPARE_STEPS: u8 = 48;
+/// Each costs a newcomer about 50 ms.
+const PICKY_STEPS: u8 = 12;
 /// A member gives up one edge to force in this time. Further askers get a walk.
 const FORCE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -47,6 +49,7 @@ pub enum Change {
 pub struct Edges {
     me: PeerId,
     pub rules: Linking,
+    pub taste: Taste,
     rng: Rng,
     /// Whether this node has founded the channel or ever been connected to it.
     pub is_member: bool,
@@ -68,10 +71,11 @@ pub struct Edges {
 }
 
 impl Edges {
-    pub fn new(me: PeerId, rules: Linking, rng: Rng) -> Self {
+    pub fn new(me: PeerId, rules: Linking, ranking: Ranking, rng: Rng) -> Self {
         Self {
             me,
             rules,
+            taste: Taste { own: NatKind::Unknown, ranking },
             rng,
             is_member: false,
             slots: Slots::default(),
@@ -138,9 +142,17 @@ impl Edges {
         }
     }
 
+    /// Looks for an edge that needs no relay, for which the two worst neighbours will be shed.
+    pub fn trade_up(&mut self, now: Instant) {
+        if let Some(through) = self.slots.remotes().choose(&mut self.rng) {
+            self.stretch_until = now + REQUEST_LIFE;
+            self.actions.tell(through, EdgeMessage::Trade);
+        }
+    }
+
     /// Notes that `from` has a hole to offer.
     pub fn consider(&mut self, now: Instant, from: Remote) {
-        self.choosing.add(now, Offer { from, other: None });
+        self.choosing.add(now, Offer { from, other: None }, self.taste);
     }
 
     /// Dials a member that has a hole, and asks for it.
@@ -152,12 +164,17 @@ impl Edges {
 
     pub fn handle(&mut self, now: Instant, from: Remote, message: EdgeMessage) {
         match message {
-            EdgeMessage::Search | EdgeMessage::Force => {
+            EdgeMessage::Search | EdgeMessage::Force | EdgeMessage::Trade => {
                 let may_force = self.rules.may_be_forced && self.unforced_until <= now;
-                let mut walk =
-                    Walk { seeker: from.contact, distance: self.walk_length, spare: SPARE_STEPS };
+                let picky = if message == EdgeMessage::Trade { u8::MAX } else { PICKY_STEPS };
+                let mut walk = Walk {
+                    seeker: from.contact,
+                    distance: self.walk_length,
+                    spare: SPARE_STEPS,
+                    picky,
+                };
                 if may_force && message == EdgeMessage::Force {
-                    (walk.distance, self.unforced_until) = (0, now + FORCE_INTERVAL);
+                    (walk.distance, walk.picky, self.unforced_until) = (0, 0, now + FORCE_INTERVAL);
                 }
                 self.step(now, walk, from.link);
             }
@@ -184,7 +201,7 @@ impl Edges {
                 walk.filter(|_| again).into_iter().for_each(|walk| self.pass_on(walk, from.link));
             }
             EdgeMessage::Offer { other } => {
-                self.choosing.add(now, Offer { from, other: Some(other) })
+                self.choosing.add(now, Offer { from, other: Some(other) }, self.taste)
             }
             EdgeMessage::Request { replacing } => self.on_request(now, from, replacing),
             EdgeMessage::Accept => self.on_accept(now, from),
@@ -224,10 +241,10 @@ impl Edges {
     fn step(&mut self, now: Instant, walk: Walk, came_by: LinkId) {
         let seeker = walk.seeker.peer;
         let edges = self.slots.neighbours.iter().filter(|it| !it.knows(seeker)).map(|it| it.remote);
+        let free = edges.filter(|it| !self.pinning.holds_edge(it.peer()));
         if walk.distance == 0
             && self.is_stranger(now, seeker)
-            && let Some(other) =
-                edges.filter(|it| !self.pinning.holds_edge(it.peer())).choose(&mut self.rng)
+            && let Some(other) = self.taste.edge_for(walk, free, &mut self.rng)
         {
             return self.pinning.propose(now, other, walk, &mut self.actions);
         }
@@ -237,7 +254,7 @@ impl Edges {
     fn pass_on(&mut self, walk: Walk, came_by: LinkId) {
         let walk = match (walk.distance.min(2 * diameter::CAP), walk.spare.min(SPARE_STEPS)) {
             (0, 0) => return,
-            (0, spare) => Walk { spare: spare - 1, ..walk },
+            (0, spare) => Walk { spare: spare - 1, picky: walk.picky.saturating_sub(1), ..walk },
             (distance, _) => Walk { distance: distance - 1, ..walk },
         };
         if let Some(next) = self.slots.onward(came_by, &mut self.rng) {
@@ -356,7 +373,8 @@ impl Edges {
     /// Leaves, pairing the neighbours off so that each knows who can fill its hole.
     pub fn leave(&mut self) {
         self.handover.close_all(&mut self.actions);
-        for (remote, partner) in pairing::pair_off(self.slots.neighbours.iter()) {
+        for (remote, partner) in pairing::pair_off(self.slots.neighbours.iter(), self.taste.ranking)
+        {
             self.actions.tell(remote, EdgeMessage::Goodbye { partner });
             self.detach(remote.link, None);
         }
@@ -364,18 +382,18 @@ impl Edges {
 
     /// Answers the offers that are due, and sheds neighbours beyond the degree.
     pub fn settle(&mut self, now: Instant) {
-        for offer in self.choosing.take_due(now, &mut self.rng) {
+        for offer in self.choosing.take_due(now, self.taste, &mut self.rng) {
             self.answer(now, offer);
         }
         let excess = self.slots.neighbours.len().saturating_sub(self.rules.degree);
         if excess > 0 && self.slots.taken() == self.slots.neighbours.len() {
-            // The oldest go, since the newest are what we stretched for.
-            let free = self
-                .slots
-                .neighbours
-                .iter()
-                .filter(|it| !self.pinning.holds_edge(it.remote.peer()));
-            for (remote, partner) in pairing::pair_off(free).into_iter().take(excess) {
+            // Those behind a relay go, and then the oldest, since the newest are what we stretched for.
+            let is_free = |it: &&Neighbour| !self.pinning.holds_edge(it.remote.peer());
+            let mut free: Vec<_> = self.slots.neighbours.iter().filter(is_free).collect();
+            free.sort_by_key(|it| !self.taste.shuns(it.remote.contact.kind));
+            for (remote, partner) in
+                pairing::pair_off(free.into_iter(), self.taste.ranking).into_iter().take(excess)
+            {
                 self.cut(now, remote, partner);
             }
         }

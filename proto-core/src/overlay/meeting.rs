@@ -30,6 +30,15 @@ impl Overlay {
             .send(to, OverlayMessage::Hello { portal, is_member: self.edges.is_member });
     }
 
+    /// Whoever is now at a remembered address is as good a way back in, if it can be called there.
+    pub(super) fn whoever_is_at(&self, contact: Contact) -> Target {
+        if self.is_private || !contact.relays.is_empty() {
+            Target::Contact(contact)
+        } else {
+            Target::Address(contact.addr)
+        }
+    }
+
     pub(super) fn on_hello(
         &mut self,
         now: Instant,
@@ -85,22 +94,21 @@ impl Overlay {
         portal: Option<u8>,
         standing: Standing,
     ) {
-        let may_enter = portal.is_some_and(|portal| {
-            self.seeker.on_answer(now, (portal, from.contact.addr), standing)
-        });
+        let numbered = portal.zip(from.addr);
+        let may_enter = numbered.is_some_and(|it| self.seeker.on_answer(now, it, standing));
         let is_it = |to: &Target| {
             matches!(*to, Target::Contact(it) if it.peer == from.peer())
-                || *to == Target::Address(from.contact.addr)
+                || Some(*to) == from.addr.map(Target::Address)
         };
         let greeting = self.greeted.iter().position(is_it).filter(|_| portal.is_none());
-        let is_portal = portal.is_some_and(|number| self.seeker.has((number, from.contact.addr)));
+        let is_portal = numbered.is_some_and(|it| self.seeker.has(it));
         if greeting.and_then(|at| self.greeted.remove(at)).is_none() && !is_portal {
             return;
         }
         let Standing::Member { has_room, root } = standing else {
             if standing == Standing::Absent {
                 if portal.is_some() && !self.edges.is_member {
-                    self.listing.ask(Some(from.contact.addr), &mut self.edges.actions);
+                    self.listing.ask(from.addr, &mut self.edges.actions);
                 }
                 self.sample.forget(from.peer());
                 self.edges.lost.on_found(from.peer());
@@ -153,12 +161,11 @@ impl Overlay {
         let rng = &mut self.rng;
         let portal = self.seeker.choose(rng).filter(|_| rng.random_ratio(1, odds));
         let portal =
-            portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.contact.addr != addr));
+            portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.addr != Some(addr)));
         let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
         let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
         let sampled = strangers.choose(rng).filter(|_| rng.random_ratio(1, odds.min(8)));
-        let lost = lost
-            .map(|it| if self.is_private { Target::Contact(it) } else { Target::Address(it.addr) });
+        let lost = lost.map(|it| self.whoever_is_at(it));
         let targets = [portal.map(Target::Address), lost, sampled.map(Target::Contact)];
         targets.into_iter().flatten().for_each(|target| self.hello(target, None));
     }

@@ -13,6 +13,7 @@ mod edges;
 mod filling;
 mod gossip;
 mod handover;
+mod improving;
 mod listing;
 mod lost;
 mod meeting;
@@ -42,6 +43,7 @@ use self::{
     edges::{Change, Edges},
     filling::{BRISK_ROUNDS, Filling},
     gossip::Gossip,
+    improving::Improving,
     listing::Listing,
     restraint::Restraint,
     sample::Sample,
@@ -49,7 +51,7 @@ use self::{
     vacancies::{Partner, Vacancies},
 };
 use crate::{
-    ChannelSpec, Config, Contact, Instant, PeerId, Rng, Seeking, Status,
+    ChannelSpec, Config, Contact, Instant, NatKind, PeerId, Rng, Seeking, Status,
     link::{Obstacle, Remote},
     time::earliest,
     wire::{
@@ -86,6 +88,7 @@ pub struct Overlay {
     budget: Budget,
     pub diameter: Diameter,
     restraint: Restraint,
+    improving: Improving,
     /// Whom we have greeted and not yet heard from. Other answers are not believed.
     greeted: VecDeque<Target>,
     /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
@@ -107,7 +110,7 @@ impl Overlay {
     ) -> Self {
         let mut overlay = Self {
             me,
-            edges: Edges::new(me, spec.linking, Rng::from_rng(&mut rng)),
+            edges: Edges::new(me, spec.linking, config.ranking, Rng::from_rng(&mut rng)),
             seeker: Seeker::new(me, spec, &mut rng),
             hold: None,
             listing: Listing::new(spec),
@@ -119,6 +122,7 @@ impl Overlay {
             vacancies: Vacancies::default(),
             budget: Budget::default(),
             restraint: Restraint::default(),
+            improving: Improving::default(),
             greeted: VecDeque::new(),
             has_been_in: false,
             is_shaken: false,
@@ -154,6 +158,22 @@ impl Overlay {
         self.edges.rules.degree = degree;
         self.filling.on_loss(now);
         self.settle(now);
+    }
+
+    pub fn set_kind(&mut self, now: Instant, kind: NatKind) {
+        if core::mem::replace(&mut self.edges.taste.own, kind) != kind {
+            self.look_for_better(now);
+        }
+    }
+
+    /// Only the symmetric end of a relayed edge trades it, and only where there is a choice.
+    fn look_for_better(&mut self, now: Instant) {
+        let (taste, degree) = (self.edges.taste, self.edges.rules.degree);
+        let has_choice = self.sample.iter().len() >= (3 * degree).min(sample::SIZE);
+        let is_poor = |it: Remote| it.addr.is_none() && taste.shuns(it.contact.kind);
+        let is_wanted =
+            taste.own == NatKind::Symmetric && has_choice && self.neighbours().any(is_poor);
+        self.improving.set_active(now, is_wanted, &mut self.rng);
     }
 
     /// Changes when a node that finds nobody founds the channel.
@@ -210,9 +230,9 @@ impl Overlay {
     pub fn handle(&mut self, now: Instant, from: Remote, message: OverlayMessage) {
         trace!(from = ?from.peer(), content = ?message);
         let cost = match message {
-            OverlayMessage::Edge { message: EdgeMessage::Search | EdgeMessage::Force } => {
-                Some(budget::START_COST)
-            }
+            OverlayMessage::Edge {
+                message: EdgeMessage::Search | EdgeMessage::Force | EdgeMessage::Trade,
+            } => Some(budget::START_COST),
             _ => message.is_passing().then_some(1),
         };
         if cost.is_some_and(|cost| !self.budget.charge(now, from.link, cost)) {
@@ -334,13 +354,8 @@ impl Overlay {
                 }));
         }
         for contact in probes {
-            // Whoever is now at a remembered address is as good a way back in.
             self.hello(
-                if is_alone && !self.is_private {
-                    Target::Address(contact.addr)
-                } else {
-                    Target::Contact(contact)
-                },
+                if is_alone { self.whoever_is_at(contact) } else { Target::Contact(contact) },
                 None,
             );
         }
@@ -368,9 +383,12 @@ impl Overlay {
 
     pub fn on_moved(&mut self, now: Instant, remote: Remote) {
         if let Some(neighbour) = self.edges.slots.get_mut(remote.link) {
-            neighbour.remote = remote;
-            self.sample.refresh(remote.contact);
-            self.spread_rumour(Some(remote.contact), RUMOUR_STEPS, remote.link);
+            let (old, new) =
+                (core::mem::replace(&mut neighbour.remote, remote).contact, remote.contact);
+            self.sample.refresh(new);
+            if !old.leads_to(&new) {
+                self.spread_rumour(Some(new), RUMOUR_STEPS, remote.link);
+            }
             self.settle(now);
         }
     }
@@ -424,6 +442,7 @@ impl Overlay {
                 self.diameter = Diameter::default();
             }
         }
+        self.look_for_better(now);
         self.tell_neighbours(now);
     }
 
@@ -466,6 +485,7 @@ impl Overlay {
             self.edges.deadline(),
             self.seeker.deadline(),
             self.filling.deadline(),
+            self.improving.deadline(),
             self.told_circle.deadline(),
             self.told_bearing.deadline(),
             self.hold,
@@ -485,6 +505,9 @@ impl Overlay {
         let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.floor;
         if let Some(round) = self.filling.take_round(now, in_need, &mut self.rng) {
             self.fill(now, round);
+        }
+        if self.improving.take_turn(now) && count + 1 >= self.edges.rules.degree {
+            self.edges.trade_up(now);
         }
         if self.next_upkeep <= now {
             self.next_upkeep = now + self.upkeep_interval * self.rng.random_range(56..72) / 64;

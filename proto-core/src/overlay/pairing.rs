@@ -3,17 +3,21 @@
 use alloc::{collections::VecDeque, vec::Vec};
 
 use super::slots::Neighbour;
-use crate::{Contact, PeerId, link::Remote};
+use crate::{Contact, PeerId, Ranking, link::Remote};
 
-/// Each neighbour with its partner, pair by pair from the first. Partners are not yet linked.
+/// Each neighbour with its partner, pair by pair from the first. Partners are not yet linked,
+/// and need no relay if that can be helped.
 pub fn pair_off<'a>(
     neighbours: impl Iterator<Item = &'a Neighbour>,
+    ranking: Ranking,
 ) -> Vec<(Remote, Option<Contact>)> {
     let are_apart = |a: &Neighbour, b: &Neighbour| !b.knows(a.remote.peer());
     let (mut left, mut pairs, mut singles) =
         (VecDeque::from_iter(neighbours), Vec::new(), Vec::new());
     while let Some(one) = left.pop_front() {
-        if let Some(other) = left.iter().position(|other| are_apart(one, other)) {
+        let apart = (0..left.len()).filter(|&at| are_apart(one, left[at]));
+        let kind = |it: &Neighbour| it.remote.contact.kind;
+        if let Some(other) = apart.min_by_key(|&at| ranking.shuns(kind(one), kind(left[at]))) {
             pairs.extend(left.remove(other).map(|other| [one, other]));
             continue;
         }

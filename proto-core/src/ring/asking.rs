@@ -48,7 +48,7 @@ fn instance(Certificate { claim, .. }: Certificate) -> Instance {
 
 impl Kind {
     /// A list of keys, with what we keep of them ourselves.
-    pub fn keys(items: &[Item], store: &Store) -> Self {
+    pub fn keys(items: &[Item], store: &Store<Pointer>) -> Self {
         let holders = |key| store.get(key).iter().filter_map(pointers::holder).collect();
         let keys: Vec<_> = items.iter().copied().map(Id).collect();
         Self::Keys(Keys {
@@ -123,6 +123,16 @@ impl Asking {
         };
         let (kind, entrance) = match need {
             Need::Announce(id, None) if !is_under_way(id) => (Kind::Announce(id), None),
+            Need::Lodge(certificate) => {
+                // It replaces any that is still trying.
+                let is_older = |it: &Query| matches!(&it.kind, Kind::Lodge(old) if old.id() == certificate.id());
+                if let Some(older) =
+                    self.queries.open.iter().find(|it| is_older(it.1)).map(|it| *it.0)
+                {
+                    self.queries.remove(older);
+                }
+                (Kind::Lodge(certificate), None)
+            }
             _ if self.queries.open.len() >= BUSY => return,
             Need::Announce(_, None) => return,
             Need::Announce(id, entrance) => (Kind::Probe(id.shifted(1.0), Some(id)), entrance),
@@ -175,6 +185,8 @@ impl Asking {
             }
             Kind::Seed => (Id(router.rng.random()), Purpose::Nearest, mine),
             Kind::Announce(id) => (id.shifted(1.0), Purpose::Nearest, id),
+            Kind::Lodge(ref certificate) => (certificate.id(), Purpose::Lodge, mine),
+            Kind::Keeper { ref first, .. } => (first.id(), Purpose::Nearest, mine),
             Kind::Probe(target, shown) => (target, Purpose::Nearest, shown.unwrap_or(mine)),
             Kind::Store(key, channel) => {
                 let leave = self.pointers.sign(now, router, key).map(Into::into);
@@ -182,11 +194,15 @@ impl Asking {
             }
             _ => return None,
         };
-        query.is_blind =
-            matches!(purpose, Purpose::Pointers { leave: None, .. }) && router.addrs.is_empty();
+        query.is_blind = matches!(purpose, Purpose::Pointers { leave: None, .. })
+            && router.presence.addrs.is_empty();
         let spare =
             if matches!(query.kind, Kind::Name(..) | Kind::Announce(_)) { SPARE } else { 0 };
-        let origin = router.certificate(shown).filter(|it| it.contact().is_some()).cloned();
+        let origin = match &query.kind {
+            Kind::Lodge(certificate) => Some(&**certificate),
+            _ => router.certificate(shown).filter(|it| it.claim.routes && it.contact().is_some()),
+        };
+        let origin = origin.cloned();
         let request = Request {
             query: number,
             target,
@@ -200,11 +216,12 @@ impl Asking {
         Some((request, query.entrance))
     }
 
-    /// Returns an id of ours whose announcement has ended, and the node that is nearest to it.
+    /// Returns an id of ours that has been announced or lodged, and the node that is nearest to it.
     pub fn on_response(
         &mut self,
         now: Instant,
         router: &mut Router,
+        guests: &Store<Certificate>,
         response: Response,
     ) -> Option<(Id, Option<Certificate>)> {
         let Response { query: number, best, pointers, is_sure, hops, .. } = response;
@@ -219,25 +236,47 @@ impl Asking {
             Kind::Name(name, limit) => {
                 match best.filter(|it| it.claim.name == name && it.contact().is_some()) {
                     Some(best) if limit == 1 => Some(resolved(best)),
+                    Some(best) if !best.claim.routes => {
+                        query.kind = Kind::Keeper { first: best.into(), limit, hops };
+                        self.queries.wake_at(number, now);
+                        return None;
+                    }
                     Some(best) => {
-                        query.kind = Kind::Census(Census::new(now, router, best, limit), hops);
+                        query.kind = Kind::Census(
+                            Census::new(now, (router, guests), best, None, limit),
+                            hops,
+                        );
                         self.censuses.insert(number);
                         return None;
                     }
                     None => skew.or(is_sure.then_some(RingError::NotFound)).map(Err),
                 }
             }
+            Kind::Keeper { ref first, limit, hops } => {
+                let keeper = best.and_then(|it| it.contact());
+                query.kind = Kind::Census(
+                    Census::new(now, (router, guests), (**first).clone(), keeper, limit),
+                    hops,
+                );
+                self.censuses.insert(number);
+                return None;
+            }
+            Kind::Lodge(ref certificate) if is_kept && best.is_some() => {
+                let id = certificate.id();
+                self.queries.remove(number);
+                return Some((id, None)).filter(|_| !router.routes());
+            }
             Kind::Seed => best
-                .or(router.own.values().next().cloned())
+                .or(router.own.values().find(|it| it.claim.routes).cloned())
                 .filter(|it| it.contact().is_some())
                 .map(resolved),
             Kind::Announce(id) if best.is_some() || is_sure => {
                 self.queries.remove(number);
-                return Some((id, best));
+                return Some((id, best)).filter(|_| router.routes());
             }
             Kind::Probe(..) => Some(Ok(Answer::Published)),
             // Our first request shows us our own address, and the next can name it.
-            Kind::Store(..) if query.is_blind && !router.addrs.is_empty() => {
+            Kind::Store(..) if query.is_blind && !router.presence.addrs.is_empty() => {
                 self.queries.wake_at(number, now);
                 return None;
             }

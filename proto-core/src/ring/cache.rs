@@ -7,7 +7,10 @@
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::ops::Bound::{Excluded, Unbounded};
 
-use rand::{RngExt, seq::IteratorRandom};
+use rand::{
+    RngExt,
+    seq::{IteratorRandom, SliceRandom},
+};
 
 use super::id::HALF;
 use crate::{Rng, wire::ring::Id};
@@ -61,7 +64,7 @@ impl<T> Cache<T> {
         self.own = own;
         let mut entries: Vec<_> = core::mem::take(&mut self.entries).into_iter().collect();
         entries.sort_by_key(|&(id, _)| self.own.iter().map(|own| own.distance(id)).min());
-        entries.into_iter().for_each(|(id, (_, value))| _ = self.insert(id, value, rng));
+        entries.into_iter().for_each(|(id, (_, value))| _ = self.insert(id, value, |_| 0, rng));
     }
 
     fn shelf(&self, id: Id) -> Shelf {
@@ -141,12 +144,15 @@ impl<T> Cache<T> {
             && (self.is_spared(id) || self.rivals(id).is_none())
     }
 
-    /// Adds or replaces an entry. On a full level, one chosen at random makes way.
-    pub fn insert(&mut self, id: Id, value: T, rng: &mut Rng) -> bool {
+    /// Adds or replaces an entry. On a full level, the costlier of two chosen at random makes way. Were
+    /// it the costliest of all, every cache would end up with the same few.
+    pub fn insert(&mut self, id: Id, value: T, cost: impl Fn(&T) -> u64, rng: &mut Rng) -> bool {
         let rivals = if self.entries.contains_key(&id) { None } else { self.rivals(id) };
         self.entries.insert(id, (self.shelf(id), value));
         if let Some(rivals) = rivals {
-            let loser = rivals.into_iter().filter(|&it| !self.is_spared(it)).choose(rng);
+            let mut pair = rivals.into_iter().filter(|&it| !self.is_spared(it)).sample(rng, 2);
+            pair.shuffle(rng);
+            let loser = pair.into_iter().max_by_key(|&it| self.get(it).map(&cost));
             loser
                 .or(Some(id).filter(|&it| !self.is_spared(it)))
                 .and_then(|it| self.entries.remove(&it));
@@ -217,7 +223,7 @@ mod tests {
         for (number, step) in steps.into_iter().enumerate() {
             let others = [at + step, at + ids.len() - step].map(|it| ids[it % ids.len()]);
             let heard = if number < K / 2 { &others[..] } else { &others[number % 2..][..1] };
-            heard.iter().for_each(|&id| _ = cache.insert(id, (), rng));
+            heard.iter().for_each(|&id| _ = cache.insert(id, (), |_| 0, rng));
         }
         cache
     }
@@ -256,7 +262,7 @@ mod tests {
         let (mut cache, places) = (Cache::new(), [100, 600, 2500]);
         cache.set_own(places.map(|at| ids[at]).into(), rng);
         for at in (0..ids.len()).map(|n| n * 1237 % ids.len()).filter(|at| !places.contains(at)) {
-            cache.insert(ids[at], (), rng);
+            cache.insert(ids[at], (), |_| 0, rng);
         }
         for at in places {
             assert!(
@@ -265,6 +271,17 @@ mod tests {
             );
         }
         assert!(cache.count() < 250, "{}", cache.count());
+    }
+
+    #[test]
+    fn a_full_level_keeps_the_cheaper_entries_and_yet_not_only_the_cheapest() {
+        let (mut cache, rng) = (Cache::new(), &mut Rng::seed_from_u64(4));
+        let mut costly = 0;
+        for number in 0..2000u64 {
+            cache.insert(Id(rng.random()), number % 2, |&cost| cost, rng);
+            costly += cache.iter().filter(|(_, cost)| **cost == 1).count();
+        }
+        assert!((20..40).contains(&(100 * costly / (2000 * K))), "{costly}");
     }
 
     #[test]
@@ -277,7 +294,7 @@ mod tests {
         tenths
             .into_iter()
             .chain(near)
-            .for_each(|it| _ = cache.insert(own.shifted(it * HALF / 10.0), (), rng));
+            .for_each(|it| _ = cache.insert(own.shifted(it * HALF / 10.0), (), |_| 0, rng));
         let [gap] = cache.gaps(own)[..] else { panic!("not one gap") };
         assert!((own.until(gap).approx() / HALF - 0.5).abs() < 1e-9);
     }

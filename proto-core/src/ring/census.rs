@@ -1,16 +1,21 @@
 //! Finding every instance of a name, once one is known.
 //!
 //! Instances are neighbours in the ring, so each can name others. Each is asked, which also shows
-//! that it is alive and still holds the name.
+//! that it is alive and still holds the name. Guests are named by their keepers, which are those
+//! instances or else the node nearest to the name.
 
 use alloc::{
     collections::{BTreeMap, BTreeSet},
     vec::Vec,
 };
 
-use super::router::{Errand, Router, Target};
+use super::{
+    exchange::MAX_SOLICITED,
+    router::{Errand, Router, Target},
+    store::Store,
+};
 use crate::{
-    Instant, PeerId,
+    Contact, Instant, PeerId,
     wire::ring::{Certificate, Id, RingMessage},
 };
 
@@ -33,17 +38,35 @@ pub struct Census {
     /// Ids whose certificates have been asked for, and those from whom we await some.
     known: BTreeSet<Id>,
     suppliers: BTreeSet<PeerId>,
+    /// The keepers that are being asked for their guests, from which id, and whether that is yet to be sent.
+    keepers: BTreeMap<PeerId, (Contact, Id, bool)>,
     /// When anything last happened.
     pub active: Instant,
 }
 
 impl Census {
-    pub fn new(now: Instant, router: &Router, first: Certificate, limit: usize) -> Self {
-        let (instances, known, suppliers) = Default::default();
-        let mut census =
-            Self { name: first.id().name(), limit, instances, known, suppliers, active: now };
+    pub fn new(
+        now: Instant,
+        (router, guests): (&Router, &Store<Certificate>),
+        first: Certificate,
+        keeper: Option<Contact>,
+        limit: usize,
+    ) -> Self {
+        let (name, (instances, known, suppliers, keepers)) =
+            (first.id().name(), Default::default());
+        let mut census = Self { name, limit, instances, known, suppliers, keepers, active: now };
         census.add(router, &first);
+        guests.from(census.start()).take(MAX_INSTANCES).for_each(|guest| census.add(router, guest));
+        keeper.into_iter().for_each(|keeper| census.ask_keeper(keeper, census.start()));
         census
+    }
+
+    fn start(&self) -> Id {
+        Id::join(self.name, [0; 16])
+    }
+
+    fn ask_keeper(&mut self, keeper: Contact, first: Id) {
+        self.keepers.insert(keeper.peer, (keeper, first, true));
     }
 
     fn add(&mut self, router: &Router, certificate: &Certificate) {
@@ -76,13 +99,15 @@ impl Census {
             .instances
             .get_mut(&from)
             .filter(|(it, state)| it.id() == target && *state != State::Confirmed);
-        let Some((_, state)) = asked else { return Vec::new() };
+        let Some((instance, state)) = asked else { return Vec::new() };
+        let keeper = instance.contact().filter(|_| instance.claim.routes);
         (*state, self.active) =
             (if ids.contains(&target) { State::Confirmed } else { State::Gone }, now);
+        keeper.into_iter().for_each(|keeper| self.ask_keeper(keeper, self.start()));
         let new = ids.iter().copied().filter(|&id| {
             id.name() == self.name && self.known.len() < 2 * MAX_INSTANCES && self.known.insert(id)
         });
-        let new: Vec<_> = new.take(super::exchange::MAX_SOLICITED).collect();
+        let new: Vec<_> = new.take(MAX_SOLICITED).collect();
         self.suppliers.extend((!new.is_empty()).then_some(from));
         new
     }
@@ -95,7 +120,16 @@ impl Census {
         (from, target): (PeerId, Id),
         certificates: &[Certificate],
     ) {
-        if target.name() == self.name && self.suppliers.remove(&from) {
+        let page = self.keepers.get(&from).copied().filter(|&(_, first, _)| first == target);
+        if let Some((keeper, ..)) = page {
+            self.keepers.remove(&from);
+            let last = certificates.get(MAX_SOLICITED - 1).map(Certificate::id);
+            let next = last.filter(|&it| {
+                it > target && it.name() == self.name && self.known.len() < 2 * MAX_INSTANCES
+            });
+            next.into_iter().for_each(|next| self.ask_keeper(keeper, next));
+        }
+        if page.is_some() || (target.name() == self.name && self.suppliers.remove(&from)) {
             self.active = now;
             certificates.iter().for_each(|certificate| self.add(router, certificate));
         }
@@ -128,7 +162,12 @@ impl Census {
         let (asked, confirmed) =
             (count(|it| matches!(it, State::Asked(_))), count(|it| it == State::Confirmed));
         let room = AT_ONCE.min(self.limit.saturating_sub(confirmed)).saturating_sub(asked);
-        let mut is_waiting = asked + self.suppliers.len() > 0;
+        let mut is_waiting = asked + self.suppliers.len() + self.keepers.len() > 0;
+        for (keeper, first, is_unsent) in self.keepers.values_mut() {
+            if core::mem::take(is_unsent) {
+                router.send(Target::Contact(*keeper), RingMessage::Guests { first: *first });
+            }
+        }
         for (certificate, state) in
             self.instances.values_mut().filter(|it| it.1 == State::Unasked).take(room)
         {

@@ -9,13 +9,17 @@ use crate::wire::{
 };
 
 /// How many certificates of the largest kind fit in a control message.
-pub const MAX_SOLICITED: usize = 48;
+pub const MAX_SOLICITED: usize = 40;
 
 /// The ids that we can vouch for, from the nearest to `target`.
 pub fn advertise(router: &Router, target: Id, same_name: bool) -> RingMessage {
     let cached =
         router.cache.iter().filter(|(_, it)| !router.is_suspect(it.claim.peer)).map(|(id, _)| id);
-    let own = router.own.iter().filter(|(_, it)| it.contact().is_some()).map(|(&id, _)| id);
+    let own = router
+        .own
+        .iter()
+        .filter(|(_, it)| it.contact().is_some() && (same_name || it.claim.routes))
+        .map(|(&id, _)| id);
     let mut ids: Vec<_> =
         own.chain(cached).filter(|id| !same_name || id.name() == target.name()).collect();
     ids.sort_by_key(|id| id.distance(target));

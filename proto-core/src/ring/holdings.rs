@@ -2,9 +2,10 @@
 //!
 //! An id is announced by a request for the one beside it, synchronizes with the node that answers,
 //! and floods its certificate to its last level. From then on it synchronizes with the next node on
-//! each side, probes its widest gaps, and renews.
+//! each side, probes its widest gaps, and renews. A node that cannot be reached takes no place: in each
+//! round it lodges its certificates with the nodes nearest to them.
 
-use alloc::{collections::BTreeMap, vec::Vec};
+use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
@@ -37,6 +38,7 @@ pub enum Need {
     /// For the id beside this one of ours.
     Announce(Id, Option<Target>),
     Probe(Id),
+    Lodge(Box<Certificate>),
     /// For the id beside another's, starting on what may be another ring.
     Introduce(Id, Target),
 }
@@ -142,9 +144,22 @@ impl Holdings {
             round: (now, 0),
         };
         self.held.entry(id).and_modify(|held| held.endorsement = endorsement).or_insert(holding);
-        router.cache.set_own(self.held.keys().copied().collect(), &mut router.rng);
+        self.shelve(router);
         self.renew(now, router, id);
         id
+    }
+
+    fn shelve(&self, router: &mut Router) {
+        let places = self.held.keys().copied().filter(|_| router.routes()).collect();
+        router.cache.set_own(places, &mut router.rng);
+    }
+
+    /// The node has begun or ceased to route, so each id starts afresh.
+    pub fn change_role(&mut self, now: Instant, router: &mut Router) {
+        for holding in self.held.values_mut() {
+            (holding.stage, holding.round) = (Stage::Announcing, (now, 0));
+        }
+        self.shelve(router);
     }
 
     pub fn withdraw(&mut self, now: Instant, router: &mut Router, id: Id) {
@@ -152,8 +167,12 @@ impl Holdings {
         let issued = next_issue(old.claim.issued, router.witness.wall(now));
         let tombstone =
             Certificate::sign(Claim { addrs: Vec::new(), issued, ..old.claim }, &router.identity);
-        flood(now, router, &tombstone, &close_entries(router, id), Vec::new());
-        router.cache.set_own(self.held.keys().copied().collect(), &mut router.rng);
+        if router.routes() {
+            flood(now, router, &tombstone, &close_entries(router, id), Vec::new());
+        } else {
+            self.needs.push(Need::Lodge(tombstone.into()));
+        }
+        self.shelve(router);
     }
 
     pub fn ids(&self) -> Vec<Id> {
@@ -179,14 +198,25 @@ impl Holdings {
         let claim = Claim {
             name,
             peer: router.me,
-            addrs: router.addrs.clone(),
+            addrs: router.presence.addrs.clone(),
+            relays: router.presence.relays,
+            routes: router.routes(),
+            traits: router.traits(now),
             issued,
             expires,
             endorsement,
         };
         let certificate = Certificate::sign(claim, &router.identity);
-        if matches!(holding.stage, Stage::Flooding(..) | Stage::Placed) {
+        // Those that have it as a place must hear even that it is no longer one.
+        let was_place = router.own.get(&id).is_some_and(|old| old.claim.routes);
+        if was_place
+            && certificate.contact().is_some()
+            && matches!(holding.stage, Stage::Flooding(..) | Stage::Placed)
+        {
             flood(now, router, &certificate, &close_entries(router, id), Vec::new());
+        }
+        if !router.routes() {
+            self.needs.push(Need::Lodge(certificate.clone().into()));
         }
         router.own.insert(id, certificate);
     }
@@ -203,6 +233,10 @@ impl Holdings {
         else {
             return;
         };
+        if !router.routes() {
+            holding.stage = Stage::Placed;
+            return self.placed.push(own);
+        }
         holding.stage = Stage::Synchronizing;
         match nearest.and_then(Certificate::contact) {
             Some(contact) => Self::synchronize(now, router, own, Target::Contact(contact)),
@@ -268,7 +302,8 @@ impl Holdings {
             .learnt
             .iter_mut()
             .for_each(|(other, is_told)| *is_told |= *other == id && from == peer);
-        if is_news && self.held.keys().any(|&own| router.cache.is_close(own, id)) {
+        if is_news && router.routes() && self.held.keys().any(|&own| router.cache.is_close(own, id))
+        {
             let (up, down) = router.cache.sides(id);
             let around = up
                 .take(DIRECT / 2)
@@ -287,7 +322,9 @@ impl Holdings {
         id: Id,
         is_told: bool,
     ) -> Vec<Id> {
-        let Some(entry) = router.cache.get(id).cloned() else { return Vec::new() };
+        let Some(entry) = router.cache.get(id).cloned().filter(|_| router.routes()) else {
+            return Vec::new();
+        };
         let mut beside = Vec::new();
         for (&own, holding) in self
             .held
@@ -332,7 +369,8 @@ impl Holdings {
 
     fn round(&mut self, now: Instant, router: &mut Router, own: Id) {
         let Some(holding) = self.held.get_mut(&own) else { return };
-        let is_cut_off = router.cache.count() == 0 && router.entrances().next().is_some();
+        let is_cut_off =
+            router.routes() && router.cache.count() == 0 && router.entrances().next().is_some();
         if is_cut_off || holding.stage == Stage::Synchronizing {
             holding.stage = Stage::Announcing;
         }
@@ -340,6 +378,13 @@ impl Holdings {
         let pause = EARLY_PAUSES.get(number).map_or(self.upkeep, |&secs| Duration::from_secs(secs));
         holding.round =
             (now + pause.min(self.life / 6) * router.rng.random_range(48..64) / 64, number + 1);
+        if !router.routes() {
+            // The first round comes with a new certificate, which is on its way.
+            let is_first = holding.renewal - now + Duration::from_secs(1) > self.life / 3;
+            return self
+                .needs
+                .extend((!is_first).then(|| Need::Lodge(router.own[&own].clone().into())));
+        }
         if holding.stage == Stage::Announcing {
             return self.needs.push(Need::Announce(own, None));
         }

@@ -29,14 +29,17 @@ impl NameKey {
 
     /// Where `peer` holds this name. It follows from the key, so nobody can choose a place.
     pub(crate) fn id(&self, peer: PeerId) -> Id {
-        let name = self.hash();
-        Id::join(name, shorten(&hash("relaygrid 1 instance", &[&name, &peer.0])))
+        Id::of_holder(self.hash(), peer)
     }
 }
 
 impl Id {
     pub(crate) fn join(name: [u8; 16], instance: [u8; 16]) -> Self {
         Self(core::array::from_fn(|i| if i < 16 { name[i] } else { instance[i - 16] }))
+    }
+
+    pub(crate) fn of_holder(name: [u8; 16], peer: PeerId) -> Self {
+        Self::join(name, shorten(&hash("relaygrid 1 instance", &[&name, &peer.0])))
     }
 
     pub(crate) fn of_peer(peer: PeerId) -> Self {

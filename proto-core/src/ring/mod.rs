@@ -1,7 +1,8 @@
 //! The ring: finding peers, keys and channels by name, with no server.
 //!
 //! A node that only asks holds no id and carries nobody's traffic. It takes its own place once it
-//! publishes a name, is told to, or is used by another as the way in.
+//! publishes a name, is told to, or is used by another as the way in. One that others cannot reach
+//! never does: its names are kept by the nodes nearest to them, whose guest it is.
 
 mod asking;
 mod cache;
@@ -9,6 +10,7 @@ mod census;
 #[cfg(feature = "dns")]
 pub mod dns;
 mod exchange;
+mod guests;
 mod holdings;
 mod id;
 mod merkle;
@@ -38,7 +40,7 @@ use self::{
     router::{Errand, Outcome, Router},
     routing::Step,
     split::{Around, Split},
-    store::Store,
+    store::{Store, Stores},
 };
 pub use self::{
     census::MAX_INSTANCES,
@@ -48,7 +50,8 @@ pub use self::{
     types::*,
 };
 use crate::{
-    ChannelId, Config, Contact, Identity, Instant, PeerId, RingError, Rng,
+    ChannelId, Config, Contact, Identity, Instant, NatKind, PeerId, RingError, Rng,
+    nat::Presence,
     time::earliest,
     wire::ring::{Heading, Id, NameKey, Response, RingMessage},
 };
@@ -57,27 +60,27 @@ use crate::{
 const MAX_NAMES: usize = 64;
 const MAX_KEYS: usize = 65_536;
 
-/// The address and round trip of an open link to a peer.
-pub type LinkTo<'a> = &'a dyn Fn(PeerId) -> Option<(SocketAddr, Duration)>;
+/// The contact and round trip of an open link to a peer.
+pub type LinkTo<'a> = &'a dyn Fn(PeerId) -> Option<(Contact, Duration)>;
 
 pub struct Ring {
     life: Duration,
     router: Router,
     holdings: Holdings,
     names: BTreeMap<Id, Name>,
-    store: Store,
+    stores: Stores,
     split: Split,
     asking: Asking,
 }
 
 impl Ring {
-    pub fn new(config: &Config, identity: Identity, rng: Rng) -> Self {
+    pub fn new(now: Instant, config: &Config, identity: Identity, rng: Rng) -> Self {
         Self {
             life: config.name_life,
-            router: Router::new(identity, rng),
+            router: Router::new(now, config, identity, rng),
             holdings: Holdings::new(config),
             names: BTreeMap::new(),
-            store: Store::new(),
+            stores: Stores { pointers: Store::new(), guests: Store::new() },
             split: Split::new(),
             asking: Asking::new(),
         }
@@ -85,8 +88,8 @@ impl Ring {
 
     pub fn stats(&self) -> RingStats {
         let (ids, cached, pointers) =
-            (self.holdings.count(), self.router.cache.count(), self.store.count());
-        RingStats { ids, cached, pointers, ..self.router.stats }
+            (self.holdings.count(), self.router.cache.count(), self.stores.pointers.count());
+        RingStats { ids, cached, pointers, guests: self.stores.guests.count(), ..self.router.stats }
     }
 
     pub fn wall(&self, now: Instant) -> u64 {
@@ -99,19 +102,28 @@ impl Ring {
         }
     }
 
-    pub fn set_local_addr(&mut self, now: Instant, addr: Option<SocketAddr>) {
-        self.router.witness.local = addr;
-        self.review_addrs(now);
-    }
-
-    fn review_addrs(&mut self, now: Instant) {
-        let addrs = self.router.witness.addrs(&self.router.addrs);
-        if core::mem::replace(&mut self.router.addrs, addrs) != self.router.addrs {
-            self.reissue(now);
+    pub fn set_presence(&mut self, now: Instant, kind: NatKind, presence: Option<Presence>) {
+        // The kind only ranks us, and can wait for the next renewal.
+        self.router.kind = kind;
+        let Some(presence) = presence.filter(|it| *it != self.router.presence) else { return };
+        let did_route = core::mem::replace(&mut self.router.presence, presence).is_reachable;
+        self.holdings
+            .ids()
+            .into_iter()
+            .for_each(|id| self.holdings.renew(now, &mut self.router, id));
+        if did_route != self.router.routes() {
+            self.holdings.change_role(now, &mut self.router);
         }
+        self.asking.store_all_again(now, &mut self.router);
+        self.settle(now);
     }
 
-    /// Signs everything anew, since our address or our clock has changed.
+    /// The nodes in the cache, which can all be reached.
+    pub fn contacts(&self) -> impl Iterator<Item = Contact> {
+        self.router.cache.iter().filter_map(|(_, certificate)| certificate.contact())
+    }
+
+    /// Signs everything anew, since our clock has changed.
     fn reissue(&mut self, now: Instant) {
         self.holdings
             .ids()
@@ -124,7 +136,11 @@ impl Ring {
     /// Notes a way in. A node that already has a place checks that it leads to the same ring.
     pub fn add_portal(&mut self, now: Instant, addr: SocketAddr) {
         if self.router.add_portal(addr) {
-            let again = self.holdings.ids().into_iter().filter(|&id| self.holdings.is_placed(id));
+            let again = self
+                .holdings
+                .ids()
+                .into_iter()
+                .filter(|&id| self.holdings.is_placed(id) && self.router.routes());
             let needs: Vec<_> =
                 again.map(|id| holdings::Need::Announce(id, Some(Target::Address(addr)))).collect();
             self.holdings.needs.extend(needs);
@@ -178,6 +194,7 @@ impl Ring {
             .ids()
             .into_iter()
             .for_each(|id| self.holdings.withdraw(now, &mut self.router, id));
+        self.settle(now);
         self.names.clear();
         self.asking = Asking::new();
     }
@@ -256,22 +273,27 @@ impl Ring {
         how: Splitting,
     ) -> Result<QueryId, RingError> {
         self.asking.check_room(self.split.has_room())?;
-        if self.router.cache.count() == 0
-            && (self.router.own.is_empty() || self.router.has_portals())
+        if self.router.cache.count() == 0 && (!self.router.is_keeper() || self.router.has_portals())
         {
             return Err(RingError::NotInRing);
         }
-        let kind = if payload.is_some() { Kind::Payload } else { Kind::keys(&items, &self.store) };
+        let kind = if payload.is_some() {
+            Kind::Payload
+        } else {
+            Kind::keys(&items, &self.stores.pointers)
+        };
         let query = self.asking.ask(now, &mut self.router, kind, true);
-        let around = &mut Around { now, router: &mut self.router, store: &self.store, link };
+        let around = &mut Around { now, router: &mut self.router, stores: &self.stores, link };
         self.split.begin(around, query, items, payload, how);
         self.settle(now);
         Ok(QueryId(query))
     }
 
     fn step(&mut self, now: Instant) -> Step<'_> {
-        let is_placed = self.holdings.knows_its_place() && self.router.cache.count() > 0;
-        Step { now, router: &mut self.router, store: &mut self.store, is_placed }
+        let is_placed = self.router.routes()
+            && self.holdings.knows_its_place()
+            && self.router.cache.count() > 0;
+        Step { now, router: &mut self.router, stores: &mut self.stores, is_placed }
     }
 
     pub fn handle(
@@ -287,7 +309,7 @@ impl Ring {
         self.router.on_heard(peer);
         let is_answer = matches!(message, RingMessage::Ack { token } if self.router.awaits(token));
         self.router.witness.hear(now, peer, &heading, is_answer);
-        self.review_addrs(now);
+        link(peer).into_iter().for_each(|(_, rtt)| self.router.note_round_trip(peer, rtt));
         heading
             .token
             .into_iter()
@@ -340,21 +362,32 @@ impl Ring {
                 self.holdings.on_synchronized(now, &mut self.router, target);
             }
             RingMessage::Keep { mut pointers } => {
-                pointers.retain(|it| {
-                    !self.router.own.is_empty() && self.router.is_valid_pointer(now, it)
-                });
                 pointers
-                    .into_iter()
-                    .for_each(|it| self.store.keep(now, self.router.witness.wall(now), it));
+                    .retain(|it| self.router.is_keeper() && self.router.is_valid_pointer(now, it));
+                pointers.into_iter().for_each(|it| {
+                    self.stores.pointers.keep(now, self.router.witness.wall(now), it)
+                });
+            }
+            RingMessage::Lodge { certificates } => {
+                for guest in certificates.into_iter().filter(|it| !it.claim.routes) {
+                    if self.router.is_keeper() && self.router.learn(now, peer, &guest) {
+                        self.stores.guests.keep(now, self.wall(now), guest);
+                    }
+                }
+            }
+            RingMessage::Guests { first: target } => {
+                let certificates =
+                    self.stores.guests.from(target).take(MAX_SOLICITED).cloned().collect();
+                self.router.send(back, RingMessage::Certificates { target, certificates });
             }
             RingMessage::Share { share } => {
                 let around =
-                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                    &mut Around { now, router: &mut self.router, stores: &self.stores, link };
                 self.split.on_share(around, from, *share, body);
             }
             RingMessage::Receipt { job, reached, found } => {
                 let around =
-                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                    &mut Around { now, router: &mut self.router, stores: &self.stores, link };
                 self.split.on_receipt(around, job, &reached, &found);
             }
             RingMessage::Found { nonce, pointers } => {
@@ -383,17 +416,19 @@ impl Ring {
             }
             Errand::Job(child) => {
                 let around =
-                    &mut Around { now, router: &mut self.router, store: &self.store, link };
+                    &mut Around { now, router: &mut self.router, stores: &self.stores, link };
                 self.split.on_receipt(around, child, &[], &[]);
             }
+            Errand::Guest(id) => self.stores.guests.forget(id, peer?),
             Errand::Nothing => {}
         }
         None
     }
 
     fn on_response(&mut self, now: Instant, response: Option<Response>) {
-        let announced =
-            response.and_then(|response| self.asking.on_response(now, &mut self.router, response));
+        let announced = response.and_then(|response| {
+            self.asking.on_response(now, &mut self.router, &self.stores.guests, response)
+        });
         if let Some((own, nearest)) = announced {
             self.holdings.on_announced(now, &mut self.router, own, nearest.as_ref());
         }
@@ -409,7 +444,8 @@ impl Ring {
     fn greet_neighbours(&mut self, now: Instant) {
         for (id, is_told) in core::mem::take(&mut self.router.learnt) {
             for own in self.holdings.on_learnt(now, &mut self.router, id, is_told) {
-                self.store.hand_over(now, &mut self.router, own, id);
+                self.stores.pointers.hand_over(now, &mut self.router, own, id);
+                self.stores.guests.hand_over(now, &mut self.router, own, id);
             }
         }
     }
@@ -462,7 +498,8 @@ impl Ring {
         earliest([
             self.router.deadline(),
             self.holdings.deadline(),
-            self.store.deadline(),
+            self.stores.pointers.deadline(),
+            self.stores.guests.deadline(),
             self.split.deadline(),
             self.asking.deadline(),
         ])
@@ -472,7 +509,8 @@ impl Ring {
         if self.deadline().is_none_or(|at| now < at) {
             return;
         }
-        self.store.handle_timeout(now);
+        self.stores.pointers.handle_timeout(now);
+        self.stores.guests.handle_timeout(now);
         for outcome in self.router.handle_timeout(now) {
             let response = self.on_outcome(now, link, outcome);
             self.on_response(now, response);

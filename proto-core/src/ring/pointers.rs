@@ -16,6 +16,7 @@ use super::{
 use crate::{
     ChannelId, Contact, Instance, Instant,
     identity::hash,
+    nat::Presence,
     time::Timers,
     wire::{
         codec::{Reader, Writer},
@@ -92,15 +93,22 @@ impl Pointers {
 
     /// The pointer as of now, unless we do not yet know our address.
     pub fn sign(&mut self, now: Instant, router: &mut Router, key: Id) -> Option<Pointer> {
-        let (own, &addr) = (self.own.get_mut(&key)?, router.addrs.first()?);
+        let (own, &addr) = (self.own.get_mut(&key)?, router.presence.addrs.first()?);
         own.issued = next_issue(own.issued, router.witness.wall(now));
         let mut value = Vec::new();
         match own.channel {
             _ if own.is_withdrawn => {}
-            None => _ = value.put(&router.addrs),
+            None => _ = value.put(&router.presence.addrs),
             Some(channel) => {
                 let nonce: [u8; 12] = router.rng.random();
-                value.put(&nonce).put(&Contact { peer: router.me, addr });
+                let Presence { relays, is_reachable, .. } = router.presence;
+                value.put(&nonce).put(&Contact {
+                    peer: router.me,
+                    addr,
+                    kind: router.traits(now).kind,
+                    is_reachable,
+                    relays,
+                });
                 let tag = cipher(channel).encrypt_inout_detached(
                     &nonce.into(),
                     &[],

@@ -1,6 +1,7 @@
 //! What this node has asked of the ring, and is waiting for.
 
 use alloc::{
+    boxed::Box,
     collections::{BTreeMap, VecDeque},
     vec::Vec,
 };
@@ -10,7 +11,7 @@ use super::{census::Census, merkle::Item, router::Target};
 use crate::{
     ChannelId, Instance, Instant,
     time::Timers,
-    wire::ring::{Id, NameKey},
+    wire::ring::{Certificate, Id, NameKey},
 };
 
 /// A search whose response has not come by then has been lost, or is stuck behind the dead.
@@ -27,6 +28,14 @@ pub enum Kind {
     /// Any node.
     Seed,
     Announce(Id),
+    /// Leaves a certificate of ours with its keepers.
+    Lodge(Box<Certificate>),
+    /// Looks for the keeper of the first holder of a name, which knows the other guests.
+    Keeper {
+        first: Box<Certificate>,
+        limit: usize,
+        hops: u8,
+    },
     /// Only for what is learnt on the way. The first id is the target, and the second is shown.
     Probe(Id, Option<Id>),
     Store(Id, Option<ChannelId>),

@@ -3,7 +3,7 @@
 
 use alloc::{
     boxed::Box,
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     vec::Vec,
 };
 use core::{net::SocketAddr, time::Duration};
@@ -14,17 +14,25 @@ use tracing::debug;
 
 use super::{cache::Cache, id::Distance, signed::Flaw, witness::Witness};
 use crate::{
-    Contact, Identity, Instant, PeerId, RingStats, Rng,
+    Candidate, Config, Contact, Identity, Instant, NatKind, PeerId, Ranking, RingStats, Rng,
+    nat::Presence,
     time::{Timers, earliest},
-    wire::ring::{Certificate, Id, NameKey, Pointer, Request, RingMessage},
+    wire::{
+        nat::Traits,
+        ring::{Certificate, Id, NameKey, Pointer, Request, RingMessage},
+    },
 };
 
 /// A handshake and a round trip across the world. Then the node is suspect, and routed around.
 const HOP_TIME: Duration = Duration::from_secs(1);
+/// The same, and a handshake with the relay, on a way that is twice as long.
+const RELAYED_HOP_TIME: Duration = Duration::from_millis(2500);
 /// A suspect that stays silent for this long is dropped.
 const GRACE: Duration = Duration::from_secs(5);
 /// For so long, others' word does not bring back an entry that was dropped.
 const MOURNING: Duration = Duration::from_secs(60);
+/// The round trip that is assumed of a node that we have not spoken to.
+const UNMEASURED: Duration = Duration::from_millis(100);
 const LONELINESS: Duration = Duration::from_secs(30);
 const MAX_AWAITED: usize = 4096;
 const MAX_BURIED: usize = 1024;
@@ -57,6 +65,8 @@ pub enum Errand {
     Flood(Id),
     Synchronize(Id),
     List(u64),
+    /// A guest that has been found silent.
+    Guest(Id),
     Job(u64),
     Nothing,
 }
@@ -69,7 +79,13 @@ pub struct Router {
     pub me: PeerId,
     pub rng: Rng,
     pub witness: Witness,
-    pub addrs: Vec<SocketAddr>,
+    pub presence: Presence,
+    pub kind: NatKind,
+    started: Instant,
+    capacity_kbit: u32,
+    ranking: Ranking,
+    /// Of some of the peers in the cache.
+    round_trips: BTreeMap<PeerId, Duration>,
     pub cache: Cache<Certificate>,
     /// The certificates of the ids that we hold.
     pub own: BTreeMap<Id, Certificate>,
@@ -93,13 +109,18 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(identity: Identity, rng: Rng) -> Self {
+    pub fn new(now: Instant, config: &Config, identity: Identity, rng: Rng) -> Self {
         Self {
             me: identity.peer_id(),
             identity,
             rng,
             witness: Witness::default(),
-            addrs: Vec::new(),
+            presence: Presence { is_reachable: true, ..Presence::default() },
+            kind: NatKind::Unknown,
+            started: now,
+            capacity_kbit: config.capacity_kbit,
+            ranking: config.ranking,
+            round_trips: BTreeMap::new(),
             cache: Cache::new(),
             own: BTreeMap::new(),
             stats: RingStats::default(),
@@ -115,6 +136,32 @@ impl Router {
             buried: BTreeMap::new(),
             burials: Timers::new(),
         }
+    }
+
+    /// Whether our ids have places in the ring, and are not others' guests.
+    pub fn routes(&self) -> bool {
+        self.presence.is_reachable
+    }
+
+    /// Whether we hold a place, and so keep things for others.
+    pub fn is_keeper(&self) -> bool {
+        self.routes() && !self.own.is_empty()
+    }
+
+    pub fn traits(&self, now: Instant) -> Traits {
+        Traits {
+            kind: self.kind,
+            uptime_secs: (now - self.started).as_secs() as u32,
+            capacity_kbit: self.capacity_kbit,
+        }
+    }
+
+    pub fn note_round_trip(&mut self, peer: PeerId, rtt: Duration) {
+        if self.round_trips.len() > 2 * self.cache.count() {
+            let cached: BTreeSet<_> = self.cache.iter().map(|(_, it)| it.claim.peer).collect();
+            self.round_trips.retain(|peer, _| cached.contains(peer));
+        }
+        self.round_trips.insert(peer, rtt);
     }
 
     /// Returns whether it is new.
@@ -149,6 +196,24 @@ impl Router {
         to: Target,
         message: RingMessage,
     ) -> bool {
+        let is_relayed = matches!(to, Target::Contact(it) if !it.is_reachable);
+        self.send_within(
+            now,
+            errand,
+            to,
+            message,
+            if is_relayed { RELAYED_HOP_TIME } else { HOP_TIME },
+        )
+    }
+
+    fn send_within(
+        &mut self,
+        now: Instant,
+        errand: Errand,
+        to: Target,
+        message: RingMessage,
+        limit: Duration,
+    ) -> bool {
         if self.awaited.len() >= MAX_AWAITED {
             self.stats.dropped += 1;
             return false;
@@ -159,7 +224,7 @@ impl Router {
         };
         let token = self.rng.random();
         self.awaited.insert(token, (errand, peer));
-        self.hop_timers.set(token, Some(now + HOP_TIME));
+        self.hop_timers.set(token, Some(now + limit));
         self.outgoing.push_back(Outgoing { to, token: Some(token), message, body: Bytes::new() });
         true
     }
@@ -176,6 +241,23 @@ impl Router {
     pub fn on_heard(&mut self, peer: PeerId) {
         self.unheard_since = None;
         self.suspects.set(peer, None);
+    }
+
+    /// Asks a guest whether it is there, and waits as long as for a suspect.
+    pub fn check_on(&mut self, now: Instant, id: Id, contact: Contact) {
+        if !self
+            .awaited
+            .values()
+            .any(|(errand, _)| matches!(errand, Errand::Guest(it) if *it == id))
+        {
+            self.send_within(
+                now,
+                Errand::Guest(id),
+                Target::Contact(contact),
+                RingMessage::Ping,
+                GRACE,
+            );
+        }
     }
 
     /// Whether we have no portal, and the others have been silent for so long that they have gone.
@@ -217,9 +299,9 @@ impl Router {
         self.count(pointer.check(self.witness.wall(now)))
     }
 
-    /// From the nearest of our ids, if we hold any.
+    /// From the nearest of our places, if we hold any.
     pub fn distance_to(&self, id: Id) -> Option<Distance> {
-        self.own.keys().map(|own| own.distance(id)).min()
+        self.own.keys().map(|own| own.distance(id)).min().filter(|_| self.routes())
     }
 
     /// The certificate that we have for `id`, whether ours or another's.
@@ -227,7 +309,7 @@ impl Router {
         self.own.get(&id).or(self.cache.get(id))
     }
 
-    /// Checks a certificate, and caches it if it is the newest. Returns whether it is valid.
+    /// Checks a certificate, and caches it if it is the newest and routes. Returns whether it is valid.
     pub fn learn(&mut self, now: Instant, from: PeerId, certificate: &Certificate) -> bool {
         let (id, claim) = (certificate.id(), &certificate.claim);
         let known = self.certificate(id);
@@ -240,14 +322,28 @@ impl Router {
         if claim.peer == self.me || Some(claim.issued) <= known_issue.max(buried) {
             return true;
         }
-        if certificate.contact().is_none() {
+        let wall = self.witness.wall(now);
+        let Self { kind, ranking, ref round_trips, .. } = *self;
+        let cost = |Certificate { claim, .. }: &Certificate| {
+            let rtt = round_trips.get(&claim.peer).copied().unwrap_or(UNMEASURED);
+            let mut candidate = Candidate::of(claim.peer, claim.traits, rtt);
+            candidate.uptime += Duration::from_millis(wall.saturating_sub(claim.issued));
+            // It may have signed before it knew, and it routes because it has no NAT.
+            if candidate.kind == NatKind::Unknown {
+                candidate.kind = NatKind::Open;
+            }
+            ranking.cost(kind, &candidate)
+        };
+        if !claim.routes && known_issue.is_none() {
+            // A guest is its keepers' business.
+        } else if certificate.contact().is_none() || !claim.routes {
             self.drop_entries(|other, _| other == id);
             self.bury(
                 id,
                 claim.issued,
                 now + Duration::from_millis(claim.expires.saturating_sub(self.witness.wall(now))),
             );
-        } else if self.cache.insert(id, certificate.clone(), &mut self.rng) {
+        } else if self.cache.insert(id, certificate.clone(), cost, &mut self.rng) {
             // Silence at its old address says nothing of the new.
             self.suspects.set(claim.peer, None);
             self.learnt.extend(known_issue.is_none().then_some((id, false)));

@@ -4,10 +4,10 @@ use alloc::{boxed::Box, vec::Vec};
 
 use super::{
     router::{Errand, Router, Target},
-    store::Store,
+    store::Stores,
 };
 use crate::{
-    Instant, PeerId,
+    Contact, Instant, PeerId,
     wire::ring::{Certificate, Hop, Id, Purpose, Request, Response, RingMessage},
 };
 
@@ -20,7 +20,7 @@ pub const SPARE: u8 = 2;
 pub struct Step<'a> {
     pub now: Instant,
     pub router: &'a mut Router,
-    pub store: &'a mut Store,
+    pub stores: &'a mut Stores,
     /// Whether we know the ring around our ids, and so can tell that there is nothing nearer.
     pub is_placed: bool,
 }
@@ -105,8 +105,8 @@ impl Step<'_> {
         let is_for_neighbours = request.relays.is_empty() && request.purpose == Purpose::Nearest;
         request.relays.push(Hop { peer: self.router.me, accepted: true });
         // Until we have found the ring, having reached us says nothing of who else is in it.
-        let is_adrift =
-            request.purpose == Purpose::Name && !self.is_placed && self.router.has_portals();
+        let is_adrift = !self.router.routes()
+            || (request.purpose == Purpose::Name && !self.is_placed && self.router.has_portals());
         for (&id, certificate) in self.router.own.iter().filter(|_| !is_for_neighbours) {
             let best = request.best.as_ref().map(Certificate::id);
             if certificate.contact().is_some()
@@ -129,6 +129,9 @@ impl Step<'_> {
         }
         if request.relays.len() >= MAX_RELAYS {
             return self.conclude(request, false);
+        }
+        if let Some((id, contact)) = self.find_guest(&mut request) {
+            return self.pass(request, Target::Contact(contact), Some(id), entrance);
         }
         let router = &mut *self.router;
         let is_new = |it: &Certificate| request.relays.iter().all(|hop| hop.peer != it.claim.peer);
@@ -192,6 +195,29 @@ impl Step<'_> {
         }
     }
 
+    /// A guest of ours that holds the name, unless a holder that is easier to reach is in the cache.
+    fn find_guest(&mut self, request: &mut Request) -> Option<(Id, Contact)> {
+        if request.purpose != Purpose::Name {
+            return None;
+        }
+        let (guests, name) = (&self.stores.guests, request.target.name());
+        // Each keeper finds out for itself about one that was silent, and they all do so at once.
+        for hop in request.relays.clone().into_iter().filter(|hop| !hop.accepted) {
+            let id = Id::of_holder(name, hop.peer);
+            if let Some(contact) = guests.get(id).first().and_then(Certificate::contact) {
+                self.router.check_on(self.now, id, contact);
+                request.cast_doubt(id);
+            }
+        }
+        let is_new = |it: &Certificate| request.relays.iter().all(|hop| hop.peer != it.claim.peer);
+        let mut nearest = self.router.cache.nearest(request.target).take(2);
+        let guest = guests.holder(self.router, request.target, is_new)?;
+        if nearest.any(|(id, it)| request.matches(id) && is_new(it)) {
+            return None;
+        }
+        Some((guest.id(), guest.contact()?))
+    }
+
     fn pass(
         &mut self,
         request: Request,
@@ -213,11 +239,20 @@ impl Step<'_> {
             || (request.purpose == Purpose::Name && self.router.may_be_cut_off(self.now));
         let pointers = match request.purpose {
             Purpose::Pointers { leave, fetch } => {
-                let found = if fetch { self.store.get(request.target) } else { Vec::new() };
+                let found =
+                    if fetch { self.stores.pointers.get(request.target) } else { Vec::new() };
                 if let Some(pointer) = leave {
-                    self.store.share(self.now, self.router, *pointer);
+                    self.stores.pointers.share(self.now, self.router, *pointer);
                 }
                 found
+            }
+            Purpose::Lodge => {
+                if let Some(guest) =
+                    request.origin.filter(|it| !it.claim.routes && self.router.is_keeper())
+                {
+                    self.stores.guests.share(self.now, self.router, guest);
+                }
+                Vec::new()
             }
             _ => Vec::new(),
         };

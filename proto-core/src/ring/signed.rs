@@ -65,12 +65,19 @@ impl Certificate {
 
     /// Where to dial it, unless it is withdrawn.
     pub(crate) fn contact(&self) -> Option<Contact> {
-        self.claim.addrs.first().map(|&addr| Contact { peer: self.claim.peer, addr })
+        let Claim { peer, relays, routes: is_reachable, traits, .. } = self.claim;
+        self.claim.addrs.first().map(|&addr| Contact {
+            peer,
+            addr,
+            kind: traits.kind,
+            is_reachable,
+            relays,
+        })
     }
 
     /// `is_known` spares the signatures of one that has been checked before.
     pub(crate) fn check(&self, wall: u64, is_known: bool) -> Result<(), Flaw> {
-        let Claim { name, peer, ref addrs, issued, expires, ref endorsement } = self.claim;
+        let Claim { name, peer, ref addrs, issued, expires, ref endorsement, .. } = self.claim;
         check_life(issued, expires, wall)?;
         if addrs.len() > MAX_ADDRS || !addrs.iter().copied().all(is_dialable) {
             return Err(Flaw::Oversized);

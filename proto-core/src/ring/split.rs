@@ -8,7 +8,7 @@ use alloc::{
     vec,
     vec::Vec,
 };
-use core::{net::SocketAddr, time::Duration};
+use core::time::Duration;
 
 use bytes::Bytes;
 use rand::RngExt;
@@ -17,7 +17,7 @@ use super::{
     merkle::{Item, Tree},
     router::{Errand, Outgoing, Router, Target},
     signed::{SKEW, digest, millis, verify},
-    store::Store,
+    store::Stores,
 };
 use crate::{
     Contact, Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, PeerId, Splitting,
@@ -52,7 +52,7 @@ enum Mark {
 struct Job {
     order: Order,
     signature: Signature,
-    addr: Option<SocketAddr>,
+    contact: Option<Contact>,
     hops: u8,
     start: usize,
     items: Vec<Item>,
@@ -74,9 +74,8 @@ pub type Done = (u64, Vec<(Item, bool, bool)>);
 pub struct Around<'a> {
     pub now: Instant,
     pub router: &'a mut Router,
-    pub store: &'a Store,
-    /// The address and round trip of an open link to a peer.
-    pub link: &'a dyn Fn(PeerId) -> Option<(SocketAddr, Duration)>,
+    pub stores: &'a Stores,
+    pub link: super::LinkTo<'a>,
 }
 
 pub struct Split {
@@ -168,7 +167,7 @@ impl Split {
         let job = Job {
             order,
             signature,
-            addr: None,
+            contact: None,
             hops: 0,
             start: 0,
             items,
@@ -190,8 +189,9 @@ impl Split {
         share: Share,
         payload: Bytes,
     ) {
-        let Share { job: number, order, signature, addr, hops, start, ref todo, ref proof, .. } =
-            share;
+        let Share {
+            job: number, order, signature, contact, hops, start, ref todo, ref proof, ..
+        } = share;
         let (wall, (items, rest)) =
             (around.router.witness.wall(around.now), share.items.as_chunks::<32>());
         let stats = &mut around.router.stats;
@@ -221,8 +221,8 @@ impl Split {
                     (0..items.len()).filter(|&at| bit(todo, at)).collect(),
                     vec![Mark::None; items.len()],
                 );
-                let (addr, parent, until) = (
-                    addr.or(Some(from.addr)),
+                let (contact, parent, until) = (
+                    Some(Contact { peer: order.origin, ..contact.unwrap_or(from) }),
                     Some((from.peer, number)),
                     around.now + (LIFE - HOP_ALLOWANCE * (u32::from(hops) + 1)),
                 );
@@ -230,7 +230,7 @@ impl Split {
                 let job = Job {
                     order,
                     signature,
-                    addr,
+                    contact,
                     hops,
                     start,
                     items,
@@ -268,14 +268,18 @@ impl Split {
             let (peer, id) = (PeerId(job.items[at]), place(&job.order, job.items[at]));
             let is_peer = job.order.payload.is_some();
             let may_go_direct = is_peer && job.order.goes_direct && !job.shunned.contains(&peer);
-            let linked = (around.link)(peer).map(|(addr, _)| Contact { peer, addr });
+            let linked = (around.link)(peer).map(|(contact, _)| contact);
             let direct = linked.or(around
                 .router
                 .cache
                 .get(id)
                 .and_then(|it| it.contact())
                 .filter(|_| is_short));
-            match (direct.filter(|_| may_go_direct), Self::toward(around, &job, id)) {
+            let onward_to = Self::toward(around, &job, id);
+            // A guest is sent its copy by the nearest of its keepers.
+            let is_ours = is_peer && onward_to.is_none() && !job.shunned.contains(&peer);
+            let guest = is_ours.then(|| around.stores.guests.get(id).first()?.contact()).flatten();
+            match (direct.filter(|_| may_go_direct).or(guest), onward_to) {
                 _ if is_peer && peer == around.router.me => {
                     job.marks[at] = self.deliver(around, &job)
                 }
@@ -350,11 +354,13 @@ impl Split {
     }
 
     fn answer(around: &mut Around<'_>, job: &Job, key: Id) -> Mark {
-        let (pointers, peer) = (around.store.get(key), job.order.origin);
+        let (pointers, peer) = (around.stores.pointers.get(key), job.order.origin);
         let mark = if pointers.is_empty() { Mark::Reached } else { Mark::Found };
-        if let Some(addr) = job.addr.filter(|_| mark == Mark::Found && peer != around.router.me) {
+        if let Some(origin) =
+            job.contact.filter(|_| mark == Mark::Found && peer != around.router.me)
+        {
             around.router.send(
-                Target::Contact(Contact { peer, addr }),
+                Target::Contact(origin),
                 RingMessage::Found { nonce: job.order.nonce, pointers },
             );
         }
@@ -383,7 +389,7 @@ impl Split {
             job: child,
             order: job.order,
             signature: job.signature,
-            addr: job.addr,
+            contact: job.contact,
             hops: job.hops.saturating_add(1),
             start: job.start + run.start,
             items: job.items[run.clone()].concat().into(),

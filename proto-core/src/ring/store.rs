@@ -1,4 +1,4 @@
-//! Pointers that this node keeps for others, because it is among the nearest to their keys.
+//! What this node keeps for others, because it is among the nearest: pointers, and guests' certificates.
 
 use alloc::{collections::BTreeMap, vec, vec::Vec};
 use core::time::Duration;
@@ -7,94 +7,140 @@ use super::router::{Router, Target};
 use crate::{
     Instant, PeerId,
     time::Timers,
-    wire::ring::{Id, Pointer, RingMessage},
+    wire::ring::{Certificate, Id, Pointer, RingMessage},
 };
 
-/// How many nodes keep each pointer.
+/// How many nodes keep each item.
 const KEEPERS: usize = 3;
 /// One more for a key displaces its oldest.
 pub const PER_KEY: usize = 32;
 /// One more in all displaces the one that would expire first.
-const MAX_POINTERS: usize = 65_536;
-const REST_PER_POINTER: Duration = Duration::from_micros(200);
+const MAX_ITEMS: usize = 65_536;
+const REST_PER_ITEM: Duration = Duration::from_micros(200);
 
-type Place = (Id, PeerId);
+pub type Place = (Id, PeerId);
 
-pub struct Store {
-    pointers: BTreeMap<Place, Pointer>,
+/// Something signed, of which each signer has one under a key.
+pub trait Kept: Clone {
+    fn place(&self) -> Place;
+    /// When it was issued, and when it expires.
+    fn life(&self) -> (u64, u64);
+    fn is_withdrawn(&self) -> bool;
+    /// Asks another node to keep these.
+    fn message(items: Vec<Self>) -> RingMessage;
+}
+
+impl Kept for Pointer {
+    fn place(&self) -> Place {
+        (self.record.key, self.record.signer)
+    }
+
+    fn life(&self) -> (u64, u64) {
+        (self.record.issued, self.record.expires)
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.record.value.is_empty()
+    }
+
+    fn message(pointers: Vec<Self>) -> RingMessage {
+        RingMessage::Keep { pointers }
+    }
+}
+
+impl Kept for Certificate {
+    fn place(&self) -> Place {
+        (self.id(), self.claim.peer)
+    }
+
+    fn life(&self) -> (u64, u64) {
+        (self.claim.issued, self.claim.expires)
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.claim.addrs.is_empty()
+    }
+
+    fn message(certificates: Vec<Self>) -> RingMessage {
+        RingMessage::Lodge { certificates }
+    }
+}
+
+pub struct Store<T> {
+    items: BTreeMap<Place, T>,
     expiries: Timers<Place>,
     /// When the hand-overs so far will have been paid for.
     rest_until: Instant,
 }
 
-impl Store {
+impl<T: Kept> Store<T> {
     pub fn new() -> Self {
-        Self { pointers: BTreeMap::new(), expiries: Timers::new(), rest_until: Instant::ZERO }
+        Self { items: BTreeMap::new(), expiries: Timers::new(), rest_until: Instant::ZERO }
     }
 
     pub fn count(&self) -> usize {
-        self.pointers.len()
+        self.items.len()
     }
 
-    fn under(&self, key: Id) -> impl Iterator<Item = &Pointer> {
-        self.pointers
-            .range((key, PeerId([0; 32]))..=(key, PeerId([0xff; 32])))
-            .map(|(_, pointer)| pointer)
+    pub fn between(&self, first: Id, last: Id) -> impl Iterator<Item = &T> {
+        self.items
+            .range((first, PeerId([0; 32]))..=(last, PeerId([0xff; 32])))
+            .map(|(_, item)| item)
     }
 
-    pub fn get(&self, key: Id) -> Vec<Pointer> {
-        self.under(key).filter(|pointer| !pointer.record.value.is_empty()).cloned().collect()
+    pub fn get(&self, key: Id) -> Vec<T> {
+        self.between(key, key).filter(|item| !item.is_withdrawn()).cloned().collect()
     }
 
-    /// Keeps a pointer that has been checked, if it is its signer's newest.
-    pub fn keep(&mut self, now: Instant, wall: u64, pointer: Pointer) {
-        let place = (pointer.record.key, pointer.record.signer);
-        if self.pointers.get(&place).is_some_and(|old| old.record.issued >= pointer.record.issued) {
+    /// Keeps an item that has been checked, if it is its signer's newest.
+    pub fn keep(&mut self, now: Instant, wall: u64, item: T) {
+        let (place @ (key, _), (issued, expires)) = (item.place(), item.life());
+        if self.items.get(&place).is_some_and(|old| old.life().0 >= issued) {
             return;
         }
-        self.expiries.set(
-            place,
-            Some(now + Duration::from_millis(pointer.record.expires.saturating_sub(wall))),
-        );
-        self.pointers.insert(place, pointer);
-        let surplus = if self.under(place.0).count() > PER_KEY {
-            let oldest = self
-                .under(place.0)
-                .min_by_key(|it| (!it.record.value.is_empty(), it.record.issued));
-            oldest.map(|it| (place.0, it.record.signer))
+        self.expiries.set(place, Some(now + Duration::from_millis(expires.saturating_sub(wall))));
+        self.items.insert(place, item);
+        let surplus = if self.between(key, key).count() > PER_KEY {
+            self.between(key, key).min_by_key(|it| (!it.is_withdrawn(), it.life().0)).map(T::place)
         } else {
-            self.expiries.keys().next().filter(|_| self.count() > MAX_POINTERS)
+            self.expiries.keys().next().filter(|_| self.count() > MAX_ITEMS)
         };
-        if let Some(place) = surplus {
-            self.pointers.remove(&place);
-            self.expiries.set(place, None);
+        surplus.into_iter().for_each(|place| self.remove(place));
+    }
+
+    fn remove(&mut self, place: Place) {
+        self.items.remove(&place);
+        self.expiries.set(place, None);
+    }
+
+    /// Drops what `signer` has left under `key`, unless it is withdrawn.
+    pub fn forget(&mut self, key: Id, signer: PeerId) {
+        if self.items.get(&(key, signer)).is_some_and(|it| !it.is_withdrawn()) {
+            self.remove((key, signer));
         }
     }
 
-    /// Keeps a pointer that has reached the node nearest to its key, and has the next few keep it too.
-    pub fn share(&mut self, now: Instant, router: &mut Router, pointer: Pointer) {
+    /// Keeps an item that has reached the node nearest to its key, and has the next few keep it too.
+    pub fn share(&mut self, now: Instant, router: &mut Router, item: T) {
         let others = router
             .cache
-            .nearest(pointer.record.key)
+            .nearest(item.place().0)
             .filter(|(_, it)| !router.is_suspect(it.claim.peer));
         for contact in
             others.filter_map(|(_, it)| it.contact()).take(KEEPERS - 1).collect::<Vec<_>>()
         {
-            router.send(
-                Target::Contact(contact),
-                RingMessage::Keep { pointers: vec![pointer.clone()] },
-            );
+            router.send(Target::Contact(contact), T::message(vec![item.clone()]));
         }
-        self.keep(now, router.witness.wall(now), pointer);
+        self.keep(now, router.witness.wall(now), item);
     }
 
-    /// Gives a new neighbour the pointers that it is now among the nearest to.
+    /// Gives a new neighbour the items that it is now among the nearest to.
     pub fn hand_over(&mut self, now: Instant, router: &mut Router, own: Id, neighbour: Id) {
         // A neighbour that comes and goes must not keep us at it. Renewals make up for what is skipped.
         if self.rest_until > now + Duration::from_secs(1) {
             return;
         }
-        self.rest_until = self.rest_until.max(now) + REST_PER_POINTER * self.count() as u32;
+        self.rest_until = self.rest_until.max(now) + REST_PER_ITEM * self.count() as u32;
         let Some(contact) = router.cache.get(neighbour).and_then(|it| it.contact()) else { return };
         let is_its = |key: Id| {
             let mut nearest = router.cache.nearest(key).map(|(id, _)| id);
@@ -103,9 +149,9 @@ impl Store {
                     && neighbour.distance(key) < own.distance(key))
         };
         let theirs: Vec<_> =
-            self.pointers.values().filter(|it| is_its(it.record.key)).cloned().collect();
-        for pointers in theirs.chunks(PER_KEY) {
-            router.send(Target::Contact(contact), RingMessage::Keep { pointers: pointers.into() });
+            self.items.values().filter(|it| is_its(it.place().0)).cloned().collect();
+        for items in theirs.chunks(PER_KEY) {
+            router.send(Target::Contact(contact), T::message(items.into()));
         }
     }
 
@@ -117,6 +163,12 @@ impl Store {
         self.expiries
             .take_due(now)
             .into_iter()
-            .for_each(|(_, place)| _ = self.pointers.remove(&place));
+            .for_each(|(_, place)| _ = self.items.remove(&place));
     }
+}
+
+/// Both of a node's stores.
+pub struct Stores {
+    pub pointers: Store<Pointer>,
+    pub guests: Store<Certificate>,
 }

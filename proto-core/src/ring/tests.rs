@@ -18,9 +18,14 @@ fn identity(number: u8) -> Identity {
 }
 
 fn node() -> Ring {
-    let mut ring = Ring::new(&Config::default(), identity(1), Rng::seed_from_u64(1));
+    let mut ring = Ring::new(NOW, &Config::default(), identity(1), Rng::seed_from_u64(1));
     ring.set_wall(NOW, WALL);
-    ring.set_local_addr(NOW, Some(Remote::numbered(1).contact.addr));
+    let addrs = vec![Remote::numbered(1).contact.addr];
+    ring.set_presence(
+        NOW,
+        NatKind::Unknown,
+        Some(Presence { addrs, is_reachable: true, ..Presence::default() }),
+    );
     ring.publish(NOW, Name::peer(identity(1).peer_id()), None).unwrap();
     ring.poll_event();
     ring
@@ -28,8 +33,7 @@ fn node() -> Ring {
 
 /// Returns what the node sends in turn.
 fn hear(ring: &mut Ring, message: RingMessage, body: Bytes) -> Vec<RingMessage> {
-    let heading =
-        Heading { token: None, seen: Remote::numbered(1).contact.addr, time: millis(WALL) };
+    let heading = Heading { token: None, time: millis(WALL) };
     ring.handle(NOW, &|_| None, Remote::numbered(9).contact, heading, message, body);
     core::iter::from_fn(|| ring.poll_outgoing()).map(|outgoing| outgoing.message).collect()
 }
@@ -40,6 +44,9 @@ fn claim(name: NameKey) -> Claim {
         name,
         peer: identity(2).peer_id(),
         addrs,
+        relays: Default::default(),
+        routes: true,
+        traits: Default::default(),
         issued,
         expires: issued + 60_000,
         endorsement: None,
@@ -178,7 +185,7 @@ fn a_refused_request_goes_on_by_another_way() {
 #[test]
 fn a_forwarder_can_neither_change_a_payload_nor_add_a_recipient_nor_deliver_twice() {
     let (mut origin, mut ring) =
-        (Ring::new(&Config::default(), identity(5), Rng::seed_from_u64(5)), node());
+        (Ring::new(NOW, &Config::default(), identity(5), Rng::seed_from_u64(5)), node());
     origin.set_wall(NOW, WALL);
     flood(&mut origin, claim(NameKey::Peer { peer: identity(2).peer_id() }));
     let mut share_for = |peer: PeerId| {
@@ -205,7 +212,7 @@ fn what_the_ring_keeps_of_a_private_channel_shows_neither_it_nor_its_member() {
     let (mut ring, spec) = (node(), crate::ChannelSpec::new("game", "lobby"));
     let [right, wrong] = [1, 2].map(|n| spec.clone().secret(&[n; 16]).id());
     ring.visit(NOW, right, Duration::from_secs(60), true);
-    let [pointer] = &ring.store.get(pointers::channel_key(right))[..] else {
+    let [pointer] = &ring.stores.pointers.get(pointers::channel_key(right))[..] else {
         panic!("not one pointer")
     };
     let (kept, member) = (

@@ -115,12 +115,14 @@ impl Splitting {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RingStats {
-    /// Ids that the node holds now. With none, it only asks and does not route.
+    /// Ids that the node holds now. It routes if it has one and [is reachable](crate::NatStatus::is_reachable).
     pub ids: usize,
     /// Entries in its cache now.
     pub cached: usize,
     /// Pointers that it keeps now.
     pub pointers: usize,
+    /// Certificates that it keeps now for nodes that cannot be reached.
+    pub guests: usize,
     /// Requests that it has sent or passed on.
     pub requests_sent: u64,
     /// Parts of split lists that it has sent or passed on, each with a copy of any payload.

@@ -235,11 +235,21 @@ impl Wire for String {
 
 impl Wire for Contact {
     fn encode(&self, out: &mut impl Writer) {
-        out.put(&self.peer).put(&self.addr);
+        out.put(&self.peer)
+            .put(&self.addr)
+            .put(&self.kind)
+            .put(&self.is_reachable)
+            .put(&self.relays);
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        Ok(Self { peer: reader.get()?, addr: reader.get()? })
+        Ok(Self {
+            peer: reader.get()?,
+            addr: reader.get()?,
+            kind: reader.get()?,
+            is_reachable: reader.get()?,
+            relays: reader.get()?,
+        })
     }
 }
 

@@ -9,6 +9,8 @@ use super::codec::{
     DecodeError, FIRST_OPTIONAL, Reader, Result, Writer, ensure, varint_len, wire_enum,
 };
 
+use crate::PeerId;
+
 pub const MAX_ACK_RANGES: usize = 32;
 
 const PADDING: u8 = 0;
@@ -20,6 +22,11 @@ const FRAGMENT: u8 = 5;
 const CHALLENGE: u8 = 6;
 const ECHO: u8 = 7;
 const CLOSE: u8 = 8;
+const FORWARD: u8 = 9;
+const FORWARDED: u8 = 10;
+
+/// The size of either of those without its datagram.
+pub const FORWARD_HEADER_LEN: usize = 35;
 
 /// A link has two reliable byte streams, so that control never waits behind bulk data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +56,16 @@ pub enum Frame<'a> {
     /// The answer to a `Challenge`.
     Echo([u8; 8]),
     Close(CloseReason),
+    /// Asks a relay to pass a datagram on.
+    Forward {
+        to: PeerId,
+        datagram: &'a [u8],
+    },
+    /// A datagram that a relay passes on.
+    Forwarded {
+        from: PeerId,
+        datagram: &'a [u8],
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -128,6 +145,8 @@ impl<'a> Frame<'a> {
                 CHALLENGE => Self::Challenge(reader.get()?),
                 ECHO => Self::Echo(reader.get()?),
                 CLOSE => Self::Close(reader.get()?),
+                FORWARD => Self::Forward { to: reader.get()?, datagram: data(reader)? },
+                FORWARDED => Self::Forwarded { from: reader.get()?, datagram: data(reader)? },
                 FIRST_OPTIONAL.. => {
                     reader.sized()?;
                     continue;
@@ -153,6 +172,12 @@ impl<'a> Frame<'a> {
             Self::Challenge(token) => out.put(&CHALLENGE).bytes(token),
             Self::Echo(token) => out.put(&ECHO).bytes(token),
             Self::Close(reason) => _ = out.put(&CLOSE).put(reason),
+            Self::Forward { to, datagram } => {
+                out.put(&FORWARD).put(to).put(&(datagram.len() as u16)).bytes(datagram)
+            }
+            Self::Forwarded { from, datagram } => {
+                out.put(&FORWARDED).put(from).put(&(datagram.len() as u16)).bytes(datagram)
+            }
         }
     }
 }

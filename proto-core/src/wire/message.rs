@@ -1,12 +1,13 @@
-//! What a link carries: messages for the ring, or for one part of one channel.
+//! What a link carries: messages about NATs, for the ring, or for one part of one channel.
 
 use alloc::vec::Vec;
-use core::ops::Range;
+use core::{net::SocketAddr, ops::Range};
 
 use bytes::{Buf, Bytes};
 
 use super::{
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
+    nat::{NatMessage, Profile},
     overlay::OverlayMessage,
     relay::RelayMessage,
     ring::{Heading, RingMessage},
@@ -36,10 +37,18 @@ wire_enum! {
     Envelope {
         1 => Channel { channel: ChannelId, part: Part },
         2 => Ring { heading: Heading, message: RingMessage },
+        /// `seen` is where the sender reaches the receiver, unless that is through a relay.
+        3 => Profile { profile: Profile, seen: Option<SocketAddr> },
+        4 => Nat { message: NatMessage },
     }
 }
 
 impl Envelope {
+    /// Whether a message is for the link itself.
+    pub fn is_profile(bytes: &[u8]) -> bool {
+        bytes.first() == Some(&3)
+    }
+
     pub fn has_body(&self) -> bool {
         matches!(
             self,

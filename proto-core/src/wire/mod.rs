@@ -6,11 +6,13 @@ pub mod bundle;
 pub mod codec;
 pub mod frame;
 pub mod message;
+pub mod nat;
 pub mod overlay;
 pub mod packet;
 pub mod relay;
 pub mod ring;
 pub mod roster;
+pub mod stun;
 
 /// The version of everything in this module.
 pub const VERSION: u8 = 1;

@@ -31,6 +31,8 @@ wire_struct! {
         distance: u8,
         /// Steps to take after that before giving up.
         spare: u8,
+/// So many of those pass over edges that would leave more links relayed.
+picky: u8,
     }
 }
 
@@ -73,6 +75,8 @@ wire_enum! {
         12 => Unlink,
         /// The sender is leaving the channel. `partner` is another of its neighbours.
         13 => Goodbye { partner: Option<Contact> },
+/// As `Search`, for an edge only if the sender needs no relay to either end.
+14 => Trade,
     }
 }
 

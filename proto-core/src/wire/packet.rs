@@ -15,6 +15,9 @@ use crate::{
 
 /// Every path is assumed to carry this much.
 pub const BASE_MTU: usize = 1200;
+/// What is left of that inside a link to a relay.
+pub const RELAYED_MTU: usize =
+    BASE_MTU - DATA_HEADER_LEN - super::frame::FORWARD_HEADER_LEN - TAG_LEN;
 /// What fits an Ethernet frame over IPv6.
 pub const MAX_MTU: usize = 1452;
 /// An `Init` is padded to this, so that no answer is three times its size.

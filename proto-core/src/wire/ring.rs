@@ -5,9 +5,13 @@ use core::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::codec::{wire_enum, wire_struct};
+use super::{
+    codec::{wire_enum, wire_struct},
+    nat::Traits,
+};
 use crate::{
-    PeerId,
+    Contact, PeerId,
+    contact::Relays,
     identity::{Hash, Signature},
 };
 
@@ -41,6 +45,11 @@ wire_struct! {
         peer: PeerId,
         /// With none, the name is withdrawn.
         addrs: Vec<SocketAddr>,
+        /// The ways in, for a holder that may not be reached at those.
+        relays: Relays,
+        /// Whether it carries the ring's traffic. If not, it is a guest of the nearest that do.
+        routes: bool,
+        traits: Traits,
         issued: u64,
         expires: u64,
         endorsement: Option<Endorsement>,
@@ -80,6 +89,8 @@ wire_enum! {
         1 => Nearest,
         /// There, leave this pointer, and perhaps fetch the others.
         2 => Pointers { leave: Option<Box<Pointer>>, fetch: bool },
+        /// There, leave the origin's certificate as a guest's.
+        3 => Lodge,
     }
 }
 
@@ -146,8 +157,8 @@ wire_struct! {
         job: u64,
         order: Order,
         signature: Signature,
-        /// Where the origin's first forwarder saw it, or `None` if the sender is the origin.
-        addr: Option<SocketAddr>,
+        /// How its first forwarder knew to call the origin, or `None` if that is the sender.
+        contact: Option<Contact>,
         hops: u8,
         /// A run of the list's 32-byte items, from this place in it.
         start: usize,
@@ -165,8 +176,7 @@ wire_struct! {
     Heading {
         /// If there is one, the receiver answers it with `Ack` at once.
         token: Option<u32>,
-        /// Where the sender sees the receiver.
-        seen: SocketAddr,
+
         time: u64,
     }
 }
@@ -195,5 +205,9 @@ wire_enum! {
         12 => Receipt { job: u64, reached: Bytes, found: Bytes },
         /// Pointers for the keys of a list, straight to its origin.
         13 => Found { nonce: u64, pointers: Vec<Pointer> },
+        /// Guests for the receiver to keep.
+        14 => Lodge { certificates: Vec<Certificate> },
+        /// Asks for the guests from `first` to the end of its name, as far as one `Certificates` goes.
+        15 => Guests { first: Id },
     }
 }

@@ -1,14 +1,13 @@
 //! What members say of themselves to the whole channel.
 
 use alloc::{string::String, vec::Vec};
-use core::net::SocketAddr;
 
 use super::{
     bundle::Origin,
     codec::{Writer, wire_enum, wire_struct},
 };
 use crate::{
-    ChannelId,
+    ChannelId, Contact,
     identity::{Hash, Signature, hash},
 };
 
@@ -25,8 +24,8 @@ wire_struct! {
 
 wire_enum! {
     RosterMessage {
-        /// `addr` is where the author's neighbour saw it, or `None` if the sender is the author.
-        0 => Note { note: Note, signature: Signature, addr: Option<SocketAddr>, life_ms: u32 },
+        /// `author` is how its neighbour knew to call it, or `None` if the sender is the author.
+        0 => Note { note: Note, signature: Signature, author: Option<Contact>, life_ms: u32 },
     }
 }
 

@@ -1,6 +1,7 @@
 //! Scenarios: peers join one channel and send, things happen to them, and then all must be well.
 
 mod html;
+mod names;
 mod plan;
 mod random;
 mod report;

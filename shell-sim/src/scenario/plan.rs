@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::ScenarioError;
-use crate::Network;
+use crate::{NatKind, Network};
 
 /// A whole number within limits.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -57,11 +57,16 @@ pub struct Plan {
     pub redundancy_lists: bool,
     pub low_power: bool,
     pub joins_per_sec: Count<1, 100_000>,
+    /// How long the channel is left alone between forming and the traffic.
+    pub settle_secs: Secs,
     /// How long the traffic lasts, unless the events last longer.
     pub secs: Secs,
     /// How long the channel is watched at the end, with no traffic.
     pub idle_secs: Secs,
+    /// Whether every member publishes its name at the end, and another resolves it.
+    pub names: bool,
     pub network: Conditions,
+    pub nat: Nats,
     pub traffic: Traffic,
     pub expect: Expect,
     #[serde(rename = "event")]
@@ -81,6 +86,9 @@ impl Default for Plan {
             secs: UpTo(1.9),
             idle_secs: UpTo(0.0),
             network: Conditions::default(),
+            nat: Nats::default(),
+            names: false,
+            settle_secs: UpTo(0.0),
             traffic: Traffic::default(),
             expect: Expect::default(),
             events: Vec::new(),
@@ -124,6 +132,61 @@ impl Conditions {
             .duplication(self.duplication.0)
             .reordering(self.reordering.0);
         self.kbit_per_sec.into_iter().fold(network, |it, kbit| it.bandwidth(kbit.0 as u64 * 1000))
+    }
+}
+
+/// The shares of members that are behind each kind of NAT. The rest are open.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Nats {
+    pub full_cone: Share,
+    pub restricted: Share,
+    pub port_restricted: Share,
+    pub symmetric: Share,
+    /// The share of those that are behind a carrier's NAT of the same kind too.
+    pub nested: Share,
+    pub mapping_secs: Count<1, 86_400>,
+    /// Whether members look at NATs when they choose neighbours.
+    pub ranking: bool,
+}
+
+impl Default for Nats {
+    fn default() -> Self {
+        let (full_cone, restricted, port_restricted, symmetric, nested) = Default::default();
+        Self {
+            full_cone,
+            restricted,
+            port_restricted,
+            symmetric,
+            nested,
+            mapping_secs: Count(30),
+            ranking: true,
+        }
+    }
+}
+
+impl Nats {
+    pub fn shares(&self) -> [(NatKind, f64); 4] {
+        use NatKind::*;
+        [
+            (FullCone, self.full_cone.0),
+            (Restricted, self.restricted.0),
+            (PortRestricted, self.port_restricted.0),
+            (Symmetric, self.symmetric.0),
+        ]
+    }
+
+    pub fn total(&self) -> f64 {
+        self.shares().iter().map(|&(_, share)| share).sum()
+    }
+
+    fn check(&self) -> Result<(), &'static str> {
+        // Decimal shares do not add up exactly.
+        if self.total() > 1.000_001 {
+            Err("the shares in `nat` add up to more than 1")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -243,6 +306,7 @@ impl Plan {
         for (event, place) in plan.events.iter().zip(places.event) {
             event.check().map_err(|message| refuse(place.span().start, message))?;
         }
+        plan.nat.check().map_err(|message| ScenarioError(message.into()))?;
         Ok(plan)
     }
 
@@ -259,6 +323,11 @@ impl Plan {
         section.ok_or_else(|| refuse("there is no such section"))?.insert(name.into(), value);
         let plan: Self =
             table.try_into().map_err(|error: toml::de::Error| refuse(error.message()))?;
-        plan.events.iter().try_for_each(Event::check).map_err(refuse).map(|()| plan)
+        plan.events
+            .iter()
+            .try_for_each(Event::check)
+            .and(plan.nat.check())
+            .map_err(refuse)
+            .map(|()| plan)
     }
 }

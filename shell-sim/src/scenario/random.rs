@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 
-use super::plan::{Conditions, Count, Event, Expect, Kind, Plan, Traffic, UpTo};
+use super::plan::{Conditions, Count, Event, Expect, Kind, Nats, Plan, Traffic, UpTo};
 use crate::Rng;
 
 const KINDS: [Kind; 12] = {
@@ -55,6 +55,19 @@ pub fn draw(seed: u64) -> Plan {
             senders: Count(rng.random_range(1..=8)),
             per_sec: UpTo(2.0),
             size: Count(one_of(rng, &[0.0, 64.0, 64.0, 3000.0]) as usize),
+        },
+        // Drawn last, and for one seed in three.
+        nat: match rng.random_range(0..6) {
+            0 => Nats { port_restricted: UpTo(0.6), symmetric: UpTo(0.4), ..Nats::default() },
+            1 => Nats {
+                full_cone: UpTo(0.1),
+                restricted: UpTo(0.15),
+                port_restricted: UpTo(0.45),
+                symmetric: UpTo(0.2),
+                nested: UpTo(0.2),
+                ..Nats::default()
+            },
+            _ => Nats::default(),
         },
         expect,
         events,

@@ -25,6 +25,12 @@ pub struct Report {
     pub connected: usize,
     /// How many messages were not published, because their senders had no room.
     pub refused: u64,
+    /// From the call to join until the member was first fully connected.
+    pub mean_join: Duration,
+    /// How many of the graph's edges run through a relay at the end.
+    pub relayed_links: usize,
+    /// How many of the members at the end were found by name, if that was tried.
+    pub names_resolved: Option<usize>,
     /// What became of the messages.
     pub audit: Audit,
     /// The channel at the end.
@@ -85,6 +91,8 @@ impl Report {
             self.graph.is_regular(degree.0),
             format!("the graph did not end whole and regular (islands: {islands})"),
         );
+        let unresolved = self.names_resolved.map_or(0, |found| self.graph.members().len() - found);
+        unless(unresolved == 0, format!("{unresolved} names did not resolve"));
         let (took, limit) =
             (self.healed.unwrap_or_default().as_secs_f64(), expect.healed_within_secs.0);
         unless(took <= limit, format!("healing took {took:.1} s, which is more than {limit} s"));

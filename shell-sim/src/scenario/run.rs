@@ -88,6 +88,8 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
     let end = run.totals();
     run.pass("idling", plan.idle_secs.duration());
     let idle = run.totals();
+    let names_resolved =
+        plan.names.then(|| super::names::resolve_all(&mut run.world.sim, &run.world.members));
 
     let World { sim, channel, members, senders, .. } = &run.world;
     let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
@@ -104,6 +106,13 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
         peers: plan.peers.0,
         connected,
         refused: run.refused,
+        mean_join: sim.mean_join(),
+        names_resolved,
+        relayed_links: members
+            .iter()
+            .map(|&it| sim.node(it).relayed(*channel).len())
+            .sum::<usize>()
+            .div_ceil(2),
         audit: sim.audit(),
         healed: run.healed_at.map(|at| at - run.calm_from),
         payload_copies_per_delivery: ratio(
@@ -204,7 +213,7 @@ impl<P: FnMut(Progress)> Run<'_, P> {
             self.advance_to(self.now() + pause, "joining", |_| joined as f64 / peers as f64);
         }
         self.wait("forming", PATIENCE, |run| run.healed_at.is_some());
-        self.pass("forming", SETTLING);
+        self.pass("forming", SETTLING + self.plan.settle_secs.duration());
     }
 
     fn publish(&mut self, turn: usize) {

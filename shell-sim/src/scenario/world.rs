@@ -3,10 +3,10 @@
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
-use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, Status};
+use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, Ranking, Status};
 
-use super::plan::{Kind, Plan};
-use crate::{Host, Rng, Sim};
+use super::plan::{Kind, Nats, Plan};
+use crate::{Host, Nat, Rng, Router, Sim};
 
 /// What a throttled line carries.
 const THROTTLED: u64 = 64_000;
@@ -32,6 +32,9 @@ pub struct World {
     faults: Vec<Fault>,
     spec: ChannelSpec,
     config: Config,
+    nats: Nats,
+    /// Among NATs, the members that everyone names, which are open and come to no harm.
+    portals: Vec<Host>,
     rng: Rng,
 }
 
@@ -42,6 +45,7 @@ impl World {
         let spec = ChannelSpec::new("relaygrid", "sim")
             .degree(plan.degree.0)
             .redundancy_lists(plan.redundancy_lists);
+        let config = if plan.low_power { Config::low_power() } else { Config::default() };
         Self {
             sim,
             channel: spec.id(),
@@ -50,7 +54,13 @@ impl World {
             newcomers: BTreeMap::new(),
             faults: Vec::new(),
             spec,
-            config: if plan.low_power { Config::low_power() } else { Config::default() },
+            config: config.ranking(if plan.nat.ranking {
+                Ranking::default()
+            } else {
+                Ranking::default().nat(0)
+            }),
+            nats: plan.nat.clone(),
+            portals: Vec::new(),
             rng: Rng::seed_from_u64(!plan.seed),
         }
     }
@@ -63,15 +73,33 @@ impl World {
         self.members.iter().filter(|&&host| self.status(host).is_some_and(&test)).count()
     }
 
+    fn draw_router(&mut self) -> Option<Router> {
+        let mut place = self.rng.random::<f64>();
+        let (kind, _) = self.nats.shares().into_iter().find(|&(_, share)| {
+            place -= share;
+            place < 0.0
+        })?;
+        let nat = Nat::new(kind).mapping_life(Duration::from_secs(self.nats.mapping_secs.0 as u64));
+        let nat = nat.preserves_ports(self.rng.random()).hairpins(self.rng.random());
+        let carrier =
+            self.rng.random_bool(self.nats.nested.0).then(|| self.sim.add_router(nat, None));
+        Some(self.sim.add_router(nat, carrier))
+    }
+
     /// Adds a member, which joins through `portals`.
     pub fn add(&mut self, portals: Vec<Host>) {
-        let host =
-            self.sim.add_host_with(Identity::from_secret(self.rng.random()), self.config.clone());
+        let has_nats = self.nats.total() > 0.0;
+        let is_portal = has_nats && self.portals.len() < 2;
+        let router = (has_nats && !is_portal).then(|| self.draw_router()).flatten();
+        let identity = Identity::from_secret(self.rng.random());
+        let host = self.sim.add_host_behind(router, identity, self.config.clone());
         self.members.push(host);
         self.enter(host, portals);
+        self.portals.extend(is_portal.then_some(host));
     }
 
     fn enter(&mut self, host: Host, portals: Vec<Host>) {
+        let portals = if self.portals.is_empty() { portals } else { self.portals.clone() };
         let portals: Vec<_> = portals.into_iter().map(|it| (it, self.sim.addr(it))).collect();
         let spec = self.spec.clone().portals(portals.iter().map(|&(_, addr)| addr));
         self.sim.join(host, spec).expect("the plan has been checked");
@@ -89,7 +117,8 @@ impl World {
     }
 
     fn pick(&mut self, count: usize) -> Vec<Host> {
-        self.members.sample(&mut self.rng, count.min(self.members.len() - 1)).copied().collect()
+        let others = &self.members[self.portals.len()..];
+        others.sample(&mut self.rng, count.min(self.members.len() - 1)).copied().collect()
     }
 
     pub fn choose_senders(&mut self, count: usize) {

@@ -31,13 +31,23 @@ pub struct Net {
     pub config: Config,
     /// In the order in which they joined.
     pub members: Vec<Host>,
+    /// Nodes that are in no channel.
+    pub portals: Vec<Host>,
     identities: u16,
 }
 
 impl Net {
     pub fn new(seed: u64, network: Network, spec: ChannelSpec) -> Self {
         let (sim, channel) = (Sim::new(seed, network), spec.id());
-        Self { sim, spec, channel, config: Config::default(), members: Vec::new(), identities: 0 }
+        Self {
+            sim,
+            spec,
+            channel,
+            config: Config::default(),
+            members: Vec::new(),
+            portals: Vec::new(),
+            identities: 0,
+        }
     }
 
     pub fn seeded(seed: u64) -> Self {
@@ -60,9 +70,13 @@ impl Net {
         self
     }
 
-    pub fn join_through(&mut self, portals: &[Host]) -> Host {
+    pub fn add_behind(&mut self, router: Option<Router>) -> Host {
         self.identities += 1;
-        let host = self.sim.add_host_with(identity(self.identities), self.config.clone());
+        self.sim.add_host_behind(router, identity(self.identities), self.config.clone())
+    }
+
+    pub fn join_through(&mut self, portals: &[Host]) -> Host {
+        let host = self.add_behind(None);
         self.enter(host, portals);
         host
     }

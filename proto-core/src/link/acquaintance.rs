@@ -1,0 +1,54 @@
+//! What the peer has said of itself, and what follows from that.
+
+use core::net::{IpAddr, SocketAddr};
+
+use super::path::Way;
+use crate::{
+    Contact, Instant, PeerId,
+    route::{Scope, is_dialable},
+    wire::nat::{MAX_PROFILE_ADDRS, Profile, Traits},
+};
+
+#[derive(Default)]
+pub struct Acquaintance {
+    pub profile: Profile,
+    told_at: Instant,
+}
+
+impl Acquaintance {
+    /// Returns whether it has other addresses than before.
+    pub fn update(&mut self, now: Instant, mut profile: Profile) -> bool {
+        profile.addrs.retain(|&addr| is_dialable(addr));
+        profile.addrs.truncate(MAX_PROFILE_ADDRS);
+        self.told_at = now;
+        core::mem::replace(&mut self.profile, profile).addrs != self.profile.addrs
+    }
+
+    pub fn traits(&self, now: Instant) -> Traits {
+        let (told, since) = (self.profile.traits, (now - self.told_at).as_secs() as u32);
+        Traits { uptime_secs: told.uptime_secs.saturating_add(since), ..told }
+    }
+
+    /// How others should call it. Where we reach it is no use to them if that is on our own network.
+    pub fn contact(&self, peer: PeerId, way: Way) -> Contact {
+        let told = self.profile.addrs.first().copied();
+        let is_wide =
+            |it: &SocketAddr| told.is_none_or(|told| Scope::of(told.ip()) <= Scope::of(it.ip()));
+        let addr = way.direct().filter(is_wide).or(told).unwrap_or(([0; 4], 0).into());
+        let Profile { traits, is_reachable, relays, .. } = self.profile;
+        Contact { peer, addr, kind: traits.kind, is_reachable, relays }
+    }
+
+    /// Its addresses that may lead to it. A private one does only from behind the same router.
+    pub fn addrs(&self, own: &Profile) -> impl Iterator<Item = SocketAddr> {
+        fn outside(profile: &Profile) -> Option<IpAddr> {
+            let mut ips = profile.addrs.iter().map(SocketAddr::ip);
+            ips.find(|&ip| ip.is_ipv4() && Scope::of(ip) == Scope::Public)
+        }
+        let is_near =
+            outside(own).zip(outside(&self.profile)).is_none_or(|(ours, its)| ours == its);
+        self.profile.addrs.iter().copied().filter(move |addr| {
+            !own.addrs.contains(addr) && (is_near || Scope::of(addr.ip()) == Scope::Public)
+        })
+    }
+}
