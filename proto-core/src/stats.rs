@@ -20,7 +20,7 @@ pub struct Stats {
     pub bytes_received: u64,
     /// Dropped: not a datagram of this protocol and version.
     pub malformed: u64,
-    /// Dropped: for a link or handshake that does not exist.
+    /// Dropped: for a link, handshake or STUN request that does not exist.
     pub unknown_link: u64,
     /// Dropped: failed authentication.
     pub unauthentic: u64,

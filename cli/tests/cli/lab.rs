@@ -10,8 +10,12 @@ pub struct Lab(String);
 
 impl Lab {
     pub fn up(name: &str, hosts: usize) -> Self {
+        Self::of(name, &vec!["open"; hosts])
+    }
+
+    pub fn of(name: &str, kinds: &[&str]) -> Self {
         let lab = Self(format!("rg{}{name}", std::process::id()));
-        lab.run("up", &vec!["open"; hosts]);
+        lab.run("up", kinds);
         lab
     }
 
@@ -27,10 +31,21 @@ impl Lab {
         );
     }
 
-    pub fn join(&self, host: usize, args: &[&str]) -> Member {
+    pub fn command(&self, host: usize, program: &str) -> Command {
         let mut command = Command::new("ip");
-        command.args(["netns", "exec", &format!("{}-h{host}", self.0), BINARY]);
-        Member::start(command, &format!("198.18.0.{}:4100", 10 + host), args)
+        command.args(["netns", "exec", &format!("{}-h{host}", self.0), program]);
+        command
+    }
+
+    pub fn join(&self, host: usize, args: &[&str]) -> Member {
+        Member::start(self.command(host, BINARY), &format!("198.18.0.{}:4100", 10 + host), args)
+    }
+
+    /// Starts a command that runs a node, on port 4100 of every address.
+    pub fn start(&self, host: usize, args: &[&str]) -> Member {
+        let mut command = self.command(host, BINARY);
+        command.args(args);
+        Member::listen(command, "[::]:4100")
     }
 }
 

@@ -8,5 +8,6 @@ mod healing;
 mod join;
 mod lab;
 mod names;
+mod nat;
 mod process;
 mod resolvers;

@@ -77,10 +77,16 @@ impl Member {
         serde_json::from_str(&self.line()).unwrap()
     }
 
+    pub fn events(&self) -> impl Iterator<Item = Value> {
+        std::iter::repeat_with(|| self.next())
+    }
+
     /// The next event of this kind. No test here may see a gap.
     pub fn event(&self, kind: &str) -> Value {
-        let events = std::iter::repeat_with(|| self.next());
-        events.inspect(|it| assert_ne!(it["event"], "gap")).find(|it| it["event"] == kind).unwrap()
+        self.events()
+            .inspect(|it| assert_ne!(it["event"], "gap"))
+            .find(|it| it["event"] == kind)
+            .unwrap()
     }
 
     pub fn type_in(&mut self, input: impl AsRef<[u8]>) {

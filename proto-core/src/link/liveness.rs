@@ -9,6 +9,8 @@ const IDLE_LIFE: Duration = Duration::from_secs(30);
 /// A timer that fires later than this shows that we, not the peer, were stalled.
 const STALL: Duration = Duration::from_millis(250);
 
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+
 pub enum Verdict {
     Ping,
     Dead,
@@ -42,6 +44,11 @@ impl Liveness {
     /// Whether the peer is sure to have the link still, so that something new may use it.
     pub fn is_fresh(&self, now: Instant) -> bool {
         self.holds > 0 || now - self.heard < IDLE_LIFE / 2
+    }
+
+    /// When the way to the peer is in doubt, with time left to find another.
+    pub fn failing_from(&self, probe_timeout: Duration) -> Option<Instant> {
+        Some(self.unanswered_since? + (4 * probe_timeout).max(LEAST_PATIENCE).min(self.timeout / 3))
     }
 
     /// Whether a link that is held would be pinged by now.

@@ -88,6 +88,13 @@ impl Path {
         Self { way, leads, calm_until, trials, echoes, punch }
     }
 
+    /// Lets the system choose the address to send from, since the one that we used may have gone.
+    pub fn unpin(&mut self) {
+        if let Way::Direct(route) = &mut self.way {
+            route.local_ip = None;
+        }
+    }
+
     /// Has a challenge sent along `way`, unless one just was.
     pub fn try_way(&mut self, now: Instant, way: Way, is_seen: bool, rng: &mut Rng) {
         if let Some(trial) = self.trials.iter_mut().find(|it| it.way.is(way)) {

@@ -72,10 +72,6 @@ impl Recovery {
         !self.flight.is_empty()
     }
 
-    pub fn timeouts(&self) -> u32 {
-        self.timeouts
-    }
-
     /// When the next packet may leave, or `None` while the window is full.
     pub fn next_send(&self) -> Option<Instant> {
         let has_room = self.in_flight < self.congestion.window();

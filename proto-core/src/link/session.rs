@@ -34,8 +34,8 @@ const MAX_BATCH: usize = 65_000;
 /// What a stream holds of frames that came early, if a channel uses the link and if none does.
 const EARLY_ALLOWANCE: (usize, usize) = (STREAM_WINDOW + STREAM_WINDOW / 4, 16 << 10);
 
-/// Probes in a row that go unanswered before other ways are tried.
-const FAILING: u32 = 3;
+/// How often the other ways to a peer that does not answer are tried.
+const ALARM_INTERVAL: Duration = Duration::from_millis(750);
 /// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
 const FORWARDS_PER_PING: u64 = 256;
 
@@ -87,6 +87,7 @@ pub struct Session {
     /// The handshake's last datagram, which is repeated until the peer shows that it came.
     finish: Option<Finish>,
     ping: bool,
+    alarmed: Instant,
 
     /// While the node is closing: how long the peer has left to confirm our goodbyes.
     pub closing: Option<Instant>,
@@ -125,6 +126,7 @@ impl Session {
             streams: [RecvStream::new(MAX_CONTROL), RecvStream::new(MAX_BULK)],
             fragments: Fragments::default(),
             ping: finish.is_some(),
+            alarmed: now,
             finish: finish.map(|datagram| Finish { datagram, due: false }),
 
             closing: None,
@@ -182,9 +184,7 @@ impl Session {
 
     /// Our own address may have changed, which the peer learns from the next packet.
     pub fn announce(&mut self) {
-        if let Way::Direct(route) = &mut self.path.way {
-            route.local_ip = None;
-        }
+        self.path.unpin();
         self.ping = true;
     }
 
@@ -253,7 +253,7 @@ impl Session {
             Frame::Challenge(token) => self.path.on_challenge(way, token),
             Frame::Echo(token) => {
                 if let Some(old) =
-                    self.path.on_echo(now, token, self.recovery.timeouts() >= FAILING)
+                    self.path.on_echo(now, token, self.failing_from().is_some_and(|at| at <= now))
                 {
                     self.on_new_way(old);
                 }
@@ -269,6 +269,16 @@ impl Session {
             Frame::Close(reason) => return Err(End::Theirs(reason)),
         }
         Ok(true)
+    }
+
+    /// When other ways are worth trying, if nothing is acknowledged. Probes cannot be counted for
+    /// this, since a trickle of new packets puts them off.
+    fn failing_from(&self) -> Option<Instant> {
+        self.liveness.failing_from(self.recovery.rtt.probe_timeout())
+    }
+
+    fn next_alarm(&self) -> Option<Instant> {
+        self.failing_from().map(|at| at.max(self.alarmed + ALARM_INTERVAL))
     }
 
     fn on_new_way(&mut self, old: Way) {
@@ -422,6 +432,7 @@ impl Session {
             paced,
             liveness,
             self.path.deadline(),
+            self.next_alarm(),
             self.closing,
         ])
     }
@@ -443,15 +454,19 @@ impl Session {
             (_, Verdict::Dead) => return Err(End::Silent),
             (_, Verdict::Lapsed) => return Err(End::Lapsed),
         }
-        let mut is_failing = false;
-        if self.recovery.handle_timeout(now, &mut self.outbound) {
-            if let Some(finish) = &mut self.finish {
-                finish.due = true;
-            }
-            is_failing = self.recovery.timeouts() >= FAILING;
+        if self.recovery.handle_timeout(now, &mut self.outbound)
+            && let Some(finish) = &mut self.finish
+        {
+            finish.due = true;
         }
+        if !self.recovery.is_waiting() {
+            // The last packet in flight was overtaken, so there is nothing left to answer.
+            self.liveness.on_answered(now, false);
+        }
+        let is_failing = self.next_alarm().is_some_and(|at| at <= now);
         if is_failing {
-            self.announce();
+            self.alarmed = now;
+            self.path.unpin();
             for relay in
                 self.acquaintance.profile.relays.iter().filter(|it| !own.addrs.contains(it))
             {
@@ -462,10 +477,6 @@ impl Session {
             self.acquaintance
                 .addrs(own)
                 .for_each(|it| self.path.try_way(now, Way::to(it), false, rng));
-        }
-        if !self.recovery.is_waiting() {
-            // The last packet in flight was overtaken, so there is nothing left to answer.
-            self.liveness.on_answered(now, false);
         }
         Ok(())
     }

@@ -74,6 +74,7 @@ pub struct Nat {
     helping: Helping,
     /// When helpers are next looked for, if any are lacking, and the pause after that.
     search: Option<(Instant, Duration)>,
+    searched: Instant,
     /// Whether the status may have changed since this was cleared.
     pub has_news: bool,
 }
@@ -95,6 +96,7 @@ impl Nat {
             homes,
             helping,
             search: None,
+            searched: now,
             has_news: false,
         }
     }
@@ -211,9 +213,10 @@ impl Nat {
         }
     }
 
-    /// Stops looking, since the node's links are about to close.
-    pub fn close(&mut self) {
+    /// Stops looking and offering to relay, since the node's links are about to close.
+    pub fn close(&mut self, now: Instant, links: &mut Links) {
         (self.is_closed, self.survey, self.search) = (true, None, None);
+        self.tell(now, links);
     }
 
     /// Makes a change to our addresses, and forgets the findings if they are of another network.
@@ -252,13 +255,13 @@ impl Nat {
         match (stun.answer(route.remote), &mut self.survey) {
             // A fresh socket must write to nobody else.
             (Some(answer), _) if route.socket.is_none() => links.send_loose(route, answer.to_vec()),
-            (None, Some(survey)) => {
+            (None, Some(survey)) if survey.awaits(stun.transaction) => {
                 if survey.on_stun(now, route, stun, &mut self.rng) {
                     links.gate.on_answer(route.remote);
                 }
                 self.review(now, links);
             }
-            _ => {}
+            _ => links.stats.unknown_link += 1,
         }
     }
 
@@ -351,7 +354,7 @@ impl Nat {
                 && least.is_some_and(|least| Scope::of(it.contact.addr.ip()) >= least)
         };
         if self.homes.prune(links, is_fit) {
-            self.search = Some((now, SEARCH_PAUSES[0]));
+            self.search = Some((now.max(self.searched + SEARCH_PAUSES[0]), SEARCH_PAUSES[0]));
         }
         let is_portal = |it: &Remote| it.addr.is_some_and(|addr| self.portals.contains(&addr));
         if least.is_some() && self.homes.has_room(is_portal) {
@@ -385,9 +388,14 @@ impl Nat {
         let is_lacking = self.lacks_homes() || self.lacks_helpers();
         let first = (now + SEARCH_PAUSES[0], SEARCH_PAUSES[0]);
         self.search = Some(self.search.unwrap_or(first)).filter(|_| is_lacking);
+        self.tell(now, links);
+    }
+
+    fn tell(&mut self, now: Instant, links: &mut Links) {
         let traits =
             Traits { kind: self.kind(), uptime_secs: 0, capacity_kbit: self.config.capacity_kbit };
-        let forwards = self.config.relay_rate.min(self.config.relay_rate_per_link) > 0;
+        let forwards =
+            self.config.relay_rate.min(self.config.relay_rate_per_link) > 0 && !self.is_closed;
         links.set_profile(
             now,
             Profile {
@@ -420,16 +428,20 @@ impl Nat {
         self.helping.handle_timeout(now);
         self.review(now, links);
         if let Some((_, pause)) = self.search.filter(|&(at, _)| at <= now) {
-            let is_cut_off = self.needs_homes() && self.homes.count() == 0;
+            let is_cut_off = self.presence().is_none();
             let pause = pause.min(SEARCH_PAUSES[if is_cut_off { 2 } else { 1 }]);
-            self.search = Some((now + pause, 2 * pause));
+            (self.search, self.searched) = (Some((now + pause, 2 * pause)), now);
             self.seek(now, links, known());
         }
     }
 
     /// Calls a few that may be of help. Those that answer are met, and ranked with the rest.
     fn seek(&mut self, now: Instant, links: &mut Links, mut known: Vec<Contact>) {
-        known.retain(|it| it.is_reachable && links.gate.permits(it.addr));
+        known.retain(|it| {
+            it.is_reachable && links.gate.permits(it.addr) && !self.portals.contains(&it.addr)
+        });
+        known.sort_unstable();
+        known.dedup_by_key(|it| it.peer);
         known.shuffle(&mut self.rng);
         let portals = self.portals.iter().filter(|it| it.port() > 0).map(|&it| Callee::from(it));
         let mut callees = portals.sample(&mut self.rng, 2);

@@ -102,6 +102,13 @@ impl Survey {
         self.posts.iter().map(|post| post.socket).filter(|_| self.has_sockets)
     }
 
+    pub fn awaits(&self, transaction: Transaction) -> bool {
+        let mappings = self.posts.iter().flat_map(|post| post.mappings).map(|(id, _)| id);
+        mappings
+            .chain(self.knocks.iter().flatten().map(|it| it.transaction))
+            .any(|it| it == transaction)
+    }
+
     /// Returns whether it is the answer of the address that it came from.
     pub fn on_stun(&mut self, now: Instant, route: Route, stun: Stun, rng: &mut Rng) -> bool {
         if let Some(knocks) = &mut self.knocks {

@@ -170,12 +170,13 @@ impl Node {
     pub fn close(&mut self, now: Instant) {
         let now = self.advance(now);
         self.links.abort_dials();
-        self.nat.close();
+
         for channel in self.channels.drain(..) {
             self.ring.leave(now, channel.id);
             channel.leave(now, &self.identity, &mut self.links);
         }
         self.ring.close(now);
+        self.nat.close(now, &mut self.links);
         self.dispatch();
         self.links.close_all(now);
         self.dispatch();

@@ -257,7 +257,7 @@ impl Edges {
             (0, spare) => Walk { spare: spare - 1, picky: walk.picky.saturating_sub(1), ..walk },
             (distance, _) => Walk { distance: distance - 1, ..walk },
         };
-        if let Some(next) = self.slots.onward(came_by, &mut self.rng) {
+        if let Some(next) = self.slots.onward(came_by, Some(walk.seeker.peer), &mut self.rng) {
             self.actions.tell(next, EdgeMessage::Walk { walk });
         }
     }

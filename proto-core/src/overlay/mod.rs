@@ -370,7 +370,12 @@ impl Overlay {
     }
 
     fn spread_rumour(&mut self, member: Option<Contact>, steps: u8, came_by: LinkId) {
-        if let Some(next) = self.edges.slots.onward(came_by, &mut self.rng).filter(|_| steps > 0) {
+        if let Some(next) = self
+            .edges
+            .slots
+            .onward(came_by, member.map(|it| it.peer), &mut self.rng)
+            .filter(|_| steps > 0)
+        {
             self.edges.actions.tell(next, OverlayMessage::Rumour { member, steps });
         }
     }

@@ -91,9 +91,11 @@ impl Slots {
         self.neighbours.iter().all(|it| it.circle.is_some()) && self.beyond(me).next().is_none()
     }
 
-    /// The next step of a walk. One that never turns back mixes sooner.
-    pub fn onward(&self, came_by: LinkId, rng: &mut Rng) -> Option<Remote> {
-        self.remotes().filter(|remote| remote.link != came_by).choose(rng).or(self.remotes().next())
+    /// The next step of a walk. One that never turns back mixes sooner. It avoids the member that it is
+    /// about, which may have restarted and left a dead link here.
+    pub fn onward(&self, came_by: LinkId, about: Option<PeerId>, rng: &mut Rng) -> Option<Remote> {
+        let others = || self.remotes().filter(|remote| Some(remote.peer()) != about);
+        others().filter(|remote| remote.link != came_by).choose(rng).or(others().next())
     }
 
     pub fn add(&mut self, remote: Remote) {

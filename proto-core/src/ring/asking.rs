@@ -253,9 +253,8 @@ impl Asking {
                 }
             }
             Kind::Keeper { ref first, limit, hops } => {
-                let keeper = best.and_then(|it| it.contact());
                 query.kind = Kind::Census(
-                    Census::new(now, (router, guests), (**first).clone(), keeper, limit),
+                    Census::new(now, (router, guests), (**first).clone(), best, limit),
                     hops,
                 );
                 self.censuses.insert(number);

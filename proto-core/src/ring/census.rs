@@ -37,7 +37,7 @@ pub struct Census {
     instances: BTreeMap<PeerId, (Certificate, State)>,
     /// Ids whose certificates have been asked for, and those from whom we await some.
     known: BTreeSet<Id>,
-    suppliers: BTreeSet<PeerId>,
+    suppliers: BTreeSet<(PeerId, Id)>,
     /// The keepers that are being asked for their guests, from which id, and whether that is yet to be sent.
     keepers: BTreeMap<PeerId, (Contact, Id, bool)>,
     /// When anything last happened.
@@ -49,7 +49,7 @@ impl Census {
         now: Instant,
         (router, guests): (&Router, &Store<Certificate>),
         first: Certificate,
-        keeper: Option<Contact>,
+        keeper: Option<Certificate>,
         limit: usize,
     ) -> Self {
         let (name, (instances, known, suppliers, keepers)) =
@@ -57,7 +57,13 @@ impl Census {
         let mut census = Self { name, limit, instances, known, suppliers, keepers, active: now };
         census.add(router, &first);
         guests.from(census.start()).take(MAX_INSTANCES).for_each(|guest| census.add(router, guest));
-        keeper.into_iter().for_each(|keeper| census.ask_keeper(keeper, census.start()));
+        // The nearest nodes may be instances themselves.
+        let nearest = keeper.iter().chain(router.own.values()).filter(|_| !first.claim.routes);
+        nearest.for_each(|it| census.add(router, it));
+        keeper
+            .iter()
+            .filter_map(Certificate::contact)
+            .for_each(|it| census.ask_keeper(it, census.start()));
         census
     }
 
@@ -66,7 +72,7 @@ impl Census {
     }
 
     fn ask_keeper(&mut self, keeper: Contact, first: Id) {
-        self.keepers.insert(keeper.peer, (keeper, first, true));
+        self.keepers.entry(keeper.peer).or_insert((keeper, first, true));
     }
 
     fn add(&mut self, router: &Router, certificate: &Certificate) {
@@ -108,7 +114,7 @@ impl Census {
             id.name() == self.name && self.known.len() < 2 * MAX_INSTANCES && self.known.insert(id)
         });
         let new: Vec<_> = new.take(MAX_SOLICITED).collect();
-        self.suppliers.extend((!new.is_empty()).then_some(from));
+        self.suppliers.extend((!new.is_empty()).then_some((from, target)));
         new
     }
 
@@ -129,7 +135,7 @@ impl Census {
             });
             next.into_iter().for_each(|next| self.ask_keeper(keeper, next));
         }
-        if page.is_some() || (target.name() == self.name && self.suppliers.remove(&from)) {
+        if page.is_some() || self.suppliers.remove(&(from, target)) {
             self.active = now;
             certificates.iter().for_each(|certificate| self.add(router, certificate));
         }

@@ -30,6 +30,7 @@ const ESTABLISHED: Duration = Duration::from_secs(20);
 /// How many far entries are led to the other ring, for each sign that there is one.
 const INTRODUCTIONS: usize = 3;
 const WARM_UPS: usize = 4;
+const KNOWN_BY_GUESTS: usize = 8;
 /// A portal that has gone is looked for this often, and this many times, beside the usual rounds.
 const VIGIL: (Duration, u32) = (Duration::from_secs(5), 24);
 
@@ -379,6 +380,10 @@ impl Holdings {
         holding.round =
             (now + pause.min(self.life / 6) * router.rng.random_range(48..64) / 64, number + 1);
         if !router.routes() {
+            // It is told of nobody, and would be lost with the few that it knows.
+            let probes =
+                WARM_UPS.min(KNOWN_BY_GUESTS.saturating_sub(router.cache.count())).min(number);
+            self.needs.extend((0..probes).map(|_| Need::Probe(Id(router.rng.random()))));
             // The first round comes with a new certificate, which is on its way.
             let is_first = holding.renewal - now + Duration::from_secs(1) > self.life / 3;
             return self

@@ -148,7 +148,10 @@ fn statistics_show_a_links_round_trip_loss_and_bytes() {
     net.say(a, vec![0; 1 << 20]);
     net.assert_all_delivered();
     let [sent, received] = [a, b].map(|host| net.node(host).link_stats()[0]);
-    assert_eq!(sent.contact, Contact::new(net.id(b), net.addr(b)));
+    assert_eq!(
+        (sent.contact.peer(), sent.contact.addr(), sent.relay),
+        (net.id(b), net.addr(b), None)
+    );
     assert!((millis(79)..millis(85)).contains(&sent.rtt), "{sent:?}");
     assert!((3..8).contains(&(100 * sent.packets_lost / sent.packets_sent)), "{sent:?}");
     assert!(

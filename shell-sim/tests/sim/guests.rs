@@ -31,11 +31,13 @@ fn guests_resolve_at_their_own_addresses_as_soon_as_published_and_carry_nobodys_
         };
         cloud.run_for(secs(60));
         let (asker, before) = (cloud.nodes[0], sent(&cloud));
+        assert_eq!(cloud.resolve_each(&cloud.nodes.clone(), Name::peer).0, 1.0);
+        assert_eq!(cloud.holder(asker, &friendly("nobody")), Err(RingError::NotFound));
+        assert_eq!(sent(&cloud), before);
         for &guest in &guests[..12] {
             let found = cloud.resolve(asker, &Name::peer(cloud.id(guest)), 1).unwrap();
             assert_eq!(found[0].addrs, cloud.node(guest).nat().outside);
         }
-        assert_eq!(sent(&cloud), before);
         assert!(cloud.nodes.iter().all(|&it| cloud.node(it).ring_stats().cached < open));
         let kept: usize = cloud.nodes.iter().map(|&it| cloud.node(it).ring_stats().guests).sum();
         assert_eq!(kept, 60 * open.min(3));
@@ -58,7 +60,8 @@ fn every_holder_of_a_name_is_found_whether_it_routes_or_not() {
         holders.extend(more.iter().map(|&it| cloud.id(it)));
         for asker in [guests[0], guests[1]].into_iter().chain(cloud.nodes.clone()) {
             let found = cloud.resolve(asker, &team, usize::MAX).unwrap();
-            assert_eq!(found.iter().map(|it| it.peer).collect::<BTreeSet<_>>(), holders);
+            let found: BTreeSet<_> = found.iter().map(|it| it.peer).collect();
+            assert_eq!(&found ^ &holders, BTreeSet::new(), "{asker:?}");
         }
     }
 }
@@ -87,7 +90,7 @@ fn a_guest_that_withdraws_closes_or_crashes_is_no_longer_found_and_one_that_move
 fn guests_outlast_their_certificates_their_keepers_and_their_portals() {
     let (mut cloud, guests) = with_guests(6, 12);
     cloud.run_for(secs(30));
-    for gone in cloud.nodes[..4].to_vec() {
+    for gone in cloud.nodes.clone().into_iter().take(4) {
         cloud.crash(gone);
         cloud.run_for(secs(300));
     }

@@ -254,7 +254,7 @@ fn sent_to(addr: &str, config: Config) -> Vec<usize> {
         true
     });
     net.run_for(secs(10));
-    net.members[..3].to_vec().into_iter().for_each(|host| net.crash(host));
+    (0..3).for_each(|_| net.crash(net.members[0]));
     net.run_for(secs(600));
     counts.lock().unwrap().values().copied().collect()
 }

@@ -24,6 +24,14 @@ pub fn identity(number: u16) -> Identity {
     Identity::from_secret(std::array::from_fn(|i| number.to_be_bytes()[i % 2]))
 }
 
+/// A simulation that logs what `RELAYGRID_LOG` asks for.
+pub fn logged(seed: u64, network: Network) -> Sim {
+    if let Ok(filter) = std::env::var("RELAYGRID_LOG") {
+        _ = tracing_subscriber::fmt().with_env_filter(filter).with_test_writer().try_init();
+    }
+    Sim::new(seed, network)
+}
+
 pub struct Net {
     sim: Sim,
     pub spec: ChannelSpec,
@@ -38,7 +46,7 @@ pub struct Net {
 
 impl Net {
     pub fn new(seed: u64, network: Network, spec: ChannelSpec) -> Self {
-        let (sim, channel) = (Sim::new(seed, network), spec.id());
+        let (sim, channel) = (logged(seed, network), spec.id());
         Self {
             sim,
             spec,

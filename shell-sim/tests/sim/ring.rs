@@ -30,7 +30,7 @@ pub struct Cloud {
 impl Cloud {
     pub fn new(seed: u64) -> Self {
         Self {
-            sim: Sim::new(seed, Network::default()),
+            sim: logged(seed, Network::default()),
             nodes: Vec::new(),
             config: Config::default(),
             answers: HashMap::new(),

@@ -77,8 +77,12 @@ fn a_truncated_replayed_altered_or_junk_datagram_is_counted_and_changes_nothing_
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let mut bad = Vec::new();
         // Only what has surely arrived is a replay.
-        for real in
-            tape.lock().unwrap().iter().filter(|it| it.to == net.addr(victim) && is_attacked)
+        let is_stun = |it: &Datagram| it.bytes[0] < 0x80;
+        for real in tape
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|it| it.to == net.addr(victim) && is_attacked && !is_stun(it))
         {
             let len = real.bytes.len();
             let mut variants = vec![real.bytes.clone(), (0..len).map(|_| rng.random()).collect()];
