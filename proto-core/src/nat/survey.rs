@@ -4,7 +4,8 @@
 //! there, since that port has written to many. So each helper is written to from a fresh socket, to
 //! which it then sends from another port, and the other helpers from their addresses.
 //!
-//! Every finding needs two hosts' word.
+//! Every finding needs two hosts' word, or that of a server which the user has named and which shows
+//! it from two addresses.
 
 use alloc::{collections::BTreeSet, vec::Vec};
 use core::{
@@ -49,7 +50,7 @@ struct Post {
     socket: ExtraSocket,
     /// For the node's own socket and the fresh one: the request, and where it was seen.
     mappings: [(Transaction, Option<SocketAddr>); 2],
-    /// A STUN server's second address.
+    /// A named STUN server's second address.
     other: Option<SocketAddr>,
 }
 
@@ -77,6 +78,8 @@ pub struct Findings {
 
 pub struct Survey {
     posts: Vec<Post>,
+    /// How many of them were given, and are not second addresses.
+    given: usize,
     /// `None` while the mappings are asked for.
     knocks: Option<Vec<Knock>>,
     /// When the next tick is due, and its number in the phase.
@@ -88,7 +91,14 @@ pub struct Survey {
 impl Survey {
     pub fn new(now: Instant, helpers: &[Helper], has_sockets: bool, rng: &mut Rng) -> Self {
         let (posts, errands) = Default::default();
-        let mut survey = Self { posts, knocks: None, tick: (now, 0), has_sockets, errands };
+        let mut survey = Self {
+            posts,
+            given: helpers.len(),
+            knocks: None,
+            tick: (now, 0),
+            has_sockets,
+            errands,
+        };
         helpers.iter().for_each(|&helper| survey.add(helper, rng));
         survey
     }
@@ -129,10 +139,12 @@ impl Survey {
             return false;
         }
         let Binding::Success { mapped, other } = stun.binding else { return false };
-        let is_its = |post: &&mut Post| {
+        let is_its = |post: &Post| {
             post.helper.addr == route.remote && route.socket.is_none_or(|it| it == post.socket)
         };
-        let Some(post) = self.posts.iter_mut().find(is_its) else { return false };
+        let Some((at, post)) = self.posts.iter_mut().enumerate().find(|it| is_its(it.1)) else {
+            return false;
+        };
         let (transaction, seen) = &mut post.mappings[usize::from(route.socket.is_some())];
         if *transaction != stun.transaction {
             return false;
@@ -140,8 +152,10 @@ impl Survey {
         let is_apart = |it: &SocketAddr| {
             it.ip() != route.remote.ip() && it.is_ipv4() == route.remote.is_ipv4()
         };
-        (*seen, post.other) =
-            (Some(mapped), other.filter(is_apart).filter(|_| post.helper.link.is_none()));
+        (*seen, post.other) = (
+            Some(mapped),
+            other.filter(is_apart).filter(|_| post.helper.link.is_none() && at < self.given),
+        );
         if let Some(addr) = post.other
             && self.posts.len() <= MAX_HELPERS
             && self.posts.iter().all(|it| it.helper.addr.ip() != addr.ip())
@@ -254,7 +268,8 @@ impl Survey {
         let hosts = |test: fn(&Knock) -> bool| {
             let knocks =
                 self.knocks.iter().flatten().filter(|it| it.is_strange == is_strange && test(it));
-            knocks.map(|it| it.by).collect::<BTreeSet<_>>().len()
+            let is_servers = knocks.clone().any(|it| it.link.is_none());
+            knocks.map(|it| it.by).collect::<BTreeSet<_>>().len() + usize::from(is_servers)
         };
         (hosts(|it| it.has_come), hosts(|it| it.sent >= TRIES - 1))
     }

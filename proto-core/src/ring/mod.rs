@@ -364,16 +364,13 @@ impl Ring {
             RingMessage::Keep { mut pointers } => {
                 pointers
                     .retain(|it| self.router.is_keeper() && self.router.is_valid_pointer(now, it));
-                pointers.into_iter().for_each(|it| {
-                    self.stores.pointers.keep(now, self.router.witness.wall(now), it)
-                });
+                self.stores.pointers.take_over(now, &mut self.router, peer, pointers);
             }
-            RingMessage::Lodge { certificates } => {
-                for guest in certificates.into_iter().filter(|it| !it.claim.routes) {
-                    if self.router.is_keeper() && self.router.learn(now, peer, &guest) {
-                        self.stores.guests.keep(now, self.wall(now), guest);
-                    }
-                }
+            RingMessage::Lodge { mut certificates } => {
+                certificates.retain(|it| {
+                    self.router.is_keeper() && !it.claim.routes && self.router.learn(now, peer, it)
+                });
+                self.stores.guests.take_over(now, &mut self.router, peer, certificates);
             }
             RingMessage::Guests { first: target } => {
                 let certificates =

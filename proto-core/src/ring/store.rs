@@ -92,11 +92,11 @@ impl<T: Kept> Store<T> {
         self.between(key, key).filter(|item| !item.is_withdrawn()).cloned().collect()
     }
 
-    /// Keeps an item that has been checked, if it is its signer's newest.
-    pub fn keep(&mut self, now: Instant, wall: u64, item: T) {
+    /// Keeps an item that has been checked, if it is its signer's newest. Returns whether it is.
+    pub fn keep(&mut self, now: Instant, wall: u64, item: T) -> bool {
         let (place @ (key, _), (issued, expires)) = (item.place(), item.life());
         if self.items.get(&place).is_some_and(|old| old.life().0 >= issued) {
-            return;
+            return false;
         }
         self.expiries.set(place, Some(now + Duration::from_millis(expires.saturating_sub(wall))));
         self.items.insert(place, item);
@@ -106,6 +106,7 @@ impl<T: Kept> Store<T> {
             self.expiries.keys().next().filter(|_| self.count() > MAX_ITEMS)
         };
         surplus.into_iter().for_each(|place| self.remove(place));
+        true
     }
 
     fn remove(&mut self, place: Place) {
@@ -132,6 +133,29 @@ impl<T: Kept> Store<T> {
             router.send(Target::Contact(contact), T::message(vec![item.clone()]));
         }
         self.keep(now, router.witness.wall(now), item);
+    }
+
+    /// Keeps what another node has passed on. While many join, the sender may not have known the nearest.
+    pub fn take_over(&mut self, now: Instant, router: &mut Router, from: PeerId, items: Vec<T>) {
+        let mut onward = BTreeMap::<_, Vec<_>>::new();
+        for item in
+            items.into_iter().filter(|it| self.keep(now, router.witness.wall(now), it.clone()))
+        {
+            let (key, _) = item.place();
+            let nearest = router
+                .cache
+                .nearest(key)
+                .next()
+                .filter(|(id, _)| Some(id.distance(key)) < router.distance_to(key));
+            if let Some(nearer) =
+                nearest.and_then(|(_, it)| it.contact()).filter(|it| it.peer != from)
+            {
+                onward.entry(nearer).or_default().push(item);
+            }
+        }
+        onward
+            .into_iter()
+            .for_each(|(to, items)| router.send(Target::Contact(to), T::message(items)));
     }
 
     /// Gives a new neighbour the items that it is now among the nearest to.

@@ -33,6 +33,7 @@ pub struct World {
     spec: ChannelSpec,
     config: Config,
     nats: Nats,
+    draw: f64,
     /// Among NATs, the members that everyone names, which are open and come to no harm.
     portals: Vec<Host>,
     rng: Rng,
@@ -60,6 +61,7 @@ impl World {
                 Ranking::default().nat(0)
             }),
             nats: plan.nat.clone(),
+            draw: Rng::seed_from_u64(plan.seed).random(),
             portals: Vec::new(),
             rng: Rng::seed_from_u64(!plan.seed),
         }
@@ -74,7 +76,9 @@ impl World {
     }
 
     fn draw_router(&mut self) -> Option<Router> {
-        let mut place = self.rng.random::<f64>();
+        // Steps of the golden ratio keep any number of members close to the shares.
+        self.draw = (self.draw + 0.618_033_988_75) % 1.0;
+        let mut place = self.draw;
         let (kind, _) = self.nats.shares().into_iter().find(|&(_, share)| {
             place -= share;
             place < 0.0
