@@ -315,6 +315,11 @@ impl Holdings {
         }
     }
 
+    /// An id that may not yet know its neighbours, and so may hold what belongs anywhere.
+    pub fn newest(&self, now: Instant) -> Option<Id> {
+        self.held.iter().find(|(_, it)| now - it.since < ESTABLISHED).map(|(&id, _)| id)
+    }
+
     /// Makes our ids known to a new entry that is close to them. Returns those that it is next to.
     pub fn on_learnt(
         &mut self,

@@ -440,7 +440,9 @@ impl Ring {
 
     fn greet_neighbours(&mut self, now: Instant) {
         for (id, is_told) in core::mem::take(&mut self.router.learnt) {
-            for own in self.holdings.on_learnt(now, &mut self.router, id, is_told) {
+            let beside = self.holdings.on_learnt(now, &mut self.router, id, is_told);
+            let newest = self.holdings.newest(now).filter(|_| beside.is_empty());
+            for own in beside.into_iter().chain(newest) {
                 self.stores.pointers.hand_over(now, &mut self.router, own, id);
                 self.stores.guests.hand_over(now, &mut self.router, own, id);
             }

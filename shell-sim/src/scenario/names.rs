@@ -35,5 +35,9 @@ pub fn resolve_all(sim: &mut Sim, members: &[Host]) -> usize {
         sim.ring(members[at]).resolve(&name, 1)
     });
     let is_right = |(at, answer): &(usize, _)| matches!(answer, Ok(Answer::Resolved(found)) if found.instances[0].peer == sought(sim, *at));
-    answers.into_iter().enumerate().filter(is_right).count()
+    let (right, wrong): (Vec<_>, Vec<_>) = answers.into_iter().enumerate().partition(is_right);
+    wrong.iter().for_each(
+        |(at, answer)| tracing::debug!(peer = ?sought(sim, *at), ?answer, "a name did not resolve"),
+    );
+    right.len()
 }
