@@ -88,7 +88,7 @@ fn advice(kind: NatKind) -> &'static str {
             "Many links stay on a relay. They work and are encrypted, but have more delay and the relay's quota. Let another player host, or forward a UDP port and pass --listen and --reachable."
         }
         _ => {
-            "It takes two helpers on different hosts that agree. Name a second with --portal, or a STUN server that has two addresses with --stun. Channels work without knowing."
+            "It takes two portals on different hosts that agree, or a STUN server that has two addresses (RFC 5780); an ordinary one cannot test the filter. Name them with --portal or --stun. Channels work without knowing."
         }
     }
 }

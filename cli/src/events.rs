@@ -1,10 +1,10 @@
 //! A channel's events, as lines for people and for scripts.
 
 use anyhow::Result;
-use relaygrid_tokio::{Event, Message, PeerId, Status};
+use relaygrid_tokio::{Cause, Event, Message, PeerId, Status};
 use serde_json::{Value, json};
 
-use crate::output;
+use crate::{channel, output};
 
 pub fn print(event: &Event, json: bool) -> Result<()> {
     if json && let Some(object) = to_json(event) {
@@ -28,6 +28,29 @@ pub fn print(event: &Event, json: bool) -> Result<()> {
                 gap.first, gap.last, gap.origin
             ));
         }
+        Event::Evicted(it) => {
+            let doubt =
+                it.doubt_from.map(|(_, seq)| format!("; its messages from {seq} on do not count"));
+            output::status(format_args!(
+                "evicted {} ({}){}",
+                it.peer,
+                cause(&it.cause),
+                doubt.unwrap_or_default()
+            ));
+        }
+        Event::Alert(it) if !json => {
+            let what = it.violation.map_or(it.note.clone(), |violation| violation.to_string());
+            output::status(format_args!("{:.8} accuses {:.8}: {what}", it.witness, it.accused));
+        }
+        Event::Charter(it) if !json => {
+            output::status(format_args!("charter version {}", it.version()))
+        }
+        Event::FloorAsked(peer) if !json => {
+            output::status(format_args!("{peer} asks for the floor"))
+        }
+        Event::Floor { peer, through, .. } if !json => {
+            output::status(format_args!("{peer:.8} has the floor up to its message {through}"))
+        }
         Event::Status(status) => output::status(status),
         Event::Conflict(peer) => {
             output::status(format_args!("two running nodes use the key {peer}; give each its own"));
@@ -38,6 +61,15 @@ pub fn print(event: &Event, json: bool) -> Result<()> {
         _ => {}
     }
     Ok(())
+}
+
+fn cause(cause: &Cause) -> &'static str {
+    match cause {
+        Cause::Proof(proof) if proof.is_fork() => "fork",
+        Cause::Proof(_) => "breach",
+        Cause::Ban => "ban",
+        _ => "quorum",
+    }
 }
 
 fn ids(peers: &[PeerId]) -> Value {
@@ -82,9 +114,29 @@ fn to_json(event: &Event) -> Option<Value> {
                 Status::FullyConnected => "fully-connected",
                 Status::PartlyConnected => "partly-connected",
                 Status::Alone => "alone",
+                Status::Excluded(_) => "excluded",
                 _ => "seeking",
             };
             json!({"event": "status", "status": name, "detail": status.to_string()})
+        }
+        Event::Evicted(it) => json!({
+            "event": "evicted",
+            "peer": it.peer.to_string(),
+            "cause": cause(&it.cause),
+            "epoch": it.doubt_from.map(|(epoch, _)| epoch.to_string()),
+            "doubt_from": it.doubt_from.map(|(_, seq)| seq),
+        }),
+        Event::Alert(it) => json!({
+            "event": "alert",
+            "witness": it.witness.to_string(),
+            "accused": it.accused.to_string(),
+            "violation": it.violation.map(|it| it.to_string()),
+            "note": it.note,
+        }),
+        Event::Charter(it) => json!({"event": "charter", "charter": channel::to_json(it)}),
+        Event::FloorAsked(peer) => json!({"event": "floor-asked", "peer": peer.to_string()}),
+        Event::Floor { peer, through, .. } => {
+            json!({"event": "floor", "peer": peer.to_string(), "through": through})
         }
         Event::Conflict(peer) => json!({"event": "conflict", "peer": peer.to_string()}),
         Event::OriginRefused(peer) => json!({"event": "origin-refused", "peer": peer.to_string()}),

@@ -1,8 +1,8 @@
 //! `relaygrid join`.
 
 use std::{
-    io,
-    path::PathBuf,
+    fs, io,
+    path::{Path, PathBuf},
     sync::{
         Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
@@ -12,11 +12,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use relaygrid_tokio::{Channel, ChannelSpec, Event, Events, JoinError, MAX_MESSAGE_SIZE};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use relaygrid_tokio::{
+    Bytes, Cause, Channel, ChannelSpec, Event, Events, Eviction, Exclusion, Invitation, JoinError,
+    MAX_MESSAGE_SIZE, PublishError, Status, TextError,
+};
 
 use crate::{
-    events,
+    events, files,
     lines::{Line, lines},
     members_file::MembersFile,
     nat, output,
@@ -34,8 +37,18 @@ const GLANCE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The channel's name. It is founded if there is no portal, or the portals know of no member
-    channel: String,
+    /// The channel's name, or an invitation. It is founded if there is no portal, or the portals know of no member
+    #[arg(required_unless_present = "invitation")]
+    channel: Option<String>,
+    /// Join by the invitation in this file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["channel", "secret_file", "app"])]
+    invitation: Option<PathBuf>,
+    /// Make the channel private, with the secret in this file
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Save each proof of cheating in this folder
+    #[arg(long, value_name = "DIR")]
+    proofs: Option<PathBuf>,
     /// The application that the channel belongs to
     #[arg(long, value_name = "NAME", default_value = "relaygrid")]
     app: String,
@@ -66,9 +79,25 @@ enum News {
     PrintingEnded(Result<()>),
 }
 
+impl Args {
+    fn spec(&self) -> Result<ChannelSpec> {
+        let name = self.channel.as_deref().unwrap_or_default();
+        let spec = match (&self.invitation, name.parse::<Invitation>()) {
+            (Some(path), _) => files::read_invitation(path)?.spec(),
+            (None, Err(TextError::Kind(_))) => ChannelSpec::new(&self.app, name),
+            (None, read) => read.context("cannot use the invitation")?.spec(),
+        };
+        let secret = self.secret_file.as_deref().map(files::read_secret).transpose()?;
+        let spec = secret.iter().fold(spec, |spec, secret| spec.secret(secret));
+        Ok(spec.redundancy_lists(!self.flood).roster(self.roster))
+    }
+}
+
 pub fn run(args: Args) -> Result<()> {
-    let spec =
-        ChannelSpec::new(args.app, args.channel).redundancy_lists(!args.flood).roster(args.roster);
+    let spec = args.spec()?;
+    if let Some(folder) = &args.proofs {
+        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+    }
     let settings = args.node.load()?;
     let spec = settings.with_portals(spec)?;
     let mut spec = args
@@ -97,7 +126,14 @@ pub fn run(args: Args) -> Result<()> {
 
     let (quota, skipped) = (Arc::new(OnceLock::new()), Arc::new(AtomicU64::new(0)));
     let (printers_quota, sender, skips) = (quota.clone(), channel.clone(), skipped.clone());
-    spawn(&tell, move || Some(News::PrintingEnded(print(events, settings.json, &printers_quota))));
+    spawn(&tell, move || {
+        Some(News::PrintingEnded(print(
+            events,
+            settings.json,
+            args.proofs.as_deref(),
+            &printers_quota,
+        )))
+    });
     spawn(&tell, move || {
         Some(send_input(&sender, &skips))
             .filter(|it| it.is_err() || !args.stay)
@@ -157,10 +193,25 @@ fn spawn(tell: &Sender<News>, work: impl FnOnce() -> Option<News> + Send + 'stat
     thread::spawn(move || work().map(|news| _ = tell.send(news)));
 }
 
+/// A spectator asks for the floor, and waits for it.
+fn say(channel: &Channel, line: Bytes) -> Result<()> {
+    let mut has_asked = false;
+    loop {
+        match channel.publish_blocking(line.clone()) {
+            Err(PublishError::NoFloor) if !has_asked && channel.ask_for_floor().is_ok() => {
+                has_asked = true;
+                output::status("this member is a spectator, and has asked for the floor");
+            }
+            Err(PublishError::NoFloor) => thread::sleep(GLANCE),
+            outcome => return Ok(outcome.map(drop)?),
+        }
+    }
+}
+
 fn send_input(channel: &Channel, skipped: &AtomicU64) -> Result<()> {
     for (number, line) in (1u64..).zip(lines(io::stdin().lock())) {
         match line.context("cannot read standard input")? {
-            Line::Whole(line) => _ = channel.publish_blocking(line)?,
+            Line::Whole(line) => say(channel, line.into())?,
             Line::TooLong => {
                 skipped.fetch_add(1, Ordering::Relaxed);
                 let limit = format_args!("the limit of {MAX_MESSAGE_SIZE} bytes");
@@ -168,19 +219,43 @@ fn send_input(channel: &Channel, skipped: &AtomicU64) -> Result<()> {
             }
         }
     }
-    Ok(channel.flush_blocking()?)
+    channel.flush_blocking().map_err(|closed| match channel.status() {
+        Some(Status::Excluded(why)) => anyhow!(why),
+        _ => closed.into(),
+    })
 }
 
 /// Prints events. Once `quota` is set, it ends when none is waiting or it has printed more messages
 /// than that, so that a busy channel cannot keep the program from ending.
-fn print(mut events: Events, json: bool, quota: &OnceLock<u64>) -> Result<()> {
+fn print(
+    mut events: Events,
+    json: bool,
+    proofs: Option<&Path>,
+    quota: &OnceLock<u64>,
+) -> Result<()> {
     let mut printed = 0;
     while quota.get().is_none_or(|&quota| printed <= quota) {
         let is_ending = quota.get().is_some();
         match events.recv_timeout(if is_ending { Duration::ZERO } else { GLANCE }) {
             Ok(event) => {
                 printed += u64::from(matches!(event, Event::Message(_) | Event::Latest(_)));
+                if let (
+                    Event::Evicted(Eviction { peer, cause: Cause::Proof(proof), .. }),
+                    Some(folder),
+                ) = (&event, proofs)
+                {
+                    let path = folder.join(format!("{peer}.proof"));
+                    // The channel matters more than the file.
+                    _ = files::replace(&path, &proof.to_string()).inspect_err(|error| {
+                        output::status(format_args!("cannot write {}: {error:#}", path.display()))
+                    });
+                }
                 events::print(&event, json)?;
+                match event {
+                    Event::Status(Status::Excluded(Exclusion::Closed)) => break,
+                    Event::Status(Status::Excluded(why)) => bail!(why),
+                    _ => {}
+                }
             }
             Err(RecvTimeoutError::Timeout) if is_ending => break,
             Err(RecvTimeoutError::Timeout) => {}

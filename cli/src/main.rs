@@ -1,6 +1,7 @@
 //! The `relaygrid` command. Data goes to standard output and status to standard error.
 
 mod bench;
+mod channel;
 mod demo;
 mod doctor;
 mod events;
@@ -38,6 +39,9 @@ enum Command {
     /// Publish and resolve names
     #[command(subcommand)]
     Name(name::Args),
+    /// Make private and owned channels, invite to them, run them, and check proofs
+    #[command(subcommand)]
+    Channel(channel::Args),
     /// Find out what kind of NAT this machine is behind, and what that means
     Doctor(doctor::Args),
     /// Simulate a broadcast among many peers
@@ -64,6 +68,7 @@ fn main() -> ExitCode {
         Command::Join(args) => join::run(args),
         Command::Portal(args) => portal::run(args),
         Command::Name(args) => name::run(args),
+        Command::Channel(args) => channel::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),

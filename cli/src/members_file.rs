@@ -1,9 +1,6 @@
 //! The file in which `join` keeps members for its next start.
 
-use std::{
-    io::{ErrorKind, Write},
-    path::PathBuf,
-};
+use std::{io::ErrorKind, path::PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use relaygrid_tokio::{ChannelId, Contact};
@@ -65,14 +62,8 @@ impl MembersFile {
         self.write().with_context(|| format!("cannot write the peers file {}", self.path.display()))
     }
 
-    /// Whatever happens meanwhile, the path holds either the old list or the new one.
     fn write(&self) -> Result<()> {
-        let path = std::path::absolute(&self.path)?;
-        let mut file = tempfile::NamedTempFile::new_in(path.parent().context("it is not a file")?)?;
         let lines: String = self.members.iter().map(|member| format!("{member}\n")).collect();
-        write!(file, "{FORMAT} {VERSION} {}\n{lines}", self.channel)?;
-        file.as_file().sync_all()?;
-        file.persist(path).map_err(|error| error.error)?;
-        Ok(())
+        files::replace(&self.path, &format!("{FORMAT} {VERSION} {}\n{lines}", self.channel))
     }
 }

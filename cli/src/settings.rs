@@ -77,13 +77,24 @@ impl FromStr for Listen {
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-struct Portal {
+pub struct Portal {
     /// As it stands before `:PORT`.
     host: String,
     port: Option<u16>,
 }
 
+/// Port 0 stands for a host that was named without one.
+fn add_portal(spec: ChannelSpec, addr: SocketAddr) -> ChannelSpec {
+    if addr.port() == 0 { spec.portal_host(addr.ip()) } else { spec.portal(addr) }
+}
+
 impl Portal {
+    pub fn add_all(portals: &[Self], spec: ChannelSpec) -> Result<ChannelSpec> {
+        portals.iter().try_fold(spec, |spec, portal| {
+            Ok(portal.look_up(0)?.into_iter().fold(spec, add_portal))
+        })
+    }
+
     fn look_up(&self, default_port: u16) -> Result<Vec<SocketAddr>> {
         Ok(relaygrid_tokio::resolve(&format!(
             "{}:{}",
@@ -322,9 +333,6 @@ impl Settings {
     }
 
     pub fn with_portals(&self, spec: ChannelSpec) -> Result<ChannelSpec> {
-        let add = |spec: ChannelSpec, addr: SocketAddr| {
-            if addr.port() == 0 { spec.portal_host(addr.ip()) } else { spec.portal(addr) }
-        };
-        Ok(self.look_up()?.into_iter().fold(spec, add))
+        Ok(self.look_up()?.into_iter().fold(spec, add_portal))
     }
 }

@@ -10,11 +10,13 @@ use core::{
 use zeroize::Zeroizing;
 
 use crate::{
-    Contact,
+    Charter, Contact, GuardError, Identity, PeerId, Rule, Terms,
     error::{JoinError, RangeError},
+    guard::{Credential, MAX_SPAN, RuleName, Veil},
     identity::{hash, shorten},
     overlay::ports,
     route::{canonical, is_dialable},
+    wire::codec::{self, Reader, Wire, Writer},
 };
 
 pub(crate) const MAX_DEGREE: usize = 32;
@@ -66,10 +68,15 @@ pub enum ConnectionRule {
 /// All members should use the same relay rules. The rules for neighbours are each member's own.
 #[derive(Clone, Debug)]
 pub struct ChannelSpec {
-    application: String,
+    pub(crate) application: String,
     pub(crate) instance: String,
     pub(crate) parent: Option<ChannelId>,
     pub(crate) secret: Option<Secret>,
+    pub(crate) charter: Option<Charter>,
+    pub(crate) credential: Option<Credential>,
+    pub(crate) rule: Option<Rule>,
+    /// What an invitation says that the rule is.
+    pub(crate) expected_rule: Option<RuleName>,
     pub(crate) portals: Vec<SocketAddr>,
     pub(crate) portal_hosts: Vec<IpAddr>,
     pub(crate) known_members: Vec<Contact>,
@@ -78,8 +85,18 @@ pub struct ChannelSpec {
     pub(crate) rules: Rules,
 }
 
-#[derive(Clone)]
-pub(crate) struct Secret(Zeroizing<Vec<u8>>);
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub(crate) Zeroizing<Vec<u8>>);
+
+impl Wire for Secret {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.0.len()).bytes(&self.0);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> codec::Result<Self> {
+        reader.sized().map(|bytes| Self(Zeroizing::new(bytes.to_vec())))
+    }
+}
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -98,7 +115,7 @@ pub(crate) struct Linking {
 }
 
 /// How a channel relays.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Rules {
     pub redundancy_lists: bool,
     pub latest_hop_limit: Option<u8>,
@@ -116,6 +133,10 @@ impl ChannelSpec {
             instance: instance.into(),
             parent: None,
             secret: None,
+            charter: None,
+            credential: None,
+            rule: None,
+            expected_rule: None,
             portals: Vec::new(),
             portal_hosts: Vec::new(),
             known_members: Vec::new(),
@@ -169,11 +190,28 @@ impl ChannelSpec {
         self
     }
 
-    /// Hides the channel behind a secret of at least 16 random bytes. Its id and its place in the
-    /// ring follow from the secret, its members' addresses are stored there encrypted, and portals
-    /// are asked only for the way into the ring. The id is as good as the secret, so keep it too.
+    /// Makes the channel private, with a secret of 16 to 1,024 random bytes. Members prove it to each
+    /// other without sending it, their addresses are stored in the ring encrypted, and portals are asked
+    /// only for the way into the ring. Its sub-channels are private too.
     pub fn secret(self, secret: &[u8]) -> Self {
         Self { secret: Some(Secret(Zeroizing::new(secret.to_vec()))), ..self }
+    }
+
+    /// Gives the channel an owner and its first charter. The owner is part of the channel's id, and the
+    /// charter's degree and relay rules replace those here. Set any secret first.
+    pub fn owned(self, owner: &Identity, terms: Terms) -> Result<Self, GuardError> {
+        let channel = self.owned_id(owner.peer_id());
+        Ok(self.charter(Charter::sign(channel, (owner, 1), terms, |_| Vec::new())?))
+    }
+
+    /// Joins an owned channel with any version of its charter, such as one that was saved.
+    pub fn charter(self, charter: Charter) -> Self {
+        Self { charter: Some(charter), ..self }
+    }
+
+    /// Sets the rule that every origin must keep. It is part of the channel's id.
+    pub fn rule(self, rule: Rule) -> Self {
+        Self { rule: Some(rule), ..self }
     }
 
     /// How many neighbours to keep: 3 to 32, and 6 by default.
@@ -231,6 +269,22 @@ impl ChannelSpec {
 
     /// The id that [`Node::join`](crate::Node::join) will return.
     pub fn id(&self) -> ChannelId {
+        self.rule.iter().fold(self.unruled_id(), |id, rule| rule.channel(id))
+    }
+
+    pub(crate) fn unruled_id(&self) -> ChannelId {
+        self.charter.as_ref().map_or_else(|| self.unowned_id(), |it| self.owned_id(it.owner()))
+    }
+
+    fn owned_id(&self, owner: PeerId) -> ChannelId {
+        ChannelId(shorten(&hash("relaygrid 1 owned channel", &[&self.unowned_id().0, &owner.0])))
+    }
+
+    pub(crate) fn veil(&self) -> Option<Veil> {
+        self.secret.as_ref().map(|secret| Veil::new(self.id(), &secret.0))
+    }
+
+    fn unowned_id(&self) -> ChannelId {
         let split = (self.application.len() as u64).to_be_bytes();
         let parts = [&split, self.application.as_bytes(), self.instance.as_bytes()];
         let open = || ChannelId(shorten(&hash("relaygrid 1 channel", &parts)));
@@ -247,13 +301,31 @@ impl ChannelSpec {
         ports::order(self.id())
     }
 
-    pub(crate) fn check(&self) -> Result<(), JoinError> {
+    /// Whether [`Node::join`](crate::Node::join) would find anything wrong with the description itself.
+    pub fn check(&self) -> Result<(), JoinError> {
         if [&self.application, &self.instance].iter().any(|n| n.is_empty() || n.len() > MAX_NAME) {
             return Err(JoinError::Name { limit: MAX_NAME });
         }
-        if self.secret.as_ref().is_some_and(|secret| secret.0.len() < 16) {
+        if self.secret.as_ref().is_some_and(|secret| !(16..=1024).contains(&secret.0.len())) {
             return Err(JoinError::Secret);
         }
+        if self.charter.as_ref().is_some_and(|it| it.0.channel != self.unruled_id()) {
+            return Err(JoinError::Charter);
+        }
+        let is_given = |it: &RuleName| {
+            self.rule.is_some_and(|rule| (rule.name, rule.version) == (&it.name, it.version))
+        };
+        if let Some(RuleName { name, version }) =
+            self.expected_rule.clone().filter(|it| !is_given(it))
+        {
+            return Err(JoinError::Rule { name, version });
+        }
+        RangeError::check(
+            "the rule's span",
+            self.rule.map_or(1, |it| it.span),
+            1,
+            MAX_SPAN as u64,
+        )?;
         let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
         if let Some(addr) =
             self.portals.iter().copied().chain(hosts).find(|&addr| !is_dialable(addr))

@@ -8,8 +8,8 @@ use alloc::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 use crate::{
-    Direct, MAX_DIRECT_SIZE, PeerId, PublishError,
-    link::{Remote, Violation},
+    Direct, MAX_DIRECT_SIZE, PeerId, PublishError, Violation,
+    link::Remote,
     wire::{message::DirectMessage, packet::LinkId},
 };
 
@@ -77,7 +77,9 @@ impl Directs {
                 account.debt = account.debt.saturating_sub(bytes)
             }
             (DirectMessage::Credit { .. }, None) => {}
-            (DirectMessage::Data, _) if body.len() > MAX_DIRECT_SIZE => return Err(Violation),
+            (DirectMessage::Data, _) if body.len() > MAX_DIRECT_SIZE => {
+                return Err(Violation::Malformed);
+            }
             (DirectMessage::Data, Some(_)) if self.unread_cost < MAX_UNREAD => {
                 self.unread_cost += cost(&body);
                 self.unread.push_back((from.link, from.peer(), body));

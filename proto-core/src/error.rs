@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use thiserror::Error;
 
+use crate::Exclusion;
+
 /// Why [`Node::join`](crate::Node::join) refused.
 #[derive(Clone, Debug, Error, PartialEq, Eq)]
 #[non_exhaustive]
@@ -10,9 +12,23 @@ pub enum JoinError {
     /// The node is in this channel already.
     #[error("this node has already joined the channel")]
     AlreadyJoined,
-    /// A channel's secret is too short.
-    #[error("a channel's secret must have at least 16 bytes")]
+    /// A channel's secret is too short or too long.
+    #[error("a channel's secret must have 16 to 1,024 bytes")]
     Secret,
+    /// The charter that was given keeps this node out.
+    #[error("{0}")]
+    Excluded(Exclusion),
+    /// The charter is of a channel with another name or secret.
+    #[error("the charter belongs to another channel")]
+    Charter,
+    /// The invitation is to a channel with a rule, and no rule or another was given.
+    #[error("the channel needs version {version} of the rule {name:?}")]
+    Rule {
+        /// The rule's name.
+        name: alloc::string::String,
+        /// Its version.
+        version: u32,
+    },
     /// A sub-channel's parent has not been joined.
     #[error("join the parent channel before its sub-channel")]
     NoParent,
@@ -77,6 +93,15 @@ pub enum PublishError {
     /// The node never joined the channel, or has left it.
     #[error("this node is not in the channel")]
     NotJoined,
+    /// The member is a spectator, and has no messages granted. It can ask for the floor.
+    #[error("this member is a spectator, and does not have the floor")]
+    NoFloor,
+    /// The channel's rule does not allow it, so sending it would convict this member.
+    #[error("the message breaks the channel's rule")]
+    BreaksRule,
+    /// The member is out of the channel.
+    #[error("{0}")]
+    Excluded(Exclusion),
     /// The peer that a direct message is for is not a neighbour now.
     #[error("that peer is not a neighbour")]
     NotNeighbour,
@@ -187,4 +212,67 @@ pub enum RingError {
     /// The shell that ran the node has stopped.
     #[error("the node has stopped")]
     Stopped,
+}
+
+/// Why a charter, a ticket, a grant, a request or an alert was not made.
+#[derive(Clone, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum GuardError {
+    /// The node never joined the channel, or has left it.
+    #[error("this node is not in the channel")]
+    NotJoined,
+    /// The member is out of the channel.
+    #[error("{0}")]
+    Excluded(Exclusion),
+    /// The channel has no charter.
+    #[error("the channel has no owner")]
+    NotOwned,
+    /// The key is not the owner's.
+    #[error("that key is not the channel's owner")]
+    NotOwner,
+    /// The issuer's own key was to be given away in an invitation.
+    #[error("a bearer's ticket needs a new key, not the issuer's")]
+    IssuersKey,
+    /// The key is neither the owner's nor a moderator's.
+    #[error("that key is neither the channel's owner nor a moderator")]
+    NotModerator,
+    /// The floor was to be given to a peer whose request has not been heard.
+    #[error("that peer has not asked for the floor")]
+    NotAsked,
+    /// The member has raised too many alerts and requests lately.
+    #[error("too many alerts or requests; try again in ten seconds")]
+    TooOften,
+    /// A term or a note is out of range.
+    #[error(transparent)]
+    Range(#[from] RangeError),
+}
+
+/// Why a [`Proof`](crate::Proof) proves nothing.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ProofError {
+    /// The accused did not sign all of it.
+    #[error("the accused did not sign it")]
+    Forged,
+    /// It is signed, and shows nothing wrong.
+    #[error("an honest peer could have signed all of it")]
+    Innocent,
+    /// It is signed, and claims a breach of a rule that was not given.
+    #[error("it is signed, but only a program that has the channel's rule can judge it")]
+    OtherRule,
+}
+
+/// Why a text is not an invitation, a charter or a proof. Each names the kind that was expected.
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TextError {
+    /// It is something else.
+    #[error("it does not begin with `{0}1:`")]
+    Kind(&'static str),
+    /// It was written by another version.
+    #[error("it is of another version than `{0}1:`; a newer program may read it")]
+    Version(&'static str),
+    /// Some of it is missing or changed.
+    #[error("the text after `{0}1:` is cut short or changed; copy it again")]
+    Damaged(&'static str),
 }

@@ -5,12 +5,12 @@ use core::fmt;
 
 use bytes::Bytes;
 
-use crate::PeerId;
+use crate::{Alert, Charter, Eviction, Exclusion, PeerId};
 
 /// Something that happened in a channel.
 ///
-/// Events are not queued. Messages wait in the logs, and the other events describe the present, so
-/// a slow reader sees only the newest of each kind.
+/// Events are not queued. Messages wait in the logs, and the last few thousand evictions, alerts and
+/// grants likewise. The other events describe the present, so a slow reader sees only the newest of each.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Event {
@@ -40,6 +40,22 @@ pub enum Event {
     /// This member's messages up to this number are safely handed on: two neighbours have verified
     /// them, or the only one has.
     HandedOn(u64),
+    /// A peer has been put out of the channel. For a fork, a second event may name an earlier message.
+    Evicted(Eviction),
+    /// A member accuses another.
+    Alert(Alert),
+    /// The channel's charter, at the start and whenever there is a newer one.
+    Charter(Charter),
+    /// A spectator asks for the floor.
+    FloorAsked(PeerId),
+    /// A spectator has been given the floor, or has had it taken back.
+    #[non_exhaustive]
+    Floor {
+        /// Who. It may be this member.
+        peer: PeerId,
+        /// The number of the last message of its present epoch that counts.
+        through: u64,
+    },
     /// Two running nodes use this key. It is a mistake to mend, not a proof of cheating.
     Conflict(PeerId),
     /// This origin's messages are being dropped, because the channel already has
@@ -121,6 +137,8 @@ pub enum Status {
     /// It has its degree, or is linked to every member that it can reach. It cannot tell a member
     /// that has crashed from one beyond a partition.
     FullyConnected,
+    /// It is out for good, and can only leave.
+    Excluded(Exclusion),
 }
 
 impl Status {
@@ -144,6 +162,8 @@ pub enum Seeking {
     VersionMismatch(u8),
     /// A portal has this node's key, or is linked to another node that does.
     KeyInUse,
+    /// The members that answer will not have this node.
+    Barred,
 }
 
 impl fmt::Display for Status {
@@ -157,6 +177,8 @@ impl fmt::Display for Status {
                 let ours = crate::wire::VERSION;
                 return write!(f, "seeking: a portal speaks protocol version {theirs}, not {ours}");
             }
+            Self::Seeking(Seeking::Barred) => "seeking: the members will not let this key in",
+            Self::Excluded(why) => return write!(f, "excluded: {why}"),
             Self::Alone => "alone: waiting for others to join",
             Self::PartlyConnected => "partly connected",
             Self::FullyConnected => "fully connected",

@@ -11,7 +11,10 @@ use ed25519_dalek::{
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::error::{KeyError, ParsePeerIdError};
+use crate::{
+    channel::Secret,
+    error::{KeyError, ParsePeerIdError},
+};
 
 pub type Hash = [u8; 32];
 pub type Signature = [u8; 64];
@@ -44,6 +47,10 @@ impl PeerId {
     /// The public key.
     pub const fn as_bytes(&self) -> &[u8; 32] {
         &self.0
+    }
+
+    pub(crate) fn has_signed(&self, hash: &Hash, signature: &Signature) -> bool {
+        self.verifier().is_some_and(|verifier| verifier.verify(hash, signature))
     }
 
     pub(crate) fn verifier(&self) -> Option<Verifier> {
@@ -130,6 +137,10 @@ impl Identity {
 
     pub(crate) fn sign(&self, hash: &Hash) -> Signature {
         self.0.sign(hash).to_bytes()
+    }
+
+    pub(crate) fn secret(&self) -> Secret {
+        Secret(Zeroizing::new(self.0.as_bytes().to_vec()))
     }
 
     /// A key for one purpose, which nobody can connect with this one.

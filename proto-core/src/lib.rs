@@ -39,14 +39,22 @@
 #![no_std]
 
 extern crate alloc;
+#[cfg(test)]
+#[macro_use]
+extern crate std;
 
+mod allowance;
 mod channel;
 mod config;
 mod contact;
 mod direct;
 mod error;
 mod event;
+mod guard;
 mod identity;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod link;
 mod membership;
 mod nat;
@@ -64,6 +72,8 @@ mod wire;
 
 pub use bytes::Bytes;
 
+use self::allowance::Allowance;
+
 #[cfg(feature = "dns")]
 pub use self::ring::dns;
 pub use self::{
@@ -71,10 +81,14 @@ pub use self::{
     config::Config,
     contact::Contact,
     error::{
-        JoinError, KeyError, NameError, ParseContactError, ParsePeerIdError, PublishError,
-        RangeError, RingError,
+        GuardError, JoinError, KeyError, NameError, ParseContactError, ParsePeerIdError,
+        ProofError, PublishError, RangeError, RingError, TextError,
     },
     event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
+    guard::{
+        Alert, Cause, Charter, Eviction, Exclusion, Invitation, LatestTest, MessageTest, Proof,
+        Rule, Terms, Violation,
+    },
     identity::{Identity, PeerId},
     nat::{NatBehaviour, NatKind, NatStatus},
     node::{Node, RingAccess},
@@ -88,13 +102,6 @@ pub use self::{
     time::Instant,
 };
 
-/// The wire format, for conformance tests and fuzzers. It may change in any release.
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals {
-    pub use crate::wire::*;
-}
-
 /// The largest message, in bytes.
 pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
 /// The largest latest value, in bytes. One above about 1,000 needs several datagrams, and is lost
@@ -106,5 +113,12 @@ pub const MAX_DIRECT_SIZE: usize = 64 << 10;
 pub const MAX_LIST_LEN: usize = 2048;
 /// The largest payload for a list of peers, in bytes.
 pub const MAX_SPLIT_PAYLOAD: usize = 30 << 10;
+
+/// Property tests draw the same cases in every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
 
 type Rng = rand_chacha::ChaCha20Rng;

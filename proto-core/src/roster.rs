@@ -12,10 +12,10 @@ use alloc::{
 use core::time::Duration;
 
 use crate::{
-    ChannelId, Contact, Identity, Instant, PeerId, SubChannel,
+    ChannelId, Contact, Identity, Instant, PeerId, SubChannel, Violation,
     channel::{MAX_NAME, MAX_SUB_CHANNELS},
     identity::Signature,
-    link::{Remote, Violation},
+    link::Remote,
     time::{Timers, earliest},
     wire::{
         bundle::Origin,
@@ -77,6 +77,10 @@ impl Roster {
             changed: [false; 2],
             sightings: Vec::new(),
         }
+    }
+
+    pub fn own_count(&self) -> usize {
+        self.own.sub_channels.len()
     }
 
     /// The sub-channels that this member says it is in. It takes effect at the next timeout.
@@ -163,7 +167,7 @@ impl Roster {
                 names.len() <= MAX_SUB_CHANNELS && names.iter().all(|it| it.len() <= MAX_NAME);
             let verifier = origin.peer.verifier().filter(|_| is_sound);
             if !verifier.is_some_and(|it| it.verify(&note.hash(self.channel), &signature)) {
-                return Err(Violation);
+                return Err(Violation::Forgery);
             }
             let longest = RENEWAL_PER_NOTE * MAX_NOTES as u32 * LIVES;
             let until =

@@ -83,8 +83,10 @@ pub struct ChannelStats {
     pub bytes_received: u64,
     /// Direct messages dropped because the two were no longer neighbours, or too many were unread.
     pub directs_dropped: u64,
-    /// Times that an origin's signed history was seen to differ from the one held here.
+    /// Times that an origin's signed history was shown to differ from the one held here.
     pub forks: u64,
+    /// Bundles and latest values dropped because their origin had no right to publish them.
+    pub unauthorised: u64,
     /// Epochs that are remembered now, including the member's own.
     pub origins: usize,
     /// What the logs hold now, with their bookkeeping.

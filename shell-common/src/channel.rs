@@ -10,7 +10,7 @@ use relaygrid_core::{
 
 use crate::{
     api::{Closed, Node},
-    shared::{Shared, Ticket, Until},
+    shared::{Shared, State, Ticket, Until},
 };
 
 /// A member's handle to a channel. Clones are cheap.
@@ -59,13 +59,22 @@ impl Channel {
         self.0.ticket
     }
 
-    fn call<T>(&self, call: impl FnOnce(&mut relaygrid_core::Node, ChannelId) -> T) -> Option<T> {
+    pub(crate) fn call<T>(
+        &self,
+        call: impl FnOnce(&mut relaygrid_core::Node, ChannelId) -> T,
+    ) -> Option<T> {
         self.shared()
             .call(|state| state.channel(self.ticket()).ok().map(|id| call(&mut state.node, id)))
     }
 
     async fn wait(&self, until: Until) -> Result<(), Closed> {
-        self.shared().when(until, |state| state.channel(self.ticket()).map(drop)).await
+        let outcome = |state: &mut State| {
+            let id = state.channel(self.ticket())?;
+            let is_met =
+                matches!(until, Until::HandedOn(_, seq) if state.node.handed_on(id) >= seq);
+            if state.is_excluded(id) && !is_met { Err(Closed) } else { Ok(()) }
+        };
+        self.shared().when(until.clone(), outcome).await
     }
 
     /// The channel's id.

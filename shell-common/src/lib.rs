@@ -7,6 +7,7 @@ mod clock;
 mod events;
 mod extras;
 mod gateway;
+mod guard;
 mod node;
 mod pump;
 mod ring;
@@ -26,13 +27,14 @@ pub use self::{
 /// Everything that applications use.
 pub mod api {
     pub use relaygrid_core::{
-        Answer, Bytes, Candidate, ChannelId, ChannelSpec, ChannelStats, Config, ConnectionRule,
-        Contact, Delivery, Direct, Epoch, Event, Gap, Identity, Instance, JoinError, KeyError,
-        LinkStats, MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE,
-        MAX_SPLIT_PAYLOAD, Message, Name, NameError, NatBehaviour, NatKind, NatStatus,
-        ParseContactError, ParsePeerIdError, PeerId, PublishError, QueryId, RangeError, Ranking,
-        Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats, Seeking, Splitting,
-        Stats, Status, SubChannel, Voucher,
+        Alert, Answer, Bytes, Candidate, Cause, ChannelId, ChannelSpec, ChannelStats, Charter,
+        Config, ConnectionRule, Contact, Delivery, Direct, Epoch, Event, Eviction, Exclusion, Gap,
+        GuardError, Identity, Instance, Invitation, JoinError, KeyError, LatestTest, LinkStats,
+        MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
+        Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus, ParseContactError,
+        ParsePeerIdError, PeerId, Proof, ProofError, PublishError, QueryId, RangeError, Ranking,
+        Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats, Rule, Seeking, Splitting,
+        Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
         dns::{Zone, ZoneError},
     };
 

@@ -12,14 +12,16 @@ use std::{
     task::{Poll, Waker},
 };
 
-use relaygrid_core::{Answer, ChannelId, Name, NatStatus, PeerId, QueryId, RingError, RingEvent};
+use relaygrid_core::{
+    Answer, ChannelId, Name, NatStatus, PeerId, QueryId, RingError, RingEvent, Status,
+};
 use thiserror::Error;
 
 use crate::Clock;
 
-/// The channel has been left, or its node has stopped.
+/// The channel has been left, the member is excluded from it, or its node has stopped.
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
-#[error("the channel has been left, or its node has stopped")]
+#[error("the channel has been left, this member is excluded from it, or its node has stopped")]
 #[non_exhaustive]
 pub struct Closed;
 
@@ -79,6 +81,10 @@ impl State {
         self.stays.get(&ticket).map(|stay| stay.channel).ok_or(Closed)
     }
 
+    pub fn is_excluded(&self, channel: ChannelId) -> bool {
+        matches!(self.node.status(channel), Some(Status::Excluded(_)))
+    }
+
     pub fn sort_ring_events(&mut self) {
         while let Some(event) = self.node.poll_ring_event() {
             match event {
@@ -101,10 +107,12 @@ impl State {
             Until::WritableToward(ticket, peer) => {
                 test(ticket, &|it| !node.is_full_toward(it, peer))
             }
-            Until::Connected(ticket) => {
-                test(ticket, &|it| node.status(it).is_some_and(|it| it.is_connected()))
+            Until::Connected(ticket) => test(ticket, &|it| {
+                node.status(it).is_some_and(|it| it.is_connected()) || self.is_excluded(it)
+            }),
+            Until::HandedOn(ticket, seq) => {
+                test(ticket, &|it| node.handed_on(it) >= seq || self.is_excluded(it))
             }
-            Until::HandedOn(ticket, seq) => test(ticket, &|it| node.handed_on(it) >= seq),
             _ if matches!(self.phase, Phase::Stopped(_)) => true,
             Until::Answered(query) => self.answers.get(&query).is_some_and(Option::is_some),
             Until::Lapsed => !self.lapsed.is_empty(),

@@ -7,8 +7,8 @@ use relaygrid_core::Node;
 use relaygrid_shell::{Pump, Turn};
 
 use crate::{
-    Bytes, ChannelId, ChannelSpec, Delivery, Event, JoinError, PeerId, PublishError, RangeError,
-    RingAccess, RingEvent, Setup, socket::Socket,
+    Bytes, ChannelId, ChannelSpec, Charter, Delivery, Event, GuardError, Identity, JoinError,
+    PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms, socket::Socket,
 };
 
 /// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
@@ -136,6 +136,57 @@ impl Driver {
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
         self.node.send_to(channel, neighbour, payload)
+    }
+
+    /// Signs and spreads the next version of the charter. See [`Node::amend`].
+    pub fn amend(
+        &mut self,
+        channel: ChannelId,
+        owner: &Identity,
+        terms: Terms,
+    ) -> Result<Charter, GuardError> {
+        self.node.amend(self.pump.clock().now(), channel, owner, terms)
+    }
+
+    /// Has a spectator ask for the floor.
+    pub fn ask_for_floor(&mut self, channel: ChannelId) -> Result<(), GuardError> {
+        self.node.ask_for_floor(self.pump.clock().now(), channel)
+    }
+
+    /// Lets a spectator publish so many messages. See [`Node::grant_floor`].
+    pub fn grant_floor(
+        &mut self,
+        channel: ChannelId,
+        moderator: &Identity,
+        peer: PeerId,
+        messages: u64,
+    ) -> Result<(), GuardError> {
+        self.node.grant_floor(self.pump.clock().now(), channel, moderator, peer, messages)
+    }
+
+    /// Takes the floor back.
+    pub fn revoke_floor(
+        &mut self,
+        channel: ChannelId,
+        moderator: &Identity,
+        peer: PeerId,
+    ) -> Result<(), GuardError> {
+        self.node.revoke_floor(self.pump.clock().now(), channel, moderator, peer)
+    }
+
+    /// Raises an alert. See [`Node::accuse`].
+    pub fn accuse(
+        &mut self,
+        channel: ChannelId,
+        peer: PeerId,
+        note: &str,
+    ) -> Result<(), GuardError> {
+        self.node.accuse(self.pump.clock().now(), channel, peer, note)
+    }
+
+    /// Stops or resumes reporting what `peer` says, which is still relayed.
+    pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
+        self.node.set_muted(channel, peer, is_muted);
     }
 
     /// Changes how many neighbours this member keeps.

@@ -2,9 +2,14 @@
 //!
 //! The ledger sees only the public API: calls to `publish`, statuses and events.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
-use relaygrid_core::{ChannelId, Epoch, Event, Gap, Instant, Message, PeerId};
+use relaygrid_core::{
+    Alert, Cause, ChannelId, Epoch, Event, Eviction, Gap, Instant, Message, PeerId,
+};
 use sha2::{Digest, Sha256};
 use thiserror::Error;
 
@@ -32,6 +37,10 @@ pub struct Audit {
     pub out_of_order: u64,
     /// Deliveries and gaps that do not match anything published.
     pub altered: u64,
+    /// Times that a member evicted an honest peer, other than by a ban.
+    pub honest_evicted: u64,
+    /// Times that a member heard one honest node accuse another of a violation.
+    pub honest_accused: u64,
     /// The mean number of links that a delivered message crossed.
     pub mean_hops: f64,
     /// The mean time from `publish` to delivery.
@@ -41,8 +50,7 @@ pub struct Audit {
 /// An [`Audit`] that shows a fault.
 #[derive(Clone, Copy, Debug, Error, PartialEq)]
 #[error(
-    "the delivery promise is broken: {} missing, {} delivered twice, {} out of order, {} altered",
-    .0.missing, .0.delivered_twice, .0.out_of_order, .0.altered
+    "the delivery promise is broken: {} missing, {} delivered twice, {} out of order, {} altered, {} evictions and {} accusations of honest peers", .0.missing, .0.delivered_twice, .0.out_of_order, .0.altered, .0.honest_evicted, .0.honest_accused
 )]
 pub struct BrokenPromise(Audit);
 
@@ -53,11 +61,16 @@ impl Audit {
         if self.owed == 0 { 1.0 } else { (self.owed - lost) as f64 / self.owed as f64 }
     }
 
-    /// Whether each owed message has been delivered once and in order, or reported in a `Gap`.
+    /// Whether each owed message has been delivered once and in order, or reported in a `Gap`, and
+    /// no honest peer has been blamed.
     /// Messages that are still on their way count as missing, so let the simulation settle first.
     pub fn check(&self) -> Result<(), BrokenPromise> {
         let faults = self.missing + self.delivered_twice + self.out_of_order + self.altered;
-        if faults == 0 { Ok(()) } else { Err(BrokenPromise(*self)) }
+        if faults + self.honest_evicted + self.honest_accused == 0 {
+            Ok(())
+        } else {
+            Err(BrokenPromise(*self))
+        }
     }
 }
 
@@ -110,6 +123,9 @@ pub(crate) struct Ledger {
     tick: u64,
     sources: HashMap<Origin, Source>,
     members: HashMap<(Host, ChannelId), Member>,
+    /// Members that are left out, and their keys.
+    cheats: HashSet<(Host, ChannelId)>,
+    cheats_keys: HashSet<(ChannelId, PeerId)>,
     totals: Audit,
     hops: u64,
     latency: Duration,
@@ -121,7 +137,17 @@ fn hash(payload: &[u8]) -> [u8; 32] {
 
 impl Ledger {
     pub fn on_join(&mut self, host: Host, own: Origin) {
+        if self.cheats.contains(&(host, own.0)) {
+            return;
+        }
         self.members.insert((host, own.0), Member { own, since: None, progress: HashMap::new() });
+    }
+
+    pub fn on_corrupt(&mut self, host: Host, channel: ChannelId) {
+        let Some(member) = self.members.remove(&(host, channel)) else { return };
+        self.sources.retain(|origin, _| (origin.0, origin.1) != (channel, member.own.1));
+        self.cheats.insert((host, channel));
+        self.cheats_keys.insert((channel, member.own.1));
     }
 
     pub fn on_connected(&mut self, host: Host, channel: ChannelId) {
@@ -140,18 +166,22 @@ impl Ledger {
         }
     }
 
-    fn source(&mut self, host: Host, channel: ChannelId) -> &mut Source {
-        self.sources.entry(self.members[&(host, channel)].own).or_default()
+    fn source(&mut self, host: Host, channel: ChannelId) -> Option<&mut Source> {
+        Some(self.sources.entry(self.members.get(&(host, channel))?.own).or_default())
     }
 
     pub fn on_publish(&mut self, at: Instant, host: Host, channel: ChannelId, payload: &[u8]) {
         let published = Published { tick: self.tick, at, hash: hash(payload) };
-        self.source(host, channel).messages.push(published);
+        if let Some(source) = self.source(host, channel) {
+            source.messages.push(published);
+        }
         self.tick += 1;
     }
 
     pub fn on_publish_latest(&mut self, host: Host, channel: ChannelId, payload: &[u8]) {
-        self.source(host, channel).values.push(hash(payload));
+        if let Some(source) = self.source(host, channel) {
+            source.values.push(hash(payload));
+        }
     }
 
     pub fn on_event(&mut self, now: Instant, host: Host, channel: ChannelId, event: &Event) {
@@ -163,8 +193,22 @@ impl Ledger {
             Event::Gap(Gap { origin, epoch, first, last, .. }) => {
                 ((channel, origin, epoch), first, last)
             }
+            Event::Evicted(Eviction { peer, ref cause, .. }) => {
+                let is_honest =
+                    *cause != Cause::Ban && !self.cheats_keys.contains(&(channel, peer));
+                return self.totals.honest_evicted += u64::from(is_honest);
+            }
+            Event::Alert(Alert { witness, accused, violation: Some(_), .. }) => {
+                let is_honest = |peer| !self.cheats_keys.contains(&(channel, peer));
+                return self.totals.honest_accused +=
+                    u64::from(is_honest(witness) && is_honest(accused));
+            }
             _ => return,
         };
+        if self.cheats.contains(&(host, channel)) || self.cheats_keys.contains(&(channel, origin.1))
+        {
+            return;
+        }
         let totals = &mut self.totals;
         let found = self.members.get_mut(&(host, channel)).zip(self.sources.get(&origin));
         let Some((member, source)) = found else { return totals.altered += 1 };

@@ -21,6 +21,7 @@
 //! ```
 
 mod audit;
+mod cheat;
 mod graph;
 mod machine;
 mod network;
@@ -34,6 +35,7 @@ pub use relaygrid_core::*;
 
 pub use self::{
     audit::{Audit, BrokenPromise},
+    cheat::Cheat,
     graph::Graph,
     network::Network,
     router::Nat,

@@ -10,11 +10,11 @@ use std::{
 
 use relaygrid_core::{
     ChannelId, Config, Delivery, Event, ExtraSocket, Identity, Instant, Node, RingEvent, Route,
-    Status,
+    Status, Transmit,
 };
 use tracing::info_span;
 
-use crate::{Datagram, Network, network::Line, topology::Lan};
+use crate::{Datagram, Network, cheat::Rogue, network::Line, topology::Lan};
 
 /// What a machine has done, for the simulation to act on.
 pub(crate) enum Output {
@@ -72,6 +72,7 @@ pub(crate) struct Machine {
     extras: (Vec<(ExtraSocket, u16)>, u16),
     pub is_up: bool,
     pub is_reading: bool,
+    pub rogues: Vec<Rogue>,
     /// Each channel, and whether the member has yet connected to it.
     pub channels: Vec<(ChannelId, bool)>,
     /// The joins that have yet to be completed, and how long the others took.
@@ -113,6 +114,7 @@ impl Machine {
             extras: (Vec::new(), 0),
             is_up: true,
             is_reading: true,
+            rogues: Vec::new(),
             channels: Vec::new(),
             joining: Vec::new(),
             joined: Vec::new(),
@@ -250,7 +252,7 @@ impl Machine {
             self.ring_events.extend(std::iter::from_fn(|| self.node.poll_ring_event()));
             self.deliveries.extend(std::iter::from_fn(|| self.node.poll_delivery()));
         }
-        while let Some(transmit) = self.node.poll_transmit(self.clock.read(now), 64, buffer) {
+        while let Some(transmit) = self.poll_transmit(self.clock.read(now), buffer) {
             let (Some(from), to) = (self.source(transmit.route), transmit.route.remote()) else {
                 continue;
             };
@@ -263,6 +265,20 @@ impl Machine {
             self.outputs.extend(datagrams.map(|datagram| (now, Output::Sent(datagram))));
         }
         self.extras.0.retain(|&(id, _)| self.node.extra_sockets().any(|it| it == id));
-        self.wake = self.node.poll_timeout().map(|at| self.clock.reaches(at).max(now));
+        let deadline =
+            self.rogues.iter().filter_map(Rogue::deadline).chain(self.node.poll_timeout()).min();
+        self.wake = deadline.map(|at| self.clock.reaches(at).max(now));
+    }
+
+    fn poll_transmit(&mut self, now: Instant, buffer: &mut Vec<u8>) -> Option<Transmit> {
+        loop {
+            self.rogues.iter_mut().for_each(|rogue| _ = rogue.act(now, &mut self.node));
+            let transmit = self.node.poll_transmit(now, 64, buffer);
+            if transmit.is_some()
+                || !self.rogues.iter_mut().any(|rogue| rogue.act(now, &mut self.node))
+            {
+                return transmit;
+            }
+        }
     }
 }

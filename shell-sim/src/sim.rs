@@ -16,8 +16,9 @@ use relaygrid_core::{
 use sha2::Digest;
 
 use crate::{
-    Audit, Graph, Nat, Network, Rng, Router,
+    Audit, Cheat, Graph, Nat, Network, Rng, Router,
     audit::Ledger,
+    cheat::Rogue,
     machine::{Clock, Machine, Output},
     topology::Place,
     transport::Transport,
@@ -224,6 +225,7 @@ impl Sim {
         self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
         machine.channels.retain(|&(other, _)| other != channel);
         machine.joining.retain(|&(other, _)| other != channel);
+        machine.rogues.retain(|rogue| rogue.channel != channel);
     }
 
     /// Calls [`Node::publish`].
@@ -288,6 +290,26 @@ impl Sim {
             .for_each(|(channel, _)| self.forget(host, channel));
         let now = self.clock(host);
         self.stir(host).node.close(now);
+    }
+
+    /// Makes any other call on a host's node, at the time that its clock shows. Do not join, leave or
+    /// publish by it, or the audit will not know.
+    pub fn call<T>(&mut self, host: Host, call: impl FnOnce(&mut Node, Instant) -> T) -> T {
+        let now = self.clock(host);
+        call(&mut self.stir(host).node, now)
+    }
+
+    /// Has a member misbehave from now on. The audit then leaves out what it is sent and what it says.
+    pub fn corrupt(&mut self, host: Host, channel: ChannelId, cheat: Cheat) {
+        self.ledger.on_corrupt(host, channel);
+        let (seed, machine) = (self.rng.random(), &self.machines[host.0]);
+        let rogue = Rogue::new(self.clock(host), channel, cheat, machine.identity.clone(), seed);
+        self.stir(host).rogues.push(rogue);
+    }
+
+    /// Leaves a member out of the audit, as for one that is evicted on purpose.
+    pub fn disregard(&mut self, host: Host, channel: ChannelId) {
+        self.ledger.on_corrupt(host, channel);
     }
 
     /// Calls [`Node::send_to`].

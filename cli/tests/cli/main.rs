@@ -2,6 +2,7 @@
 
 #![cfg(unix)]
 
+mod channels;
 mod commands;
 mod errors;
 mod healing;

@@ -3,6 +3,7 @@
 mod addresses;
 mod channels;
 mod driver;
+mod guard;
 mod handles;
 mod ring;
 mod vectors;

@@ -8,10 +8,12 @@ use data_encoding::HEXLOWER;
 use rand::{RngExt, SeedableRng};
 use relaygrid_core::{
     Bytes, ChannelSpec, Config, Contact, Epoch, Identity, Instant, NatKind, Node, PeerId, Route,
+    Violation,
     internals::{
         bundle::*,
         codec::{DecodeError, Reader},
         frame::*,
+        guard,
         message::{DirectMessage, Envelope, Part},
         nat::{NatMessage, Profile, Traits},
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
@@ -156,7 +158,8 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         Relay::Ready,
         Relay::Digests { digests: vec![digest.clone()], complete: true },
         Relay::Bundle { hops: 2, header: whole },
-        Relay::Skip { header: part },
+        Relay::Skip { header: part.clone() },
+        Relay::Header { header: part },
         Relay::Latest { hops: 1, header: LatestHeader { origin, seq: 99 }, signature },
         Relay::Compare,
         Relay::Shown { digests: vec![digest] },
@@ -169,6 +172,11 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
     parts.push((name(&note), Part::Roster { message: note }));
     let directs = [DirectMessage::Data, DirectMessage::Credit { bytes: 65_536 }];
     parts.extend(directs.map(|message| (name(&message), Part::Direct { message })));
+    parts.extend(
+        guard_messages(origin, v4)
+            .into_iter()
+            .map(|(name, message)| (name.into(), Part::Guard { message })),
+    );
     let in_channel = |(name, part): (String, Part)| (name, Envelope::Channel { channel, part });
     let heading = ring::Heading { token: Some(9), time: 1_800_000_000_000 };
     let in_ring = ring_messages(peer, v4.addr())
@@ -194,6 +202,82 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         .chain([profile])
         .chain(of_nats)
         .map(with_body)
+        .collect()
+}
+
+fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard::GuardMessage)> {
+    use guard::*;
+    fn signed<T>(content: T) -> Signed<T> {
+        Signed { content, signature: [0x55; 64] }
+    }
+    let (peer, signature) = (origin.peer, [0x55; 64]);
+    let pass = Box::new(signed(Handover {
+        ticket: signed(Ticket { issuer: peer, holder: peer, expires: 1 << 41 }),
+        member: peer,
+    }));
+    let (participants, moderators, bans) =
+        ([peer].into(), [].into(), [PeerId::from_bytes([1; 32]), peer].into());
+    let articles = Articles {
+        owner: peer,
+        version: 2,
+        degree: 6,
+        redundancy_lists: true,
+        latest_hop_limit: None,
+        is_invited_only: true,
+        has_spectators: false,
+        quorum: 3,
+        is_closed: false,
+        participants,
+        moderators,
+        bans,
+        cuts: vec![Cut { origin, through: 7 }],
+    };
+    let content = Content::Whole { count: 1 };
+    let header = SignedHeader {
+        header: Header {
+            origin,
+            index: 0,
+            first: 1,
+            content,
+            body_hash: [0xbb; 32],
+            previous: [0; 32],
+        },
+        signature,
+    };
+    let value = Value { header: LatestHeader { origin, seq: 2 }, signature, payload: "hi".into() };
+    let proof = |evidence: Evidence| Notice::Proof { evidence: evidence.into() };
+    let hail = |wanted| Notice::Hail { hail: signed(Hail { origin, serial: 1, wanted }).into() };
+    let accusation = Accusation {
+        witness: peer,
+        accused: peer,
+        violation: Some(Violation::Flood),
+        note: "hi".into(),
+        pass: Some(pass.clone()),
+    };
+    let notices = [
+        ("Fork", proof(Evidence::Fork { earlier: header.clone(), later: header.clone() })),
+        (
+            "Breach",
+            proof(Evidence::Breach { bundles: vec![Bundle { header, body: "\x02hi".into() }] }),
+        ),
+        ("LatestBreach", proof(Evidence::LatestBreach { earlier: None, value })),
+        ("Alert", Notice::Alert { accusation: signed(accusation).into() }),
+        (
+            "Grant",
+            Notice::Grant {
+                grant: signed(Grant { moderator: peer, origin, serial: 1, through: 9 }).into(),
+            },
+        ),
+        ("HailForFloor", hail(Wanted::Floor { published: 4 })),
+        ("HailForCompany", hail(Wanted::Company { contact })),
+    ];
+    let first = [
+        ("Pass", GuardMessage::Pass { pass }),
+        ("Charter", GuardMessage::Charter { charter: signed(articles).into() }),
+    ];
+    first
+        .into_iter()
+        .chain(notices.map(|(name, notice)| (name, GuardMessage::Notice { notice })))
         .collect()
 }
 

@@ -1,27 +1,38 @@
 //! What the peer has said of itself, and what follows from that.
 
-use core::net::{IpAddr, SocketAddr};
+use core::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 use super::path::Way;
 use crate::{
-    Contact, Instant, PeerId,
+    Allowance, Contact, Instant, PeerId, Violation,
     route::{Scope, is_dialable},
     wire::nat::{MAX_PROFILE_ADDRS, Profile, Traits},
 };
+
+/// Each profile costs us a look at our helpers, and each move some probes to strangers.
+const UPDATES: (u32, Duration) = (256, Duration::from_millis(100));
+const MOVES: (u32, Duration) = (8, Duration::from_secs(10));
 
 #[derive(Default)]
 pub struct Acquaintance {
     pub profile: Profile,
     told_at: Instant,
+    updates: Allowance,
+    moves: Allowance,
 }
 
 impl Acquaintance {
-    /// Returns whether it has other addresses than before.
-    pub fn update(&mut self, now: Instant, mut profile: Profile) -> bool {
+    /// Returns whether to punch afresh.
+    pub fn update(&mut self, now: Instant, mut profile: Profile) -> Result<bool, Violation> {
+        self.updates.take(now, UPDATES).then_some(()).ok_or(Violation::Flood)?;
         profile.addrs.retain(|&addr| is_dialable(addr));
         profile.addrs.truncate(MAX_PROFILE_ADDRS);
         self.told_at = now;
-        core::mem::replace(&mut self.profile, profile).addrs != self.profile.addrs
+        let has_moved = core::mem::replace(&mut self.profile, profile).addrs != self.profile.addrs;
+        Ok(has_moved && self.moves.take(now, MOVES))
     }
 
     pub fn traits(&self, now: Instant) -> Traits {
@@ -29,12 +40,15 @@ impl Acquaintance {
         Traits { uptime_secs: told.uptime_secs.saturating_add(since), ..told }
     }
 
-    /// How others should call it. Where we reach it is no use to them if that is on our own network.
+    /// How others should call it. Where we reach it is no use to them if that is on our own network,
+    /// and most have only IPv4.
     pub fn contact(&self, peer: PeerId, way: Way) -> Contact {
         let told = self.profile.addrs.first().copied();
         let is_wide =
             |it: &SocketAddr| told.is_none_or(|told| Scope::of(told.ip()) <= Scope::of(it.ip()));
-        let addr = way.direct().filter(is_wide).or(told).unwrap_or(([0; 4], 0).into());
+        let is_v4 = |it: &SocketAddr| it.is_ipv4() && Scope::of(it.ip()) == Scope::Public;
+        let v4 = way.direct().into_iter().chain(self.profile.addrs.iter().copied()).find(is_v4);
+        let addr = v4.or(way.direct().filter(is_wide)).or(told).unwrap_or(([0; 4], 0).into());
         let Profile { traits, is_reachable, relays, .. } = self.profile;
         Contact { peer, addr, kind: traits.kind, is_reachable, relays }
     }

@@ -97,7 +97,7 @@ impl Framer {
             }
             if self.len.take().is_none() {
                 let len = Reader(whole).last().ok().filter(|len| (1..=self.limit).contains(len));
-                self.len = Some(len.ok_or(Violation)?);
+                self.len = Some(len.ok_or(Violation::Malformed)?);
                 self.bytes = Vec::new();
             } else if self.bytes.is_empty() {
                 deliver(Bytes::copy_from_slice(taken));
@@ -120,7 +120,7 @@ pub struct Fragments {
 impl Fragments {
     pub fn receive(&mut self, at: FragmentHeader, data: &[u8]) -> Result<Option<Bytes>, Violation> {
         if at.total > MAX_UNRELIABLE {
-            return Err(Violation);
+            return Err(Violation::Malformed);
         }
         if data.len() == at.total {
             return Ok(Some(Bytes::copy_from_slice(data)));
@@ -179,6 +179,6 @@ mod tests {
         let mut stream = RecvStream::new(100);
         let mut receive = |offset, data: &[u8]| stream.receive(offset, data, 1000, &mut |_| ());
         assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(true)).count(), 10);
-        assert_eq!(receive(0, &[0x40, 101]), Err(Violation));
+        assert_eq!(receive(0, &[0x40, 101]), Err(Violation::Malformed));
     }
 }

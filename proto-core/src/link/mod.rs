@@ -19,7 +19,7 @@ mod outbound;
 mod path;
 mod peers;
 mod post;
-mod quota;
+
 mod ranges;
 mod recovery;
 mod rtt;
@@ -34,7 +34,7 @@ use bytes::Bytes;
 
 pub use self::{dial::Callee, gate::Networks, table::Links};
 use crate::{
-    Candidate, Contact, PeerId,
+    Candidate, Contact, PeerId, Violation,
     wire::{nat::Traits, packet::LinkId},
 };
 
@@ -100,6 +100,7 @@ pub enum LinkEvent {
     Closed {
         link: LinkId,
         has_failed: bool,
+        violation: Option<Violation>,
     },
     /// A dial has come to nothing, or is likely to.
     Unreachable(SocketAddr, Obstacle),
@@ -125,7 +126,3 @@ enum Dropped {
     Replayed,
     OverLimit,
 }
-
-/// The peer sent what no correct node sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Violation;

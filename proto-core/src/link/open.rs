@@ -6,8 +6,8 @@ use alloc::{
 };
 use core::net::SocketAddr;
 
-use super::{Lane, path::Way, quota::Quota, session::Session};
-use crate::{Instant, wire::packet::LinkId};
+use super::{Lane, path::Way, session::Session};
+use crate::{Allowance, Instant, wire::packet::LinkId};
 
 pub struct Link {
     pub session: Session,
@@ -16,7 +16,7 @@ pub struct Link {
     /// Whether the peer has our present profile.
     pub is_told: bool,
     /// For what we forward from it.
-    pub quota: Quota,
+    pub quota: Allowance,
     has_turn: bool,
 }
 

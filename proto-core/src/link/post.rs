@@ -4,10 +4,11 @@
 //! link inside takes for congestion.
 
 use alloc::{collections::VecDeque, vec::Vec};
+use core::time::Duration;
 
-use super::{open::Open, path::Way, quota::Quota, session::Session};
+use super::{open::Open, path::Way, session::Session};
 use crate::{
-    Config, Instant, Route,
+    Allowance, Config, Instant, Route,
     wire::{
         frame::Frame,
         packet::{LinkId, RELAYED_MTU},
@@ -19,9 +20,12 @@ const MAX_WAITING: usize = 8192;
 /// A small datagram costs a relay as much work as one of this size.
 const LEAST_CHARGE: usize = 128;
 
+/// How far ahead of its rate a sender may run.
+const BURST: Duration = Duration::from_millis(250);
+
 pub struct Post {
     waiting: VecDeque<(Route, Vec<u8>)>,
-    quota: Quota,
+    quota: Allowance,
     rate: u64,
     rate_per_link: u64,
 }
@@ -65,10 +69,14 @@ impl Post {
             .filter_map(|id| Some((id, open.get(id).filter(|it| it.path.way.direct().is_some())?)));
         let (to, _) = direct.max_by_key(|(_, it)| it.liveness.heard)?;
         let source = open.get_mut(from).filter(|_| datagram.len() <= RELAYED_MTU)?;
-        let charge = datagram.len().max(LEAST_CHARGE);
+        let cost = |rate| {
+            (datagram.len().max(LEAST_CHARGE) as u64 * 1_000_000_000)
+                .checked_div(rate)
+                .map(Duration::from_nanos)
+        };
         (source.quota, self.quota) = (
-            source.quota.charged(now, charge, self.rate_per_link)?,
-            self.quota.charged(now, charge, self.rate)?,
+            source.quota.charged(now, cost(self.rate_per_link)?, BURST)?,
+            self.quota.charged(now, cost(self.rate)?, BURST)?,
         );
         let frame = Frame::Forwarded { from: source.session.theirs.peer, datagram };
         self.enclose(now, &mut open.stir(to)?.session, &frame);

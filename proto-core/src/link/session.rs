@@ -52,6 +52,7 @@ pub enum End {
     /// We end it, and tell the peer why.
     Ours(CloseReason),
     Theirs(CloseReason),
+    Caught(Violation),
     /// The peer has acknowledged nothing for too long.
     Silent,
     /// Nothing has used it for a long time.
@@ -59,8 +60,8 @@ pub enum End {
 }
 
 impl From<Violation> for End {
-    fn from(_: Violation) -> Self {
-        Self::Ours(CloseReason::Violation)
+    fn from(violation: Violation) -> Self {
+        Self::Caught(violation)
     }
 }
 
@@ -208,7 +209,7 @@ impl Session {
         self.bytes_received += size as u64;
         let (is_newest, mut is_probe, mut eliciting, mut kept) =
             (self.acks.is_newest(header.number), true, false, true);
-        let malformed = |_| Refusal::Ended(Violation.into());
+        let malformed = |_| Refusal::Ended(Violation::Malformed.into());
         while let Some(frame) = Frame::decode(&mut frames).map_err(malformed)? {
             is_probe &= matches!(frame, Frame::Challenge(_) | Frame::Echo(_));
             eliciting |=
@@ -236,7 +237,7 @@ impl Session {
         let deliver = &mut |bytes| arrivals.push(Arrival::Message(bytes));
         match frame {
             Frame::Ping => {}
-            Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation)?,
+            Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation::Malformed)?,
             Frame::Ack(ack) => {
                 if self.recovery.on_ack(now, &ack, &mut self.outbound) {
                     self.liveness.on_answered(now, self.recovery.is_waiting());
@@ -252,9 +253,7 @@ impl Session {
             }
             Frame::Challenge(token) => self.path.on_challenge(way, token),
             Frame::Echo(token) => {
-                if let Some(old) =
-                    self.path.on_echo(now, token, self.failing_from().is_some_and(|at| at <= now))
-                {
+                if let Some(old) = self.path.on_echo(now, token, self.is_failing(now)) {
                     self.on_new_way(old);
                 }
             }
@@ -275,6 +274,10 @@ impl Session {
     /// this, since a trickle of new packets puts them off.
     fn failing_from(&self) -> Option<Instant> {
         self.liveness.failing_from(self.recovery.rtt.probe_timeout())
+    }
+
+    pub fn is_failing(&self, now: Instant) -> bool {
+        self.failing_from().is_some_and(|at| at <= now)
     }
 
     fn next_alarm(&self) -> Option<Instant> {
@@ -392,6 +395,13 @@ impl Session {
         self.seal(now, out, 0);
     }
 
+    #[cfg(feature = "internals")]
+    pub fn write_frames(&mut self, now: Instant, frames: &[u8], out: &mut Vec<u8>) {
+        self.begin(now, out);
+        out.extend_from_slice(frames);
+        self.seal(now, out, 0);
+    }
+
     /// A packet with one of the frames by which a relay is used.
     pub fn write_forward(&mut self, now: Instant, frame: &Frame<'_>) -> Vec<u8> {
         self.ping |=
@@ -448,7 +458,7 @@ impl Session {
         self.liveness.excuse(now, late);
         self.recovery.congestion.on_timer(late);
         match self.liveness.next() {
-            _ if self.sealer.is_spent(self.next_number) => Err(Violation)?,
+            _ if self.sealer.is_spent(self.next_number) => return Err(End::Silent),
             (at, _) if now < at => {}
             (_, Verdict::Ping) => self.ping = true,
             (_, Verdict::Dead) => return Err(End::Silent),

@@ -23,7 +23,8 @@ use super::{
     session::{Arrival, End, Refusal, Session},
 };
 use crate::{
-    Candidate, Config, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
+    Candidate, Config, Contact, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
+    Violation,
     route::is_dialable,
     time::{Timers, earliest},
     wire::{
@@ -262,15 +263,15 @@ impl Links {
             Way::Direct(route) => return self.post.push(route, datagram.to_vec()),
             Way::Relayed { relay, peer } => (relay, peer),
         };
-        let open = self.open.at(relay).map(|(id, _)| id);
-        let Some(id) =
-            open.or_else(|| self.closing.is_none().then(|| self.dial(now, relay.into()))?)
-        else {
-            return;
-        };
-        if let Some(link) = self.open.stir(id) {
+        let open = self.open.at(relay).map(|(id, session)| (id, session.is_failing(now)));
+        if let Some(link) = open.and_then(|(id, _)| self.open.stir(id)) {
             self.post.enclose(now, &mut link.session, &Frame::Forward { to, datagram });
-        } else if let Some(dial) = self.dials.get_mut(&id) {
+        }
+        // One that has stopped answering may have restarted.
+        if open.is_none_or(|(_, is_failing)| is_failing)
+            && self.closing.is_none()
+            && let Some(dial) = self.dial(now, relay.into()).and_then(|id| self.dials.get_mut(&id))
+        {
             dial.park(to, datagram);
         }
     }
@@ -324,7 +325,36 @@ impl Links {
         self.stir_each(|it| it.liveness.holds > 0, Session::announce);
     }
 
-    pub fn close(&mut self, now: Instant, id: LinkId, reason: CloseReason) {
+    pub fn punish(&mut self, now: Instant, id: LinkId, violation: Violation) {
+        self.end(now, id, End::Caught(violation));
+    }
+
+    /// Who is at the other end, or is being dialled.
+    pub fn peer(&self, id: LinkId) -> Option<PeerId> {
+        self.open.get(id).map(|it| it.theirs.peer).or_else(|| self.dials.get(&id)?.callee.peer)
+    }
+
+    /// How others can call us.
+    pub fn contact(&self) -> Option<Contact> {
+        let Profile { traits, is_reachable, relays, ref addrs, .. } = self.profile;
+        Some(Contact {
+            peer: self.local.peer(),
+            addr: *addrs.first()?,
+            kind: traits.kind,
+            is_reachable,
+            relays,
+        })
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn send_frames(&mut self, now: Instant, id: LinkId, frames: &[u8]) {
+        let (Some(link), mut datagram) = (self.open.get_mut(id), Vec::new()) else { return };
+        link.session.write_frames(now, frames, &mut datagram);
+        let way = link.session.path.way;
+        self.send_along(now, way, &datagram);
+    }
+
+    fn close(&mut self, now: Instant, id: LinkId, reason: CloseReason) {
         self.end(now, id, End::Ours(reason));
     }
 
@@ -345,10 +375,12 @@ impl Links {
         debug!(peer = ?session.theirs.peer, ?end, "link closed");
         self.timers.set(id, None);
         self.peers.remove(session.theirs.peer, id);
-        let has_failed = matches!(end, End::Silent | End::Ours(CloseReason::Violation));
-        self.events.push_back(LinkEvent::Closed { link: id, has_failed });
+        let violation = if let End::Caught(violation) = end { Some(violation) } else { None };
+        let has_failed = end == End::Silent || violation.is_some();
+        self.events.push_back(LinkEvent::Closed { link: id, has_failed, violation });
         match end {
             End::Ours(reason) => self.farewell(now, &mut session, reason),
+            End::Caught(_) => self.farewell(now, &mut session, CloseReason::Violation),
             End::Silent => self.farewell(now, &mut session, CloseReason::Done),
             End::Theirs(CloseReason::KeyInUse) => self.meet_twin(session.remote(id).contact.addr),
             End::Theirs(_) | End::Lapsed => {}
@@ -494,13 +526,15 @@ impl Links {
 
     fn on_profile(&mut self, now: Instant, from: &mut Remote, bytes: Bytes) {
         let Ok((Envelope::Profile { profile, seen }, _)) = Envelope::open(bytes) else {
-            return self.close(now, from.link, CloseReason::Violation);
+            return self.punish(now, from.link, Violation::Malformed);
         };
         let Some(session) = self.open.get_mut(from.link).map(|link| &mut link.session) else {
             return;
         };
-        if session.acquaintance.update(now, profile) {
-            session.path.start_punching(now);
+        match session.acquaintance.update(now, profile) {
+            Ok(true) => session.path.start_punching(now),
+            Ok(false) => {}
+            Err(violation) => return self.punish(now, from.link, violation),
         }
         let before = core::mem::replace(from, session.remote(from.link));
         self.events.push_back(LinkEvent::Met { remote: *from, seen, is_chosen: session.is_chosen });

@@ -169,7 +169,7 @@ fn a_link_in_use_is_pinged_changes_its_key_and_dies_with_its_peer() {
     pair.run_for(11);
     assert_eq!(
         events(&mut pair.ends[0]),
-        [LinkEvent::Closed { link: pair.link, has_failed: true }]
+        [LinkEvent::Closed { link: pair.link, has_failed: true, violation: None }]
     );
 }
 

@@ -55,6 +55,8 @@ pub struct Presence {
     pub addrs: Vec<SocketAddr>,
     pub relays: Relays,
     pub is_reachable: bool,
+    /// Changes when a relay is taken anew. If that has restarted, it has lost what it kept for us.
+    pub generation: u32,
 }
 
 pub struct Nat {
@@ -139,6 +141,7 @@ impl Nat {
             addrs: self.outside.published(),
             relays,
             is_reachable,
+            generation: self.homes.taken,
         })
     }
 
@@ -276,14 +279,17 @@ impl Nat {
             .into_iter()
             .filter_map(|it| Some(Helper { addr: it.addr?, link: Some(it.link) }));
         let servers = self.servers.iter().map(|&addr| Helper { addr, link: None });
-        let mut helpers: Vec<_> = servers.chain(nodes.filter(|it| is_beyond(it.addr))).collect();
+        let mut helpers: Vec<_> = nodes.filter(|it| is_beyond(it.addr)).chain(servers).collect();
         let class = |addr: SocketAddr| (Scope::of(addr.ip()), addr.is_ipv4());
         let best = helpers.iter().map(|it| it.addr).chain(ours.first().copied()).map(class).max();
-        let mut hosts = Vec::new();
+        // Servers may be dead, or able to show only the mapping, so they take no node's place.
+        let (mut hosts, mut counts) = (Vec::new(), [0; 2]);
         helpers.retain(|it| {
+            let count = &mut counts[usize::from(it.link.is_some())];
             let is_new = Some(class(it.addr)) == best
-                && hosts.len() < MAX_HELPERS
+                && *count < MAX_HELPERS
                 && !hosts.contains(&it.addr.ip());
+            *count += usize::from(is_new);
             hosts.extend(is_new.then_some(it.addr.ip()));
             is_new
         });
@@ -299,9 +305,9 @@ impl Nat {
     fn advance_survey(&mut self, now: Instant, links: &mut Links) {
         if self.survey.is_none() && self.schedule.wants_helpers() {
             let helpers = self.helpers(now, links);
-            if self.schedule.is_worth_it(helpers.len(), helpers.iter().any(|it| it.link.is_none()))
-            {
-                self.schedule.on_started(helpers.len());
+            let nodes = helpers.iter().filter(|it| it.link.is_some()).count();
+            if self.schedule.is_worth_it(nodes, nodes < helpers.len()) {
+                self.schedule.on_started(nodes);
                 self.survey = Some(Survey::new(now, &helpers, self.has_sockets, &mut self.rng));
             }
         }

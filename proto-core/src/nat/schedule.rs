@@ -62,9 +62,9 @@ impl Schedule {
         self.is_due || self.enough < MAX_HELPERS
     }
 
-    /// `has_server` is set if one of them may have a second address.
+    /// `helpers` are nodes, beside any STUN servers.
     pub fn is_worth_it(&self, helpers: usize, has_server: bool) -> bool {
-        let least = if self.is_doubted || has_server { 1 } else { 2 };
+        let least = if has_server { 0 } else { 2 - usize::from(self.is_doubted) };
         helpers >= least && (self.is_due || helpers > self.enough)
     }
 

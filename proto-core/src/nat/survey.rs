@@ -157,7 +157,6 @@ impl Survey {
             other.filter(is_apart).filter(|_| post.helper.link.is_none() && at < self.given),
         );
         if let Some(addr) = post.other
-            && self.posts.len() <= MAX_HELPERS
             && self.posts.iter().all(|it| it.helper.addr.ip() != addr.ip())
         {
             self.add(Helper { addr, link: None }, rng);

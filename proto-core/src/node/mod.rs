@@ -1,5 +1,6 @@
 //! The node: it owns the links and the channels, and passes values between them.
 
+mod guard;
 mod nat;
 mod ring;
 
@@ -13,9 +14,9 @@ pub use self::ring::RingAccess;
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant,
     JoinError, LinkStats, NatStatus, PeerId, PublishError, RangeError, Rng, Route, Stats, Status,
-    SubChannel, Transmit,
+    SubChannel, Transmit, Violation,
     channel::{MAX_SUB_CHANNELS, check_degree},
-    link::{Lane, LinkEvent, Links, Obstacle, Remote, Violation},
+    link::{Lane, LinkEvent, Links, Obstacle, Remote},
     membership::Membership,
     nat::Nat,
     overlay::Overlay,
@@ -23,7 +24,6 @@ use crate::{
     time::earliest,
     wire::{
         codec::DecodeError,
-        frame::CloseReason,
         message::{Envelope, Part},
         stun::is_stun,
     },
@@ -87,11 +87,14 @@ impl Node {
         self.identity.peer_id()
     }
 
-    /// Tells the node the time of day, counted from the Unix epoch. Only the ring needs it. Call it at
+    /// Tells the node the time of day, counted from the Unix epoch. Only the ring and tickets need it. Call it at
     /// the start and whenever the clock may have been set; calling it often does no harm.
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
         let now = self.advance(now);
         self.ring.set_wall(now, wall);
+        self.channels
+            .iter_mut()
+            .for_each(|channel| channel.guard.clock = (now, self.ring.wall(now)));
         self.dispatch();
     }
 
@@ -103,17 +106,18 @@ impl Node {
         }
         RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
         let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
+        let mut veil = spec.veil();
         if let Some(parent) = spec.parent {
-            let parent = self.channel_mut(parent).ok_or(JoinError::NoParent)?;
-            let names = parent.roster.own_sub_channels(now);
-            RangeError::check(
-                "the number of sub-channels",
-                names.len() + 1,
-                1,
-                MAX_SUB_CHANNELS as u64,
-            )?;
-            names.push(spec.instance.clone());
+            let parent = self.channel(parent).ok_or(JoinError::NoParent)?;
+            let count = parent.roster.own_count() + 1;
+            RangeError::check("the number of sub-channels", count, 1, MAX_SUB_CHANNELS as u64)?;
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
+            veil = veil.or(parent.veil.as_ref().map(|it| it.inner(spec.id())));
+        }
+        let clock = (now, self.ring.wall(now));
+        let mut channel = Membership::new(clock, &self.config, &self.identity, (&spec, veil), rng)?;
+        if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
+            parent.roster.own_sub_channels(now).push(spec.instance.clone());
         }
         let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
         let named = spec.portals.iter().copied().chain(hosts);
@@ -134,7 +138,7 @@ impl Node {
             .copied()
             .chain(guesses)
             .for_each(|addr| self.ring.add_portal(now, addr));
-        let mut channel = Membership::new(now, &self.config, &self.identity, &spec, rng);
+
         channel.overlay.set_kind(now, self.nat.kind());
         let parent = spec.parent.and_then(|parent| self.status(parent));
         if spec.known_members.is_empty()
@@ -160,7 +164,7 @@ impl Node {
         {
             parent.roster.own_sub_channels(now).retain(|other| other != name);
         }
-        self.ring.leave(now, channel.id);
+        self.ring.leave(now, channel.listing());
         channel.leave(now, &self.identity, &mut self.links);
         self.dispatch();
     }
@@ -172,7 +176,7 @@ impl Node {
         self.links.abort_dials();
 
         for channel in self.channels.drain(..) {
-            self.ring.leave(now, channel.id);
+            self.ring.leave(now, channel.listing());
             channel.leave(now, &self.identity, &mut self.links);
         }
         self.ring.close(now);
@@ -227,8 +231,7 @@ impl Node {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        let channel = self.channel_mut(channel).ok_or(PublishError::NotJoined)?;
-        channel.relay.publish_latest(payload.into())
+        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.publish_latest(payload.into())
     }
 
     /// Queues a message for one neighbour, outside the broadcast.
@@ -252,7 +255,7 @@ impl Node {
 
     /// Whether `publish` has room for a message.
     pub fn is_writable(&self, channel: ChannelId) -> bool {
-        self.channel(channel).is_some_and(|it| it.relay.is_writable())
+        self.channel(channel).is_some_and(Membership::is_writable)
     }
 
     /// The number of the last message published, or 0.
@@ -406,6 +409,11 @@ impl Node {
         self.channel(channel).is_some_and(Membership::has_event)
     }
 
+    #[cfg(feature = "internals")]
+    pub(crate) fn innards(&mut self, channel: ChannelId) -> Option<(&mut Membership, &mut Links)> {
+        Some((self.channels.iter_mut().find(|it| it.id == channel)?, &mut self.links))
+    }
+
     fn advance(&mut self, now: Instant) -> Instant {
         self.now = self.now.max(now);
         self.now
@@ -431,8 +439,8 @@ impl Node {
             is_quiet = false;
             match event {
                 LinkEvent::Message(from, bytes) => {
-                    if self.on_message(from, bytes).is_err() {
-                        self.links.close(now, from.link, CloseReason::Violation);
+                    if let Err(violation) = self.on_message(from, bytes) {
+                        self.links.punish(now, from.link, violation);
                     }
                 }
                 LinkEvent::Writable => {
@@ -448,9 +456,17 @@ impl Node {
                     self.nat.on_link_changed(now, &mut self.links, remote.link);
                     self.tell_overlays(|it| it.on_moved(now, remote))
                 }
-                LinkEvent::Closed { link, has_failed } => {
+                LinkEvent::Closed { link, has_failed, violation } => {
                     self.nat.on_link_changed(now, &mut self.links, link);
-                    self.tell_overlays(|it| it.on_link_closed(now, link, has_failed))
+                    for channel in &mut self.channels {
+                        channel.on_link_closed(
+                            now,
+                            &self.identity,
+                            &mut self.links,
+                            link,
+                            (has_failed, violation),
+                        );
+                    }
                 }
                 LinkEvent::Unreachable(addr, obstacle) => {
                     if obstacle == Obstacle::Ourselves {
@@ -497,12 +513,17 @@ impl Node {
                 return Ok(());
             }
             Ok((Envelope::Profile { .. }, _)) | Err(DecodeError::Unknown) => return Ok(()),
-            Err(DecodeError::Malformed) => return Err(Violation),
+            Err(DecodeError::Malformed) => return Err(Violation::Malformed),
         };
-        if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {
+        if let Some(channel) =
+            self.channels.iter_mut().find(|it| it.is_named(channel, from.peer(), &part))
+        {
             channel.handle(now, &mut self.links, from, (part, body, size))?;
             for (id, contact) in core::mem::take(&mut channel.roster.sightings) {
-                if let Some(sub_channel) = self.channels.iter_mut().find(|it| it.id == id) {
+                let is_it = |it: &&mut Membership| {
+                    it.parent.as_ref().is_some_and(|(parent, name)| parent.sub_channel(name) == id)
+                };
+                if let Some(sub_channel) = self.channels.iter_mut().find(is_it) {
                     sub_channel.overlay.introduce(now, contact);
                     sub_channel.carry_out(now, &mut self.links);
                 }

@@ -41,7 +41,7 @@ impl Node {
         self.nat.has_sockets = true;
     }
 
-    /// The sockets that the node wants now beside its own: at most five, each for a few seconds.
+    /// The sockets that the node wants now beside its own: at most ten, each for a few seconds.
     ///
     /// Bind each to a free port of the node's address when a [`Route`] first names it, and close it
     /// when it is no longer here. What it receives goes to `handle_datagram`

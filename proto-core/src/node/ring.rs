@@ -63,13 +63,18 @@ impl Node {
         let Self { now, ref config, ref mut ring, ref mut links, ref mut channels, .. } = *self;
         loop {
             for channel in channels.iter_mut() {
-                for Visit { portal, fetch } in channel.ring_errands.drain(..) {
+                for Visit { portal, fetch } in core::mem::take(&mut channel.ring_errands) {
                     portal.into_iter().for_each(|addr| ring.add_portal(now, addr));
-                    ring.visit(now, channel.id, LISTED_ROUNDS * config.upkeep_interval, fetch);
+                    ring.visit(
+                        now,
+                        channel.listing(),
+                        LISTED_ROUNDS * config.upkeep_interval,
+                        fetch,
+                    );
                 }
             }
             let Some((id, members)) = ring.poll_visit() else { break };
-            if let Some(channel) = channels.iter_mut().find(|channel| channel.id == id) {
+            if let Some(channel) = channels.iter_mut().find(|channel| channel.listing() == id) {
                 channel.overlay.on_ring(now, members);
                 channel.carry_out(now, links);
             }

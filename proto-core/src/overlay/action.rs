@@ -32,6 +32,8 @@ pub enum Action {
     VisitRing(super::Visit),
     /// This member is no neighbour, and may show whether ours are withholding anything.
     Compare(Remote),
+    /// Tell the channel that this participant lacks another for a neighbour.
+    Hail,
 }
 
 #[derive(Default)]

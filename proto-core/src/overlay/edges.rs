@@ -11,11 +11,13 @@ use tracing::debug;
 use super::{
     action::{Action, Actions},
     choosing::{Choosing, Offer, Taste},
+    company::Company,
     diameter,
     handover::Handover,
     lost::Lost,
     pairing,
     pinning::Pinning,
+    siege::Siege,
     slots::{Neighbour, REQUEST_LIFE, Slots},
 };
 use crate::{
@@ -55,13 +57,15 @@ pub struct Edges {
     pub is_member: bool,
     pub slots: Slots,
     pub lost: Lost,
+    pub company: Company,
+    pub siege: Siege,
     /// Edges that a newcomer's first walks should bring. Their slots are not given to others, which
     /// would leave single holes that no edge can fill.
     pub expected: usize,
     /// The length of the walks that start here.
     pub walk_length: u8,
     /// Until then, one edge is taken even without room, and others are shed to make up for it.
-    stretch_until: Instant,
+    pub stretch_until: Instant,
     unforced_until: Instant,
     choosing: Choosing,
     pinning: Pinning,
@@ -80,6 +84,8 @@ impl Edges {
             is_member: false,
             slots: Slots::default(),
             lost: Lost::default(),
+            company: Company::default(),
+            siege: Siege::default(),
             expected: 0,
             walk_length: 0,
             stretch_until: Instant::ZERO,
@@ -120,6 +126,14 @@ impl Edges {
 
     fn is_welcome(&self, now: Instant, remote: Remote) -> bool {
         self.is_stranger(now, remote.peer()) && remote.rtt <= self.rules.ceiling
+    }
+
+    /// Whether the edge to `remote` may be given to another, or shed.
+    fn can_spare(&self, now: Instant, remote: Remote) -> bool {
+        let is_oldest = self.slots.remotes().next().is_some_and(|it| it.link == remote.link);
+        !(self.pinning.holds_edge(remote.peer())
+            || self.company.is_last(&self.slots, remote.peer())
+            || (is_oldest && self.siege.is_on(now, self.rules.degree)))
     }
 
     /// Whether the link carries the channel's traffic.
@@ -181,8 +195,7 @@ impl Edges {
             EdgeMessage::Walk { walk } if self.uses(from) => self.step(now, walk, from.link),
             EdgeMessage::Walk { .. } => {}
             EdgeMessage::Reserve { seeker } => {
-                let is_free =
-                    self.slots.is_neighbour(from.link) && !self.pinning.holds_edge(from.peer());
+                let is_free = self.slots.is_neighbour(from.link) && self.can_spare(now, from);
                 if is_free && self.is_stranger(now, seeker) {
                     self.pinning.second(now, from, seeker, &mut self.actions);
                 } else {
@@ -241,10 +254,11 @@ impl Edges {
     fn step(&mut self, now: Instant, walk: Walk, came_by: LinkId) {
         let seeker = walk.seeker.peer;
         let edges = self.slots.neighbours.iter().filter(|it| !it.knows(seeker)).map(|it| it.remote);
-        let free = edges.filter(|it| !self.pinning.holds_edge(it.peer()));
+        let free: Vec<_> =
+            edges.filter(|&it| walk.distance == 0 && self.can_spare(now, it)).collect();
         if walk.distance == 0
             && self.is_stranger(now, seeker)
-            && let Some(other) = self.taste.edge_for(walk, free, &mut self.rng)
+            && let Some(other) = self.taste.edge_for(walk, free.into_iter(), &mut self.rng)
         {
             return self.pinning.propose(now, other, walk, &mut self.actions);
         }
@@ -285,13 +299,19 @@ impl Edges {
         let crossed =
             (from.peer() < self.me).then(|| self.slots.take_request(from.peer())).flatten();
         let replaced = replacing.and_then(|other| self.pinning.redeem(other, from.peer()));
-        let has_slot = crossed.is_some() || replaced.is_some() || self.has_room();
+        let has_slot = crossed.is_some()
+            || replaced.is_some()
+            || self.has_room()
+            || self.company.welcomes(&self.slots, from.peer(), self.rules.degree);
         crossed.into_iter().for_each(|request| request.roll_back(&mut self.actions));
         if !(has_slot && self.is_welcome(now, from)) {
             return self.actions.tell(from, EdgeMessage::Refuse);
         }
         if let Some(old) = replaced.filter(|old| self.retire(now, old.link)) {
             self.actions.tell(old, EdgeMessage::Retire { partner: None });
+        }
+        if replaced.is_some() {
+            self.siege.on_given(now, self.rules.degree);
         }
         self.actions.tell(from, EdgeMessage::Accept);
         self.attach(from);
@@ -388,9 +408,14 @@ impl Edges {
         let excess = self.slots.neighbours.len().saturating_sub(self.rules.degree);
         if excess > 0 && self.slots.taken() == self.slots.neighbours.len() {
             // Those behind a relay go, and then the oldest, since the newest are what we stretched for.
-            let is_free = |it: &&Neighbour| !self.pinning.holds_edge(it.remote.peer());
+            let is_free = |it: &&Neighbour| self.can_spare(now, it.remote);
             let mut free: Vec<_> = self.slots.neighbours.iter().filter(is_free).collect();
-            free.sort_by_key(|it| !self.taste.shuns(it.remote.contact.kind));
+            free.sort_by_key(|it| {
+                (
+                    self.company.fellows.contains(&it.remote.peer()),
+                    !self.taste.shuns(it.remote.contact.kind),
+                )
+            });
             for (remote, partner) in
                 pairing::pair_off(free.into_iter(), self.taste.ranking).into_iter().take(excess)
             {

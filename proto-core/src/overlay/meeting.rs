@@ -51,6 +51,13 @@ impl Overlay {
             false => self.seeker.standing(),
         };
         self.edges.actions.tell(from, OverlayMessage::Answer { portal, standing });
+        if is_member
+            && self.edges.company.wants(&self.edges.slots, from.peer())
+            && self.edges.is_stranger(now, from.peer())
+            && !self.edges.is_alone()
+        {
+            self.edges.slots.ask(now, from, None, &mut self.edges.actions);
+        }
         if is_member && self.edges.is_alone() {
             self.introduce(now, from.contact);
         }
@@ -74,6 +81,16 @@ impl Overlay {
             some.into_iter().for_each(|contact| self.hello(Target::Contact(contact), None));
         }
         self.settle(now);
+    }
+
+    /// A participant lacks another for a neighbour.
+    pub fn on_hail(&mut self, now: Instant, contact: Contact) {
+        let edges = &self.edges;
+        if edges.company.welcomes(&edges.slots, contact.peer, edges.rules.degree)
+            && edges.is_stranger(now, contact.peer)
+        {
+            self.hello(Target::Contact(contact), None);
+        }
     }
 
     /// Hears of a member from outside the overlay.
@@ -106,6 +123,7 @@ impl Overlay {
             return;
         }
         let Standing::Member { has_room, root } = standing else {
+            self.is_barred |= standing == Standing::Barred && self.edges.is_alone();
             if standing == Standing::Absent {
                 if portal.is_some() && !self.edges.is_member {
                     self.listing.ask(from.addr, &mut self.edges.actions);
@@ -164,7 +182,10 @@ impl Overlay {
             portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.addr != Some(addr)));
         let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
         let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
-        let sampled = strangers.choose(rng).filter(|_| rng.random_ratio(1, odds.min(8)));
+        let is_besieged = self.edges.siege.is_on(now, self.edges.rules.degree);
+        let sampled = strangers
+            .choose(rng)
+            .filter(|_| rng.random_ratio(1, odds.min(if is_besieged { 2 } else { 8 })));
         let lost = lost.map(|it| self.whoever_is_at(it));
         let targets = [portal.map(Target::Address), lost, sampled.map(Target::Contact)];
         targets.into_iter().flatten().for_each(|target| self.hello(target, None));

@@ -8,6 +8,7 @@ mod action;
 mod bearing;
 mod budget;
 mod choosing;
+mod company;
 mod diameter;
 mod edges;
 mod filling;
@@ -23,10 +24,14 @@ pub mod ports;
 mod restraint;
 mod sample;
 mod seeking;
+mod siege;
 mod slots;
 mod vacancies;
 
-use alloc::{collections::VecDeque, vec::Vec};
+use alloc::{
+    collections::{BTreeSet, VecDeque},
+    vec::Vec,
+};
 use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng, seq::IteratorRandom};
@@ -94,6 +99,8 @@ pub struct Overlay {
     /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
     has_been_in: bool,
     is_shaken: bool,
+    /// Whether a member has turned us away since we last had a neighbour.
+    is_barred: bool,
     told_circle: Gossip<Vec<Contact>>,
     told_bearing: Gossip<(Rank, u8)>,
     upkeep_interval: Duration,
@@ -106,6 +113,7 @@ impl Overlay {
         me: PeerId,
         config: &Config,
         spec: &ChannelSpec,
+        is_private: bool,
         mut rng: Rng,
     ) -> Self {
         let mut overlay = Self {
@@ -114,7 +122,7 @@ impl Overlay {
             seeker: Seeker::new(me, spec, &mut rng),
             hold: None,
             listing: Listing::new(spec),
-            is_private: spec.secret.is_some(),
+            is_private,
             is_being_introduced: false,
             filling: Filling::default(),
             sample: Sample::new(me),
@@ -126,6 +134,7 @@ impl Overlay {
             greeted: VecDeque::new(),
             has_been_in: false,
             is_shaken: false,
+            is_barred: false,
             diameter: Diameter::default(),
             told_circle: Gossip::new(Duration::from_millis(200)),
             told_bearing: Gossip::new(Duration::from_millis(50)),
@@ -160,6 +169,27 @@ impl Overlay {
         self.settle(now);
     }
 
+    /// `fellows` are the other participants, if this member is one among spectators.
+    pub fn set_terms(&mut self, now: Instant, degree: usize, fellows: BTreeSet<PeerId>) {
+        self.edges.company.fellows = fellows;
+        if degree != self.edges.rules.degree {
+            self.edges.rules.degree = degree;
+            self.filling.on_loss(now);
+        }
+        self.settle(now);
+    }
+
+    /// Parts from a neighbour at once, and forgets it.
+    pub fn expel(&mut self, now: Instant, link: LinkId, peer: PeerId) {
+        self.sample.forget(peer);
+        self.on_link_closed(now, link, false);
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn stretch_for_any(&mut self, now: Instant) {
+        self.edges.stretch_until = now + slots::REQUEST_LIFE;
+    }
+
     pub fn set_kind(&mut self, now: Instant, kind: NatKind) {
         if core::mem::replace(&mut self.edges.taste.own, kind) != kind {
             self.look_for_better(now);
@@ -170,6 +200,7 @@ impl Overlay {
     fn look_for_better(&mut self, now: Instant) {
         let (taste, degree) = (self.edges.taste, self.edges.rules.degree);
         let has_choice = self.sample.iter().len() >= (3 * degree).min(sample::SIZE);
+        self.edges.siege.is_large = has_choice;
         let is_poor = |it: Remote| it.addr.is_none() && taste.shuns(it.contact.kind);
         let is_wanted =
             taste.own == NatKind::Symmetric && has_choice && self.neighbours().any(is_poor);
@@ -204,7 +235,12 @@ impl Overlay {
                 (self.has_been_in && self.sample.iter().len() > 0) || self.hold.is_some();
             let remembered =
                 knows_some.then_some(if is_new { Seeking::Contacting } else { Seeking::NoAnswer });
-            self.seeker.obstacle().or(ring).or(remembered).map_or(Status::Alone, Status::Seeking)
+            self.is_barred
+                .then_some(Seeking::Barred)
+                .or(self.seeker.obstacle())
+                .or(ring)
+                .or(remembered)
+                .map_or(Status::Alone, Status::Seeking)
         } else if !is_relaying {
             Status::Seeking(Seeking::Contacting)
         } else if self.wants_more() && self.neighbours().count() < self.edges.rules.degree & !1 {
@@ -318,6 +354,18 @@ impl Overlay {
         }
     }
 
+    /// Whether a message could be such an answer.
+    pub fn is_outsiders(message: &OverlayMessage) -> bool {
+        use EdgeMessage::*;
+        matches!(
+            message,
+            OverlayMessage::Answer { standing: Standing::Absent, .. }
+                | OverlayMessage::Edge {
+                    message: Decline { .. } | Release { .. } | Refuse | Unlink
+                }
+        )
+    }
+
     fn on_match(&mut self, now: Instant, partner: Option<Partner>) {
         let Some((contact, their_holes)) = partner.filter(|_| self.wants_more()) else { return };
         self.filling.revive(now, &mut self.rng);
@@ -429,6 +477,7 @@ impl Overlay {
         if !self.edges.is_member
             && is_alone
             && self.hold.is_none()
+            && !self.is_barred
             && self.listing.obstacle().is_none()
             && self.seeker.obstacle().is_none()
         {
@@ -448,13 +497,14 @@ impl Overlay {
             }
         }
         self.look_for_better(now);
+        self.edges.company.settle(now, &self.edges.slots, &mut self.rng);
         self.tell_neighbours(now);
     }
 
     fn on_change(&mut self, now: Instant, change: Change) {
         match change {
             Change::Gained(remote) => {
-                self.has_been_in = true;
+                (self.has_been_in, self.is_barred) = (true, false);
                 let contacts = self.sample.choose(MEMBERS_SHARED, &mut self.rng);
                 self.sample.refresh(remote.contact);
                 self.edges.actions.tell(remote, OverlayMessage::Members { contacts });
@@ -491,6 +541,7 @@ impl Overlay {
             self.seeker.deadline(),
             self.filling.deadline(),
             self.improving.deadline(),
+            self.edges.company.deadline(),
             self.told_circle.deadline(),
             self.told_bearing.deadline(),
             self.hold,
@@ -510,6 +561,9 @@ impl Overlay {
         let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.floor;
         if let Some(round) = self.filling.take_round(now, in_need, &mut self.rng) {
             self.fill(now, round);
+        }
+        if self.edges.company.take_hail(now) {
+            self.edges.actions.push(Action::Hail);
         }
         if self.improving.take_turn(now) && count + 1 >= self.edges.rules.degree {
             self.edges.trade_up(now);

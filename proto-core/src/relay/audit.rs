@@ -5,7 +5,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::streams::Streams;
+use super::{intake::Limit, streams::Streams};
 use crate::{
     Instant,
     link::Remote,
@@ -35,15 +35,17 @@ impl Audit {
     }
 
     /// Whether we lack something that the stranger had, and are getting no nearer to it.
-    pub fn shows_withholding(&self, now: Instant, streams: &Streams) -> bool {
-        self.claims.iter().flatten().any(|&(origin, next)| match streams.get(origin) {
-            Some(stream) => {
-                stream.log.next() < next
-                    && !stream.is_own()
-                    && !stream.repair.has_offers()
-                    && stream.silence(now) >= PATIENCE
+    pub fn shows_withholding(&self, now: Instant, streams: &Streams, limit: Limit<'_>) -> bool {
+        self.claims.iter().flatten().filter(|it| limit(it.0) == u64::MAX).any(|&(origin, next)| {
+            match streams.get(origin) {
+                Some(stream) => {
+                    stream.log.next() < next
+                        && !stream.is_own()
+                        && !stream.repair.has_offers()
+                        && stream.silence(now) >= PATIENCE
+                }
+                None => next > 0 && !streams.is_full(now),
             }
-            None => next > 0 && !streams.is_full(now),
         })
     }
 }

@@ -33,7 +33,11 @@ impl Cursor {
         Self { index: log.next(), seq: log.head().map_or(1, |head| head.untouched()) }
     }
 
-    pub fn read(&mut self, origin: Origin, log: &Log) -> Option<Reading> {
+    /// It stops before the bundle `end`.
+    pub fn read(&mut self, origin: Origin, log: &Log, end: u64) -> Option<Reading> {
+        if self.index >= end {
+            return None;
+        }
         self.index = self.index.max(log.floor());
         // A message is lost once any of it has left the log unread.
         if let Some(resume) = log.base().map(|base| base.untouched()).filter(|&n| n > self.seq) {
@@ -46,7 +50,7 @@ impl Cursor {
             })));
         }
         loop {
-            let entry = log.get(self.index)?;
+            let entry = log.get(self.index).filter(|_| self.index < end)?;
             self.index += 1;
             if entry.header.first < self.seq || entry.header.unfinished().is_some() {
                 continue;

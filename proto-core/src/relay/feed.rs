@@ -1,6 +1,9 @@
 //! What one neighbour has of one origin, and what it is sent next.
 
-use super::{log::Log, pressure::WINDOW};
+use super::{
+    log::{Log, MAX_COST},
+    pressure::{CREDIT_LIMIT, WINDOW},
+};
 use crate::wire::relay::{Digest, Wish};
 
 /// How far someone has got in an epoch.
@@ -50,6 +53,12 @@ pub struct Feed {
     skipped: bool,
     /// Whether it is owed a digest.
     pub owes_digest: bool,
+    /// The chain that it has shown for a position that we had not reached.
+    pub chain: Option<(u64, [u8; 16])>,
+    /// The position before which it is owed our header, since its history seems to differ.
+    pub owes_header: Option<u64>,
+    /// The last bundle and the last latest value that it sent us.
+    pub last_heard: (Option<u64>, u64),
     /// The lanes on which this origin is waiting for its turn.
     pub queued: [bool; 3],
 }
@@ -95,7 +104,13 @@ impl Feed {
             let slack = if self.skipped { (log.next() - log.floor()) / 2 } else { 0 };
             Some(Due::SkipTo(log.floor() + slack))
         } else {
-            let has_credit = log.cost_between(self.released, self.cursor) < WINDOW;
+            // What has left our log may have been large, and going over the limit is a violation.
+            let (known, unknown) = (
+                log.cost_between(self.released, self.cursor),
+                log.floor().saturating_sub(self.released),
+            );
+            let has_credit = known < WINDOW
+                && known + unknown.saturating_mul(MAX_COST).min(CREDIT_LIMIT) < CREDIT_LIMIT;
             has_credit.then_some(Due::Bundle(self.cursor))
         }
     }

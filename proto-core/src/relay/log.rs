@@ -10,11 +10,12 @@ use bytes::Bytes;
 use crate::{
     Instant,
     identity::{Hash, shorten},
-    wire::bundle::{Header, SignedHeader},
+    wire::bundle::{Header, MAX_BODY, SignedHeader},
 };
 
 /// What a bundle is charged beyond its body: its entry, and its header as it came.
 const ENTRY_COST: u64 = 576;
+pub const MAX_COST: u64 = MAX_BODY as u64 + ENTRY_COST;
 
 /// A header whose signature has been checked.
 #[derive(Clone)]
@@ -101,6 +102,12 @@ impl Log {
         self.cost_from(0)
     }
 
+    /// The index of the first bundle that holds any of a message after `seq`, if there is one.
+    pub fn first_beyond(&self, seq: u64) -> Option<u64> {
+        let within = self.entries.partition_point(|entry| entry.header.untouched() - 1 <= seq);
+        (within < self.entries.len()).then_some(self.floor() + within as u64)
+    }
+
     /// Whether `header` is the one that comes next in this history.
     pub fn accepts(&self, header: &Header) -> bool {
         let head = self.head();
@@ -127,5 +134,89 @@ impl Log {
     /// Gives up on everything up to and including `header`.
     pub fn restart_after(&mut self, header: Verified) {
         *self = Self { since: header.index + 1, base: Some(header), ..Self::default() };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec::Vec;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{
+        ChannelSpec, Epoch, Event, Identity,
+        relay::{
+            delivery::{Cursor, Reading},
+            outbox::Outbox,
+        },
+        wire::bundle::Origin,
+    };
+
+    #[derive(Clone, Debug)]
+    enum Step {
+        Publish(usize),
+        Seal,
+        Drop,
+        Read,
+    }
+
+    fn steps() -> impl Strategy<Value = Vec<Step>> {
+        let size = prop_oneof![4 => 0..100usize, 1 => MAX_BODY - 8..MAX_BODY + 8, 1 => Just(2 * MAX_BODY + 1)];
+        prop::collection::vec(
+            prop_oneof![3 => size.prop_map(Step::Publish), 3 => Just(Step::Seal), 1 => Just(Step::Drop), 2 => Just(Step::Read)],
+            0..40,
+        )
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn each_message_is_read_once_and_whole_or_is_in_a_gap_whatever_the_log_drops(steps in steps()) {
+            let identity = Identity::from_secret([1; 32]);
+            let place = (ChannelSpec::new("a", "b").id(), Origin { peer: identity.peer_id(), epoch: Epoch([1; 8]) });
+            let (mut outbox, mut log, mut sizes) = (Outbox::default(), Log::default(), Vec::new());
+            let (mut cursor, mut next) = (Cursor::at_end(&log), 1);
+            let rest = [Step::Seal, Step::Read].map(|step| core::iter::repeat_n(step, 128));
+            for step in steps.into_iter().chain(rest.into_iter().flatten()) {
+                match step {
+                    Step::Publish(size) => {
+                        let taken = outbox.push(vec![sizes.len() as u8; size].into());
+                        sizes.extend(taken.map(|_| size));
+                    }
+                    Step::Seal => {
+                        if let Some((header, body)) = outbox.seal(place, &identity, &log) {
+                            prop_assert!(log.accepts(&header) && header.describes(&body));
+                            log.push(Instant::ZERO, header, body, 0);
+                        }
+                    }
+                    Step::Drop => log.pop(),
+                    Step::Read => {
+                        let events = match cursor.read(place.1, &log, u64::MAX) {
+                            Some(Reading::Many(batch)) => batch.map(Event::Message).collect(),
+                            Some(Reading::One(event)) => vec![event],
+                            None => vec![],
+                        };
+                        for event in events {
+                            let (first, last) = match event {
+                                Event::Gap(gap) => (gap.first, gap.last),
+                                Event::Message(it) => {
+                                    let at = it.seq as usize - 1;
+                                    prop_assert!(it.payload == vec![at as u8; sizes[at]]);
+                                    (it.seq, it.seq)
+                                }
+                                _ => unreachable!(),
+                            };
+                            prop_assert!(first == next && first <= last);
+                            next = last + 1;
+                        }
+                    }
+                }
+                let held = (log.floor()..log.next()).filter_map(|at| log.get(at));
+                prop_assert_eq!(log.cost(), held.map(|it| it.body.len() as u64 + ENTRY_COST).sum::<u64>());
+            }
+            prop_assert_eq!(next as usize, sizes.len() + 1);
+        }
     }
 }

@@ -7,6 +7,7 @@
 mod audit;
 mod conflict;
 mod delivery;
+mod evidence;
 mod feed;
 mod intake;
 mod log;
@@ -21,7 +22,7 @@ mod streams;
 #[cfg(test)]
 mod tests;
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::ops::Bound;
 
 use bytes::Bytes;
@@ -30,7 +31,7 @@ use self::{
     audit::Audit,
     delivery::{Batch, Reading},
     feed::Mark,
-    intake::{Arrival, Intake},
+    intake::{Arrival, Intake, Limit},
     neighbour::Briefing,
     outbox::Outbox,
     start::Start,
@@ -38,15 +39,17 @@ use self::{
     streams::Streams,
 };
 use crate::{
-    ChannelId, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId, PublishError,
+    ChannelId, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId, PublishError, Rule,
+    Violation,
     channel::Rules,
-    link::{Lane, Remote, Violation},
+    link::{Lane, Remote},
     time::earliest,
     wire::{
         bundle::{LatestHeader, Origin},
         codec::MAX_LIST,
+        guard::{Cut, Evidence},
         packet::LinkId,
-        relay::{Position, RelayMessage},
+        relay::{Position, RelayMessage, Wish},
     },
 };
 
@@ -67,7 +70,7 @@ impl Relay {
     pub fn new(
         now: Instant,
         config: &Config,
-        (channel, rules): (ChannelId, Rules),
+        (channel, rules, rule): (ChannelId, Rules, Option<Rule>),
         (identity, epoch): (&Identity, Epoch),
     ) -> Self {
         let me = Origin { peer: identity.peer_id(), epoch };
@@ -75,14 +78,14 @@ impl Relay {
         own.reader = None;
         let mut streams = Streams::new(config.clone());
         streams.insert(now, own);
-        let (start, intake) = (Some(Start::default()), Intake::new(channel, rules));
+        let (start, intake) = (Some(Start::default()), Intake::new(channel, rules, rule));
         Self {
             channel,
             me,
             start,
             streams,
             intake,
-            outbox: Outbox::default(),
+            outbox: Outbox::new(rule),
             batch: None,
             audit: None,
         }
@@ -98,6 +101,52 @@ impl Relay {
             log_bytes: self.log_bytes(),
             ..self.intake.stats
         }
+    }
+
+    pub fn set_rules(&mut self, now: Instant, rules: Rules) {
+        if core::mem::replace(&mut self.intake.rules, rules) != rules {
+            self.streams.update_all(now, |stream| stream.set_rules(rules));
+        }
+    }
+
+    /// Follows a change in what `peer`, or anyone, may publish.
+    pub fn relimit(&mut self, now: Instant, peer: Option<PeerId>, limit: Limit<'_>) {
+        let origins: Vec<_> = match peer {
+            Some(peer) => self.streams.epochs_of(peer).collect(),
+            None => self.streams.after(Bound::Unbounded).map(|stream| stream.origin).collect(),
+        };
+        origins.into_iter().for_each(|origin| {
+            _ = self.streams.update(now, origin, |it| it.set_limit(limit(origin)))
+        });
+        self.intake.ask_again(&mut self.streams);
+    }
+
+    /// Has the next `relimit` ask for an origin whose first bundles may have been dropped.
+    pub fn ask_again_for(&mut self, origin: Origin) {
+        self.intake.turn_away(origin);
+    }
+
+    pub fn has_evidence(&self) -> bool {
+        !self.intake.evidence.is_empty()
+    }
+
+    pub fn take_evidence(&mut self) -> impl Iterator<Item = Box<Evidence>> + use<> {
+        core::mem::take(&mut self.intake.evidence).into_iter()
+    }
+
+    /// The number of the last whole message that we have of `origin`.
+    pub fn last_of(&self, origin: Origin) -> u64 {
+        self.streams.get(origin).and_then(|it| it.log.head()).map_or(0, |head| head.completed())
+    }
+
+    /// That for every origin, from the most recently active.
+    pub fn heard(&self, now: Instant) -> Vec<Cut> {
+        let mut streams: Vec<_> = self.streams.after(Bound::Unbounded).collect();
+        streams.sort_by_key(|stream| stream.silence(now));
+        streams
+            .iter()
+            .map(|it| Cut { origin: it.origin, through: self.last_of(it.origin) })
+            .collect()
     }
 
     pub fn set_founder(&mut self) {
@@ -177,8 +226,8 @@ impl Relay {
         &mut self,
         now: Instant,
         link: LinkId,
-        message: RelayMessage,
-        body: Bytes,
+        (message, body): (RelayMessage, Bytes),
+        limit: Limit<'_>,
     ) -> Result<Option<u8>, Violation> {
         if let (RelayMessage::Shown { digests }, Some(audit)) = (&message, &mut self.audit)
             && audit.stranger.link == link
@@ -188,7 +237,7 @@ impl Relay {
         // What a former neighbour had already sent is no fault.
         let Some(seat) = self.seat(link) else { return Ok(None) };
         let Self { streams, intake, .. } = self;
-        let (from, neighbour) = (Arrival { now, seat }, &mut streams.neighbours[seat]);
+        let (from, neighbour) = (Arrival { now, seat, limit }, &mut streams.neighbours[seat]);
         match (message, &mut self.start) {
             (RelayMessage::AskStarts, _) => {
                 neighbour.starts = Some(Bound::Unbounded);
@@ -213,6 +262,7 @@ impl Relay {
             (RelayMessage::Bundle { hops, header }, None) => {
                 intake.on_bundle(streams, from, hops, header, body)?;
             }
+            (RelayMessage::Header { header }, None) => intake.on_header(streams, from, header)?,
             (RelayMessage::Skip { header }, None) => intake.on_skip(streams, from, header)?,
             (RelayMessage::Latest { hops, header, signature }, None) => {
                 intake.on_latest(streams, from, hops, (header, signature), body)?;
@@ -245,14 +295,14 @@ impl Relay {
         let bundle = admitted
             .then(|| self.outbox.seal((self.channel, self.me), identity, &own.log))
             .flatten();
-        let latest = self.outbox.latest.take();
+        let (latest, latest_seq) = (self.outbox.latest.take(), self.outbox.latest_seq);
         let sealed = bundle.is_some() || latest.is_some();
         self.streams.update(now, self.me, |own| {
             if let Some((header, body)) = bundle {
                 own.log.push(now, header, body, 0);
             }
             if let Some(payload) = latest {
-                own.latest_seq += 1;
+                own.latest_seq = latest_seq;
                 let header = LatestHeader { origin: own.origin, seq: own.latest_seq };
                 let signature = identity.sign(&header.hash(self.channel, &payload));
                 own.latest =
@@ -321,6 +371,7 @@ impl Relay {
         let due = core::iter::from_fn(|| self.streams.take_turn(now, seat, Lane::Control, take));
         digests.extend(due.take(MAX_LIST - digests.len()));
         let neighbour = &mut self.streams.neighbours[seat];
+        neighbour.leeway += digests.iter().filter(|it| it.wish == Wish::Rewind).count() as u64;
         let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
         if completes {
             neighbour.briefing = Briefing::Done;
@@ -407,13 +458,13 @@ impl Relay {
     }
 
     /// Returns a stranger that has what our neighbours withhold, if one has been found.
-    pub fn handle_timeout(&mut self, now: Instant) -> Option<Remote> {
+    pub fn handle_timeout(&mut self, now: Instant, limit: Limit<'_>) -> Option<Remote> {
         self.streams.handle_timeout(now);
         self.intake.handle_timeout(now, &mut self.streams);
         if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
             self.pursue_start(now);
         }
         let audit = self.audit.take_if(|audit| audit.due <= now)?;
-        audit.shows_withholding(now, &self.streams).then_some(audit.stranger)
+        audit.shows_withholding(now, &self.streams, limit).then_some(audit.stranger)
     }
 }

@@ -4,6 +4,7 @@ use alloc::{collections::VecDeque, vec::Vec};
 use core::ops::Bound;
 
 use crate::{
+    Violation,
     link::Remote,
     wire::{
         bundle::Origin,
@@ -36,10 +37,13 @@ pub struct Neighbour {
     pub turns: [VecDeque<Origin>; 3],
     /// Digests about origins for which we keep no state.
     pub replies: Vec<Digest>,
+    /// How many more times it may go back to a bundle that it has sent. Each rewind that we ask for adds one.
+    pub leeway: u64,
 }
 
 impl Neighbour {
-    pub fn new(remote: Remote) -> Self {
+    /// What was on its way over an earlier edge on the same link may be sent again, once for each origin.
+    pub fn new(remote: Remote, origins: usize) -> Self {
         Self {
             remote,
             asked_for_starts: None,
@@ -49,7 +53,13 @@ impl Neighbour {
             synced: false,
             turns: Default::default(),
             replies: Vec::new(),
+            leeway: 64 + origins as u64,
         }
+    }
+
+    pub fn on_repeat(&mut self) -> Result<(), Violation> {
+        self.leeway = self.leeway.checked_sub(1).ok_or(Violation::Replay)?;
+        Ok(())
     }
 
     /// Says that we have nothing of `origin`. If too many such replies wait, this one is dropped,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::log::{Log, Verified};
 use crate::{
-    ChannelId, Identity, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError,
+    ChannelId, Identity, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, Rule,
     wire::{
         bundle::{Content, Header, MAX_BODY, Origin, SignedHeader, body_hash},
         codec::{Writer, varint_len},
@@ -24,19 +24,38 @@ pub struct Outbox {
     cost: usize,
     /// How many messages have ever been taken in.
     pub published: u64,
+    /// The value that waits to be signed, and the number of the last one published.
     pub latest: Option<Bytes>,
+    pub latest_seq: u64,
+    rule: Option<Rule>,
+    /// What the rule is shown beside the next message, and beside the next value.
+    recent: VecDeque<Bytes>,
+    last_value: Option<Bytes>,
 }
 
 impl Outbox {
+    pub fn new(rule: Option<Rule>) -> Self {
+        Self { rule, ..Self::default() }
+    }
+
     /// Fullness does not depend on the message, so a small one cannot overtake one that was refused.
     pub fn is_full(&self) -> bool {
         self.cost >= CAPACITY
     }
 
     pub fn push(&mut self, payload: Bytes) -> Result<u64, PublishError> {
-        PublishError::check_size(&payload, MAX_MESSAGE_SIZE)?;
+        PublishError::check_size(
+            &payload,
+            self.rule.map_or(MAX_MESSAGE_SIZE, |it| it.max_message()),
+        )?;
         if self.is_full() {
             return Err(PublishError::Full(payload));
+        }
+        if let Some(rule) = self.rule {
+            let run: Vec<_> = self.recent.iter().chain([&payload]).map(|it| &it[..]).collect();
+            rule.allows(&run).then_some(()).ok_or(PublishError::BreaksRule)?;
+            self.recent.push_back(payload.clone());
+            self.recent.drain(..self.recent.len().saturating_sub(rule.span - 1));
         }
         self.cost += payload.len() + MESSAGE_COST;
         self.messages.push_back(payload);
@@ -46,7 +65,12 @@ impl Outbox {
 
     pub fn set_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
         PublishError::check_size(&payload, MAX_LATEST_SIZE)?;
-        self.latest = Some(payload);
+        if let Some(rule) = self.rule {
+            let earlier = self.last_value.as_deref().map(|value| (value, 1));
+            rule.allows_latest(&payload, earlier).then_some(()).ok_or(PublishError::BreaksRule)?;
+            self.last_value = Some(payload.clone());
+        }
+        (self.latest, self.latest_seq) = (Some(payload), self.latest_seq + 1);
         Ok(())
     }
 
@@ -93,9 +117,10 @@ impl Outbox {
     }
 
     fn take_whole(&mut self) -> (Content, Bytes) {
+        let most = self.rule.and_then(|rule| rule.max_body()).unwrap_or(MAX_BODY);
         let sizes = self.messages.iter().scan(0, |size, message| {
             *size += framed_len(message.len());
-            (*size <= MAX_BODY).then_some(*size)
+            (*size <= most).then_some(*size)
         });
         let (count, size) = (1..).zip(sizes).last().unwrap_or_default();
         let mut body = Vec::with_capacity(size);

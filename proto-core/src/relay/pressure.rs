@@ -12,6 +12,10 @@ use crate::Instant;
 
 /// In log cost. It allows one origin 10 MB/s on a link with a round trip of 100 ms.
 pub const WINDOW: u64 = 1 << 20;
+/// No correct neighbour sends a bundle with this much unreleased before it.
+pub const CREDIT_LIMIT: u64 = 4 * WINDOW;
+/// A source that has dropped bundles takes each for the largest, so it must hear after this many.
+const MAX_UNTOLD: u64 = 32;
 /// How long a reader may hold up the others before it is left to catch up from the log.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -33,7 +37,8 @@ impl Pressure {
         let waited_for = readers.filter(|&at| at >= released && !(overdue && holds_up(at)));
         self.released = waited_for.fold(log.next(), u64::min);
         self.held_since = holds_up(self.released).then(|| self.held_since.unwrap_or(now));
-        let is_news = log.cost_between(self.told, self.released) >= WINDOW / 4;
+        let is_news = log.cost_between(self.told, self.released) >= WINDOW / 4
+            || self.released >= self.told + MAX_UNTOLD;
         if is_news || self.told < log.floor() {
             self.told = self.released;
             return true;

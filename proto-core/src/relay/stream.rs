@@ -39,6 +39,10 @@ pub struct Stream {
     pub origin: Origin,
     pub verifier: Verifier,
     rules: Rules,
+    /// The last message that may be taken, and the first bundle in the log that goes beyond it.
+    limit: (u64, u64),
+    /// Whether a bundle has been dropped for that.
+    pub has_refused: bool,
     pub log: Log,
     /// The number of the newest latest value, which outlives the value.
     pub latest_seq: u64,
@@ -67,6 +71,8 @@ impl Stream {
             origin,
             verifier,
             rules,
+            limit: (u64::MAX, u64::MAX),
+            has_refused: false,
             reader: Some(Cursor::at_end(&log)),
             log,
             latest_seq: 0,
@@ -86,6 +92,44 @@ impl Stream {
     pub fn start_after(&mut self, header: Verified) {
         self.log.restart_after(header);
         self.reader = Some(Cursor::at_end(&self.log));
+    }
+
+    /// What is beyond the limit stays in the log, as evidence, and is neither read nor relayed.
+    pub fn set_limit(&mut self, limit: u64) {
+        if self.is_own() {
+            return;
+        }
+        if limit > self.limit.0 && core::mem::take(&mut self.has_refused) {
+            (0..self.feeds.len()).for_each(|seat| self.sources.rewind(seat));
+        }
+        self.limit = (limit, self.log.first_beyond(limit).unwrap_or(u64::MAX));
+        self.latest.take_if(|_| limit < u64::MAX);
+    }
+
+    pub fn set_rules(&mut self, rules: Rules) {
+        if core::mem::replace(&mut self.rules, rules).redundancy_lists != rules.redundancy_lists
+            && !self.is_own()
+        {
+            (0..self.feeds.len()).for_each(|seat| self.sources.ask(seat));
+        }
+    }
+
+    /// Checks what neighbours showed before we had the bundle that has just come.
+    pub fn compare_chains(&mut self) {
+        let next = self.log.next();
+        for feed in &mut self.feeds {
+            if let Some((_, chain)) =
+                feed.chain.take_if(|(position, _)| *position <= next).filter(|it| it.0 == next)
+            {
+                feed.owes_header =
+                    feed.owes_header.or((self.log.chain(next) != Some(chain)).then_some(next));
+            }
+        }
+    }
+
+    fn due(&self, seat: usize) -> Option<Due> {
+        let feed = &self.feeds[seat];
+        feed.due(&self.log).filter(|_| feed.cursor < self.limit.1)
     }
 
     pub fn add_seat(&mut self, peer: PeerId) {
@@ -156,11 +200,13 @@ impl Stream {
     /// Notes that `seat` sent the bundle before `next`.
     pub fn on_bundle_from(&mut self, seat: usize, next: u64, fresh: bool) {
         self.feeds[seat].learn(Mark { next, latest: 0 });
+        self.feeds[seat].last_heard.0 = Some(next - 1);
         self.judge(seat, fresh);
     }
 
     /// Notes that `seat` sent a latest value.
     pub fn on_latest_from(&mut self, seat: usize, seq: u64, fresh: bool) {
+        self.feeds[seat].last_heard.1 = seq;
         self.feeds[seat].latest_sent = self.feeds[seat].latest_sent.max(seq);
         if self.latest_uses_tree() {
             self.judge(seat, fresh);
@@ -180,18 +226,22 @@ impl Stream {
         }
     }
 
-    /// Returns whether the digest agrees with our history, as far as we can tell.
-    pub fn on_digest(&mut self, seat: usize, digest: &Digest) -> bool {
-        let agrees = self.log.chain(digest.next).is_none_or(|chain| chain == digest.chain);
-        if !agrees || (self.is_own() && digest.next > self.log.next()) {
-            return false;
+    pub fn on_digest(&mut self, seat: usize, digest: &Digest) {
+        if self.log.chain(digest.next).is_some_and(|chain| chain != digest.chain) {
+            self.feeds[seat].owes_header = Some(digest.next);
+            return;
+        }
+        if digest.next > self.log.next() {
+            if self.is_own() {
+                return;
+            }
+            self.feeds[seat].chain = Some((digest.next, digest.chain));
         }
         let latest = if self.latest_uses_tree() && !self.is_own() { digest.latest } else { 0 };
         if self.latest_uses_tree() && !self.feeds[seat].is_flowing() {
             self.feeds[seat].latest_sent = self.latest_seq;
         }
         self.feeds[seat].on_digest(&Digest { latest, ..*digest });
-        true
     }
 
     /// Draws every consequence of a change.
@@ -272,12 +322,13 @@ impl Stream {
                 payload,
             })));
         }
-        self.reader.as_mut()?.read(self.origin, &self.log)
+        self.reader.as_mut()?.read(self.origin, &self.log, self.limit.1)
     }
 
     pub fn is_readable(&self) -> bool {
         let unread = |reader: &Cursor| {
-            reader.index < self.log.next() || self.latest.as_ref().is_some_and(|it| it.unread)
+            reader.index < self.log.next().min(self.limit.1)
+                || self.latest.as_ref().is_some_and(|it| it.unread)
         };
         self.reader.as_ref().is_some_and(unread)
     }
@@ -287,7 +338,7 @@ impl Stream {
         let feed = &self.feeds[seat];
         match lane {
             Lane::Control => feed.owes_digest || self.sources.has_wish(seat),
-            Lane::Bulk => feed.due(&self.log).is_some(),
+            Lane::Bulk => feed.owes_header.is_some() || self.due(seat).is_some(),
             Lane::Unreliable => self.latest.as_ref().is_some_and(|latest| {
                 let in_reach = |limit| latest.hops < limit;
                 feed.latest_sent < self.latest_seq
@@ -326,7 +377,11 @@ impl Stream {
                 (LatestHeader { origin: self.origin, seq }, hops.saturating_add(1));
             return Some((RelayMessage::Latest { hops, header, signature }, payload.clone()));
         }
-        let due = self.feeds[seat].due(&self.log)?;
+        if let Some(header) = self.feeds[seat].owes_header.take().and_then(|at| self.log.before(at))
+        {
+            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
+        }
+        let due = self.due(seat)?;
         self.feeds[seat].on_sent(due);
         Some(match due {
             Due::Bundle(index) => {

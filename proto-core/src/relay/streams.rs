@@ -182,7 +182,7 @@ impl Streams {
     }
 
     pub fn add_neighbour(&mut self, remote: Remote) {
-        self.neighbours.push(Neighbour::new(remote));
+        self.neighbours.push(Neighbour::new(remote, self.table.len()));
         self.table.values_mut().for_each(|stream| stream.add_seat(remote.peer()));
         self.stirred = true;
     }

@@ -42,6 +42,12 @@ fn signed(texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
     signed_in(spec().id(), texts)
 }
 
+fn digest(next: u64, wish: Wish) -> RelayMessage {
+    let digest =
+        Digest { origin: origin(), next, since: 0, chain: [0; 16], released: 0, latest: 0, wish };
+    RelayMessage::Digests { digests: vec![digest], complete: true }
+}
+
 struct Rig {
     now: Instant,
     relay: Relay,
@@ -51,7 +57,8 @@ impl Rig {
     /// A member with three neighbours, which has been told to start after `starts`.
     fn started_after(starts: Vec<Position>) -> Self {
         let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
-        let relay = Relay::new(now, &Config::default(), (spec().id(), spec().rules), (&me, EPOCH));
+        let relay =
+            Relay::new(now, &Config::default(), (spec().id(), spec().rules, None), (&me, EPOCH));
         let mut rig = Self { now, relay };
         for seat in 0..3 {
             rig.relay.attach(now, Remote::numbered(seat));
@@ -70,7 +77,7 @@ impl Rig {
     }
 
     fn hear(&mut self, seat: u32, message: RelayMessage) -> Result<(), Violation> {
-        self.relay.handle(self.now, LinkId(seat), message, Bytes::new()).map(drop)
+        self.relay.handle(self.now, LinkId(seat), (message, Bytes::new()), &|_| u64::MAX).map(drop)
     }
 
     fn bundle(
@@ -79,20 +86,11 @@ impl Rig {
         (header, body): &(SignedHeader, Bytes),
     ) -> Result<(), Violation> {
         let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
-        self.relay.handle(self.now, LinkId(seat), message, body.clone()).map(drop)
+        self.relay.handle(self.now, LinkId(seat), (message, body.clone()), &|_| u64::MAX).map(drop)
     }
 
     fn claim(&mut self, seat: u32, next: u64) {
-        let digest = Digest {
-            origin: origin(),
-            next,
-            since: 0,
-            chain: [0; 16],
-            released: 0,
-            latest: 0,
-            wish: Wish::Same,
-        };
-        self.hear(seat, RelayMessage::Digests { digests: vec![digest], complete: true }).unwrap();
+        self.hear(seat, digest(next, Wish::Same)).unwrap();
     }
 
     fn sent(&mut self, seat: u32, lane: Lane) -> Vec<RelayMessage> {
@@ -111,7 +109,7 @@ impl Rig {
         let end = self.now + Duration::from_secs(secs);
         while let Some(at) = self.relay.deadline().filter(|&at| at <= end) {
             self.now = at;
-            self.relay.handle_timeout(at);
+            self.relay.handle_timeout(at, &|_| u64::MAX);
         }
         self.now = end;
     }
@@ -138,7 +136,7 @@ fn a_bundle_that_its_origin_did_not_sign_is_neither_delivered_nor_relayed() {
     forgeries.extend(signed_in(ChannelSpec::new("test", "another").id(), &["a"]));
     let mut rig = Rig::new();
     for forgery in &forgeries {
-        assert_eq!(rig.bundle(0, forgery), Err(Violation));
+        assert_eq!(rig.bundle(0, forgery), Err(Violation::Forgery));
     }
     assert_eq!(
         (rig.read(), rig.sent(1, Lane::Bulk), rig.relay.stats().origins),
@@ -154,7 +152,10 @@ fn a_second_history_is_not_grafted_onto_the_first() {
     let (one, other) = (signed(&["a", "b"]), signed(&["x", "y"]));
     let mut rig = Rig::new();
     [&one[0], &other[1], &other[0]].into_iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
-    assert_eq!((rig.read(), rig.relay.stats().forks), (vec![(1, 0)], 2));
+    let is_proof =
+        |it: Box<Evidence>| it.is_signed(spec().id()) && it.shows_guilt(spec().id(), None);
+    assert!(rig.relay.take_evidence().map(is_proof).eq([true; 2]));
+    assert_eq!(rig.read(), [(1, 0)]);
 }
 
 #[test]
@@ -210,7 +211,7 @@ fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_
     let mut rig = Rig::new();
     let mut unsigned = bundles[3].0.clone();
     unsigned.header.index = 1000;
-    assert_eq!(rig.hear(0, RelayMessage::Skip { header: unsigned }), Err(Violation));
+    assert_eq!(rig.hear(0, RelayMessage::Skip { header: unsigned }), Err(Violation::Forgery));
     for (seat, header) in [(0, &bundles[3].0), (1, &bundles[1].0)] {
         rig.hear(seat, RelayMessage::Skip { header: header.clone() }).unwrap();
     }
@@ -220,4 +221,28 @@ fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_
     assert!(rig.was_asked(1));
     bundles[2..].iter().for_each(|bundle| rig.bundle(1, bundle).unwrap());
     assert_eq!(rig.read(), [(1, 2), (3, 0), (4, 0)]);
+}
+
+#[test]
+fn a_chain_that_was_shown_early_is_compared_when_the_bundle_comes() {
+    let (bundles, mut rig) = (signed(&["a", "b"]), Rig::new());
+    rig.bundle(0, &bundles[0]).unwrap();
+    rig.claim(1, 2);
+    rig.bundle(0, &bundles[1]).unwrap();
+    assert_eq!(rig.sent(1, Lane::Bulk), [RelayMessage::Header { header: bundles[1].0.clone() }]);
+}
+
+#[test]
+fn a_neighbour_that_sends_far_beyond_its_credit_floods_and_one_within_it_does_not() {
+    let large = alloc::string::String::leak("x".repeat(60_000));
+    let bundles = signed(&[&*large; 80]);
+    for is_reading in [true, false] {
+        let mut rig = Rig::new();
+        let caught = bundles.iter().position(|bundle| {
+            is_reading.then(|| rig.read());
+            (1..3).for_each(|seat| rig.hear(seat, digest(0, Wish::Stop)).unwrap());
+            rig.bundle(0, bundle) == Err(Violation::Flood)
+        });
+        assert_eq!(caught, (!is_reading).then_some(70));
+    }
 }

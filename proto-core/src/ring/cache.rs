@@ -199,7 +199,6 @@ impl<T> Cache<T> {
 
 #[cfg(test)]
 mod tests {
-    extern crate std;
 
     use rand::SeedableRng;
 
@@ -297,5 +296,30 @@ mod tests {
             .for_each(|it| _ = cache.insert(own.shifted(it * HALF / 10.0), (), |_| 0, rng));
         let [gap] = cache.gaps(own)[..] else { panic!("not one gap") };
         assert!((own.until(gap).approx() / HALF - 0.5).abs() < 1e-9);
+    }
+
+    proptest::proptest! {
+        #![proptest_config(crate::seeded())]
+
+        /// Each id is at some power of two from our own, so that every level is tried.
+        #[test]
+        fn the_cache_stays_small_sorted_and_keeps_the_nearest_in_any_order_of_hearing(
+            offsets in proptest::collection::vec((-1.0..1.0, 0..24), 0..300),
+            target: [u8; 32],
+        ) {
+            let (own, rng, mut cache) = (Id([0x80; 32]), &mut Rng::seed_from_u64(5), Cache::new());
+            cache.set_own([own].into(), rng);
+            let ids = offsets.into_iter().map(|(share, halvings): (f64, i32)| own.shifted(share * HALF / 2f64.powi(halvings)));
+            let mut ids: Vec<_> = ids.filter(|&id| id != own).collect();
+            ids.iter().for_each(|&id| _ = cache.insert(id, (), |_| 0, rng));
+
+            ids.sort_by_key(|&id| own.until(id));
+            let mut nearest = ids.iter().take(DIRECT).chain(ids.iter().rev().take(DIRECT));
+            proptest::prop_assert!(nearest.all(|&id| cache.get(id).is_some()));
+            let on_level = |n| cache.iter().filter(|&(id, _)| level(own.distance(id).approx()) == n).count();
+            proptest::prop_assert!((0..16).all(|n| on_level(n) <= K + 2 * DIRECT));
+            let distances: Vec<_> = cache.nearest(Id(target)).map(|(id, _)| id.distance(Id(target))).collect();
+            proptest::prop_assert!(distances.is_sorted() && distances.len() == cache.count());
+        }
     }
 }

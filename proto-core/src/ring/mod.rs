@@ -13,6 +13,7 @@ mod exchange;
 mod guests;
 mod holdings;
 mod id;
+mod matchmaking;
 mod merkle;
 mod name;
 mod pointers;
@@ -36,6 +37,7 @@ use self::{
     asking::Asking,
     exchange::MAX_SOLICITED,
     holdings::Holdings,
+    matchmaking::Matchmaking,
     queries::Kind,
     router::{Errand, Outcome, Router},
     routing::Step,
@@ -67,6 +69,7 @@ pub struct Ring {
     life: Duration,
     router: Router,
     holdings: Holdings,
+    matchmaking: Matchmaking,
     names: BTreeMap<Id, Name>,
     stores: Stores,
     split: Split,
@@ -79,6 +82,7 @@ impl Ring {
             life: config.name_life,
             router: Router::new(now, config, identity, rng),
             holdings: Holdings::new(config),
+            matchmaking: Matchmaking::default(),
             names: BTreeMap::new(),
             stores: Stores { pointers: Store::new(), guests: Store::new() },
             split: Split::new(),
@@ -136,6 +140,7 @@ impl Ring {
     /// Notes a way in. A node that already has a place checks that it leads to the same ring.
     pub fn add_portal(&mut self, now: Instant, addr: SocketAddr) {
         if self.router.add_portal(addr) {
+            self.matchmaking.begin(now);
             let again = self
                 .holdings
                 .ids()
@@ -497,6 +502,7 @@ impl Ring {
         earliest([
             self.router.deadline(),
             self.holdings.deadline(),
+            self.matchmaking.deadline(),
             self.stores.pointers.deadline(),
             self.stores.guests.deadline(),
             self.split.deadline(),
@@ -514,6 +520,7 @@ impl Ring {
             let response = self.on_outcome(now, link, outcome);
             self.on_response(now, response);
         }
+        self.holdings.needs.extend(self.matchmaking.take_due(now, &mut self.router));
         self.holdings.handle_timeout(now, &mut self.router);
         self.split.handle_timeout(now, &mut self.router);
         self.asking

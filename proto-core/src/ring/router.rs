@@ -97,7 +97,7 @@ pub struct Router {
     unheard_since: Option<Instant>,
     /// Portals whose entries have just gone.
     pub parted: Vec<SocketAddr>,
-    portals: Vec<SocketAddr>,
+    pub portals: Vec<SocketAddr>,
     /// Nodes that were dropped, in case it was the network that failed.
     lost: VecDeque<SocketAddr>,
     awaited: BTreeMap<u32, (Errand, Option<PeerId>)>,

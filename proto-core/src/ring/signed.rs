@@ -37,7 +37,7 @@ pub fn digest(label: &str, value: &impl Wire) -> Hash {
 }
 
 pub fn verify(signer: PeerId, hash: &Hash, signature: &Signature) -> bool {
-    signer.verifier().is_some_and(|verifier| verifier.verify(hash, signature))
+    signer.has_signed(hash, signature)
 }
 
 fn check_life(issued: u64, expires: u64, wall: u64) -> Result<(), Flaw> {

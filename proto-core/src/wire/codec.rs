@@ -327,7 +327,7 @@ macro_rules! wire_enum {
     };
 }
 
-pub(super) use {wire_enum, wire_struct};
+pub(crate) use {wire_enum, wire_struct};
 
 #[cfg(test)]
 mod tests {

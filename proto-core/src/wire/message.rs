@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes};
 
 use super::{
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
+    guard::GuardMessage,
     nat::{NatMessage, Profile},
     overlay::OverlayMessage,
     relay::RelayMessage,
@@ -30,6 +31,7 @@ wire_enum! {
         2 => Relay { message: RelayMessage },
         3 => Roster { message: RosterMessage },
         4 => Direct { message: DirectMessage },
+        5 => Guard { message: GuardMessage },
     }
 }
 

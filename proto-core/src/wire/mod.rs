@@ -5,6 +5,7 @@
 pub mod bundle;
 pub mod codec;
 pub mod frame;
+pub mod guard;
 pub mod message;
 pub mod nat;
 pub mod overlay;
@@ -13,6 +14,7 @@ pub mod relay;
 pub mod ring;
 pub mod roster;
 pub mod stun;
+pub mod text;
 
 /// The version of everything in this module.
 pub const VERSION: u8 = 1;

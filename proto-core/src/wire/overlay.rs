@@ -20,6 +20,8 @@ wire_enum! {
         /// and is `distance` portals away.
         1 => Seeking { lowest: PeerId, distance: u8 },
         2 => Member { has_room: bool, root: Rank },
+        /// It is a member, and will not have the asker.
+        3 => Barred,
     }
 }
 

@@ -69,5 +69,7 @@ wire_enum! {
         /// Asks a member that is no neighbour what it has had lately.
         7 => Compare,
         8 => Shown { digests: Vec<Digest> },
+        /// The sender's header at a place where the two seem to hold different histories.
+        9 => Header { header: SignedHeader },
     }
 }

@@ -143,3 +143,17 @@ fn a_full_cone_starts_as_a_guest_and_routes_once_it_knows_what_it_is() {
     );
     assert_eq!(cloud.holder(portal, &friendly("cone")), Ok(cloud.id(host)));
 }
+
+#[test]
+fn guests_are_found_again_soon_after_their_only_portal_restarts() {
+    for is_clean in [true, false] {
+        let (mut cloud, guests) = with_guests(1, 4);
+        let portal = cloud.nodes[0];
+        cloud.run_for(secs(50));
+        is_clean.then(|| cloud.close(portal));
+        cloud.run_for(secs(1));
+        cloud.restart(portal);
+        cloud.run_for(secs(if is_clean { 6 } else { 14 }));
+        assert_eq!(cloud.resolve_each(&guests, Name::peer).0, 1.0);
+    }
+}

@@ -2,6 +2,8 @@
 
 mod broadcast;
 mod channels;
+mod charters;
+mod cheats;
 mod connection_rules;
 mod delivery;
 mod guests;

@@ -303,3 +303,66 @@ fn ranking_at_least_halves_the_relayed_links() {
     });
     assert!(blind > 20 && 2 * ranked <= blind, "{ranked} of {blind}");
 }
+
+#[test]
+fn a_relayed_link_outlasts_a_crash_and_restart_of_its_only_relay() {
+    let mut net = Net::seeded(14).with_portals(1);
+    let ([first, _], portal) = ([Symmetric; 2].map(|kind| net.join_as(kind)), net.portals[0]);
+    net.run_for(secs(5));
+    let disturbed = net.disturbed_during(|net| {
+        net.crash(portal);
+        net.run_for(secs(1));
+        net.restart(portal);
+        net.chatter(first, secs(20));
+    });
+    assert_eq!(disturbed, []);
+    net.assert_all_delivered();
+}
+
+#[test]
+fn a_member_that_reaches_its_portals_by_ipv6_can_be_called_by_one_that_has_only_ipv4() {
+    let mut net = Net::seeded(15).with_portals(2);
+    let by_v6: Vec<_> =
+        net.portals.clone().into_iter().map(|it| (net.add_ipv6(it), 4100).into()).collect();
+    let router = router(&mut net, PortRestricted);
+    let both = net.add_behind(router);
+    net.add_ipv6(both);
+    let spec = lobby().portals(by_v6).portals(net.portals.iter().map(|&it| net.addr(it)));
+    net.join(both, spec).unwrap();
+    net.run_for(secs(10));
+    let relays = &net.node(both).nat().relays;
+    assert!(relays.len() == 2 && relays[0].is_ipv4(), "{relays:?}");
+    let newcomer = net.join_as(PortRestricted);
+    assert_eq!(net.node(newcomer).neighbours(net.channel), [net.id(both)]);
+}
+
+#[test]
+fn stun_servers_that_are_dead_or_have_one_address_take_no_portals_place() {
+    let mut net = Net::seeded(16).with_portals(2);
+    let plain = [(); 2].map(|()| net.add_host()).map(|host| net.addr(host));
+    let dead = ["203.0.113.1:3478", "203.0.113.2:3478"].map(|it| it.parse().unwrap());
+    for servers in [plain, dead] {
+        let router = router(&mut net, Restricted);
+        let host = net.add_behind(router);
+        servers
+            .into_iter()
+            .for_each(|addr| net.call(host, |node, now| node.add_stun_server(now, addr)));
+        net.enter(host, &net.portals.clone());
+        net.wait("an answer", |net| net.node(host).nat().is_settled);
+        assert_eq!(net.kind(host), Restricted);
+    }
+}
+
+#[test]
+fn a_member_that_names_two_portals_makes_one_ring_of_them() {
+    let mut net = Net::seeded(17);
+    net.portals = [(); 2].map(|()| net.add_host()).into();
+    let first = net.join_as(Symmetric);
+    net.run_for(secs(5));
+    for portal in net.portals.clone() {
+        net.portals = vec![portal];
+        let newcomer = net.join_as(PortRestricted);
+        net.run_for(secs(3));
+        assert!(net.neighbours(newcomer).contains(&first));
+    }
+}

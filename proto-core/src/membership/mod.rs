@@ -1,7 +1,9 @@
-//! A node's part in one channel: its overlay, relay, roster and direct messages, and what passes
-//! between them.
+//! A node's part in one channel: its overlay, relay, guard, roster and direct messages, and what
+//! passes between them.
 
-use alloc::{string::String, vec::Vec};
+mod guarding;
+
+use alloc::{collections::BTreeSet, string::String, vec::Vec};
 
 use core::time::Duration;
 
@@ -9,18 +11,22 @@ use bytes::Bytes;
 use rand::RngExt;
 use tracing::{debug, debug_span};
 
+pub use self::guarding::Order;
 use crate::{
-    ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId,
-    PublishError, Rng, Status,
+    ChannelId, ChannelSpec, ChannelStats, Config, Direct, Epoch, Event, Exclusion, Gap, Identity,
+    Instant, JoinError, Message, PeerId, PublishError, Rng, Status, Violation,
     direct::Directs,
-    link::{Lane, Links, Obstacle, Remote, Violation},
+    guard::{Guard, Veil},
+    link::{Lane, Links, Obstacle, Remote},
     overlay::{Action, Overlay, Target, Visit},
     relay::Relay,
     roster::Roster,
     time::earliest,
     wire::{
         bundle::Origin,
+        guard::Wanted,
         message::{Envelope, Part},
+        overlay::OverlayMessage,
         packet::LinkId,
         relay::RelayMessage,
     },
@@ -34,6 +40,15 @@ pub struct Membership {
     pub parent: Option<(ChannelId, String)>,
     pub overlay: Overlay,
     pub relay: Relay,
+    pub guard: Guard,
+    me: Origin,
+    /// For a private channel.
+    pub veil: Option<Veil>,
+    exclusion: Option<Exclusion>,
+    wants_company: bool,
+    pub muted: BTreeSet<PeerId>,
+    #[cfg(feature = "internals")]
+    pub intercepted: Option<Vec<crate::internals::Letter>>,
     pub roster: Roster,
     directs: Directs,
     told: Told,
@@ -60,21 +75,31 @@ struct Told {
 }
 
 impl Membership {
+    /// `clock` is now, and the time of day in ms.
     pub fn new(
-        now: Instant,
+        clock @ (now, _): (Instant, u64),
         config: &Config,
         identity: &Identity,
-        spec: &ChannelSpec,
+        (spec, veil): (&ChannelSpec, Option<Veil>),
         mut rng: Rng,
-    ) -> Self {
+    ) -> Result<Self, JoinError> {
         let (id, me) = (spec.id(), Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) });
-        let overlay = Overlay::new(now, me.peer, config, spec, rng);
-        Self {
+        let guard = Guard::new(clock, spec, me, identity)?;
+        let overlay = Overlay::new(now, me.peer, config, spec, veil.is_some(), rng);
+        let mut member = Self {
             id,
+            guard,
+            me,
+            veil,
+            exclusion: None,
+            wants_company: false,
+            muted: BTreeSet::new(),
+            #[cfg(feature = "internals")]
+            intercepted: None,
             parent: spec.parent.map(|parent| (parent, spec.instance.clone())),
             status: overlay.status(false),
             overlay,
-            relay: Relay::new(now, config, (id, spec.rules), (identity, me.epoch)),
+            relay: Relay::new(now, config, (id, spec.rules, spec.rule), (identity, me.epoch)),
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
             told: Told::default(),
@@ -83,10 +108,49 @@ impl Membership {
             relayed: Vec::new(),
             bytes_sent: 0,
             bytes_received: 0,
-        }
+        };
+        member.apply_charter(now);
+        Ok(member)
+    }
+
+    /// What stands for the channel in the ring.
+    pub fn listing(&self) -> ChannelId {
+        self.veil.as_ref().map_or(self.id, Veil::listing)
+    }
+
+    /// Whether a message from `peer` under `tag` is for this member. An outsider can only echo ours.
+    pub fn is_named(&self, tag: ChannelId, peer: PeerId, part: &Part) -> bool {
+        let Some(veil) = &self.veil else { return tag == self.id };
+        let may_be_echo =
+            matches!(part, Part::Overlay { message } if Overlay::is_outsiders(message));
+        veil.is_tag(tag, peer, self.me.peer)
+            || (may_be_echo && veil.is_tag(tag, self.me.peer, peer))
+    }
+
+    pub fn floor(&self) -> Option<u64> {
+        let limit = if self.exclusion.is_some() { 0 } else { self.guard.limit(self.me) };
+        (limit < u64::MAX).then(|| limit.saturating_sub(self.relay.published()))
+    }
+
+    fn check_voice(&self, has_floor: bool) -> Result<(), PublishError> {
+        self.exclusion
+            .map(PublishError::Excluded)
+            .or((!has_floor).then_some(PublishError::NoFloor))
+            .map_or(Ok(()), Err)
+    }
+
+    /// Whether `publish` would not be refused for lack of room.
+    pub fn is_writable(&self) -> bool {
+        self.relay.is_writable() || self.floor() == Some(0)
+    }
+
+    pub fn publish_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
+        self.check_voice(self.floor().is_none())?;
+        self.relay.publish_latest(payload)
     }
 
     pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
+        self.check_voice(self.floor() != Some(0))?;
         let result = self.relay.publish(payload);
         self.told.full.0 |= matches!(result, Err(PublishError::Full(_)));
         result
@@ -119,7 +183,24 @@ impl Membership {
         (part, body, size): (Part, Bytes, usize),
     ) -> Result<(), Violation> {
         self.bytes_received += size as u64;
+        if matches!(
+            part,
+            Part::Overlay {
+                message: OverlayMessage::Hello { .. }
+                    | OverlayMessage::Members { .. }
+                    | OverlayMessage::Neighbours { .. }
+            } | Part::Relay { message: RelayMessage::Compare | RelayMessage::AskStarts }
+        ) {
+            self.guard.on_request(now, from.link)?;
+        }
+        let is_heard = matches!(&part, Part::Overlay { message } if Overlay::is_outsiders(message))
+            || !self.guard.is_barred(now, from.link, from.peer());
         match part {
+            Part::Guard { message } => {
+                self.guard.handle(now, from, message)?;
+                self.enforce(now, links);
+            }
+            _ if !is_heard || self.exclusion.is_some() => self.turn_away(now, links, from, &part),
             Part::Overlay { message } => {
                 let _span = debug_span!("channel", id = ?self.id).entered();
                 self.overlay.handle(now, from, message);
@@ -131,10 +212,15 @@ impl Membership {
             }
             Part::Relay { message } => {
                 let was_started = self.relay.is_started();
-                if let Some(hops) = self.relay.handle(now, from.link, message, body)? {
+                if let Some(hops) = self
+                    .relay
+                    .handle(now, from.link, (message, body), &|it| self.guard.limit(it))?
+                {
                     self.overlay.diameter.observe(now, hops);
                 }
-                if !was_started {
+                if self.relay.has_evidence() {
+                    self.enforce(now, links);
+                } else if !was_started {
                     self.carry_out(now, links);
                 }
             }
@@ -158,9 +244,37 @@ impl Membership {
         part: Part,
         body: Bytes,
     ) {
-        let message = Envelope::Channel { channel: self.id, part }.seal(body);
-        self.bytes_sent += message.size() as u64;
-        links.send(now, link, lane, message);
+        #[cfg(feature = "internals")]
+        if let Some(letters) =
+            self.intercepted.as_mut().filter(|_| matches!(part, Part::Relay { .. }))
+        {
+            return letters.push(crate::internals::Letter { link, lane, part, body });
+        }
+        self.post(now, links, (link, lane), part, body);
+    }
+
+    pub fn post(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        (link, lane): (LinkId, Lane),
+        part: Part,
+        body: Bytes,
+    ) {
+        let veiled = self
+            .veil
+            .as_ref()
+            .map(|veil| links.peer(link).map(|peer| veil.tag(self.me.peer, peer)));
+        let Some(channel) = veiled.unwrap_or(Some(self.id)) else { return };
+        let pass = self
+            .guard
+            .pass_for(link)
+            .map(|message| (Lane::Control, Part::Guard { message }, Bytes::new()));
+        for (lane, part, body) in pass.into_iter().chain([(lane, part, body)]) {
+            let message = Envelope::Channel { channel, part }.seal(body);
+            self.bytes_sent += message.size() as u64;
+            links.send(now, link, lane, message);
+        }
     }
 
     fn tell(&mut self, now: Instant, links: &mut Links, link: LinkId, part: Part) {
@@ -171,6 +285,7 @@ impl Membership {
     pub fn carry_out(&mut self, now: Instant, links: &mut Links) {
         while let Some(action) = self.overlay.poll_action() {
             match action {
+                _ if self.exclusion.is_some() => {}
                 Action::Send(target, message) => {
                     let link = match target {
                         Target::Link(link) => Some(link),
@@ -196,15 +311,18 @@ impl Membership {
                     links.hold(remote.link, true);
                     self.relay.attach(now, remote);
                     self.roster.attach(remote.link);
+                    self.guard.attach(remote);
                     self.directs.attach(remote.link);
                 }
                 Action::Detach(link) => {
                     links.hold(link, false);
                     self.relay.detach(now, link);
                     self.roster.detach(link);
+                    self.guard.detach(link);
                     self.directs.detach(link);
                 }
                 Action::VisitRing(visit) => self.ring_errands.push(visit),
+                Action::Hail => self.wants_company = true,
                 Action::Found => self.relay.set_founder(),
                 Action::Compare(stranger) => {
                     if let Some(message) = self.relay.compare_with(now, stranger) {
@@ -224,16 +342,21 @@ impl Membership {
             );
             self.relayed.sort_unstable();
         }
-        let status = self.overlay.status(self.relay.is_started());
+        let status =
+            self.exclusion.map_or(self.overlay.status(self.relay.is_started()), Status::Excluded);
         if core::mem::replace(&mut self.status, status) != status {
             debug!(channel = ?self.id, %status);
         }
     }
 
-    /// Says goodbye to every neighbour.
     pub fn leave(mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.roster.withdraw(now, identity);
+        self.say_goodbye(now, links);
+    }
+
+    fn say_goodbye(&mut self, now: Instant, links: &mut Links) {
         for link in self.overlay.neighbours().map(|remote| remote.link).collect::<Vec<_>>() {
+            self.flush_notices(now, links, link);
             if let Some(message) = self.roster.poll_own(now, link) {
                 self.tell(now, links, link, Part::Roster { message });
             }
@@ -270,6 +393,11 @@ impl Membership {
         (seat, link): (usize, LinkId),
         lane: Lane,
     ) -> Option<(Part, Bytes)> {
+        // Notices go first, so that a newcomer knows who is out before it starts.
+        if self.guard.due(link) == Some(lane) {
+            let message = links.has_room(link, lane).then(|| self.guard.poll_message(link))??;
+            return Some((Part::Guard { message }, Bytes::new()));
+        }
         let has_direct = lane == Lane::Bulk && self.directs.has_message(link);
         let has_note = lane == Lane::Control && self.roster.has_message(link);
         if !(has_direct || has_note || self.relay.has_message(seat, lane))
@@ -314,11 +442,29 @@ impl Membership {
 
     pub fn has_event(&self) -> bool {
         let has_side = self.directs.is_readable() || self.roster.changed.contains(&true);
-        self.relay.has_event() || has_side || self.state_event().is_some()
+        self.relay.has_event() || self.guard.has_event() || has_side || self.state_event().is_some()
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
-        let event = self.relay.poll_batch().or_else(|| self.state_event());
+        loop {
+            let event = self.next_event(now)?;
+            match event {
+                Event::Message(Message { origin: peer, .. })
+                | Event::Latest(Message { origin: peer, .. })
+                | Event::Gap(Gap { origin: peer, .. })
+                | Event::Direct(Direct { from: peer, .. })
+                    if self.muted.contains(&peer) => {}
+                event => return Some(event),
+            }
+        }
+    }
+
+    fn next_event(&mut self, now: Instant) -> Option<Event> {
+        let event = self
+            .relay
+            .poll_batch()
+            .or_else(|| self.guard.poll_event())
+            .or_else(|| self.state_event());
         match &event {
             Some(Event::Status(status)) => self.told.status = Some(*status),
             Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
@@ -357,16 +503,26 @@ impl Membership {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.overlay.deadline(), self.relay.deadline(), self.roster.deadline()])
+        let parts = [self.overlay.deadline(), self.guard.deadline(), self.roster.deadline()];
+        earliest(
+            parts.into_iter().filter(|_| self.exclusion.is_none()).chain([self.relay.deadline()]),
+        )
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
+        let better_source = self.relay.handle_timeout(now, &|it| self.guard.limit(it));
+        if self.guard.deadline().is_some_and(|at| at <= now) && self.exclusion.is_none() {
+            self.guard.handle_timeout(now);
+            self.enforce(now, links);
+        }
+        if self.exclusion.is_some() {
+            return;
+        }
         if self.roster.deadline().is_some_and(|at| at <= now) {
             self.roster.handle_timeout(now, identity);
             self.relay.set_stirred(true);
         }
-        let (better_source, is_stranded) =
-            (self.relay.handle_timeout(now), self.relay.is_stranded());
+        let is_stranded = self.relay.is_stranded();
         better_source.into_iter().for_each(|stranger| self.overlay.bridge(now, stranger));
         if is_stranded {
             self.overlay.leave();
@@ -382,6 +538,13 @@ impl Membership {
                 |link| Some(links.remote(link)?.rtt),
             );
             self.carry_out(now, links);
+        }
+        if let Some(contact) =
+            core::mem::take(&mut self.wants_company).then(|| links.contact()).flatten()
+        {
+            // One that is held back for being too frequent is followed by another.
+            _ = self.guard.hail(now, identity, Wanted::Company { contact });
+            self.relay.set_stirred(true);
         }
     }
 }

@@ -1,0 +1,206 @@
+//! An owner's signed rules for a channel.
+
+use alloc::{collections::BTreeSet, sync::Arc, vec::Vec};
+use core::{fmt, str::FromStr};
+
+use crate::{
+    ChannelId, GuardError, Identity, PeerId, RangeError, TextError,
+    channel::{Rules, check_degree},
+    wire::{
+        codec::wire_struct,
+        guard::{Articles, Cut, MAX_NAMED, Signed},
+        text,
+    },
+};
+
+/// What a charter says, to read or to change. By default anyone may join and publish.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Terms {
+    /// How many neighbours each member keeps: 3 to 32.
+    pub degree: usize,
+    /// See [`ChannelSpec::redundancy_lists`](crate::ChannelSpec::redundancy_lists).
+    pub redundancy_lists: bool,
+    /// See [`ChannelSpec::latest_hop_limit`](crate::ChannelSpec::latest_hop_limit).
+    pub latest_hop_limit: Option<u8>,
+    /// Whether a member must be named here, or have a ticket from the owner or a moderator.
+    pub is_invited_only: bool,
+    /// Whether members that are not named here are spectators, which publish only when given the floor.
+    pub has_spectators: bool,
+    /// Those that may always come in and publish, as the owner may.
+    pub participants: BTreeSet<PeerId>,
+    /// Participants that may also invite, and give and take the floor.
+    pub moderators: BTreeSet<PeerId>,
+    /// Keys and [tickets](crate::Invitation::ticket) that are kept out. The three sets hold 400 in all.
+    pub bans: BTreeSet<PeerId>,
+    /// How many named members, or holders of the owner's tickets, must raise alerts against a peer for all
+    /// to evict it. With 0, alerts are only reported.
+    pub quorum: u8,
+    /// Whether the channel is shut down.
+    pub is_closed: bool,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        let (participants, moderators, bans) = Default::default();
+        Self {
+            degree: 6,
+            redundancy_lists: true,
+            latest_hop_limit: None,
+            is_invited_only: false,
+            has_spectators: false,
+            participants,
+            moderators,
+            bans,
+            quorum: 0,
+            is_closed: false,
+        }
+    }
+}
+
+wire_struct! {
+    Deed {
+        /// The id that the channel would have without a rule.
+        channel: ChannelId,
+        articles: Signed<Articles>,
+    }
+}
+
+/// One version of a channel's [`Terms`], signed by its owner. Clones are cheap. As text, it begins with
+/// `charter1:`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Charter(pub(crate) Arc<Deed>);
+
+impl Articles {
+    fn check(&self) -> Result<(), RangeError> {
+        check_degree(self.degree.into())?;
+        RangeError::check("the hop limit", self.latest_hop_limit.unwrap_or(1), 1, 255)?;
+        let named = self.participants.len() + self.moderators.len() + self.bans.len();
+        RangeError::check("the number of peers in a charter", named, 0, MAX_NAMED as u64)
+    }
+
+    pub(crate) fn is_banned(&self, peer: PeerId) -> bool {
+        peer != self.owner && self.bans.contains(&peer)
+    }
+
+    pub(crate) fn is_moderator(&self, peer: PeerId) -> bool {
+        peer == self.owner || (self.moderators.contains(&peer) && !self.is_banned(peer))
+    }
+
+    pub(crate) fn names(&self, peer: PeerId) -> bool {
+        self.is_moderator(peer) || (self.participants.contains(&peer) && !self.is_banned(peer))
+    }
+
+    pub(crate) fn may_publish(&self, peer: PeerId) -> bool {
+        self.names(peer) || !(self.has_spectators || self.is_banned(peer))
+    }
+
+    pub(crate) fn rules(&self) -> Rules {
+        Rules { redundancy_lists: self.redundancy_lists, latest_hop_limit: self.latest_hop_limit }
+    }
+}
+
+impl Charter {
+    /// `cuts` is given the new articles.
+    pub(crate) fn sign(
+        channel: ChannelId,
+        (owner, version): (&Identity, u64),
+        terms: Terms,
+        cuts: impl FnOnce(&Articles) -> Vec<Cut>,
+    ) -> Result<Self, GuardError> {
+        let Terms {
+            degree,
+            redundancy_lists,
+            latest_hop_limit,
+            is_invited_only,
+            has_spectators,
+            participants,
+            moderators,
+            bans,
+            quorum,
+            is_closed,
+        } = terms;
+        check_degree(degree)?;
+        let mut articles = Articles {
+            owner: owner.peer_id(),
+            version,
+            degree: degree as u8,
+            redundancy_lists,
+            latest_hop_limit,
+            is_invited_only,
+            has_spectators,
+            quorum,
+            is_closed,
+            participants,
+            moderators,
+            bans,
+            cuts: Vec::new(),
+        };
+        articles.check()?;
+        articles.cuts = cuts(&articles);
+        Ok(Self(Arc::new(Deed { channel, articles: Signed::new(channel, articles, owner) })))
+    }
+
+    pub(crate) fn verified(channel: ChannelId, articles: Signed<Articles>) -> Option<Self> {
+        let is_sound = articles.check().is_ok() && articles.is_valid(channel);
+        is_sound.then(|| Self(Arc::new(Deed { channel, articles })))
+    }
+
+    pub(crate) fn articles(&self) -> &Signed<Articles> {
+        &self.0.articles
+    }
+
+    /// Who signed it.
+    pub fn owner(&self) -> PeerId {
+        self.articles().owner
+    }
+
+    /// From 1. Members keep the highest that they have seen.
+    pub fn version(&self) -> u64 {
+        self.articles().version
+    }
+
+    /// What it says.
+    pub fn terms(&self) -> Terms {
+        let Articles {
+            degree,
+            redundancy_lists,
+            latest_hop_limit,
+            is_invited_only,
+            has_spectators,
+            quorum,
+            is_closed,
+            participants,
+            moderators,
+            bans,
+            ..
+        } = self.articles().content.clone();
+        Terms {
+            degree: degree.into(),
+            redundancy_lists,
+            latest_hop_limit,
+            is_invited_only,
+            has_spectators,
+            participants,
+            moderators,
+            bans,
+            quorum,
+            is_closed,
+        }
+    }
+}
+
+impl fmt::Display for Charter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&text::encode("charter", &*self.0))
+    }
+}
+
+impl FromStr for Charter {
+    type Err = TextError;
+
+    fn from_str(text: &str) -> Result<Self, TextError> {
+        let Deed { channel, articles } = text::decode("charter", text)?;
+        Self::verified(channel, articles).ok_or(TextError::Damaged("charter"))
+    }
+}

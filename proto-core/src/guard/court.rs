@@ -1,0 +1,222 @@
+//! Judging notices, and what follows from those that hold.
+//!
+//! Only a proof, the charter, or a quorum that the charter sets puts a peer out. A notice that is
+//! not signed as it claims is the fault of the neighbour that passed it on. One that merely has no
+//! force is dropped, since that neighbour may hold another version of the charter.
+
+use alloc::{
+    collections::{BTreeMap, BTreeSet},
+    vec::Vec,
+};
+use core::time::Duration;
+
+use super::{
+    Change,
+    board::{Board, Topic},
+    verdicts::{Verdict, Verdicts},
+};
+use crate::{
+    Allowance, ChannelId, Charter, Epoch, Instant, PeerId, Rule, Violation,
+    wire::{
+        bundle::Origin,
+        guard::{Accusation, Grant, Hail, Notice, Wanted},
+        packet::LinkId,
+    },
+};
+
+pub const MAX_NOTE: usize = 200;
+/// The alerts and hails that are taken from one author. It allows itself half, since they bunch up.
+pub const OUTCRY: (u32, Duration) = (16, Duration::from_secs(5));
+const MAX_AUTHORS: usize = 4096;
+
+pub struct Court {
+    pub channel: ChannelId,
+    pub rule: Option<Rule>,
+    pub charter: Option<Charter>,
+    pub board: Board,
+    pub verdicts: Verdicts,
+    authors: BTreeMap<PeerId, Allowance>,
+    pub changes: Vec<Change>,
+}
+
+impl Court {
+    pub fn new(channel: ChannelId, rule: Option<Rule>, charter: Option<Charter>) -> Self {
+        let (board, authors, changes) = Default::default();
+        Self { channel, rule, charter, board, verdicts: Verdicts::new(), authors, changes }
+    }
+
+    pub fn grant(&self, origin: Origin) -> Option<&Grant> {
+        let Notice::Grant { grant } = self.board.get(Topic::Grant(origin))? else { return None };
+        Some(grant)
+    }
+
+    /// The newest request for the floor in any of `peer`'s epochs, with how much it had published.
+    pub fn floor_request(&self, peer: PeerId) -> Option<(Origin, u64)> {
+        let topic = |byte| Topic::Hail {
+            origin: Origin { peer, epoch: Epoch([byte; 8]) },
+            is_for_floor: byte > 0,
+        };
+        let requests =
+            self.board.between(topic(0), topic(0xff)).filter_map(|(number, notice)| match notice {
+                Notice::Hail { hail } => match hail.wanted {
+                    Wanted::Floor { published } => Some((number, hail.origin, published)),
+                    Wanted::Company { .. } => None,
+                },
+                _ => None,
+            });
+        requests.max().map(|(_, origin, published)| (origin, published))
+    }
+
+    pub fn grants_to(&self, peer: PeerId) -> Vec<Grant> {
+        let topic = |byte| Topic::Grant(Origin { peer, epoch: Epoch([byte; 8]) });
+        let grants = self.board.between(topic(0), topic(0xff));
+        grants
+            .filter_map(|(_, it)| {
+                if let Notice::Grant { grant } = it { Some(grant.content.clone()) } else { None }
+            })
+            .collect()
+    }
+
+    /// The number of the last message of `origin` that may be taken.
+    pub fn limit(&self, origin: Origin) -> u64 {
+        let by_verdict = self.verdicts.get(origin.peer).map_or(u64::MAX, |it| it.limit(origin));
+        let Some(articles) =
+            self.charter.as_ref().map(Charter::articles).filter(|it| !it.may_publish(origin.peer))
+        else {
+            return by_verdict;
+        };
+        let cut = articles.cuts.iter().find(|cut| cut.origin == origin).map(|cut| cut.through);
+        let grant = self
+            .grant(origin)
+            .filter(|it| articles.is_moderator(it.moderator) && !articles.is_banned(origin.peer));
+        by_verdict.min(cut.max(grant.map(|it| it.through)).unwrap_or(0))
+    }
+
+    /// Whether it could change anything, which costs no signature to tell.
+    pub fn is_news(&self, notice: &Notice) -> bool {
+        let is_out = |peer| {
+            self.verdicts.get(peer).is_some()
+                || self.charter.as_ref().is_some_and(|it| it.articles().is_banned(peer))
+        };
+        let articles = self.charter.as_ref().map(Charter::articles);
+        match (notice, self.board.get(Topic::of(notice))) {
+            (Notice::Proof { evidence }, _) => self.verdicts.weigh(evidence).is_some(),
+            (Notice::Alert { accusation }, old) => old.is_none() && !is_out(accusation.witness),
+            (Notice::Grant { grant }, old) => {
+                let is_older = matches!(old, Some(Notice::Grant { grant: old }) if (grant.serial, grant.signature) <= (old.serial, old.signature));
+                !is_older && articles.is_some_and(|it| it.is_moderator(grant.moderator))
+            }
+            (Notice::Hail { hail }, old) => {
+                let (Hail { origin, serial, wanted }, articles) =
+                    (&hail.content, articles.filter(|it| it.has_spectators));
+                let is_older =
+                    matches!(old, Some(Notice::Hail { hail: old }) if *serial <= old.serial);
+                let is_its = articles.is_some_and(|it| {
+                    it.names(origin.peer) == matches!(wanted, Wanted::Company { .. })
+                });
+                !is_older && is_its && !is_out(origin.peer)
+            }
+        }
+    }
+
+    pub fn check(&self, notice: &Notice) -> Result<(), Violation> {
+        let is_signed = match notice {
+            Notice::Proof { evidence: it } => {
+                let holds =
+                    it.is_signed(self.channel) && it.shows_guilt(self.channel, self.rule.as_ref());
+                return holds.then_some(()).ok_or(Violation::FalseProof);
+            }
+            Notice::Alert { accusation: it } if it.note.len() > MAX_NOTE => {
+                return Err(Violation::Malformed);
+            }
+            Notice::Alert { accusation: it } => {
+                let pass = it.pass.as_ref();
+                it.is_valid(self.channel)
+                    && pass.is_none_or(|pass| {
+                        self.charter
+                            .as_ref()
+                            .is_some_and(|charter| pass.is_genuine(charter, it.witness))
+                    })
+            }
+            Notice::Grant { grant } => grant.is_valid(self.channel),
+            Notice::Hail { hail } => hail.is_valid(self.channel),
+        };
+        is_signed.then_some(()).ok_or(Violation::Forgery)
+    }
+
+    fn may_cry(&mut self, now: Instant, author: PeerId) -> bool {
+        if self.authors.len() >= MAX_AUTHORS {
+            self.authors.retain(|_, allowance| !allowance.is_unused(now));
+        }
+        self.authors.len() < MAX_AUTHORS
+            && self.authors.entry(author).or_default().take(now, OUTCRY)
+    }
+
+    /// Takes a notice that is news and has been checked.
+    pub fn admit(&mut self, now: Instant, notice: Notice, from: Option<LinkId>) {
+        let lasts = match &notice {
+            Notice::Proof { evidence } => {
+                let (peer, Some(verdict)) = (evidence.origin().peer, self.verdicts.weigh(evidence))
+                else {
+                    return;
+                };
+                self.verdicts.pass(peer, verdict);
+                self.changes.push(Change::Standing(peer));
+                true
+            }
+            Notice::Alert { accusation } if !self.may_cry(now, accusation.witness) => return,
+            Notice::Alert { accusation } => self.voter(accusation).is_some(),
+            Notice::Grant { grant } => {
+                self.changes.push(Change::Floor(grant.origin));
+                true
+            }
+            Notice::Hail { hail } if !self.may_cry(now, hail.origin.peer) => return,
+            Notice::Hail { hail } => match hail.wanted {
+                Wanted::Floor { .. } => true,
+                Wanted::Company { mut contact } => {
+                    contact.peer = hail.origin.peer;
+                    self.changes.extend(from.map(|_| Change::Lonely(contact)));
+                    false
+                }
+            },
+        };
+        let topic = Topic::of(&notice);
+        self.board.post(notice, from, lasts);
+        if let Topic::Alert { accused, .. } = topic {
+            self.count_votes(accused);
+        }
+    }
+
+    /// In whose name an alert counts toward a quorum. All that share a ticket have one vote.
+    fn voter(&self, alert: &Accusation) -> Option<PeerId> {
+        let articles = self.charter.as_ref()?.articles();
+        let named = articles.names(alert.witness).then_some(alert.witness);
+        // A moderator could otherwise make a quorum by itself.
+        let ticket =
+            alert.pass.as_ref().map(|pass| &pass.ticket).filter(|it| it.issuer == articles.owner);
+        let voter = named.or(ticket.map(|it| it.holder))?;
+        let is_out = articles.is_banned(voter) || articles.is_banned(alert.witness);
+        (articles.quorum > 0 && !is_out).then_some(voter)
+    }
+
+    fn count_votes(&mut self, accused: PeerId) {
+        let Some(articles) =
+            self.charter.as_ref().map(Charter::articles).filter(|it| it.quorum > 0)
+        else {
+            return;
+        };
+        let topic = |byte| Topic::Alert { accused, witness: PeerId([byte; 32]) };
+        let voter = |(_, notice): (_, &Notice)| {
+            if let Notice::Alert { accusation } = notice { self.voter(accusation) } else { None }
+        };
+        let voters: BTreeSet<_> =
+            self.board.between(topic(0), topic(0xff)).filter_map(voter).collect();
+        if voters.len() >= articles.quorum.into()
+            && accused != articles.owner
+            && self.verdicts.get(accused).is_none()
+        {
+            self.verdicts.pass(accused, Verdict::Outvoted);
+            self.changes.extend([Change::Standing(accused), Change::Outvoted(accused)]);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! What each link has shown at the door, and how much it has asked.
+
+use alloc::{boxed::Box, collections::BTreeMap};
+use core::time::Duration;
+
+use crate::{
+    Allowance, Charter, Exclusion, Instant, PeerId, Violation,
+    wire::{guard::Pass, packet::LinkId},
+};
+
+/// Greetings, questions and new passes. An honest link makes a few a second, and a long stall bunches them.
+const REQUESTS: (u32, Duration) = (2048, Duration::from_millis(10));
+/// New alerts and hails. An honest neighbour passes on others', so more is dropped and not held against it.
+const RUMOURS: (u32, Duration) = (512, Duration::from_millis(16));
+
+#[derive(Default)]
+struct Visitor {
+    pass: Option<Box<Pass>>,
+    requests: Allowance,
+    rumours: Allowance,
+}
+
+/// There is at most one entry for each open link.
+#[derive(Default)]
+pub struct Door(BTreeMap<LinkId, Visitor>);
+
+impl Pass {
+    /// Whether it is signed as it says. The charter of the day decides whether its issuer counts.
+    pub(crate) fn is_genuine(&self, charter: &Charter, member: PeerId) -> bool {
+        let channel = charter.0.channel;
+        self.member == member && self.is_valid(channel) && self.ticket.is_valid(channel)
+    }
+}
+
+impl Charter {
+    /// Why `peer` may not be in the channel at the time of day `wall`, given a pass that is genuine.
+    pub(crate) fn objection(
+        &self,
+        peer: PeerId,
+        pass: Option<&Pass>,
+        wall: u64,
+    ) -> Option<Exclusion> {
+        let (articles, ticket) = (self.articles(), pass.map(|pass| &pass.ticket));
+        if articles.is_closed {
+            Some(Exclusion::Closed)
+        } else if articles.names(peer) {
+            None
+        } else if articles.is_banned(peer) || ticket.is_some_and(|it| articles.is_banned(it.holder))
+        {
+            Some(Exclusion::Banned)
+        } else {
+            (articles.is_invited_only
+                && ticket.is_none_or(|it| it.expires <= wall || !articles.is_moderator(it.issuer)))
+            .then_some(Exclusion::NotInvited)
+        }
+    }
+}
+
+impl Door {
+    pub fn pass(&self, link: LinkId) -> Option<&Pass> {
+        self.0.get(&link)?.pass.as_deref()
+    }
+
+    pub fn on_pass(
+        &mut self,
+        now: Instant,
+        (link, peer): (LinkId, PeerId),
+        pass: Box<Pass>,
+        charter: &Charter,
+    ) -> Result<(), Violation> {
+        if self.pass(link) != Some(&pass) {
+            self.on_request(now, link)?;
+            pass.is_genuine(charter, peer).then_some(()).ok_or(Violation::Forgery)?;
+            self.0.entry(link).or_default().pass = Some(pass);
+        }
+        Ok(())
+    }
+
+    pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
+        self.0
+            .entry(link)
+            .or_default()
+            .requests
+            .take(now, REQUESTS)
+            .then_some(())
+            .ok_or(Violation::Flood)
+    }
+
+    pub fn has_room_for_rumour(&mut self, now: Instant, link: LinkId) -> bool {
+        self.0.entry(link).or_default().rumours.take(now, RUMOURS)
+    }
+
+    pub fn on_link_closed(&mut self, link: LinkId) {
+        self.0.remove(&link);
+    }
+}

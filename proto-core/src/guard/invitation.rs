@@ -1,0 +1,201 @@
+//! One string that carries a channel, its portals and the credentials for it.
+
+use alloc::{string::String, vec::Vec};
+use core::{fmt, net::SocketAddr, str::FromStr, time::Duration};
+
+use zeroize::Zeroizing;
+
+use super::{Charter, charter::Deed};
+use crate::{
+    ChannelId, ChannelSpec, GuardError, Identity, PeerId, TextError,
+    channel::Secret,
+    wire::{
+        codec::{MAX_VARINT, wire_struct},
+        guard::{Handover, Pass, Signed, Ticket},
+        text,
+    },
+};
+
+wire_struct! {
+    Credential {
+        ticket: Signed<Ticket>,
+        /// The holder's key, for a ticket that anyone may use.
+        key: Option<Secret>,
+    }
+}
+
+impl Credential {
+    /// The pass of `member`, unless the ticket is another's.
+    pub(crate) fn pass(&self, channel: ChannelId, member: &Identity) -> Option<Pass> {
+        let key =
+            self.key.as_ref().and_then(|key| key.0[..].try_into().ok().map(Identity::from_secret));
+        let holder = key.as_ref().unwrap_or(member);
+        let handover = Handover { ticket: self.ticket.clone(), member: member.peer_id() };
+        (holder.peer_id() == self.ticket.holder).then(|| Signed::new(channel, handover, holder))
+    }
+}
+
+wire_struct! {
+
+    RuleName {
+        name: String,
+        version: u32,
+    }
+}
+
+wire_struct! {
+    Card {
+        application: String,
+        instance: String,
+        parent: Option<ChannelId>,
+        secret: Option<Secret>,
+        charter: Option<Deed>,
+        credential: Option<Credential>,
+        rule: Option<RuleName>,
+        /// Port 0 stands for a host whose port is to be found.
+        portals: Vec<SocketAddr>,
+    }
+}
+
+/// All that it takes to join a channel, but for the code of its rule. As text, it begins with `invite1:`.
+///
+/// It may hold secrets, so it has no `Display`, and `Debug` shows none of them.
+///
+/// ```
+/// use relaygrid_core::{ChannelSpec, Identity, Invitation, Terms};
+///
+/// let (owner, friend) = (Identity::from_secret([1; 32]), Identity::from_secret([2; 32]));
+/// let mut terms = Terms::default();
+/// terms.is_invited_only = true;
+/// let spec = ChannelSpec::new("my-game", "clan").portal("192.0.2.1:4100".parse()?).owned(&owner, terms)?;
+/// let text = Invitation::new(&spec).for_peer(&owner, friend.peer_id(), None)?.to_text();
+/// assert_eq!(text.parse::<Invitation>()?.spec().id(), spec.id());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Invitation(ChannelSpec);
+
+impl Invitation {
+    /// The channel of `spec`, with its portals, its secret, its charter and any ticket that it has.
+    pub fn new(spec: &ChannelSpec) -> Self {
+        Self(spec.clone())
+    }
+
+    /// With a ticket for `peer` alone, from the owner or a moderator. `expires` is counted from the Unix epoch.
+    pub fn for_peer(
+        self,
+        issuer: &Identity,
+        peer: PeerId,
+        expires: Option<Duration>,
+    ) -> Result<Self, GuardError> {
+        self.with_ticket(issuer, (peer, None), expires)
+    }
+
+    /// With a ticket for whoever has the text. `ticket` must be a new key, which the text will hold.
+    pub fn for_bearer(
+        self,
+        issuer: &Identity,
+        ticket: &Identity,
+        expires: Option<Duration>,
+    ) -> Result<Self, GuardError> {
+        if ticket.peer_id() == issuer.peer_id() {
+            return Err(GuardError::IssuersKey);
+        }
+        self.with_ticket(issuer, (ticket.peer_id(), Some(ticket.secret())), expires)
+    }
+
+    fn with_ticket(
+        mut self,
+        issuer: &Identity,
+        (holder, key): (PeerId, Option<Secret>),
+        expires: Option<Duration>,
+    ) -> Result<Self, GuardError> {
+        let charter = self.0.charter.as_ref().ok_or(GuardError::NotOwned)?;
+        if !charter.articles().is_moderator(issuer.peer_id()) {
+            return Err(GuardError::NotModerator);
+        }
+        let expires = expires.map_or(MAX_VARINT, |it| it.as_millis().min(MAX_VARINT.into()) as u64);
+        let ticket = Signed::new(
+            charter.0.channel,
+            Ticket { issuer: issuer.peer_id(), holder, expires },
+            issuer,
+        );
+        self.0.credential = Some(Credential { ticket, key });
+        Ok(self)
+    }
+
+    /// What to [ban](crate::Terms::bans) to withdraw its ticket, if it has one.
+    pub fn ticket(&self) -> Option<PeerId> {
+        self.0.credential.as_ref().map(|it| it.ticket.holder)
+    }
+
+    /// The charter as it was when this was made.
+    pub fn charter(&self) -> Option<&Charter> {
+        self.0.charter.as_ref()
+    }
+
+    /// Whether it holds a channel's secret.
+    pub fn is_private(&self) -> bool {
+        self.0.secret.is_some()
+    }
+
+    /// The application and the instance.
+    pub fn name(&self) -> (&str, &str) {
+        (&self.0.application, &self.0.instance)
+    }
+
+    /// The portals that were named with a port.
+    pub fn portals(&self) -> &[SocketAddr] {
+        &self.0.portals
+    }
+
+    /// What to join with. If the channel has a [rule](ChannelSpec::rule), add that.
+    pub fn spec(&self) -> ChannelSpec {
+        self.0.clone()
+    }
+
+    /// The text, which is wiped when dropped.
+    pub fn to_text(&self) -> Zeroizing<String> {
+        let spec = self.0.clone();
+        let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
+        let card = Card {
+            portals: spec.portals.iter().copied().chain(hosts).collect(),
+            rule: spec
+                .rule
+                .map(|it| RuleName { name: it.name.into(), version: it.version })
+                .or(spec.expected_rule),
+            application: spec.application,
+            instance: spec.instance,
+            parent: spec.parent,
+            secret: spec.secret,
+            charter: spec.charter.map(|charter| (*charter.0).clone()),
+            credential: spec.credential,
+        };
+        text::encode("invite", &card)
+    }
+}
+
+impl fmt::Debug for Invitation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Invitation").field(&self.name()).finish()
+    }
+}
+
+impl FromStr for Invitation {
+    type Err = TextError;
+
+    fn from_str(text: &str) -> Result<Self, TextError> {
+        let Card { application, instance, parent, secret, charter, credential, rule, portals } =
+            text::decode("invite", text)?;
+        let (hosts, portals): (Vec<_>, Vec<_>) = portals.into_iter().partition(|it| it.port() == 0);
+        let spec = ChannelSpec::new(application, instance).portals(portals);
+        let mut spec = hosts.iter().map(SocketAddr::ip).fold(spec, ChannelSpec::portal_host);
+        (spec.parent, spec.secret, spec.credential, spec.expected_rule) =
+            (parent, secret, credential, rule);
+        if let Some(Deed { channel, articles }) = charter {
+            spec.charter =
+                Some(Charter::verified(channel, articles).ok_or(TextError::Damaged("invite"))?);
+        }
+        Ok(Self(spec))
+    }
+}

@@ -1,0 +1,488 @@
+//! Who may be in a channel and who may speak in it, and what is done about those that cheat.
+//!
+//! There are two kinds of evidence, which are never confused. A proof convicts by its own bytes, and
+//! every member checks it again. An alert is one witness's word: the witness drops the neighbour,
+//! and the others only report it, unless the charter sets a quorum.
+
+mod board;
+mod charter;
+mod court;
+mod door;
+mod invitation;
+mod proof;
+mod rule;
+#[cfg(test)]
+mod tests;
+mod types;
+mod veil;
+mod verdicts;
+
+use alloc::{
+    boxed::Box,
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    string::String,
+    vec::Vec,
+};
+use core::time::Duration;
+
+pub(crate) use self::rule::MAX_SPAN;
+use self::{
+    board::Topic,
+    court::{Court, MAX_NOTE, OUTCRY},
+    door::Door,
+    verdicts::Verdict,
+};
+pub use self::{
+    charter::{Charter, Terms},
+    invitation::{Credential, Invitation, RuleName},
+    proof::Proof,
+    rule::{LatestTest, MessageTest, Rule},
+    types::*,
+    veil::Veil,
+};
+use crate::{
+    Allowance, ChannelId, ChannelSpec, Contact, Event, GuardError, Identity, Instant, JoinError,
+    PeerId, RangeError,
+    link::{Lane, Remote},
+    time::earliest,
+    wire::{
+        bundle::Origin,
+        codec::{MAX_LIST, MAX_VARINT},
+        guard::{
+            Accusation, Articles, Cut, Evidence, Grant, GuardMessage, Hail, Notice, Pass, Signed,
+            Wanted,
+        },
+        packet::LinkId,
+    },
+};
+
+/// A larger notice goes on the bulk lane.
+const MAX_PROMPT: usize = 2048;
+/// Bans and lost votes that wait to be reported. One more displaces the oldest.
+const MAX_UNTOLD: usize = 4096;
+
+/// What the rest of the member must act on.
+pub enum Change {
+    /// A peer has been put out.
+    Standing(PeerId),
+    Outvoted(PeerId),
+    Floor(Origin),
+    Charter,
+    /// A participant that has no other for a neighbour.
+    Lonely(Contact),
+}
+
+pub struct Guard {
+    me: Origin,
+    unruled: ChannelId,
+    pass: Option<Box<Pass>>,
+    court: Court,
+    door: Door,
+    /// Each neighbour, and the charter that it was last sent.
+    neighbours: BTreeMap<LinkId, (PeerId, Option<Charter>)>,
+    /// A reading of the monotonic clock, and the time of day then in ms.
+    pub clock: (Instant, u64),
+    outcry: Allowance,
+    hails: u64,
+    untold: VecDeque<Eviction>,
+    is_charter_told: bool,
+}
+
+impl Guard {
+    pub fn new(
+        clock: (Instant, u64),
+        spec: &ChannelSpec,
+        me: Origin,
+        identity: &Identity,
+    ) -> Result<Self, JoinError> {
+        let unruled = spec.unruled_id();
+        let pass = spec.credential.as_ref().and_then(|it| it.pass(unruled, identity));
+        let pass = pass
+            .filter(|pass| spec.charter.as_ref().is_some_and(|it| pass.is_genuine(it, me.peer)));
+        let (door, neighbours, outcry, untold) = Default::default();
+        let court = Court::new(spec.id(), spec.rule, spec.charter.clone());
+        let guard = Self {
+            me,
+            unruled,
+            pass: pass.map(Box::new),
+            court,
+            door,
+            neighbours,
+            clock,
+            outcry,
+            hails: 0,
+            untold,
+            is_charter_told: spec.charter.is_none(),
+        };
+        guard.exclusion(clock.0).map(JoinError::Excluded).map_or(Ok(guard), Err)
+    }
+
+    fn wall(&self, now: Instant) -> u64 {
+        self.clock.1 + (now - self.clock.0).as_millis() as u64
+    }
+
+    pub fn charter(&self) -> Option<&Charter> {
+        self.court.charter.as_ref()
+    }
+
+    fn articles(&self) -> Option<&Articles> {
+        self.charter().map(|charter| &charter.articles().content)
+    }
+
+    pub fn limit(&self, origin: Origin) -> u64 {
+        self.court.limit(origin)
+    }
+
+    fn objection(&self, now: Instant, peer: PeerId, pass: Option<&Pass>) -> Option<Exclusion> {
+        let by_verdict = self.court.verdicts.get(peer).map(|verdict| match verdict {
+            Verdict::Proved { .. } => Exclusion::Convicted,
+            Verdict::Outvoted => Exclusion::Outvoted,
+        });
+        by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.wall(now)))
+    }
+
+    /// Why this member is out, if it is.
+    pub fn exclusion(&self, now: Instant) -> Option<Exclusion> {
+        self.objection(now, self.me.peer, self.pass.as_deref())
+    }
+
+    pub fn is_barred(&self, now: Instant, link: LinkId, peer: PeerId) -> bool {
+        self.court.verdicts.has_grudge(peer)
+            || self.objection(now, peer, self.door.pass(link)).is_some()
+    }
+
+    pub fn barred_neighbours(&self, now: Instant) -> Vec<(LinkId, PeerId)> {
+        let neighbours = self.neighbours.iter().map(|(&link, &(peer, _))| (link, peer));
+        neighbours.filter(|&(link, peer)| self.is_barred(now, link, peer)).collect()
+    }
+
+    /// What shows a barred peer why it is. One that has shown no ticket is not shown who is inside.
+    pub fn explain(&self, link: LinkId, peer: PeerId) -> Option<(Lane, GuardMessage)> {
+        if let Some(notice) = self.court.board.get(Topic::Proof(peer)) {
+            return Some((Lane::Bulk, GuardMessage::Notice { notice: notice.clone() }));
+        }
+        let articles = self.charter()?.articles();
+        let was_inside = self.door.pass(link).is_some()
+            || self.neighbours.contains_key(&link)
+            || articles.is_banned(peer)
+            || articles.names(peer);
+        (was_inside || !articles.is_invited_only)
+            .then(|| (Lane::Control, GuardMessage::Charter { charter: articles.clone().into() }))
+    }
+
+    /// What must go ahead of a message on `link`.
+    pub fn pass_for(&self, link: LinkId) -> Option<GuardMessage> {
+        let pass = self.pass.as_ref().filter(|_| !self.neighbours.contains_key(&link))?;
+        Some(GuardMessage::Pass { pass: pass.clone() })
+    }
+
+    /// The other participants, if this member is one among spectators.
+    pub fn fellows(&self) -> BTreeSet<PeerId> {
+        let articles = self.articles().filter(|it| it.has_spectators && it.names(self.me.peer));
+        let named = articles.into_iter().flat_map(|it| {
+            it.participants
+                .iter()
+                .chain(&it.moderators)
+                .chain([&it.owner])
+                .filter(|&&peer| it.names(peer))
+        });
+        named.copied().filter(|&peer| peer != self.me.peer).collect()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        let changes = core::mem::take(&mut self.court.changes);
+        for change in &changes {
+            if let Change::Outvoted(peer) = *change {
+                self.report(Eviction { peer, cause: Cause::Quorum, doubt_from: None });
+            }
+        }
+        changes
+    }
+
+    fn report(&mut self, eviction: Eviction) {
+        self.untold.drain(..self.untold.len().saturating_sub(MAX_UNTOLD - 1));
+        self.untold.push_back(eviction);
+    }
+
+    pub fn attach(&mut self, remote: Remote) {
+        self.neighbours.insert(remote.link, (remote.peer(), None));
+        self.court.board.attach(remote.link);
+    }
+
+    pub fn detach(&mut self, link: LinkId) {
+        self.neighbours.remove(&link);
+        self.court.board.detach(link);
+    }
+
+    /// With a violation, that is why it closed.
+    pub fn on_link_closed(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        link: LinkId,
+        violation: Option<Violation>,
+    ) {
+        self.door.on_link_closed(link);
+        if let Some(&(peer, _)) = self.neighbours.get(&link).filter(|_| violation.is_some()) {
+            self.court.verdicts.begrudge(now, peer);
+            // The neighbour is dropped even if we have raised too many.
+            _ = self.accuse(now, identity, peer, (violation, String::new()));
+        }
+    }
+
+    pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
+        self.door.on_request(now, link)
+    }
+
+    pub fn handle(
+        &mut self,
+        now: Instant,
+        from: Remote,
+        message: GuardMessage,
+    ) -> Result<(), Violation> {
+        match (message, self.court.charter.as_ref()) {
+            (GuardMessage::Pass { pass }, Some(charter)) => {
+                self.door.on_pass(now, (from.link, from.peer()), pass, charter)?
+            }
+            (GuardMessage::Charter { charter: new }, Some(old)) => {
+                // Should the owner sign two of one version, all keep the same.
+                if (new.version, new.signature) > (old.version(), old.articles().signature) {
+                    let is_owners = new.owner == old.owner();
+                    self.adopt(
+                        Charter::verified(self.unruled, *new)
+                            .filter(|_| is_owners)
+                            .ok_or(Violation::Forgery)?,
+                    );
+                }
+            }
+            (GuardMessage::Pass { .. } | GuardMessage::Charter { .. }, None) => {
+                return Err(Violation::Malformed);
+            }
+            (GuardMessage::Notice { notice }, _) => {
+                let is_ours = Topic::of(&notice) == Topic::Proof(self.me.peer);
+                let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. });
+                if (is_ours || self.neighbours.contains_key(&from.link))
+                    && self.court.is_news(&notice)
+                    && (!is_rumour || self.door.has_room_for_rumour(now, from.link))
+                {
+                    self.court.check(&notice)?;
+                    self.court.admit(now, notice, Some(from.link));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn adopt(&mut self, charter: Charter) {
+        let (new, old) = (charter.articles(), self.court.charter.replace(charter.clone()));
+        for &peer in new.bans.iter().filter(|&&it| {
+            new.is_banned(it) && !old.as_ref().is_some_and(|old| old.articles().is_banned(it))
+        }) {
+            let cut = new.cuts.iter().find(|cut| cut.origin.peer == peer);
+            let doubt_from = cut.map(|cut| (cut.origin.epoch, cut.through + 1));
+            self.report(Eviction { peer, cause: Cause::Ban, doubt_from });
+        }
+        self.is_charter_told = false;
+        self.court.changes.push(Change::Charter);
+    }
+
+    fn announce(&mut self, now: Instant, notice: Notice) {
+        if self.court.is_news(&notice) {
+            self.court.admit(now, notice, None);
+        }
+    }
+
+    /// Takes what the relay has found. It is checked as any other, so that we can never pass on a false proof.
+    pub fn prosecute(&mut self, now: Instant, evidence: Box<Evidence>) {
+        let notice = Notice::Proof { evidence };
+        if self.court.is_news(&notice) && self.court.check(&notice).is_ok() {
+            self.court.admit(now, notice, None);
+        }
+    }
+
+    fn cry(&mut self, now: Instant) -> Result<(), GuardError> {
+        self.outcry
+            .take(now, (OUTCRY.0 / 2, 2 * OUTCRY.1))
+            .then_some(())
+            .ok_or(GuardError::TooOften)
+    }
+
+    pub fn accuse(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        accused: PeerId,
+        (violation, note): (Option<Violation>, String),
+    ) -> Result<(), GuardError> {
+        RangeError::check("the note's length in bytes", note.len(), 0, MAX_NOTE as u64)?;
+        let witness = self.me.peer;
+        if self.court.board.get(Topic::Alert { accused, witness }).is_none() {
+            self.cry(now)?;
+            let accusation =
+                Accusation { witness, accused, violation, note, pass: self.pass.clone() };
+            self.announce(
+                now,
+                Notice::Alert {
+                    accusation: Signed::new(self.court.channel, accusation, identity).into(),
+                },
+            );
+        }
+        Ok(())
+    }
+
+    pub fn hail(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        wanted: Wanted,
+    ) -> Result<(), GuardError> {
+        self.articles().ok_or(GuardError::NotOwned)?;
+        self.cry(now)?;
+        self.hails += 1;
+        let hail = Hail { origin: self.me, serial: self.hails, wanted };
+        self.announce(
+            now,
+            Notice::Hail { hail: Signed::new(self.court.channel, hail, identity).into() },
+        );
+        Ok(())
+    }
+
+    /// `heard` gives each origin with its last message here, the most recently active first.
+    pub fn amend(
+        &mut self,
+        owner: &Identity,
+        terms: Terms,
+        heard: Vec<Cut>,
+    ) -> Result<Charter, GuardError> {
+        let old = self.articles().ok_or(GuardError::NotOwned)?;
+        if old.owner != owner.peer_id() {
+            return Err(GuardError::NotOwner);
+        }
+        let cuts = |new: &Articles| {
+            let loses = |peer| {
+                !new.may_publish(peer)
+                    && (old.may_publish(peer) || new.is_banned(peer) != old.is_banned(peer))
+            };
+            let fresh = heard.into_iter().filter(|cut| loses(cut.origin.peer));
+            let kept = old
+                .cuts
+                .iter()
+                .filter(|cut| !new.may_publish(cut.origin.peer) && !loses(cut.origin.peer));
+            fresh.chain(kept.copied()).take(MAX_LIST / 2).collect()
+        };
+        let charter = Charter::sign(self.unruled, (owner, old.version + 1), terms, cuts)?;
+        self.adopt(charter.clone());
+        Ok(charter)
+    }
+
+    /// With no messages, it takes the floor back. `heard` gives an origin's last message here.
+    pub fn give_floor(
+        &mut self,
+        now: Instant,
+        moderator: &Identity,
+        (peer, messages): (PeerId, u64),
+        heard: impl Fn(Origin) -> u64,
+    ) -> Result<(), GuardError> {
+        if !self.articles().ok_or(GuardError::NotOwned)?.is_moderator(moderator.peer_id()) {
+            return Err(GuardError::NotModerator);
+        }
+        let ends: Vec<_> = if messages == 0 {
+            self.court
+                .grants_to(peer)
+                .iter()
+                .map(|it| (it.origin, it.through.min(heard(it.origin))))
+                .collect()
+        } else {
+            // What it says that it has published counts only as far as it was allowed to.
+            let (origin, published) = self.court.floor_request(peer).ok_or(GuardError::NotAsked)?;
+            let start = heard(origin).max(published.min(self.limit(origin)));
+            [(origin, start.saturating_add(messages).min(MAX_VARINT))].into()
+        };
+        for (origin, through) in ends {
+            let serial = self.court.grant(origin).map_or(1, |old| old.serial + 1);
+            let grant = Grant { moderator: moderator.peer_id(), origin, serial, through };
+            self.announce(
+                now,
+                Notice::Grant { grant: Signed::new(self.court.channel, grant, moderator).into() },
+            );
+        }
+        Ok(())
+    }
+
+    /// The lane of what `link` is to be sent next. The charter goes first, since the rest may depend on it.
+    pub fn due(&mut self, link: LinkId) -> Option<Lane> {
+        if self.neighbours.get(&link)?.1 != self.court.charter {
+            return Some(Lane::Control);
+        }
+        self.court
+            .board
+            .peek(link)
+            .map(|(_, size)| if size > MAX_PROMPT { Lane::Bulk } else { Lane::Control })
+    }
+
+    pub fn poll_message(&mut self, link: LinkId) -> Option<GuardMessage> {
+        let (_, sent) = self.neighbours.get_mut(&link)?;
+        if let Some(charter) = self.court.charter.as_ref().filter(|&it| Some(it) != sent.as_ref()) {
+            *sent = Some(charter.clone());
+            return Some(GuardMessage::Charter { charter: charter.articles().clone().into() });
+        }
+        let notice = self.court.board.peek(link)?.0.clone();
+        self.court.board.advance(link);
+        Some(GuardMessage::Notice { notice })
+    }
+
+    pub fn has_event(&self) -> bool {
+        !self.is_charter_told || !self.untold.is_empty() || self.court.board.is_readable()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        if !core::mem::replace(&mut self.is_charter_told, true) {
+            return self.charter().cloned().map(Event::Charter);
+        }
+        while let Some(notice) = self.court.board.read().cloned() {
+            return Some(match notice {
+                Notice::Proof { evidence } => {
+                    let proof = Proof::new(self.court.channel, self.unruled, evidence);
+                    Event::Evicted(Eviction {
+                        peer: proof.offender(),
+                        doubt_from: proof.doubt_from(),
+                        cause: Cause::Proof(proof),
+                    })
+                }
+                Notice::Alert { accusation } => {
+                    let Accusation { witness, accused, violation, note, .. } = accusation.content;
+                    Event::Alert(Alert { witness, accused, violation, note })
+                }
+                Notice::Grant { grant } => {
+                    Event::Floor { peer: grant.origin.peer, through: grant.through }
+                }
+                Notice::Hail { hail } => match hail.wanted {
+                    Wanted::Floor { published } if self.limit(hail.origin) <= published => {
+                        Event::FloorAsked(hail.origin.peer)
+                    }
+                    _ => continue,
+                },
+            });
+        }
+        self.untold.pop_front().map(Event::Evicted)
+    }
+
+    /// When a grudge or, where that matters, our own or a neighbour's ticket runs out.
+    pub fn deadline(&self) -> Option<Instant> {
+        let expiry = self.articles().filter(|it| it.is_invited_only).and_then(|articles| {
+            let passes = self
+                .neighbours
+                .keys()
+                .filter_map(|&link| self.door.pass(link))
+                .chain(self.pass.as_deref());
+            passes.filter(|pass| !articles.names(pass.member)).map(|pass| pass.ticket.expires).min()
+        });
+        let expiry =
+            expiry.map(|at| self.clock.0 + Duration::from_millis(at.saturating_sub(self.clock.1)));
+        earliest([self.court.verdicts.deadline(), expiry])
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.court.verdicts.handle_timeout(now);
+    }
+}

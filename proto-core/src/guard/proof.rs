@@ -1,0 +1,181 @@
+//! Evidence that anyone can check from its own bytes.
+
+use alloc::{boxed::Box, vec::Vec};
+use core::{fmt, str::FromStr};
+
+use crate::{
+    ChannelId, Epoch, MAX_LATEST_SIZE, PeerId, ProofError, Rule, TextError,
+    wire::{
+        bundle::{Content, Header, Origin, SignedHeader},
+        codec::wire_struct,
+        guard::{Bundle, Evidence, Value},
+        text,
+    },
+};
+
+wire_struct! {
+    Dossier {
+        channel: ChannelId,
+        /// The id that the channel would have without its rule, which ties a breach to that rule.
+        unruled: ChannelId,
+        evidence: Box<Evidence>,
+    }
+}
+
+/// Signed messages that no honest origin signs. As text, it begins with `proof1:`.
+///
+/// A proof of a fork holds no message. One of a breach holds the messages, and others sent with them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Proof(Dossier);
+
+impl Proof {
+    pub(crate) fn new(channel: ChannelId, unruled: ChannelId, evidence: Box<Evidence>) -> Self {
+        Self(Dossier { channel, unruled, evidence })
+    }
+
+    /// Checks it, with no network. A breach needs the channel's rule. Until this has passed, the other
+    /// methods say only what a proof that was read from text claims.
+    pub fn check(&self, rule: Option<&Rule>) -> Result<(), ProofError> {
+        let Dossier { channel, unruled, ref evidence } = self.0;
+        let rule = rule.filter(|rule| rule.channel(unruled) == channel);
+        match rule {
+            _ if !evidence.is_signed(channel) => Err(ProofError::Forged),
+            None if !self.is_fork() => Err(ProofError::OtherRule),
+            _ if !evidence.shows_guilt(channel, rule) => Err(ProofError::Innocent),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the offender told different members different things, or else broke the rule.
+    pub fn is_fork(&self) -> bool {
+        matches!(*self.0.evidence, Evidence::Fork { .. })
+    }
+
+    /// Where it happened.
+    pub fn channel(&self) -> ChannelId {
+        self.0.channel
+    }
+
+    /// Who did it.
+    pub fn offender(&self) -> PeerId {
+        self.0.evidence.origin().peer
+    }
+
+    /// The first message that it puts in doubt, unless it is about latest values.
+    pub fn doubt_from(&self) -> Option<(Epoch, u64)> {
+        Some((self.0.evidence.origin().epoch, self.0.evidence.doubt_from()?))
+    }
+}
+
+impl fmt::Display for Proof {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&text::encode("proof", &self.0))
+    }
+}
+
+impl FromStr for Proof {
+    type Err = TextError;
+
+    fn from_str(text: &str) -> Result<Self, TextError> {
+        text::decode("proof", text).map(Self)
+    }
+}
+
+/// Whether `later` comes straight after `earlier` in one history.
+fn follows(channel: ChannelId, earlier: &Header, later: &Header) -> bool {
+    later.index == earlier.index + 1
+        && later.previous == earlier.hash(channel)
+        && later.continues(Some(earlier))
+}
+
+impl Evidence {
+    fn headers(&self) -> Vec<&SignedHeader> {
+        match self {
+            Self::Fork { earlier, later } => [earlier, later].into(),
+            Self::Breach { bundles } => bundles.iter().map(|bundle| &bundle.header).collect(),
+            Self::LatestBreach { .. } => Vec::new(),
+        }
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        let nobody = Origin { peer: PeerId([0; 32]), epoch: Epoch([0; 8]) };
+        match self {
+            Self::LatestBreach { value, .. } => value.header.origin,
+            _ => self.headers().first().map_or(nobody, |signed| signed.header.origin),
+        }
+    }
+
+    pub(crate) fn doubt_from(&self) -> Option<u64> {
+        match self {
+            Self::Fork { earlier, later } => Some(earlier.header.first.min(later.header.first)),
+            _ => self.headers().last().map(|signed| signed.header.first),
+        }
+    }
+
+    /// Whether it shows the very bundle at which two histories part.
+    pub(crate) fn is_exact(&self) -> bool {
+        matches!(self, Self::Fork { earlier, later } if earlier.header.previous == later.header.previous)
+    }
+
+    pub(crate) fn is_signed(&self, channel: ChannelId) -> bool {
+        let origin = self.origin();
+        let is_its = |SignedHeader { header, signature }: &SignedHeader| {
+            header.origin == origin
+                && header.is_sound()
+                && origin.peer.has_signed(&header.hash(channel), signature)
+        };
+        match self {
+            Self::Fork { earlier, later } => is_its(earlier) && is_its(later),
+            Self::Breach { bundles } => {
+                (1..=super::rule::MAX_SPAN).contains(&bundles.len())
+                    && bundles.iter().all(|Bundle { header, body }| {
+                        header.header.describes(body) && is_its(header)
+                    })
+            }
+            Self::LatestBreach { earlier, value } => {
+                earlier.iter().chain([value]).all(|Value { header, signature, payload }| {
+                    header.origin == origin
+                        && payload.len() <= MAX_LATEST_SIZE
+                        && origin.peer.has_signed(&header.hash(channel, payload), signature)
+                })
+            }
+        }
+    }
+
+    /// Whether it convicts, given that it is signed.
+    pub(crate) fn shows_guilt(&self, channel: ChannelId, rule: Option<&Rule>) -> bool {
+        match (self, rule) {
+            (
+                Self::Fork {
+                    earlier: SignedHeader { header: a, .. },
+                    later: SignedHeader { header: b, .. },
+                },
+                _,
+            ) => match b.index.checked_sub(a.index) {
+                None => false,
+                Some(0) => a != b,
+                Some(1) => !follows(channel, a, b),
+                Some(_) => b.first <= a.completed(),
+            },
+            (Self::Breach { bundles }, Some(rule)) => {
+                let headers = self.headers();
+                let is_run = headers
+                    .windows(2)
+                    .all(|it| follows(channel, &it[0].header, &it[1].header))
+                    && headers.iter().all(|it| matches!(it.header.content, Content::Whole { .. }));
+                let bodies: Vec<_> = bundles.iter().map(|bundle| &bundle.body[..]).collect();
+                let last = bodies.split_last().filter(|_| is_run);
+                last.is_some_and(|(last, earlier)| {
+                    rule.is_broken_by(headers[0].header.first, earlier, last)
+                })
+            }
+            (Self::LatestBreach { earlier, value }, Some(rule)) => {
+                let apart = |it: &Value| value.header.seq.saturating_sub(it.header.seq);
+                let earlier = earlier.as_ref().map(|it| (&it.payload[..], apart(it)));
+                earlier.is_none_or(|(_, apart)| apart > 0)
+                    && !rule.allows_latest(&value.payload, earlier)
+            }
+            (_, None) => false,
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The wire format, and a way to make a node misbehave: for conformance tests, fuzzers and the
+//! simulator's cheats. It may change in any release.
+
+#![allow(missing_docs)]
+
+use alloc::vec::Vec;
+
+use bytes::Bytes;
+
+use self::{
+    message::{Encoded, Part},
+    packet::LinkId,
+};
+use crate::{ChannelId, Contact, Identity, Instant, Node, PeerId};
+pub use crate::{link::Lane, wire::*};
+
+/// A message for one link.
+#[derive(Clone, Debug)]
+pub struct Letter {
+    pub link: LinkId,
+    pub lane: Lane,
+    pub part: Part,
+    pub body: Bytes,
+}
+
+pub fn sign(identity: &Identity, hash: &[u8; 32]) -> [u8; 64] {
+    identity.sign(hash)
+}
+
+pub fn certify(identity: &Identity, claim: ring::Claim) -> ring::Certificate {
+    ring::Certificate::sign(claim, identity)
+}
+
+/// What the relay has wanted to send since the last call. From the first call on, none of it is sent.
+pub fn intercept(node: &mut Node, channel: ChannelId) -> Vec<Letter> {
+    let Some((member, _)) = node.innards(channel) else { return Vec::new() };
+    member.intercepted.replace(Vec::new()).unwrap_or_default()
+}
+
+pub fn send(node: &mut Node, now: Instant, channel: ChannelId, letter: Letter) {
+    if let Some((member, links)) = node.innards(channel) {
+        member.post(now, links, (letter.link, letter.lane), letter.part, letter.body);
+    }
+}
+
+/// The member's neighbours, and their links.
+pub fn neighbours(node: &mut Node, channel: ChannelId) -> Vec<(LinkId, PeerId)> {
+    let member = node.innards(channel).into_iter();
+    member.flat_map(|(it, _)| it.overlay.neighbours()).map(|it| (it.link, it.peer())).collect()
+}
+
+pub fn connect(node: &mut Node, now: Instant, channel: ChannelId, to: Contact) -> Option<LinkId> {
+    node.innards(channel)?.1.connect(now, to)
+}
+
+/// Has the overlay take one more edge, whether or not it has room.
+pub fn stretch(node: &mut Node, now: Instant, channel: ChannelId) {
+    node.innards(channel).into_iter().for_each(|(member, _)| member.overlay.stretch_for_any(now));
+}
+
+/// Sends any bytes as a message.
+pub fn send_bytes(
+    node: &mut Node,
+    now: Instant,
+    channel: ChannelId,
+    (link, lane): (LinkId, Lane),
+    body: Bytes,
+) {
+    if let Some((_, links)) = node.innards(channel) {
+        links.send(now, link, lane, Encoded { body, ..Encoded::default() });
+    }
+}
+
+/// Sends any bytes as the frames of one packet.
+pub fn send_frames(node: &mut Node, now: Instant, channel: ChannelId, link: LinkId, frames: &[u8]) {
+    node.innards(channel).into_iter().for_each(|(_, links)| links.send_frames(now, link, frames));
+}

@@ -1,0 +1,162 @@
+//! What the guard's findings mean for the rest of a member, and the calls that go to the guard.
+
+use alloc::string::String;
+
+use bytes::Bytes;
+
+use super::Membership;
+use crate::{
+    Charter, GuardError, Identity, Instant, PeerId, Terms, Violation,
+    guard::Change,
+    link::{Links, Remote},
+    overlay::Overlay,
+    wire::{
+        guard::Wanted,
+        message::Part,
+        overlay::{EdgeMessage, OverlayMessage, Standing},
+        packet::LinkId,
+    },
+};
+
+/// Something that the application asks of the guard.
+pub enum Order<'a> {
+    Accuse(PeerId, String),
+    AskForFloor,
+    GiveFloor { moderator: &'a Identity, peer: PeerId, messages: u64 },
+}
+
+impl Membership {
+    pub fn amend(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        owner: &Identity,
+        terms: Terms,
+    ) -> Result<Charter, GuardError> {
+        self.check_standing()?;
+        let charter = self.guard.amend(owner, terms, self.relay.heard(now))?;
+        self.enforce(now, links);
+        Ok(charter)
+    }
+
+    pub fn obey(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        links: &mut Links,
+        order: Order<'_>,
+    ) -> Result<(), GuardError> {
+        self.check_standing()?;
+        match order {
+            Order::Accuse(peer, note) => self.guard.accuse(now, identity, peer, (None, note)),
+            Order::AskForFloor => {
+                self.guard.hail(now, identity, Wanted::Floor { published: self.relay.published() })
+            }
+            Order::GiveFloor { moderator, peer, messages } => {
+                self.guard.give_floor(now, moderator, (peer, messages), |origin| {
+                    self.relay.last_of(origin)
+                })
+            }
+        }?;
+        self.enforce(now, links);
+        Ok(())
+    }
+
+    fn check_standing(&self) -> Result<(), GuardError> {
+        self.exclusion.map(GuardError::Excluded).map_or(Ok(()), Err)
+    }
+
+    pub fn on_link_closed(
+        &mut self,
+        now: Instant,
+        identity: &Identity,
+        links: &mut Links,
+        link: LinkId,
+        (has_failed, violation): (bool, Option<Violation>),
+    ) {
+        self.guard.on_link_closed(now, identity, link, violation);
+        if self.exclusion.is_none() {
+            self.overlay.on_link_closed(now, link, has_failed);
+            self.carry_out(now, links);
+        }
+        if violation.is_some() {
+            self.enforce(now, links);
+        }
+    }
+
+    /// Answers a peer that is barred, or any peer if we are out ourselves, so that it does not wait.
+    pub(super) fn turn_away(&mut self, now: Instant, links: &mut Links, from: Remote, part: &Part) {
+        let Part::Overlay { message } = part else { return };
+        let mut answer = Overlay::answer_as_outsider(message);
+        if let Some(OverlayMessage::Answer { standing, .. }) = &mut answer
+            && self.guard.is_barred(now, from.link, from.peer())
+        {
+            *standing = Standing::Barred;
+            self.explain(now, links, from.link, from.peer());
+        }
+        answer
+            .into_iter()
+            .for_each(|message| self.tell(now, links, from.link, Part::Overlay { message }));
+    }
+
+    fn explain(&mut self, now: Instant, links: &mut Links, link: LinkId, peer: PeerId) {
+        if let Some((lane, message)) =
+            self.guard.explain(link, peer).filter(|it| !links.is_backed_up(link, it.0))
+        {
+            self.send(now, links, (link, lane), Part::Guard { message }, Bytes::new());
+        }
+    }
+
+    /// Makes the overlay and the relay follow the charter.
+    pub(super) fn apply_charter(&mut self, now: Instant) {
+        let Some(articles) = self.guard.charter().map(Charter::articles) else { return };
+        self.relay.set_rules(now, articles.rules());
+        self.overlay.set_terms(now, articles.degree.into(), self.guard.fellows());
+    }
+
+    /// Draws every consequence of what the guard and the relay have found.
+    pub(super) fn enforce(&mut self, now: Instant, links: &mut Links) {
+        self.relay.take_evidence().for_each(|evidence| self.guard.prosecute(now, evidence));
+        self.relay.set_stirred(true);
+        let changes = self.guard.take_changes();
+        if self.exclusion.is_some() {
+            return;
+        }
+        for change in changes {
+            let limit = &|origin| self.guard.limit(origin);
+            match change {
+                Change::Standing(peer) => self.relay.relimit(now, Some(peer), limit),
+                Change::Floor(origin) => {
+                    self.relay.ask_again_for(origin);
+                    self.relay.relimit(now, Some(origin.peer), limit);
+                }
+                Change::Charter => {
+                    self.relay.relimit(now, None, limit);
+                    self.apply_charter(now);
+                }
+                Change::Lonely(contact) => self.overlay.on_hail(now, contact),
+                Change::Outvoted(_) => {}
+            }
+        }
+        if let Some(exclusion) = self.guard.exclusion(now) {
+            self.say_goodbye(now, links);
+            self.exclusion = Some(exclusion);
+        }
+        for (link, peer) in self.guard.barred_neighbours(now) {
+            self.flush_notices(now, links, link);
+            self.explain(now, links, link, peer);
+            self.tell(now, links, link, Part::Overlay { message: EdgeMessage::Unlink.into() });
+            self.overlay.expel(now, link, peer);
+        }
+        self.carry_out(now, links);
+    }
+
+    /// Sends a neighbour that we are about to part from what it has yet to hear, within reason.
+    pub(super) fn flush_notices(&mut self, now: Instant, links: &mut Links, link: LinkId) {
+        while let Some(lane) = self.guard.due(link).filter(|&lane| !links.is_backed_up(link, lane))
+            && let Some(message) = self.guard.poll_message(link)
+        {
+            self.send(now, links, (link, lane), Part::Guard { message }, Bytes::new());
+        }
+    }
+}

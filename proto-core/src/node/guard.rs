@@ -1,0 +1,98 @@
+//! The node's calls for charters, the floor, alerts and muting.
+
+use super::Node;
+use crate::{ChannelId, Charter, GuardError, Identity, Instant, PeerId, Terms, membership::Order};
+
+impl Node {
+    /// The newest charter that the member has seen, if the channel is [owned](crate::ChannelSpec::owned).
+    pub fn charter(&self, channel: ChannelId) -> Option<&Charter> {
+        self.channel(channel)?.guard.charter()
+    }
+
+    /// Signs the next version of the charter, and spreads it. The owner's key need not be this node's.
+    ///
+    /// A peer that loses the right to publish does so after the last of its messages that this member
+    /// has. So wait until the member is connected, when it also has the newest charter.
+    pub fn amend(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        owner: &Identity,
+        terms: Terms,
+    ) -> Result<Charter, GuardError> {
+        let now = self.advance(now);
+        let channel =
+            self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
+        let outcome = channel.amend(now, &mut self.links, owner, terms);
+        self.dispatch();
+        outcome
+    }
+
+    /// How many more messages this member may publish, or `None` if there is no limit.
+    pub fn floor(&self, channel: ChannelId) -> Option<u64> {
+        self.channel(channel).map_or(Some(0), |it| it.floor())
+    }
+
+    /// Has a spectator ask for the floor. Every member gets [`FloorAsked`](crate::Event::FloorAsked).
+    pub fn ask_for_floor(&mut self, now: Instant, channel: ChannelId) -> Result<(), GuardError> {
+        self.order(now, channel, Order::AskForFloor)
+    }
+
+    /// Lets a spectator that has asked publish so many more messages, in place of any that it had left.
+    /// `moderator` is a moderator's or the owner's key, which need not be this node's.
+    pub fn grant_floor(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        moderator: &Identity,
+        peer: PeerId,
+        messages: u64,
+    ) -> Result<(), GuardError> {
+        self.order(now, channel, Order::GiveFloor { moderator, peer, messages })
+    }
+
+    /// Takes the floor back, after the last of the spectator's messages that this member has.
+    pub fn revoke_floor(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        moderator: &Identity,
+        peer: PeerId,
+    ) -> Result<(), GuardError> {
+        self.grant_floor(now, channel, moderator, peer, 0)
+    }
+
+    /// Raises a signed [alert](crate::Alert) for something that the application suspects, with a note of
+    /// up to 200 bytes. A member raises one against each peer, eight at once, and then one in 10 s.
+    pub fn accuse(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        peer: PeerId,
+        note: &str,
+    ) -> Result<(), GuardError> {
+        self.order(now, channel, Order::Accuse(peer, note.into()))
+    }
+
+    /// Stops or resumes telling the application what `peer` says. Its messages are still relayed, and
+    /// those that come meanwhile are not reported as a gap.
+    pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
+        if let Some(channel) = self.channel_mut(channel) {
+            _ = if is_muted { channel.muted.insert(peer) } else { channel.muted.remove(&peer) };
+        }
+    }
+
+    fn order(
+        &mut self,
+        now: Instant,
+        channel: ChannelId,
+        order: Order<'_>,
+    ) -> Result<(), GuardError> {
+        let now = self.advance(now);
+        let channel =
+            self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
+        let outcome = channel.obey(now, &self.identity, &mut self.links, order);
+        self.dispatch();
+        outcome
+    }
+}

@@ -1,0 +1,240 @@
+//! Charters, passes, evidence, and the other signed things that keep order in a channel.
+
+use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
+
+use bytes::Bytes;
+
+use super::{
+    bundle::{LatestHeader, Origin, SignedHeader},
+    codec::{DecodeError, Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
+};
+use crate::{
+    ChannelId, Contact, Identity, PeerId, Violation,
+    identity::{Hash, Signature, hash},
+};
+
+/// How many peers a charter names in all. It must fit a control message.
+pub const MAX_NAMED: usize = 400;
+
+/// Something that names who must sign it.
+pub trait Statement: Wire {
+    const LABEL: &str;
+
+    fn signer(&self) -> PeerId;
+
+    /// What is signed. It covers the channel, so a statement holds in no other.
+    fn hash(&self, channel: ChannelId) -> Hash {
+        hash(Self::LABEL, &[Vec::new().put(&channel).put(self)])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signed<T> {
+    pub content: T,
+    pub signature: Signature,
+}
+
+impl<T: Statement> Signed<T> {
+    pub fn new(channel: ChannelId, content: T, identity: &Identity) -> Self {
+        Self { signature: identity.sign(&content.hash(channel)), content }
+    }
+
+    pub fn is_valid(&self, channel: ChannelId) -> bool {
+        self.content.signer().has_signed(&self.content.hash(channel), &self.signature)
+    }
+}
+
+impl<T: Wire> Wire for Signed<T> {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.content).put(&self.signature);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self { content: reader.get()?, signature: reader.get()? })
+    }
+}
+
+impl<T> core::ops::Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.content
+    }
+}
+
+macro_rules! statements {
+    ($($name:ty: $label:literal by $($signer:ident).+,)*) => {$(
+        impl Statement for $name {
+            const LABEL: &str = concat!("relaygrid 1 ", $label);
+
+            fn signer(&self) -> PeerId {
+                self.$($signer).+
+            }
+        }
+    )*};
+}
+
+statements! {
+    Articles: "charter" by owner,
+    Ticket: "ticket" by issuer,
+    Handover: "pass" by ticket.holder,
+    Accusation: "alert" by witness,
+    Grant: "grant" by moderator,
+    Hail: "hail" by origin.peer,
+}
+
+wire_struct! {
+    /// The last message that counts of an origin that has lost the right to publish.
+    #[derive(Copy)]
+    Cut {
+        origin: Origin,
+        through: u64,
+    }
+}
+
+wire_struct! {
+    Articles {
+        owner: PeerId,
+        version: u64,
+        degree: u8,
+        redundancy_lists: bool,
+        latest_hop_limit: Option<u8>,
+        is_invited_only: bool,
+        has_spectators: bool,
+        quorum: u8,
+        is_closed: bool,
+        participants: BTreeSet<PeerId>,
+        moderators: BTreeSet<PeerId>,
+        bans: BTreeSet<PeerId>,
+        cuts: Vec<Cut>,
+    }
+}
+
+wire_struct! {
+    /// The owner's or a moderator's word that whoever has the key `holder` may come in.
+    Ticket {
+        issuer: PeerId,
+        holder: PeerId,
+        /// In Unix milliseconds.
+        expires: u64,
+    }
+}
+
+wire_struct! {
+    /// The holder's word that `member` comes in on its ticket.
+    Handover {
+        ticket: Signed<Ticket>,
+        member: PeerId,
+    }
+}
+
+pub type Pass = Signed<Handover>;
+
+wire_struct! {
+    Accusation {
+        witness: PeerId,
+        accused: PeerId,
+        /// `None` for what the witness's application suspects.
+        violation: Option<Violation>,
+        note: String,
+        pass: Option<Box<Pass>>,
+    }
+}
+
+wire_struct! {
+    /// Lets a spectator publish up to a number. It replaces any with a lower serial.
+    Grant {
+        moderator: PeerId,
+        origin: Origin,
+        serial: u64,
+        through: u64,
+    }
+}
+
+wire_enum! {
+    #[derive(Copy)]
+    Wanted {
+        /// The floor, for what follows this message.
+        0 => Floor { published: u64 },
+        /// A link to another participant.
+        1 => Company { contact: Contact },
+    }
+}
+
+wire_struct! {
+    Hail {
+        origin: Origin,
+        serial: u64,
+        wanted: Wanted,
+    }
+}
+
+wire_struct! {
+    Bundle {
+        header: SignedHeader,
+        body: Bytes,
+    }
+}
+
+wire_struct! {
+    Value {
+        header: LatestHeader,
+        signature: Signature,
+        payload: Bytes,
+    }
+}
+
+wire_enum! {
+    Evidence {
+        /// Two headers that cannot be of one history.
+        0 => Fork { earlier: SignedHeader, later: SignedHeader },
+        /// Bundles in a row, of which the last has a message that breaks the rule.
+        1 => Breach { bundles: Vec<Bundle> },
+        /// A latest value that breaks the rule, by itself or after an earlier one.
+        2 => LatestBreach { earlier: Option<Value>, value: Value },
+    }
+}
+
+wire_enum! {
+    /// What every member passes on to every neighbour.
+    Notice {
+        0 => Proof { evidence: Box<Evidence> },
+        1 => Alert { accusation: Box<Signed<Accusation>> },
+        2 => Grant { grant: Box<Signed<Grant>> },
+        3 => Hail { hail: Box<Signed<Hail>> },
+    }
+}
+
+wire_enum! {
+    GuardMessage {
+        /// Goes ahead of everything that is sent to a peer that is no neighbour.
+        0 => Pass { pass: Box<Pass> },
+        1 => Charter { charter: Box<Signed<Articles>> },
+        2 => Notice { notice: Notice },
+    }
+}
+
+impl Wire for BTreeSet<PeerId> {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.len());
+        self.iter().for_each(|peer| peer.encode(out));
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        let len: usize = reader.get()?;
+        ensure(len <= MAX_NAMED)?;
+        let peers = (0..len).map(|_| reader.get()).collect::<Result<Vec<PeerId>>>()?;
+        ensure(peers.is_sorted_by(|a, b| a < b)).map(|()| peers.into_iter().collect())
+    }
+}
+
+impl Wire for Violation {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&(*self as u8));
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        let all = [Self::Malformed, Self::Forgery, Self::FalseProof, Self::Flood, Self::Replay];
+        all.get(usize::from(reader.get::<u8>()?)).copied().ok_or(DecodeError::Malformed)
+    }
+}
