@@ -32,6 +32,9 @@ use crate::{
 const GRACE: Duration = Duration::from_secs(3);
 const ECHO: Duration = Duration::from_millis(500);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+const ASK_AGAIN: Duration = Duration::from_secs(60);
+/// Keys are free, so a cheat could otherwise fill the disk with proofs against itself.
+const MAX_PROOFS: usize = 4096;
 /// How soon the printer notices that it is to finish.
 const GLANCE: Duration = Duration::from_millis(50);
 
@@ -84,7 +87,21 @@ impl Args {
         let name = self.channel.as_deref().unwrap_or_default();
         let spec = match (&self.invitation, name.parse::<Invitation>()) {
             (Some(path), _) => files::read_invitation(path)?.spec(),
+            // A slip would otherwise found an open channel with that text for a name.
+            (None, Err(TextError::Kind(_))) if name.to_lowercase().contains("nvite1:") => {
+                crate::wrong_call(
+                    "that is part of an invitation, or has other text around it; give it alone, from `invite1:`",
+                )
+            }
+            (None, Err(TextError::Kind(_)))
+                if Path::new(name).is_file() && files::read_invitation(name.as_ref()).is_ok() =>
+            {
+                crate::wrong_call("that is an invitation's file; give it with --invitation")
+            }
             (None, Err(TextError::Kind(_))) => ChannelSpec::new(&self.app, name),
+            (None, Ok(_)) if self.secret_file.is_some() => {
+                crate::wrong_call("an invitation has its own secret, so leave out --secret-file")
+            }
             (None, read) => read.context("cannot use the invitation")?.spec(),
         };
         let secret = self.secret_file.as_deref().map(files::read_secret).transpose()?;
@@ -195,11 +212,14 @@ fn spawn(tell: &Sender<News>, work: impl FnOnce() -> Option<News> + Send + 'stat
 
 /// A spectator asks for the floor, and waits for it.
 fn say(channel: &Channel, line: Bytes) -> Result<()> {
-    let mut has_asked = false;
+    let mut asked: Option<Instant> = None;
     loop {
         match channel.publish_blocking(line.clone()) {
-            Err(PublishError::NoFloor) if !has_asked && channel.ask_for_floor().is_ok() => {
-                has_asked = true;
+            Err(PublishError::NoFloor)
+                if asked.is_none_or(|at| at.elapsed() > ASK_AGAIN)
+                    && channel.ask_for_floor().is_ok() =>
+            {
+                asked = Some(Instant::now());
                 output::status("this member is a spectator, and has asked for the floor");
             }
             Err(PublishError::NoFloor) => thread::sleep(GLANCE),
@@ -233,7 +253,7 @@ fn print(
     proofs: Option<&Path>,
     quota: &OnceLock<u64>,
 ) -> Result<()> {
-    let mut printed = 0;
+    let (mut printed, mut saved) = (0, 0);
     while quota.get().is_none_or(|&quota| printed <= quota) {
         let is_ending = quota.get().is_some();
         match events.recv_timeout(if is_ending { Duration::ZERO } else { GLANCE }) {
@@ -242,8 +262,12 @@ fn print(
                 if let (
                     Event::Evicted(Eviction { peer, cause: Cause::Proof(proof), .. }),
                     Some(folder),
-                ) = (&event, proofs)
+                ) = (&event, proofs.filter(|_| saved < MAX_PROOFS))
                 {
+                    saved += 1;
+                    if saved == MAX_PROOFS {
+                        output::status("this is the last proof that is saved");
+                    }
                     let path = folder.join(format!("{peer}.proof"));
                     // The channel matters more than the file.
                     _ = files::replace(&path, &proof.to_string()).inspect_err(|error| {

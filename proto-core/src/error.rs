@@ -239,6 +239,12 @@ pub enum GuardError {
     /// The floor was to be given to a peer whose request has not been heard.
     #[error("that peer has not asked for the floor")]
     NotAsked,
+    /// The floor was to be taken from a peer that was never given it.
+    #[error("that peer has not been given the floor")]
+    NotGranted,
+    /// The terms ban the owner.
+    #[error("the owner cannot be banned")]
+    OwnerBanned,
     /// The member has raised too many alerts and requests lately.
     #[error("too many alerts or requests; try again in ten seconds")]
     TooOften,

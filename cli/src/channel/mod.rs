@@ -82,6 +82,9 @@ pub enum Args {
         /// Shut the channel down for good
         #[arg(long)]
         close: bool,
+        /// Go on even if no member is found. This file must then hold the newest charter
+        #[arg(long, conflicts_with = "close")]
+        offline: bool,
         #[command(flatten)]
         node: NodeArgs,
     },
@@ -140,9 +143,9 @@ pub fn run(args: Args) -> Result<()> {
                 "charter": invitation.charter().map(to_json),
             }))
         }
-        Args::Amend { file, owner, terms, close, node } => {
+        Args::Amend { file, owner, terms, close, offline, node } => {
             let owner = files::read_key(&owner)?;
-            visit::amend(&file, &owner, node, |charter: &Charter| {
+            visit::amend(&file, &owner, (node, offline), |charter: &Charter| {
                 let mut terms = terms.apply(charter.terms());
                 terms.is_closed |= close;
                 terms

@@ -17,6 +17,8 @@ use crate::{files, output, session, settings::NodeArgs};
 
 /// Longer than a search of the ring, and a try of the members that it lists.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// A ban or a revocation cuts where we have heard to, and a newcomer may start a little behind.
+const CATCH_UP: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct FloorArgs {
@@ -63,6 +65,7 @@ fn visit<T>(
         if let Status::Excluded(why) = status {
             bail!(why);
         }
+        tokio::time::sleep(CATCH_UP).await;
         errand(&channel, status.is_connected())
     });
     outcome?.context("stopped before anything was changed")
@@ -71,7 +74,7 @@ fn visit<T>(
 pub fn amend(
     file: &Path,
     owner: &Identity,
-    node: NodeArgs,
+    (node, offline): (NodeArgs, bool),
     edit: impl FnOnce(&Charter) -> Terms,
 ) -> Result<()> {
     let invitation = files::read_invitation(file)?;
@@ -82,6 +85,10 @@ pub fn amend(
         charter.owner()
     );
     visit(&invitation, owner, node, |channel, has_members| {
+        ensure!(
+            has_members || offline,
+            "no member was found, and one may have a newer charter; name a --portal, or pass --offline"
+        );
         let charter =
             channel.amend(owner, edit(&channel.charter().context("the node has stopped")?))?;
         let version = charter.version();
@@ -101,6 +108,8 @@ pub fn give_floor(args: FloorArgs, messages: u64) -> Result<()> {
     let (invitation, signer) = (files::read_invitation(&args.file)?, files::read_key(&args.by)?);
     visit(&invitation, &signer, args.node, |channel, has_members| {
         ensure!(has_members, "nobody is in the channel");
-        Ok(channel.grant_floor(&signer, args.peer, messages)?)
+        channel.grant_floor(&signer, args.peer, messages)?;
+        output::status(format_args!("{:.8} may send {messages} more", args.peer));
+        Ok(())
     })
 }

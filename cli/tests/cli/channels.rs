@@ -77,7 +77,7 @@ fn an_owner_invites_gives_the_floor_bans_and_shuts_down() {
     here.run(&format!("channel grant @class {pupil} --by @owner --messages 3 {local}"), 0);
     assert_eq!(watcher.event("message")["text"], "why?");
     here.run(&format!("channel revoke @class {pupil} --by @owner {local}"), 0);
-    assert_eq!(watcher.event("floor")["through"], 1);
+    assert!(watcher.event("floor")["through"].as_u64().unwrap() <= 1);
 
     here.run(&format!("channel amend @class --owner @owner --ban {pupil} --degree 4 {local}"), 0);
     let eviction = watcher.event("evicted");
@@ -101,11 +101,19 @@ fn mistakes_with_secrets_and_invitations_are_named() {
     fs::write(here.path("short"), "password\n").unwrap();
     here.run("keygen @key", 0);
     here.run("channel create lobby @open", 0);
+    here.run("channel create lobby @owned --owner @key", 0);
     fs::write(here.path("cut"), &fs::read(here.path("open")).unwrap()[..30]).unwrap();
     for (line, code, cause) in [
         ("join lobby --secret-file @short", 1, "16 to 1,024 bytes"),
         ("join --invitation @cut", 1, "cut short"),
         ("join invite2:abc", 1, "another version"),
+        ("join here:invite1:abc", 2, "part of an invitation"),
+        ("join @open", 2, "--invitation"),
+        (
+            "channel amend @owned --owner @key --close --listen 127.0.0.1:0",
+            1,
+            "no member was found",
+        ),
         ("channel create lobby @open", 1, "never overwritten"),
         ("channel create lobby @other --spectators", 2, "--owner"),
         ("channel invite @open --by @key", 1, "no owner"),
@@ -113,6 +121,8 @@ fn mistakes_with_secrets_and_invitations_are_named() {
     ] {
         assert!(here.run(line, code).contains(cause), "{line}");
     }
+    here.run("channel amend @owned --owner @key --quorum 3 --offline --listen 127.0.0.1:0", 0);
+    assert!(here.run("channel show @owned", 0).contains(r#""quorum":3"#));
 }
 
 #[test]

@@ -212,7 +212,7 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
     }
     let (peer, signature) = (origin.peer, [0x55; 64]);
     let pass = Box::new(signed(Handover {
-        ticket: signed(Ticket { issuer: peer, holder: peer, expires: 1 << 41 }),
+        ticket: signed(Ticket { issuer: peer, holder: peer, is_bearer: true, expires: 1 << 41 }),
         member: peer,
     }));
     let (participants, moderators, bans) =
@@ -246,7 +246,9 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
     };
     let value = Value { header: LatestHeader { origin, seq: 2 }, signature, payload: "hi".into() };
     let proof = |evidence: Evidence| Notice::Proof { evidence: evidence.into() };
-    let hail = |wanted| Notice::Hail { hail: signed(Hail { origin, serial: 1, wanted }).into() };
+    let hail = |wanted| Notice::Hail {
+        hail: signed(Hail { origin, serial: 1, wanted, pass: None }).into(),
+    };
     let accusation = Accusation {
         witness: peer,
         accused: peer,
@@ -265,7 +267,15 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
         (
             "Grant",
             Notice::Grant {
-                grant: signed(Grant { moderator: peer, origin, serial: 1, through: 9 }).into(),
+                grant: signed(Grant {
+                    moderator: peer,
+                    origin,
+                    version: 2,
+                    serial: 1,
+                    through: 9,
+                    reached: 12,
+                })
+                .into(),
             },
         ),
         ("HailForFloor", hail(Wanted::Floor { published: 4 })),

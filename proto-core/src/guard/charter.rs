@@ -100,6 +100,11 @@ impl Articles {
     }
 }
 
+/// Should the owner sign two charters of one version, all members keep the same one: the stricter.
+pub fn precedence(it: &Signed<Articles>) -> impl Ord + use<> {
+    (it.version, it.is_closed, it.is_invited_only, it.has_spectators, it.bans.len(), it.signature)
+}
+
 impl Charter {
     /// `cuts` is given the new articles.
     pub(crate) fn sign(
@@ -121,6 +126,9 @@ impl Charter {
             is_closed,
         } = terms;
         check_degree(degree)?;
+        if bans.contains(&owner.peer_id()) {
+            return Err(GuardError::OwnerBanned);
+        }
         let mut articles = Articles {
             owner: owner.peer_id(),
             version,

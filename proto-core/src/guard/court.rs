@@ -5,6 +5,7 @@
 //! force is dropped, since that neighbour may hold another version of the charter.
 
 use alloc::{
+    boxed::Box,
     collections::{BTreeMap, BTreeSet},
     vec::Vec,
 };
@@ -19,7 +20,7 @@ use crate::{
     Allowance, ChannelId, Charter, Epoch, Instant, PeerId, Rule, Violation,
     wire::{
         bundle::Origin,
-        guard::{Accusation, Grant, Hail, Notice, Wanted},
+        guard::{Accusation, Grant, Hail, Notice, Pass, Signed, Wanted},
         packet::LinkId,
     },
 };
@@ -33,6 +34,8 @@ pub struct Court {
     pub channel: ChannelId,
     pub rule: Option<Rule>,
     pub charter: Option<Charter>,
+    /// A reading of the monotonic clock, and the time of day then in ms.
+    pub clock: (Instant, u64),
     pub board: Board,
     pub verdicts: Verdicts,
     authors: BTreeMap<PeerId, Allowance>,
@@ -40,9 +43,18 @@ pub struct Court {
 }
 
 impl Court {
-    pub fn new(channel: ChannelId, rule: Option<Rule>, charter: Option<Charter>) -> Self {
+    pub fn new(
+        clock: (Instant, u64),
+        channel: ChannelId,
+        rule: Option<Rule>,
+        charter: Option<Charter>,
+    ) -> Self {
         let (board, authors, changes) = Default::default();
-        Self { channel, rule, charter, board, verdicts: Verdicts::new(), authors, changes }
+        Self { channel, rule, charter, clock, board, verdicts: Verdicts::new(), authors, changes }
+    }
+
+    pub fn wall(&self, now: Instant) -> u64 {
+        self.clock.1 + (now - self.clock.0).as_millis() as u64
     }
 
     pub fn grant(&self, origin: Origin) -> Option<&Grant> {
@@ -93,33 +105,54 @@ impl Court {
     }
 
     /// Whether it could change anything, which costs no signature to tell.
-    pub fn is_news(&self, notice: &Notice) -> bool {
-        let is_out = |peer| {
-            self.verdicts.get(peer).is_some()
-                || self.charter.as_ref().is_some_and(|it| it.articles().is_banned(peer))
+    pub fn is_news(&self, now: Instant, notice: &Notice) -> bool {
+        let is_in = |peer, pass: &Option<Box<Pass>>| {
+            let objection = self
+                .charter
+                .as_ref()
+                .and_then(|it| it.objection(peer, pass.as_deref(), self.wall(now)));
+            objection.is_none() && self.verdicts.get(peer).is_none()
         };
         let articles = self.charter.as_ref().map(Charter::articles);
         match (notice, self.board.get(Topic::of(notice))) {
-            (Notice::Proof { evidence }, _) => self.verdicts.weigh(evidence).is_some(),
-            (Notice::Alert { accusation }, old) => old.is_none() && !is_out(accusation.witness),
+            (Notice::Proof { evidence }, _) => {
+                // Anyone can make a key that convicts itself. That matters only if it could be heard.
+                let origin = evidence.origin();
+                let has_voice = articles.is_none_or(|it| {
+                    it.may_publish(origin.peer) || it.cuts.iter().any(|cut| cut.origin == origin)
+                });
+                (has_voice || self.grant(origin).is_some())
+                    && self.verdicts.weigh(evidence).is_some()
+            }
+            (Notice::Alert { accusation: it }, old) => old.is_none() && is_in(it.witness, &it.pass),
             (Notice::Grant { grant }, old) => {
-                let is_older = matches!(old, Some(Notice::Grant { grant: old }) if (grant.serial, grant.signature) <= (old.serial, old.signature));
-                !is_older && articles.is_some_and(|it| it.is_moderator(grant.moderator))
+                let rank = |it: &Signed<Grant>| (it.version, it.serial, it.signature);
+                let is_older =
+                    matches!(old, Some(Notice::Grant { grant: old }) if rank(grant) <= rank(old));
+                !is_older
+                    && articles.is_some_and(|it| {
+                        it.is_moderator(grant.moderator) && grant.version <= it.version
+                    })
             }
             (Notice::Hail { hail }, old) => {
-                let (Hail { origin, serial, wanted }, articles) =
+                let (Hail { origin, serial, wanted, pass }, articles) =
                     (&hail.content, articles.filter(|it| it.has_spectators));
                 let is_older =
                     matches!(old, Some(Notice::Hail { hail: old }) if *serial <= old.serial);
                 let is_its = articles.is_some_and(|it| {
                     it.names(origin.peer) == matches!(wanted, Wanted::Company { .. })
                 });
-                !is_older && is_its && !is_out(origin.peer)
+                !is_older && is_its && is_in(origin.peer, pass)
             }
         }
     }
 
     pub fn check(&self, notice: &Notice) -> Result<(), Violation> {
+        let is_genuine = |peer, pass: &Option<Box<Pass>>| {
+            pass.as_ref().is_none_or(|pass| {
+                self.charter.as_ref().is_some_and(|it| pass.is_genuine(it, peer))
+            })
+        };
         let is_signed = match notice {
             Notice::Proof { evidence: it } => {
                 let holds =
@@ -130,16 +163,12 @@ impl Court {
                 return Err(Violation::Malformed);
             }
             Notice::Alert { accusation: it } => {
-                let pass = it.pass.as_ref();
-                it.is_valid(self.channel)
-                    && pass.is_none_or(|pass| {
-                        self.charter
-                            .as_ref()
-                            .is_some_and(|charter| pass.is_genuine(charter, it.witness))
-                    })
+                it.is_valid(self.channel) && is_genuine(it.witness, &it.pass)
             }
             Notice::Grant { grant } => grant.is_valid(self.channel),
-            Notice::Hail { hail } => hail.is_valid(self.channel),
+            Notice::Hail { hail } => {
+                hail.is_valid(self.channel) && is_genuine(hail.origin.peer, &hail.pass)
+            }
         };
         is_signed.then_some(()).ok_or(Violation::Forgery)
     }
@@ -165,7 +194,7 @@ impl Court {
                 true
             }
             Notice::Alert { accusation } if !self.may_cry(now, accusation.witness) => return,
-            Notice::Alert { accusation } => self.voter(accusation).is_some(),
+            Notice::Alert { accusation } => self.voter(now, accusation).is_some(),
             Notice::Grant { grant } => {
                 self.changes.push(Change::Floor(grant.origin));
                 true
@@ -183,23 +212,38 @@ impl Court {
         let topic = Topic::of(&notice);
         self.board.post(notice, from, lasts);
         if let Topic::Alert { accused, .. } = topic {
-            self.count_votes(accused);
+            self.count_votes(now, accused);
         }
     }
 
     /// In whose name an alert counts toward a quorum. All that share a ticket have one vote.
-    fn voter(&self, alert: &Accusation) -> Option<PeerId> {
+    fn voter(&self, now: Instant, alert: &Accusation) -> Option<PeerId> {
         let articles = self.charter.as_ref()?.articles();
         let named = articles.names(alert.witness).then_some(alert.witness);
         // A moderator could otherwise make a quorum by itself.
-        let ticket =
-            alert.pass.as_ref().map(|pass| &pass.ticket).filter(|it| it.issuer == articles.owner);
+        let ticket = alert
+            .pass
+            .as_ref()
+            .map(|pass| &pass.ticket)
+            .filter(|it| it.issuer == articles.owner && self.wall(now) < it.expires);
         let voter = named.or(ticket.map(|it| it.holder))?;
         let is_out = articles.is_banned(voter) || articles.is_banned(alert.witness);
-        (articles.quorum > 0 && !is_out).then_some(voter)
+        (!is_out).then_some(voter)
     }
 
-    fn count_votes(&mut self, accused: PeerId) {
+    /// Applies a new charter's quorum to the alerts so far, as a newcomer would.
+    pub fn recount(&mut self, now: Instant) {
+        let topic =
+            |byte| Topic::Alert { accused: PeerId([byte; 32]), witness: PeerId([byte; 32]) };
+        let accused = |(_, notice)| {
+            if let Topic::Alert { accused, .. } = Topic::of(notice) { Some(accused) } else { None }
+        };
+        let all: BTreeSet<_> =
+            self.board.between(topic(0), topic(0xff)).filter_map(accused).collect();
+        all.into_iter().for_each(|accused| self.count_votes(now, accused));
+    }
+
+    fn count_votes(&mut self, now: Instant, accused: PeerId) {
         let Some(articles) =
             self.charter.as_ref().map(Charter::articles).filter(|it| it.quorum > 0)
         else {
@@ -207,7 +251,11 @@ impl Court {
         };
         let topic = |byte| Topic::Alert { accused, witness: PeerId([byte; 32]) };
         let voter = |(_, notice): (_, &Notice)| {
-            if let Notice::Alert { accusation } = notice { self.voter(accusation) } else { None }
+            if let Notice::Alert { accusation } = notice {
+                self.voter(now, accusation)
+            } else {
+                None
+            }
         };
         let voters: BTreeSet<_> =
             self.board.between(topic(0), topic(0xff)).filter_map(voter).collect();

@@ -28,7 +28,10 @@ impl Pass {
     /// Whether it is signed as it says. The charter of the day decides whether its issuer counts.
     pub(crate) fn is_genuine(&self, charter: &Charter, member: PeerId) -> bool {
         let channel = charter.0.channel;
-        self.member == member && self.is_valid(channel) && self.ticket.is_valid(channel)
+        self.member == member
+            && (self.ticket.is_bearer || self.ticket.holder == member)
+            && self.is_valid(channel)
+            && self.ticket.is_valid(channel)
     }
 }
 

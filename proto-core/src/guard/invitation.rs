@@ -117,7 +117,7 @@ impl Invitation {
         let expires = expires.map_or(MAX_VARINT, |it| it.as_millis().min(MAX_VARINT.into()) as u64);
         let ticket = Signed::new(
             charter.0.channel,
-            Ticket { issuer: issuer.peer_id(), holder, expires },
+            Ticket { issuer: issuer.peer_id(), holder, is_bearer: key.is_some(), expires },
             issuer,
         );
         self.0.credential = Some(Credential { ticket, key });

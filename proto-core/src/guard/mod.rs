@@ -28,6 +28,7 @@ use core::time::Duration;
 pub(crate) use self::rule::MAX_SPAN;
 use self::{
     board::Topic,
+    charter::precedence,
     court::{Court, MAX_NOTE, OUTCRY},
     door::Door,
     verdicts::Verdict,
@@ -80,8 +81,7 @@ pub struct Guard {
     door: Door,
     /// Each neighbour, and the charter that it was last sent.
     neighbours: BTreeMap<LinkId, (PeerId, Option<Charter>)>,
-    /// A reading of the monotonic clock, and the time of day then in ms.
-    pub clock: (Instant, u64),
+
     outcry: Allowance,
     hails: u64,
     untold: VecDeque<Eviction>,
@@ -100,7 +100,7 @@ impl Guard {
         let pass = pass
             .filter(|pass| spec.charter.as_ref().is_some_and(|it| pass.is_genuine(it, me.peer)));
         let (door, neighbours, outcry, untold) = Default::default();
-        let court = Court::new(spec.id(), spec.rule, spec.charter.clone());
+        let court = Court::new(clock, spec.id(), spec.rule, spec.charter.clone());
         let guard = Self {
             me,
             unruled,
@@ -108,7 +108,6 @@ impl Guard {
             court,
             door,
             neighbours,
-            clock,
             outcry,
             hails: 0,
             untold,
@@ -117,8 +116,8 @@ impl Guard {
         guard.exclusion(clock.0).map(JoinError::Excluded).map_or(Ok(guard), Err)
     }
 
-    fn wall(&self, now: Instant) -> u64 {
-        self.clock.1 + (now - self.clock.0).as_millis() as u64
+    pub fn set_clock(&mut self, clock: (Instant, u64)) {
+        self.court.clock = clock;
     }
 
     pub fn charter(&self) -> Option<&Charter> {
@@ -138,7 +137,7 @@ impl Guard {
             Verdict::Proved { .. } => Exclusion::Convicted,
             Verdict::Outvoted => Exclusion::Outvoted,
         });
-        by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.wall(now)))
+        by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.court.wall(now)))
     }
 
     /// Why this member is out, if it is.
@@ -167,7 +166,11 @@ impl Guard {
             || articles.is_banned(peer)
             || articles.names(peer);
         (was_inside || !articles.is_invited_only)
-            .then(|| (Lane::Control, GuardMessage::Charter { charter: articles.clone().into() }))
+            .then_some((Lane::Control, self.charter_message()?))
+    }
+
+    pub fn charter_message(&self) -> Option<GuardMessage> {
+        Some(GuardMessage::Charter { charter: self.charter()?.articles().clone().into() })
     }
 
     /// What must go ahead of a message on `link`.
@@ -245,10 +248,10 @@ impl Guard {
                 self.door.on_pass(now, (from.link, from.peer()), pass, charter)?
             }
             (GuardMessage::Charter { charter: new }, Some(old)) => {
-                // Should the owner sign two of one version, all keep the same.
-                if (new.version, new.signature) > (old.version(), old.articles().signature) {
+                if precedence(&new) > precedence(old.articles()) {
                     let is_owners = new.owner == old.owner();
                     self.adopt(
+                        now,
                         Charter::verified(self.unruled, *new)
                             .filter(|_| is_owners)
                             .ok_or(Violation::Forgery)?,
@@ -262,7 +265,7 @@ impl Guard {
                 let is_ours = Topic::of(&notice) == Topic::Proof(self.me.peer);
                 let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. });
                 if (is_ours || self.neighbours.contains_key(&from.link))
-                    && self.court.is_news(&notice)
+                    && self.court.is_news(now, &notice)
                     && (!is_rumour || self.door.has_room_for_rumour(now, from.link))
                 {
                     self.court.check(&notice)?;
@@ -273,7 +276,7 @@ impl Guard {
         Ok(())
     }
 
-    fn adopt(&mut self, charter: Charter) {
+    fn adopt(&mut self, now: Instant, charter: Charter) {
         let (new, old) = (charter.articles(), self.court.charter.replace(charter.clone()));
         for &peer in new.bans.iter().filter(|&&it| {
             new.is_banned(it) && !old.as_ref().is_some_and(|old| old.articles().is_banned(it))
@@ -284,10 +287,11 @@ impl Guard {
         }
         self.is_charter_told = false;
         self.court.changes.push(Change::Charter);
+        self.court.recount(now);
     }
 
     fn announce(&mut self, now: Instant, notice: Notice) {
-        if self.court.is_news(&notice) {
+        if self.court.is_news(now, &notice) {
             self.court.admit(now, notice, None);
         }
     }
@@ -295,7 +299,7 @@ impl Guard {
     /// Takes what the relay has found. It is checked as any other, so that we can never pass on a false proof.
     pub fn prosecute(&mut self, now: Instant, evidence: Box<Evidence>) {
         let notice = Notice::Proof { evidence };
-        if self.court.is_news(&notice) && self.court.check(&notice).is_ok() {
+        if self.court.is_news(now, &notice) && self.court.check(&notice).is_ok() {
             self.court.admit(now, notice, None);
         }
     }
@@ -339,7 +343,7 @@ impl Guard {
         self.articles().ok_or(GuardError::NotOwned)?;
         self.cry(now)?;
         self.hails += 1;
-        let hail = Hail { origin: self.me, serial: self.hails, wanted };
+        let hail = Hail { origin: self.me, serial: self.hails, wanted, pass: self.pass.clone() };
         self.announce(
             now,
             Notice::Hail { hail: Signed::new(self.court.channel, hail, identity).into() },
@@ -350,6 +354,7 @@ impl Guard {
     /// `heard` gives each origin with its last message here, the most recently active first.
     pub fn amend(
         &mut self,
+        now: Instant,
         owner: &Identity,
         terms: Terms,
         heard: Vec<Cut>,
@@ -359,19 +364,24 @@ impl Guard {
             return Err(GuardError::NotOwner);
         }
         let cuts = |new: &Articles| {
-            let loses = |peer| {
+            let loses = |origin @ Origin { peer, .. }| {
+                let was_granted = self.court.grant(origin).is_some_and(|it| {
+                    old.is_moderator(it.moderator) && !new.is_moderator(it.moderator)
+                });
                 !new.may_publish(peer)
-                    && (old.may_publish(peer) || new.is_banned(peer) != old.is_banned(peer))
+                    && (old.may_publish(peer)
+                        || was_granted
+                        || new.is_banned(peer) != old.is_banned(peer))
             };
-            let fresh = heard.into_iter().filter(|cut| loses(cut.origin.peer));
+            let fresh = heard.into_iter().filter(|cut| loses(cut.origin));
             let kept = old
                 .cuts
                 .iter()
-                .filter(|cut| !new.may_publish(cut.origin.peer) && !loses(cut.origin.peer));
+                .filter(|cut| !new.may_publish(cut.origin.peer) && !loses(cut.origin));
             fresh.chain(kept.copied()).take(MAX_LIST / 2).collect()
         };
         let charter = Charter::sign(self.unruled, (owner, old.version + 1), terms, cuts)?;
-        self.adopt(charter.clone());
+        self.adopt(now, charter.clone());
         Ok(charter)
     }
 
@@ -383,9 +393,15 @@ impl Guard {
         (peer, messages): (PeerId, u64),
         heard: impl Fn(Origin) -> u64,
     ) -> Result<(), GuardError> {
-        if !self.articles().ok_or(GuardError::NotOwned)?.is_moderator(moderator.peer_id()) {
+        let articles = self.articles().ok_or(GuardError::NotOwned)?;
+        if !articles.is_moderator(moderator.peer_id()) {
             return Err(GuardError::NotModerator);
         }
+        let reached = |origin| {
+            let was_participant = articles.cuts.iter().any(|cut| cut.origin == origin);
+            let granted = self.court.grant(origin).map_or(0, |it| it.through.max(it.reached));
+            if was_participant { MAX_VARINT } else { granted }
+        };
         let ends: Vec<_> = if messages == 0 {
             self.court
                 .grants_to(peer)
@@ -393,14 +409,31 @@ impl Guard {
                 .map(|it| (it.origin, it.through.min(heard(it.origin))))
                 .collect()
         } else {
-            // What it says that it has published counts only as far as it was allowed to.
+            // What it says that it has published counts only as far as it was ever allowed to.
             let (origin, published) = self.court.floor_request(peer).ok_or(GuardError::NotAsked)?;
-            let start = heard(origin).max(published.min(self.limit(origin)));
+            let start = heard(origin).max(published.min(reached(origin)));
             [(origin, start.saturating_add(messages).min(MAX_VARINT))].into()
         };
-        for (origin, through) in ends {
-            let serial = self.court.grant(origin).map_or(1, |old| old.serial + 1);
-            let grant = Grant { moderator: moderator.peer_id(), origin, serial, through };
+        let grant = |(origin, through)| {
+            let serial = self
+                .court
+                .grant(origin)
+                .filter(|it| it.version == articles.version)
+                .map_or(1, |old| old.serial + 1);
+            Grant {
+                moderator: moderator.peer_id(),
+                origin,
+                version: articles.version,
+                serial,
+                through,
+                reached: reached(origin),
+            }
+        };
+        let grants: Vec<_> = ends.into_iter().map(grant).collect();
+        if grants.is_empty() {
+            return Err(GuardError::NotGranted);
+        }
+        for grant in grants {
             self.announce(
                 now,
                 Notice::Grant { grant: Signed::new(self.court.channel, grant, moderator).into() },
@@ -477,8 +510,9 @@ impl Guard {
                 .chain(self.pass.as_deref());
             passes.filter(|pass| !articles.names(pass.member)).map(|pass| pass.ticket.expires).min()
         });
-        let expiry =
-            expiry.map(|at| self.clock.0 + Duration::from_millis(at.saturating_sub(self.clock.1)));
+        let expiry = expiry.map(|at| {
+            self.court.clock.0 + Duration::from_millis(at.saturating_sub(self.court.clock.1))
+        });
         earliest([self.court.verdicts.deadline(), expiry])
     }
 

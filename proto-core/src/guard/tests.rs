@@ -9,7 +9,7 @@ use crate::{
     ChannelSpec, Epoch, ProofError,
     wire::{
         bundle::{Content, Header, SignedHeader, body_hash},
-        guard::Bundle,
+        guard::{Bundle, Handover},
     },
 };
 
@@ -28,7 +28,8 @@ fn origin(number: u8) -> Origin {
 }
 
 fn spec() -> ChannelSpec {
-    let terms = Terms { has_spectators: true, ..Terms::default() };
+    let terms =
+        Terms { has_spectators: true, participants: [key(5).peer_id()].into(), ..Terms::default() };
     ChannelSpec::new("test", "guard").owned(&key(9), terms).unwrap().rule(COUNT)
 }
 
@@ -79,6 +80,7 @@ fn no_choice_of_an_honest_origins_bundles_convicts_it() {
         }
     }
     let mut guard = guard();
+    guard.amend(NOW, &key(9), Terms::default(), Vec::new()).unwrap();
     for evidence in attempts {
         assert_eq!(
             hear(&mut guard, Notice::Proof { evidence: evidence.into() }),
@@ -147,8 +149,14 @@ fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
         );
     }
     for (moderator, outcome) in [(9, Err(Violation::Forgery)), (3, Ok(()))] {
-        let grant =
-            Grant { moderator: key(moderator).peer_id(), origin: origin(3), serial: 1, through: 5 };
+        let grant = Grant {
+            moderator: key(moderator).peer_id(),
+            origin: origin(3),
+            version: 1,
+            serial: 1,
+            through: 5,
+            reached: 0,
+        };
         assert_eq!(
             hear(
                 &mut guard,
@@ -163,7 +171,13 @@ fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
         Invitation::new(&spec()).for_peer(&key(9), key(4).peer_id(), None).unwrap().spec();
     let anothers = invited.credential.unwrap().pass(guard.unruled, &key(4)).unwrap();
     assert_eq!(
-        guard.handle(NOW, from, GuardMessage::Pass { pass: anothers.into() }),
+        guard.handle(NOW, from, GuardMessage::Pass { pass: anothers.clone().into() }),
+        Err(Violation::Forgery)
+    );
+    let lent =
+        Signed::new(guard.unruled, Handover { member: from.peer(), ..anothers.content }, &key(4));
+    assert_eq!(
+        guard.handle(NOW, from, GuardMessage::Pass { pass: lent.into() }),
         Err(Violation::Forgery)
     );
 }
@@ -219,4 +233,34 @@ fn an_invitation_carries_everything_and_asks_for_the_rule_and_debug_shows_no_sec
         Invitation::new(&spec).for_bearer(&key(9), &key(9), None),
         Err(GuardError::IssuersKey)
     ));
+}
+
+#[test]
+fn keys_that_were_never_let_in_or_heard_can_fill_the_board_with_neither_alerts_nor_proofs() {
+    let mut guard = guard();
+    let terms = Terms {
+        has_spectators: true,
+        is_invited_only: true,
+        participants: [key(1).peer_id()].into(),
+        ..Terms::default()
+    };
+    guard.amend(NOW, &key(9), terms, Vec::new()).unwrap();
+    let accusation = Accusation {
+        witness: key(4).peer_id(),
+        accused: key(1).peer_id(),
+        violation: None,
+        note: String::new(),
+        pass: None,
+    };
+    hear(
+        &mut guard,
+        Notice::Alert { accusation: Signed::new(spec().id(), accusation, &key(4)).into() },
+    )
+    .unwrap();
+    hear(
+        &mut guard,
+        Notice::Proof { evidence: fork(&history(1, &[0])[0], &history(1, &[1])[0]).into() },
+    )
+    .unwrap();
+    assert!(!guard.court.board.is_readable());
 }

@@ -7,7 +7,7 @@ use core::{
 
 use super::path::Way;
 use crate::{
-    Allowance, Contact, Instant, PeerId, Violation,
+    Allowance, Contact, Instant, PeerId,
     route::{Scope, is_dialable},
     wire::nat::{MAX_PROFILE_ADDRS, Profile, Traits},
 };
@@ -26,13 +26,17 @@ pub struct Acquaintance {
 
 impl Acquaintance {
     /// Returns whether to punch afresh.
-    pub fn update(&mut self, now: Instant, mut profile: Profile) -> Result<bool, Violation> {
-        self.updates.take(now, UPDATES).then_some(()).ok_or(Violation::Flood)?;
+    pub fn update(&mut self, now: Instant, mut profile: Profile) -> bool {
         profile.addrs.retain(|&addr| is_dialable(addr));
         profile.addrs.truncate(MAX_PROFILE_ADDRS);
         self.told_at = now;
         let has_moved = core::mem::replace(&mut self.profile, profile).addrs != self.profile.addrs;
-        Ok(has_moved && self.moves.take(now, MOVES))
+        has_moved && self.moves.take(now, MOVES)
+    }
+
+    /// Whether to act on a profile. Too many are no violation, since a relay can make its client's flap.
+    pub fn is_heeded(&mut self, now: Instant) -> bool {
+        self.updates.take(now, UPDATES)
     }
 
     pub fn traits(&self, now: Instant) -> Traits {

@@ -531,12 +531,13 @@ impl Links {
         let Some(session) = self.open.get_mut(from.link).map(|link| &mut link.session) else {
             return;
         };
-        match session.acquaintance.update(now, profile) {
-            Ok(true) => session.path.start_punching(now),
-            Ok(false) => {}
-            Err(violation) => return self.punish(now, from.link, violation),
+        if session.acquaintance.update(now, profile) {
+            session.path.start_punching(now);
         }
         let before = core::mem::replace(from, session.remote(from.link));
+        if !session.acquaintance.is_heeded(now) {
+            return;
+        }
         self.events.push_back(LinkEvent::Met { remote: *from, seen, is_chosen: session.is_chosen });
         if before.contact != from.contact && session.liveness.holds > 0 {
             self.events.push_back(LinkEvent::Moved(*from));

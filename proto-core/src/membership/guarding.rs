@@ -34,7 +34,7 @@ impl Membership {
         terms: Terms,
     ) -> Result<Charter, GuardError> {
         self.check_standing()?;
-        let charter = self.guard.amend(owner, terms, self.relay.heard(now))?;
+        let charter = self.guard.amend(now, owner, terms, self.relay.heard(now))?;
         self.enforce(now, links);
         Ok(charter)
     }

@@ -26,7 +26,7 @@ use crate::{
         bundle::Origin,
         guard::Wanted,
         message::{Envelope, Part},
-        overlay::OverlayMessage,
+        overlay::{OverlayMessage, Standing},
         packet::LinkId,
         relay::RelayMessage,
     },
@@ -203,6 +203,16 @@ impl Membership {
             _ if !is_heard || self.exclusion.is_some() => self.turn_away(now, links, from, &part),
             Part::Overlay { message } => {
                 let _span = debug_span!("channel", id = ?self.id).entered();
+                if matches!(message, OverlayMessage::Answer { standing: Standing::Barred, .. })
+                    && self.neighbours.is_empty()
+                    && let Some(message) = self
+                        .guard
+                        .charter_message()
+                        .filter(|_| !links.is_backed_up(from.link, Lane::Control))
+                {
+                    // Ours may be newer, and let us in.
+                    self.tell(now, links, from.link, Part::Guard { message });
+                }
                 self.overlay.handle(now, from, message);
                 self.carry_out(now, links);
             }

@@ -94,7 +94,7 @@ impl Node {
         self.ring.set_wall(now, wall);
         self.channels
             .iter_mut()
-            .for_each(|channel| channel.guard.clock = (now, self.ring.wall(now)));
+            .for_each(|channel| channel.guard.set_clock((now, self.ring.wall(now))));
         self.dispatch();
     }
 

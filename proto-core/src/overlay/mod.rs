@@ -56,7 +56,7 @@ use self::{
     vacancies::{Partner, Vacancies},
 };
 use crate::{
-    ChannelSpec, Config, Contact, Instant, NatKind, PeerId, Rng, Seeking, Status,
+    Allowance, ChannelSpec, Config, Contact, Instant, NatKind, PeerId, Rng, Seeking, Status,
     link::{Obstacle, Remote},
     time::earliest,
     wire::{
@@ -74,6 +74,9 @@ const SHAKEN_ROUNDS: u32 = 6;
 /// How long remembered members have to answer before a node with no portal founds the channel.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
+/// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
+const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));
+
 pub struct Overlay {
     me: PeerId,
     rng: Rng,
@@ -90,6 +93,7 @@ pub struct Overlay {
     sample: Sample,
     bearing: Bearing,
     vacancies: Vacancies,
+    matches: Allowance,
     budget: Budget,
     pub diameter: Diameter,
     restraint: Restraint,
@@ -128,6 +132,7 @@ impl Overlay {
             sample: Sample::new(me),
             bearing: Bearing::new(rng.random()),
             vacancies: Vacancies::default(),
+            matches: Allowance::default(),
             budget: Budget::default(),
             restraint: Restraint::default(),
             improving: Improving::default(),
@@ -367,7 +372,11 @@ impl Overlay {
     }
 
     fn on_match(&mut self, now: Instant, partner: Option<Partner>) {
-        let Some((contact, their_holes)) = partner.filter(|_| self.wants_more()) else { return };
+        let Some((contact, their_holes)) =
+            partner.filter(|_| self.wants_more() && self.matches.take(now, MATCHES))
+        else {
+            return;
+        };
         self.filling.revive(now, &mut self.rng);
         let Some(neighbour) = self.neighbours().find(|it| it.peer() == contact.peer) else {
             return self.hello(Target::Contact(contact), None);

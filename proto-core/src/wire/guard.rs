@@ -115,6 +115,8 @@ wire_struct! {
     Ticket {
         issuer: PeerId,
         holder: PeerId,
+        /// Whether the holder may hand it to other keys.
+        is_bearer: bool,
         /// In Unix milliseconds.
         expires: u64,
     }
@@ -142,12 +144,16 @@ wire_struct! {
 }
 
 wire_struct! {
-    /// Lets a spectator publish up to a number. It replaces any with a lower serial.
+    /// Lets a spectator publish up to a number. It replaces any with a lower version and serial.
     Grant {
         moderator: PeerId,
         origin: Origin,
+        /// That of the charter under which it was made.
+        version: u64,
         serial: u64,
         through: u64,
+        /// The most that any before it allowed, which the spectator may have published.
+        reached: u64,
     }
 }
 
@@ -166,6 +172,7 @@ wire_struct! {
         origin: Origin,
         serial: u64,
         wanted: Wanted,
+        pass: Option<Box<Pass>>,
     }
 }
 

@@ -357,3 +357,48 @@ fn a_participants_upload_does_not_grow_with_the_audience() {
     );
     assert!(many <= 1.2 * few);
 }
+
+#[test]
+fn the_floor_can_be_given_again_after_a_revocation_has_crossed_messages_or_its_giver_is_demoted() {
+    let mut net = owned(11, 8, |terms| {
+        terms.has_spectators = true;
+        terms.moderators.insert(identity(2).peer_id());
+    });
+    let (chair, asker, channel) = (net.members[1], net.members[5], net.channel);
+    let id = net.id(asker);
+    let give = |net: &mut Net, at: Host, key: u16, messages| {
+        net.call(asker, |node, now| node.ask_for_floor(now, channel)).unwrap();
+        net.run_for(secs(2));
+        net.call(at, |node, now| node.grant_floor(now, channel, &identity(key), id, messages))
+            .unwrap();
+        net.run_for(secs(2));
+        assert_eq!(net.node(asker).floor(channel), Some(messages));
+    };
+    give(&mut net, chair, 2, 10);
+    net.call(chair, |node, now| node.revoke_floor(now, channel, &identity(2), id)).unwrap();
+    (0..5).for_each(|_| net.say(asker, "too late"));
+    give(&mut net, chair, 2, 3);
+    net.say(asker, "in time");
+    net.run_for(secs(2));
+
+    net.amend(|terms| terms.moderators.clear());
+    net.run_for(secs(2));
+    assert_eq!(net.node(asker).floor(channel), Some(0));
+    let newcomer = net.join_through(&[chair]);
+    give(&mut net, newcomer, 1, 2);
+    net.say(asker, "once more");
+    net.assert_all_delivered();
+}
+
+#[test]
+fn a_newcomer_brings_in_the_newer_charter_that_admits_it() {
+    let mut net = owned(12, 4, |terms| terms.is_invited_only = true);
+    let (elsewhere, channel) = (net.add_host(), net.channel);
+    let spec = net.spec.clone();
+    net.join(elsewhere, spec).unwrap();
+    let mut terms = net.node(elsewhere).charter(channel).unwrap().terms();
+    terms.participants.insert(identity(5).peer_id());
+    let charter =
+        net.call(elsewhere, |node, now| node.amend(now, channel, &owner(), terms)).unwrap();
+    assert_eq!(net.knock(lobby().charter(charter)).1, Status::FullyConnected);
+}
