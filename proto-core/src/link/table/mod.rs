@@ -1,4 +1,7 @@
-//! All of a node's links: who is dialled, who is let in, and whose turn it is to send.
+//! All of a node's links: who is let in, who is parted from, and whose turn it is to send.
+
+mod dialling;
+mod receiving;
 
 use alloc::{
     collections::{BTreeMap, VecDeque},
@@ -11,33 +14,29 @@ use rand::RngExt;
 use tracing::debug;
 
 use super::{
-    Dropped, Lane, LinkEvent, Obstacle, Remote,
-    dial::{Callee, Dial},
+    Lane, LinkEvent, Obstacle, Remote,
+    dial::Dial,
     gate::Gate,
-    listener::{Finished, Listener},
-    noise::{Handshake, Local},
+    listener::Listener,
+    noise::Local,
     open::Open,
     path::Way,
     peers::{Admission, Peers},
     post::Post,
-    session::{Arrival, End, Refusal, Session},
+    session::{Arrival, End, Session},
 };
 use crate::{
     Candidate, Config, Contact, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
     Violation,
-    route::is_dialable,
     time::{Timers, earliest},
     wire::{
-        VERSION,
         frame::{CloseReason, Frame},
         message::{Encoded, Envelope},
         nat::Profile,
-        packet::{DataHeader, LinkId, Packet},
+        packet::LinkId,
     },
 };
 
-/// Dials at one time.
-const MAX_DIALS: usize = 256;
 /// A peer that lets this much control data pile up is not reading it, and loses its link.
 const MAX_CONTROL_BACKLOG: usize = 128 << 10;
 /// How long a node that is closing waits for its goodbyes to be acknowledged.
@@ -165,66 +164,6 @@ impl Links {
         self.send(now, id, Lane::Control, message.seal(Bytes::new()));
     }
 
-    /// A link to a peer, or to whoever is at an address. It can be sent on at once, though it may
-    /// only be dialling. `None` means that the address is useless or too much is being dialled.
-    pub fn connect(&mut self, now: Instant, to: impl Into<Callee>) -> Option<LinkId> {
-        self.reach(now, to.into(), |it| it.liveness.is_fresh(now) && it.closing.is_none())
-    }
-
-    /// As `connect`, but a link that has been silent for `limit` is not trusted to be there still.
-    pub fn connect_if_silent(
-        &mut self,
-        now: Instant,
-        to: impl Into<Callee>,
-        limit: Duration,
-    ) -> Option<LinkId> {
-        self.reach(now, to.into(), |it| now - it.liveness.heard < limit)
-    }
-
-    fn reach(
-        &mut self,
-        now: Instant,
-        mut to: Callee,
-        is_good: impl Fn(&Session) -> bool,
-    ) -> Option<LinkId> {
-        let by_peer = to.peer.into_iter().flat_map(|peer| self.peers.links(peer));
-        let by_peer = by_peer.filter_map(|id| Some((id, self.open.get(id)?)));
-        for (id, session) in by_peer.chain(self.open.at(to.addr).filter(|_| to.peer.is_none())) {
-            if is_good(session) {
-                return Some(id);
-            }
-            if let Some(addr) = session.path.way.direct().filter(|_| !to.is_open) {
-                // Its router still has a hole for us there.
-                (to.addr, to.is_open) = (addr, true);
-            }
-        }
-        let is_usable =
-            |it: &SocketAddr| self.gate.permits(*it) && !self.profile.addrs.contains(it);
-        let mut relays: Vec<_> = to.relays.iter().filter(is_usable).collect();
-        relays.sort_by_key(|&relay| self.open.at(relay).is_none());
-        (to.is_open, to.relays) = (to.is_open || relays.is_empty(), relays.into_iter().collect());
-        self.dial(now, to)
-    }
-
-    fn dial(&mut self, now: Instant, callee: Callee) -> Option<LinkId> {
-        let is_same = |it: Callee| {
-            (it.addr, it.peer) == (callee.addr, callee.peer)
-                && callee.relays.iter().all(|relay| it.relays.contains(relay))
-        };
-        if let Some((&id, _)) = self.dials.iter().find(|(_, dial)| is_same(dial.callee)) {
-            return Some(id);
-        }
-        let has_way = self.gate.permits(callee.addr) || !callee.relays.is_empty();
-        if !has_way || self.dials.len() >= MAX_DIALS {
-            return None;
-        }
-        let id = self.unused_id();
-        let first = Handshake::initiate(&self.local, id, &mut self.rng)?;
-        self.dials.insert(id, Dial::new(now, callee, first));
-        self.redial(now, id);
-        Some(id)
-    }
-
     fn unused_id(&mut self) -> LinkId {
         loop {
             let id = LinkId(self.rng.random());
@@ -234,22 +173,6 @@ impl Links {
             {
                 return id;
             }
-        }
-    }
-
-    fn redial(&mut self, now: Instant, id: LinkId) {
-        let Some(dial) = self.dials.get_mut(&id) else { return };
-        if let Some(init) = dial.attempt(id) {
-            self.timers.set(id, Some(dial.deadline()));
-            for way in dial.ways() {
-                if way.direct().is_none_or(|addr| self.gate.pass(now, addr)) {
-                    self.send_along(now, way, &init);
-                }
-            }
-        } else {
-            let obstacle = dial.foreign.map_or(Obstacle::Silence, Obstacle::Version);
-            self.events.push_back(LinkEvent::Unreachable(dial.callee.addr, obstacle));
-            self.dials.remove(&id);
         }
     }
 
@@ -358,12 +281,6 @@ impl Links {
         self.end(now, id, End::Ours(reason));
     }
 
-    pub fn abort_dials(&mut self) {
-        while let Some((id, _)) = self.dials.pop_first() {
-            self.timers.set(id, None);
-        }
-    }
-
     /// Closes each link once the peer has confirmed what it was last told.
     pub fn close_all(&mut self, now: Instant) {
         self.closing = Some(now + CLOSING_TIME);
@@ -402,183 +319,6 @@ impl Links {
     fn meet_twin(&mut self, addr: SocketAddr) {
         self.events.push_back(LinkEvent::Conflict(self.local.peer()));
         self.events.push_back(LinkEvent::Unreachable(addr, Obstacle::KeyInUse));
-    }
-
-    pub fn handle_datagram(&mut self, now: Instant, route: Route, datagram: &mut [u8]) {
-        self.take_in(now, Way::Direct(route), datagram);
-    }
-
-    fn take_in(&mut self, now: Instant, way: Way, datagram: &mut [u8]) {
-        *match self.dispatch(now, way, datagram) {
-            Ok(()) => return,
-            Err(Dropped::Malformed) => &mut self.stats.malformed,
-            Err(Dropped::UnknownLink) => &mut self.stats.unknown_link,
-            Err(Dropped::Unauthentic) => &mut self.stats.unauthentic,
-            Err(Dropped::Replayed) => &mut self.stats.replayed,
-            Err(Dropped::OverLimit) => &mut self.stats.over_limit,
-        } += 1;
-    }
-
-    fn dispatch(&mut self, now: Instant, way: Way, datagram: &mut [u8]) -> Result<(), Dropped> {
-        let remote = way.first_hop();
-        let packet = Packet::decode(datagram).ok().filter(|_| is_dialable(remote));
-        match packet.ok_or(Dropped::Malformed)? {
-            Packet::Data(header) => self.on_data(now, way, header, datagram)?,
-            Packet::Init { from, cookie, ephemeral } => {
-                let answer = if let Some(cookie) = self.listener.demand(now, remote, &cookie) {
-                    Packet::Retry { to: from, cookie }.to_vec()
-                } else {
-                    let (id, first) = (self.unused_id(), (from, ephemeral));
-                    self.listener.answer(now, remote, first, id, &self.local, &mut self.rng)?
-                };
-                self.send_along(now, way, &answer);
-            }
-            Packet::ForeignInit { from, .. } => {
-                self.send_along(
-                    now,
-                    way,
-                    &Packet::WrongVersion { to: from, version: VERSION }.to_vec(),
-                );
-                return Err(Dropped::Malformed);
-            }
-            Packet::Retry { to, cookie } => {
-                if let Some(init) = self.dial_along(to, way)?.retry(to, cookie) {
-                    self.send_along(now, way, &init);
-                }
-            }
-            Packet::WrongVersion { to, version } => {
-                // Anyone on the path could have sent it, so the dial goes on.
-                let dial = self.dial_along(to, way)?;
-                dial.foreign = Some(version);
-                let event = LinkEvent::Unreachable(dial.callee.addr, Obstacle::Version(version));
-                self.events.push_back(event);
-            }
-            Packet::Response { to, noise } => self.on_response(now, way, to, noise)?,
-            Packet::Finish { to, .. } if self.open.get(to).is_some() => Err(Dropped::Replayed)?,
-            Packet::Finish { to, noise } => {
-                let Finished { handshake, theirs, round_trip } =
-                    self.listener.finish(now, remote, to, noise)?;
-                if matches!(way, Way::Relayed { peer, .. } if peer != theirs.peer) {
-                    return Err(Dropped::Unauthentic);
-                }
-                let met = (handshake, theirs);
-                self.admit(now, to, Session::new(now, &self.config, way, met, round_trip, None));
-            }
-        }
-        Ok(())
-    }
-
-    fn dial_along(&mut self, id: LinkId, way: Way) -> Result<&mut Dial, Dropped> {
-        let dial = self.dials.get_mut(&id).filter(|dial| dial.ways().any(|it| it.is(way)));
-        dial.ok_or(Dropped::UnknownLink)
-    }
-
-    fn on_data(
-        &mut self,
-        now: Instant,
-        way: Way,
-        header: DataHeader,
-        datagram: &mut [u8],
-    ) -> Result<(), Dropped> {
-        let id = header.to;
-        let session = &mut self.open.get_mut(id).ok_or(Dropped::UnknownLink)?.session;
-        let (old, mut arrivals) = (session.path.way, core::mem::take(&mut self.arrivals));
-        let outcome = session.receive(now, way, (header, datagram), &mut self.rng, &mut arrivals);
-        let (new, mut from) = (session.path.way, session.remote(id));
-        if !new.is(old) {
-            debug!(peer = ?from.peer(), way = ?new, "link moved");
-            self.open.on_moved(id, old, new);
-            new.direct().into_iter().for_each(|addr| self.gate.on_answer(addr));
-            self.introduce(now, id);
-            self.events.push_back(LinkEvent::Moved(from));
-        }
-        for arrival in arrivals.drain(..) {
-            match arrival {
-                Arrival::Message(bytes) if Envelope::is_profile(&bytes) => {
-                    self.on_profile(now, &mut from, bytes)
-                }
-                Arrival::Message(bytes) => self.events.push_back(LinkEvent::Message(from, bytes)),
-                Arrival::Forward(to, datagram) => {
-                    let links = (id, self.peers.links(to));
-                    match self.post.forward(now, &mut self.open, links, &datagram) {
-                        Some(()) => self.stats.bytes_relayed += datagram.len() as u64,
-                        None => self.stats.not_relayed += 1,
-                    }
-                }
-                Arrival::Forwarded(peer, mut datagram) => {
-                    self.take_in(now, Way::Relayed { relay: new.first_hop(), peer }, &mut datagram)
-                }
-            }
-        }
-        self.arrivals = arrivals;
-        match outcome {
-            Ok(()) => _ = self.open.stir(id),
-            Err(Refusal::Ended(end)) => self.end(now, id, end),
-            Err(Refusal::Dropped(why)) => {
-                if why == Dropped::OverLimit {
-                    self.open.stir(id);
-                }
-                return Err(why);
-            }
-        }
-        Ok(())
-    }
-
-    fn on_profile(&mut self, now: Instant, from: &mut Remote, bytes: Bytes) {
-        let Ok((Envelope::Profile { profile, seen }, _)) = Envelope::open(bytes) else {
-            return self.punish(now, from.link, Violation::Malformed);
-        };
-        let Some(session) = self.open.get_mut(from.link).map(|link| &mut link.session) else {
-            return;
-        };
-        if session.acquaintance.update(now, profile) {
-            session.path.start_punching(now);
-        }
-        let before = core::mem::replace(from, session.remote(from.link));
-        if !session.acquaintance.is_heeded(now) {
-            return;
-        }
-        self.events.push_back(LinkEvent::Met { remote: *from, seen, is_chosen: session.is_chosen });
-        if before.contact != from.contact && session.liveness.holds > 0 {
-            self.events.push_back(LinkEvent::Moved(*from));
-        }
-    }
-
-    fn on_response(
-        &mut self,
-        now: Instant,
-        way: Way,
-        id: LinkId,
-        noise: &[u8],
-    ) -> Result<(), Dropped> {
-        let theirs = self.dial_along(id, way)?.handshake.meet(noise);
-        let theirs = theirs.ok_or(Dropped::Unauthentic)?;
-        let mut dial = self.dials.remove(&id).ok_or(Dropped::UnknownLink)?;
-        let Callee { addr, peer: expected, .. } = dial.callee;
-        self.timers.set(id, None);
-        if expected.is_some_and(|expected| expected != theirs.peer) {
-            self.events.push_back(LinkEvent::Unreachable(addr, Obstacle::Silence));
-            return Ok(());
-        }
-        if (theirs.peer, theirs.run) == (self.local.peer(), self.local.run()) {
-            self.events.push_back(LinkEvent::Unreachable(addr, Obstacle::Ourselves));
-            return Ok(());
-        }
-        let noise = dial.handshake.introduce(&self.local, id).ok_or(Dropped::Unauthentic)?;
-        let finish = Packet::Finish { to: theirs.link, noise: &noise }.to_vec();
-        // Even with a twin, which finds out by it.
-        self.send_along(now, way, &finish);
-        if theirs.peer == self.local.peer() {
-            self.meet_twin(addr);
-            return Ok(());
-        }
-        let (round_trip, met) = (dial.round_trip(now), (dial.handshake, theirs));
-        self.admit(now, id, Session::new(now, &self.config, way, met, round_trip, Some(finish)));
-        dial.queued.into_iter().for_each(|(lane, message)| self.send(now, id, lane, message));
-        for (peer, datagram) in dial.parked {
-            self.send_along(now, Way::Relayed { relay: addr, peer }, &datagram);
-        }
-        Ok(())
     }
 
     fn admit(&mut self, now: Instant, id: LinkId, mut session: Session) {

@@ -1,7 +1,9 @@
 //! The hosts, and the loop that moves time and datagrams between them.
 
+mod calls;
+mod faults;
+
 use std::{
-    collections::HashMap,
     fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr},
     time::Duration,
@@ -9,17 +11,13 @@ use std::{
 
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
-use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Config, Delivery, Event, Identity, Instant, JoinError, Node,
-    PeerId, PublishError, RangeError, RingAccess, RingEvent,
-};
+use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, JoinError, Node};
 use sha2::Digest;
 
 use crate::{
-    Audit, Cheat, Graph, Nat, Network, Rng, Router,
+    Audit, Graph, Nat, Network, Rng, Router,
     audit::Ledger,
-    cheat::Rogue,
-    machine::{Clock, Machine, Output},
+    machine::{Machine, Output},
     topology::Place,
     transport::Transport,
 };
@@ -169,11 +167,6 @@ impl Sim {
         self.transport.topology.outside(router)
     }
 
-    /// Has a router forget its mappings and use other ports, at a new outside address if it `moves`.
-    pub fn rebind(&mut self, router: Router, moves: bool) {
-        self.transport.topology.rebind(router, moves);
-    }
-
     /// Gives a host a public IPv6 address too, which no router filters.
     pub fn add_ipv6(&mut self, host: Host) -> IpAddr {
         let (now, ip) =
@@ -194,30 +187,6 @@ impl Sim {
         &self.machines[host.0].node
     }
 
-    /// The events that a host's application has read since the last call.
-    pub fn take_events(&mut self, host: Host) -> Vec<(ChannelId, Event)> {
-        std::mem::take(&mut self.machines[host.0].events)
-    }
-
-    /// Calls [`Node::join`].
-    pub fn join(&mut self, host: Host, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        let (began, now) = (self.now, self.clock(host));
-        let machine = self.stir(host);
-        let channel = machine.node.join(now, spec)?;
-        machine.joining.push((channel, began));
-        machine.channels.push((channel, false));
-        let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
-        self.ledger.on_join(host, (channel, peer, epoch));
-        Ok(channel)
-    }
-
-    /// Calls [`Node::leave`].
-    pub fn leave(&mut self, host: Host, channel: ChannelId) {
-        self.forget(host, channel);
-        let now = self.clock(host);
-        self.stir(host).node.leave(now, channel);
-    }
-
     /// Closes the accounts of a member that is going.
     fn forget(&mut self, host: Host, channel: ChannelId) {
         let machine = &mut self.machines[host.0];
@@ -226,48 +195,6 @@ impl Sim {
         machine.channels.retain(|&(other, _)| other != channel);
         machine.joining.retain(|&(other, _)| other != channel);
         machine.rogues.retain(|rogue| rogue.channel != channel);
-    }
-
-    /// Calls [`Node::publish`].
-    pub fn publish(
-        &mut self,
-        host: Host,
-        channel: ChannelId,
-        payload: impl Into<Bytes>,
-    ) -> Result<u64, PublishError> {
-        let payload = payload.into();
-        let seq = self.stir(host).node.publish(channel, payload.clone())?;
-        self.ledger.on_publish(self.now, host, channel, &payload);
-        Ok(seq)
-    }
-
-    /// Calls [`Node::publish_latest`].
-    pub fn publish_latest(
-        &mut self,
-        host: Host,
-        channel: ChannelId,
-        payload: impl Into<Bytes>,
-    ) -> Result<(), PublishError> {
-        let payload = payload.into();
-        self.stir(host).node.publish_latest(channel, payload.clone())?;
-        self.ledger.on_publish_latest(host, channel, &payload);
-        Ok(())
-    }
-
-    /// Calls [`Node::ring`].
-    pub fn ring(&mut self, host: Host) -> RingAccess<'_> {
-        let now = self.clock(host);
-        self.stir(host).node.ring(now)
-    }
-
-    /// The ring's events that a host's application has read since the last call.
-    pub fn take_ring_events(&mut self, host: Host) -> Vec<RingEvent> {
-        std::mem::take(&mut self.machines[host.0].ring_events)
-    }
-
-    /// The payloads of lists that it has read since the last call.
-    pub fn take_deliveries(&mut self, host: Host) -> Vec<Delivery> {
-        std::mem::take(&mut self.machines[host.0].deliveries)
     }
 
     /// The true time of day, from the Unix epoch. Hosts start with it.
@@ -281,181 +208,8 @@ impl Sim {
         self.stir(host).node.set_wall_time(now, wall);
     }
 
-    /// Calls [`Node::close`].
-    pub fn close(&mut self, host: Host) {
-        self.machines[host.0]
-            .channels
-            .clone()
-            .into_iter()
-            .for_each(|(channel, _)| self.forget(host, channel));
-        let now = self.clock(host);
-        self.stir(host).node.close(now);
-    }
-
-    /// Makes any other call on a host's node, at the time that its clock shows. Do not join, leave or
-    /// publish by it, or the audit will not know.
-    pub fn call<T>(&mut self, host: Host, call: impl FnOnce(&mut Node, Instant) -> T) -> T {
-        let now = self.clock(host);
-        call(&mut self.stir(host).node, now)
-    }
-
-    /// Has a member misbehave from now on. The audit then leaves out what it is sent and what it says.
-    pub fn corrupt(&mut self, host: Host, channel: ChannelId, cheat: Cheat) {
-        self.ledger.on_corrupt(host, channel);
-        let (seed, machine) = (self.rng.random(), &self.machines[host.0]);
-        let rogue = Rogue::new(self.clock(host), channel, cheat, machine.identity.clone(), seed);
-        self.stir(host).rogues.push(rogue);
-    }
-
-    /// Leaves a member out of the audit, as for one that is evicted on purpose.
-    pub fn disregard(&mut self, host: Host, channel: ChannelId) {
-        self.ledger.on_corrupt(host, channel);
-    }
-
-    /// Calls [`Node::send_to`].
-    pub fn send_to(
-        &mut self,
-        host: Host,
-        channel: ChannelId,
-        neighbour: PeerId,
-        payload: impl Into<Bytes>,
-    ) -> Result<(), PublishError> {
-        self.stir(host).node.send_to(channel, neighbour, payload)
-    }
-
-    /// Calls [`Node::set_degree`].
-    pub fn set_degree(
-        &mut self,
-        host: Host,
-        channel: ChannelId,
-        degree: usize,
-    ) -> Result<(), RangeError> {
-        let now = self.clock(host);
-        self.stir(host).node.set_degree(now, channel, degree)
-    }
-
-    /// Cuts these hosts off from all others. Cuts add up.
-    pub fn partition(&mut self, hosts: &[Host]) {
-        let mut new_sides = HashMap::new();
-        for host in hosts {
-            let side = &mut self.machines[host.0].side;
-            *side = *new_sides.entry(*side).or_insert_with(|| {
-                self.sides += 1;
-                self.sides
-            });
-        }
-    }
-
-    /// Drops what one host sends to another, and not the reverse.
-    pub fn block(&mut self, from: Host, to: Host) {
-        self.transport.blocked.insert((from, to));
-    }
-
-    /// Undoes every partition and block.
-    pub fn heal(&mut self) {
-        self.machines.iter_mut().for_each(|machine| machine.side = 0);
-        self.transport.blocked.clear();
-    }
-
-    /// Keeps a host's process from running. Its clock goes on, and its socket fills up.
-    pub fn stall(&mut self, host: Host, duration: Duration) {
-        let until = self.now + duration;
-        let machine = &mut self.machines[host.0];
-        machine.stalled_until = machine.stalled_until.max(until);
-        self.due[host.0] = machine.due();
-    }
-
-    /// Suspends a host, as a laptop does. Some systems' monotonic clocks run meanwhile, and some
-    /// do not.
-    pub fn sleep(&mut self, host: Host, duration: Duration, clock_runs: bool) {
-        self.stall(host, duration);
-        let (until, shown, machine) =
-            (self.now + duration, self.clock(host), &mut self.machines[host.0]);
-        machine.asleep_until = machine.asleep_until.max(until);
-        if !clock_runs {
-            machine.clock.anchor = (until, shown);
-            // Its wall clock is right when it wakes.
-            self.set_wall_time(host, self.wall_time() + duration);
-        }
-    }
-
-    /// Makes a host's monotonic clock jump ahead, and run at `rate` times the true speed from now on.
-    ///
-    /// # Panics
-    ///
-    /// If the rate is not from 0.1 to 10.
-    pub fn skew(&mut self, host: Host, jump: Duration, rate: f64) {
-        assert!((0.1..=10.0).contains(&rate), "a clock's rate is from 0.1 to 10, not {rate}");
-        let anchor = (self.now, self.clock(host) + jump);
-        self.stir(host).clock = Clock { anchor, rate };
-        self.set_wall_time(host, self.wall_time());
-    }
-
     fn clock(&self, host: Host) -> Instant {
         self.machines[host.0].clock.read(self.now)
-    }
-
-    /// Stops a host without a word to anyone.
-    pub fn crash(&mut self, host: Host) {
-        self.machines[host.0]
-            .channels
-            .clone()
-            .into_iter()
-            .for_each(|(channel, _)| self.forget(host, channel));
-        let machine = &mut self.machines[host.0];
-        let (config, identity) = (machine.config.clone(), machine.identity.clone());
-        machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
-        machine.boot(self.now);
-        machine.is_up = false;
-    }
-
-    /// Crashes a host and starts it again, with the same key and address and in no channel.
-    pub fn restart(&mut self, host: Host) {
-        self.crash(host);
-        self.stir(host).is_up = true;
-        self.set_wall_time(host, self.wall_time());
-    }
-
-    /// Gives a host a new address and port. Its node is told the address, and sends nothing for that.
-    /// For a host behind a router, it is the router that moves.
-    pub fn change_address(&mut self, host: Host) {
-        if let Some(router) = self.machines[host.0].lan {
-            return self.rebind(router, true);
-        }
-        let (now, topology) = (self.now, &mut self.transport.topology);
-        topology.release(None, self.machines[host.0].addr.ip());
-        let addr =
-            (topology.assign(None, Place::Host(host)), self.rng.random_range(49_152..=65_535));
-        self.stir(host).addr = addr.into();
-        self.machines[host.0].show_interfaces(now);
-    }
-
-    /// Moves a host's node to another port of its address.
-    pub fn set_port(&mut self, host: Host, port: u16) {
-        self.machines[host.0].addr.set_port(port);
-    }
-
-    /// Stops or resumes the reading of events by a host's application.
-    pub fn set_reading(&mut self, host: Host, reading: bool) {
-        self.stir(host).is_reading = reading;
-    }
-
-    /// Gives one host a line of its own speed, in bits a second each way, or the network's again.
-    pub fn set_bandwidth(&mut self, host: Host, bits_per_sec: Option<u64>) {
-        let machine = &mut self.machines[host.0];
-        (machine.up.bandwidth, machine.down.bandwidth) = (bits_per_sec, bits_per_sec);
-    }
-
-    /// Delivers a datagram of the caller's making.
-    pub fn inject(&mut self, mut datagram: Datagram) {
-        let Transport { topology, paths, .. } = &mut self.transport;
-        let place = topology.leave(self.now, None, &mut datagram.from, datagram.to);
-        if let Some(host) =
-            place.and_then(|it| topology.enter(self.now, it, datagram.from, &mut datagram.to))
-        {
-            self.machines[host.0].receive(self.now, datagram, &paths.network);
-            self.due[host.0] = self.machines[host.0].due();
-        }
     }
 
     /// Who is whose neighbour among the members of a channel.
