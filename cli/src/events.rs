@@ -76,7 +76,7 @@ fn ids(peers: &[PeerId]) -> Value {
     peers.iter().map(PeerId::to_string).collect()
 }
 
-fn with_payload(mut object: Value, payload: &[u8]) -> Value {
+pub fn with_payload(mut object: Value, payload: &[u8]) -> Value {
     match str::from_utf8(payload) {
         Ok(text) => object["text"] = text.into(),
         Err(_) => object["base64"] = data_encoding::BASE64.encode(payload).into(),

@@ -12,10 +12,10 @@ use zeroize::Zeroizing;
 
 const MAX_SIZE: usize = 1 << 20;
 
-fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(4096));
-    File::open(path)?.take(MAX_SIZE as u64 + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() <= MAX_SIZE, "it is larger than 1 MiB");
+    File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() <= limit, "it is larger than {} MiB", limit >> 20);
     Ok(bytes)
 }
 
@@ -34,12 +34,16 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
 
 /// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    decode(&read(path)?).context("it is not text in UTF-8")
+    read_text_within(path, MAX_SIZE)
+}
+
+pub fn read_text_within(path: &Path, limit: usize) -> Result<Zeroizing<String>> {
+    decode(&read(path, limit)?).context("it is not text in UTF-8")
 }
 
 /// Text without the space around it, or else any bytes.
 pub fn read_secret(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let secret = read(path).and_then(|bytes| {
+    let secret = read(path, MAX_SIZE).and_then(|bytes| {
         let secret = decode(&bytes).map_or(bytes, |text| Zeroizing::new(text.trim().into()));
         ensure!((16..=1024).contains(&secret.len()), "a secret has 16 to 1,024 bytes");
         Ok(secret)

@@ -14,8 +14,8 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use relaygrid_tokio::{
-    Bytes, Cause, Channel, ChannelSpec, Event, Events, Eviction, Exclusion, Invitation, JoinError,
-    MAX_MESSAGE_SIZE, PublishError, Status, TextError,
+    Bytes, Cause, Channel, Event, Events, Eviction, Exclusion, JoinError, MAX_MESSAGE_SIZE,
+    PublishError, Status,
 };
 
 use crate::{
@@ -23,6 +23,7 @@ use crate::{
     lines::{Line, lines},
     members_file::MembersFile,
     nat, output,
+    place::PlaceArgs,
     runtime::Runtimes,
     session,
     settings::NodeArgs,
@@ -40,27 +41,18 @@ const GLANCE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The channel's name, or an invitation. It is founded if there is no portal, or the portals know of no member
+    /// The channel's name, an invitation, or @FILE with one. It is founded if there is no portal, or the portals know of no member
     #[arg(required_unless_present = "invitation")]
     channel: Option<String>,
     /// Join by the invitation in this file
     #[arg(long, value_name = "FILE", conflicts_with_all = ["channel", "secret_file", "app"])]
     invitation: Option<PathBuf>,
-    /// Make the channel private, with the secret in this file
-    #[arg(long, value_name = "FILE")]
-    secret_file: Option<PathBuf>,
     /// Save each proof of cheating in this folder
     #[arg(long, value_name = "DIR")]
     proofs: Option<PathBuf>,
-    /// The application that the channel belongs to
-    #[arg(long, value_name = "NAME", default_value = "relaygrid")]
-    app: String,
     /// Keep running after the end of input
     #[arg(long)]
     stay: bool,
-    /// How many neighbours to keep [default: 6]
-    #[arg(long, value_name = "M", value_parser = clap::value_parser!(u8).range(3..=32))]
-    degree: Option<u8>,
     /// Switch redundancy lists off, so that every message floods every link
     #[arg(long)]
     flood: bool,
@@ -70,6 +62,8 @@ pub struct Args {
     /// Keep known members in this file, and try them at the next start
     #[arg(long, value_name = "FILE")]
     peers_file: Option<PathBuf>,
+    #[command(flatten)]
+    place: PlaceArgs,
     #[command(flatten)]
     node: NodeArgs,
 }
@@ -82,46 +76,16 @@ enum News {
     PrintingEnded(Result<()>),
 }
 
-impl Args {
-    fn spec(&self) -> Result<ChannelSpec> {
-        let name = self.channel.as_deref().unwrap_or_default();
-        let spec = match (&self.invitation, name.parse::<Invitation>()) {
-            (Some(path), _) => files::read_invitation(path)?.spec(),
-            // A slip would otherwise found an open channel with that text for a name.
-            (None, Err(TextError::Kind(_))) if name.to_lowercase().contains("nvite1:") => {
-                crate::wrong_call(
-                    "that is part of an invitation, or has other text around it; give it alone, from `invite1:`",
-                )
-            }
-            (None, Err(TextError::Kind(_)))
-                if Path::new(name).is_file() && files::read_invitation(name.as_ref()).is_ok() =>
-            {
-                crate::wrong_call("that is an invitation's file; give it with --invitation")
-            }
-            (None, Err(TextError::Kind(_))) => ChannelSpec::new(&self.app, name),
-            (None, Ok(_)) if self.secret_file.is_some() => {
-                crate::wrong_call("an invitation has its own secret, so leave out --secret-file")
-            }
-            (None, read) => read.context("cannot use the invitation")?.spec(),
-        };
-        let secret = self.secret_file.as_deref().map(files::read_secret).transpose()?;
-        let spec = secret.iter().fold(spec, |spec, secret| spec.secret(secret));
-        Ok(spec.redundancy_lists(!self.flood).roster(self.roster))
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
-    let spec = args.spec()?;
+    let settings = args.node.load()?;
+    let spec = match &args.invitation {
+        Some(path) => args.place.complete(files::read_invitation(path)?.spec(), &settings)?,
+        None => args.place.spec(&args.channel.unwrap_or_default(), &settings)?,
+    };
+    let mut spec = spec.redundancy_lists(!args.flood).roster(args.roster);
     if let Some(folder) = &args.proofs {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }
-    let settings = args.node.load()?;
-    let spec = settings.with_portals(spec)?;
-    let mut spec = args
-        .degree
-        .or(settings.degree)
-        .into_iter()
-        .fold(spec, |it, degree| it.degree(degree.into()));
     let mut file = args
         .peers_file
         .or(settings.peers_file.clone())

@@ -1,5 +1,6 @@
 //! The `relaygrid` command. Data goes to standard output and status to standard error.
 
+mod apps;
 mod bench;
 mod channel;
 mod demo;
@@ -13,6 +14,7 @@ mod members_file;
 mod name;
 mod nat;
 mod output;
+mod place;
 mod portal;
 mod runtime;
 mod session;
@@ -42,6 +44,15 @@ enum Command {
     /// Make private and owned channels, invite to them, run them, and check proofs
     #[command(subcommand)]
     Channel(channel::Args),
+    /// Send a file to every member of a channel, or receive files
+    #[command(subcommand)]
+    File(apps::file::Args),
+    /// Make a feed of topics, publish to it, subscribe to it, and meter its subscribers
+    #[command(subcommand)]
+    Feed(apps::feed::Args),
+    /// Sell, bid and watch, with no auctioneer
+    #[command(subcommand)]
+    Auction(apps::auction::Args),
     /// Find out what kind of NAT this machine is behind, and what that means
     Doctor(doctor::Args),
     /// Simulate a broadcast among many peers
@@ -69,6 +80,9 @@ fn main() -> ExitCode {
         Command::Portal(args) => portal::run(args),
         Command::Name(args) => name::run(args),
         Command::Channel(args) => channel::run(args),
+        Command::File(args) => apps::file::run(args),
+        Command::Feed(args) => apps::feed::run(args),
+        Command::Auction(args) => apps::auction::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),

@@ -95,6 +95,14 @@ impl Portal {
         })
     }
 
+    /// For a command that has no one channel, from which a port could be derived.
+    pub fn addresses(portals: &[Self]) -> Result<Vec<SocketAddr>> {
+        if portals.iter().any(|portal| portal.port.is_none()) {
+            crate::wrong_call(format_args!("--portal {NO_CHANNEL}"));
+        }
+        Ok(portals.iter().map(|it| it.look_up(0)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
     fn look_up(&self, default_port: u16) -> Result<Vec<SocketAddr>> {
         Ok(relaygrid_tokio::resolve(&format!(
             "{}:{}",

@@ -31,6 +31,13 @@ const MAX_PORTAL_HOSTS: u64 = 8;
 pub struct ChannelId(pub(crate) [u8; 16]);
 
 impl ChannelId {
+    /// Its bytes, to bind a signature to the channel.
+    pub const fn as_bytes(&self) -> &[u8; 16] {
+        &self.0
+    }
+}
+
+impl ChannelId {
     pub(crate) fn sub_channel(self, name: &str) -> Self {
         Self(shorten(&hash("relaygrid 1 sub-channel", &[&self.0, name.as_bytes()])))
     }

@@ -29,6 +29,11 @@ pub fn hash(label: &str, parts: &[&[u8]]) -> Hash {
     hasher.finalize().into()
 }
 
+/// What is signed for an application, which can then never be a message of the protocol.
+pub fn application_hash(purpose: &str, message: &[u8]) -> Hash {
+    hash("relaygrid 1 application", &[&hash(purpose, &[]), message])
+}
+
 /// The first `N` bytes of a hash.
 pub fn shorten<const N: usize>(hash: &Hash) -> [u8; N] {
     core::array::from_fn(|i| hash[i])
@@ -47,6 +52,11 @@ impl PeerId {
     /// The public key.
     pub const fn as_bytes(&self) -> &[u8; 32] {
         &self.0
+    }
+
+    /// Whether this peer made `signature` with [`Node::sign`](crate::Node::sign).
+    pub fn verify(&self, purpose: &str, message: &[u8], signature: &[u8; 64]) -> bool {
+        self.has_signed(&application_hash(purpose, message), signature)
     }
 
     pub(crate) fn has_signed(&self, hash: &Hash, signature: &Signature) -> bool {
@@ -77,6 +87,24 @@ impl FromStr for PeerId {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let key = BASE32_NOPAD.decode(text.to_ascii_uppercase().as_bytes()).ok();
         key.and_then(|key| key.try_into().ok()).map(Self).ok_or(ParsePeerIdError)
+    }
+}
+
+/// As text for people, and as 32 bytes for machines.
+#[cfg(feature = "serde")]
+impl serde::Serialize for PeerId {
+    fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if to.is_human_readable() { to.collect_str(self) } else { self.0.serialize(to) }
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for PeerId {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        if from.is_human_readable() {
+            return String::deserialize(from)?.parse().map_err(serde::de::Error::custom);
+        }
+        serde::Deserialize::deserialize(from).map(Self)
     }
 }
 

@@ -44,6 +44,7 @@ extern crate alloc;
 extern crate std;
 
 mod allowance;
+pub mod apps;
 mod channel;
 mod config;
 mod contact;

@@ -51,19 +51,10 @@ impl Events {
         if let Some(event) = self.taken.pop_front() {
             return Ok(event);
         }
-        let (started, parker) = (Instant::now(), parking::Parker::new());
-        let waker = Waker::from(parker.unparker());
-        loop {
-            if let Poll::Ready(event) = self.poll(&waker) {
-                return event.ok_or(RecvTimeoutError::Disconnected);
-            }
-            if !parker.park_timeout(timeout.saturating_sub(started.elapsed())) {
-                return Err(RecvTimeoutError::Timeout);
-            }
-        }
+        poll_within(timeout, |waker| self.poll(waker))
     }
 
-    fn poll(&mut self, waker: &Waker) -> Poll<Option<Event>> {
+    pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<Option<Event>> {
         if let Some(event) = self.taken.pop_front() {
             return Poll::Ready(Some(event));
         }
@@ -86,6 +77,23 @@ impl Events {
             }
             Poll::Ready(self.taken.pop_front())
         })
+    }
+}
+
+/// Blocks for a stream's next item.
+pub(crate) fn poll_within<T>(
+    timeout: Duration,
+    mut poll: impl FnMut(&Waker) -> Poll<Option<T>>,
+) -> Result<T, RecvTimeoutError> {
+    let (started, parker) = (Instant::now(), parking::Parker::new());
+    let waker = Waker::from(parker.unparker());
+    loop {
+        if let Poll::Ready(item) = poll(&waker) {
+            return item.ok_or(RecvTimeoutError::Disconnected);
+        }
+        if !parker.park_timeout(timeout.saturating_sub(started.elapsed())) {
+            return Err(RecvTimeoutError::Timeout);
+        }
     }
 }
 

@@ -6,11 +6,14 @@ mod channel;
 mod clock;
 mod events;
 mod extras;
+#[cfg(feature = "files")]
+mod folder;
 mod gateway;
 mod guard;
 mod node;
 mod pump;
 mod ring;
+mod running;
 mod setup;
 mod shared;
 mod udp;
@@ -34,16 +37,19 @@ pub mod api {
         Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus, ParseContactError,
         ParsePeerIdError, PeerId, Proof, ProofError, PublishError, QueryId, RangeError, Ranking,
         Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats, Rule, Seeking, Splitting,
-        Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
+        Stats, Status, SubChannel, Terms, TextError, Violation, Voucher, apps,
         dns::{Zone, ZoneError},
     };
 
+    #[cfg(feature = "files")]
+    pub use crate::folder::{DiskFile, Folder};
     pub use crate::{
         channel::Channel,
         events::Events,
         gateway::{DnsGateway, dns_seeds},
         node::Node,
         ring::Ring,
+        running::Running,
         setup::{Setup, generate_identity, resolve},
         shared::Closed,
     };

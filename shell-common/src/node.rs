@@ -50,6 +50,11 @@ impl Node {
         self.shared().lock().node.peer_id()
     }
 
+    /// Signs something for an application, which [`PeerId::verify`] checks. A signature holds only for its `purpose`.
+    pub fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
+        self.shared().lock().node.sign(purpose, message)
+    }
+
     /// The address that the node listens on.
     pub fn local_addr(&self) -> SocketAddr {
         self.shared().lock().local_addr

@@ -97,7 +97,7 @@ impl State {
         }
     }
 
-    fn has_come(&self, until: &Until) -> bool {
+    pub fn has_come(&self, until: &Until) -> bool {
         let node = &self.node;
         let test =
             |ticket, test: &dyn Fn(ChannelId) -> bool| self.channel(ticket).ok().is_none_or(test);

@@ -8,7 +8,8 @@ use relaygrid_shell::{Pump, Turn};
 
 use crate::{
     Bytes, ChannelId, ChannelSpec, Charter, Delivery, Event, GuardError, Identity, JoinError,
-    PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms, socket::Socket,
+    PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms, apps::NodeAccess,
+    socket::Socket,
 };
 
 /// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
@@ -111,6 +112,11 @@ impl Driver {
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
         self.node.publish_latest(channel, payload)
+    }
+
+    /// The node, to make or to call an [`App`](crate::apps::App), which must be given the events of its channels.
+    pub fn access(&mut self) -> NodeAccess<'_> {
+        NodeAccess::new(&mut self.node, self.pump.clock().now())
     }
 
     /// The calls for the ring, whose answers come from `poll_ring_event`.

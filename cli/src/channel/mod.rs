@@ -157,7 +157,7 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
-fn after(life: Duration) -> Result<Duration> {
+pub fn after(life: Duration) -> Result<Duration> {
     Ok(SystemTime::now().duration_since(UNIX_EPOCH)? + life)
 }
 

@@ -2,9 +2,13 @@
 
 #![cfg(unix)]
 
+mod auctions;
 mod channels;
 mod commands;
 mod errors;
+mod feeds;
+mod files;
+mod folder;
 mod healing;
 mod join;
 mod lab;

@@ -1,6 +1,7 @@
 //! Every scenario on every shell, what only real sockets and handles can show, and the wire format.
 
 mod addresses;
+mod apps;
 mod channels;
 mod driver;
 mod guard;

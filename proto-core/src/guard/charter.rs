@@ -168,6 +168,11 @@ impl Charter {
         self.articles().version
     }
 
+    /// Whether `peer` may publish without being given the floor.
+    pub fn may_publish(&self, peer: PeerId) -> bool {
+        self.articles().may_publish(peer)
+    }
+
     /// What it says.
     pub fn terms(&self) -> Terms {
         let Articles {

@@ -361,6 +361,9 @@ impl Membership {
 
     pub fn leave(mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.roster.withdraw(now, identity);
+        for (link, message) in self.relay.last_digests(now) {
+            self.tell(now, links, link, Part::Relay { message });
+        }
         self.say_goodbye(now, links);
     }
 

@@ -87,7 +87,22 @@ impl Node {
         self.identity.peer_id()
     }
 
-    /// Tells the node the time of day, counted from the Unix epoch. Only the ring and tickets need it. Call it at
+    /// Signs something for an application, which [`PeerId::verify`] checks. A signature holds only for its `purpose`.
+    pub fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
+        self.identity.sign(&crate::identity::application_hash(purpose, message))
+    }
+
+    /// A seed for an application's own generator, so that a simulation repeats its choices too.
+    pub fn random_seed(&mut self) -> [u8; 32] {
+        rand::RngExt::random(&mut self.rng)
+    }
+
+    /// The time of day at `now`, from the Unix epoch, by what the node was [last told](Self::set_wall_time).
+    pub fn wall_time(&self, now: Instant) -> Duration {
+        Duration::from_millis(self.ring.wall(now.max(self.now)))
+    }
+
+    /// Tells the node the time of day, counted from the Unix epoch. Only the ring, tickets and auctions need it. Call it at
     /// the start and whenever the clock may have been set; calling it often does no harm.
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
         let now = self.advance(now);

@@ -53,6 +53,9 @@ use crate::{
     },
 };
 
+/// Messages of digests that a leaver sends each neighbour, at most.
+const LAST_DIGESTS: usize = 4;
+
 pub struct Relay {
     channel: ChannelId,
     me: Origin,
@@ -441,6 +444,18 @@ impl Relay {
     /// When the oldest thing came that may be dropped.
     pub fn oldest(&self) -> Option<Instant> {
         self.streams.oldest()
+    }
+
+    /// What a leaver tells each neighbour, which may be waiting to hear that its messages are handed on.
+    pub fn last_digests(&mut self, now: Instant) -> Vec<(LinkId, RelayMessage)> {
+        self.streams.hurry_digests(now);
+        let mut messages = Vec::new();
+        for seat in 0..self.streams.neighbours.len() {
+            let Some(link) = self.link(seat) else { break };
+            let due = core::iter::from_fn(|| self.poll_control(now, seat));
+            messages.extend(due.take(LAST_DIGESTS).map(|message| (link, message)));
+        }
+        messages
     }
 
     pub fn drop_oldest(&mut self, now: Instant) {

@@ -249,6 +249,12 @@ impl Streams {
         earliest([self.timers.first(), self.digests_due, self.expiry()])
     }
 
+    /// Brings the next round of digests forward.
+    pub fn hurry_digests(&mut self, now: Instant) {
+        self.digests_due = self.digests_due.and(Some(now));
+        self.handle_timeout(now);
+    }
+
     pub fn handle_timeout(&mut self, now: Instant) {
         for (_, origin) in self.timers.take_due(now) {
             self.update(now, origin, |_| ());

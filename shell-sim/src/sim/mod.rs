@@ -1,5 +1,6 @@
 //! The hosts, and the loop that moves time and datagrams between them.
 
+mod apps;
 mod calls;
 mod faults;
 

@@ -272,3 +272,13 @@ fn a_newcomer_forgets_old_origins_as_soon_as_the_others_would() {
     net.run_for(secs(1));
     assert_eq!(net.received(newcomer), ["new"]);
 }
+
+#[test]
+fn a_member_that_leaves_as_soon_as_it_has_a_message_still_confirms_it() {
+    let mut net = Net::seeded(1).with_channel_of(2);
+    let (talker, listener) = (net.members[0], net.members[1]);
+    net.say(talker, "goodbye");
+    net.wait("the message", |net| net.audit().delivered == 1);
+    net.leave(listener);
+    net.wait("the confirmation", |net| net.node(talker).handed_on(net.channel) == 1);
+}

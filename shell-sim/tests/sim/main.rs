@@ -1,11 +1,15 @@
 //! The protocol's promises, each as a story in the simulator.
 
+mod auctions;
 mod broadcast;
+mod cast;
 mod channels;
 mod charters;
 mod cheats;
 mod connection_rules;
 mod delivery;
+mod feeds;
+mod files;
 mod guests;
 mod healing;
 mod homes;

@@ -1,0 +1,120 @@
+//! The commands of the applications, and the running of one.
+
+pub mod auction;
+pub mod feed;
+pub mod file;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use relaygrid_tokio::{
+    ChannelSpec, Event, JoinError, Node, Running, Status,
+    apps::{Access, App, Output},
+};
+use serde_json::Value;
+
+use crate::{events, nat, output, runtime::Runtimes, session, settings::Settings};
+
+/// How soon a signal is noticed.
+const GLANCE: Duration = Duration::from_millis(50);
+/// How long the last messages have to be handed on, and how long after a signal.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3));
+
+/// A node with one application.
+struct Stage<A: App> {
+    app: Running<A>,
+    node: Node,
+    is_stopped: Arc<AtomicBool>,
+    json: bool,
+    /// Whether any of its channels has been connected.
+    has_connected: bool,
+    _runtimes: Runtimes,
+}
+
+impl<A: App<Event: Send> + Send + 'static> Stage<A> {
+    fn start(
+        settings: &Settings,
+        spec: Option<&ChannelSpec>,
+        make: impl FnOnce(&mut dyn Access) -> Result<A>,
+    ) -> Result<Self> {
+        let is_stopped = Arc::new(AtomicBool::new(false));
+        let on_signal = is_stopped.clone();
+        ctrlc::set_handler(move || on_signal.store(true, Ordering::Relaxed))?;
+        let mut runtimes = Runtimes::default();
+        let node = runtimes.spawn(settings.shell, settings.setup(spec))?;
+        let app = node.run(make).inspect_err(|error| {
+            if let Some(error @ (JoinError::Name { .. } | JoinError::Portal(_))) =
+                error.downcast_ref()
+            {
+                crate::wrong_call(error)
+            }
+        })?;
+        session::announce(&node, settings.json)?;
+        nat::watch(&node, settings.json);
+        Ok(Self {
+            app,
+            node,
+            is_stopped,
+            json: settings.json,
+            has_connected: false,
+            _runtimes: runtimes,
+        })
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Ordering::Relaxed)
+    }
+
+    /// Waits a moment for the application's next event, and prints those of its channels.
+    fn poll(&mut self) -> Result<Option<A::Event>> {
+        match self.app.recv_timeout(GLANCE) {
+            Ok(Output::App(event)) => return Ok(Some(event)),
+            Ok(Output::Channel(_, Event::Message(_) | Event::Latest(_) | Event::Direct(_))) => {}
+            Ok(Output::Channel(_, Event::Status(Status::Excluded(why)))) => bail!(why),
+            Ok(Output::Channel(_, event)) => {
+                self.has_connected |= matches!(event, Event::Status(it) if it.is_connected());
+                events::print(&event, self.json)?;
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => bail!("the node has stopped"),
+        }
+        Ok(None)
+    }
+
+    /// Prints a line of data, in the form that was asked for.
+    fn print(&self, object: Value, line: impl std::fmt::Display) -> Result<()> {
+        if self.json { output::data(object) } else { output::data(line) }
+    }
+
+    /// Does `work` and leaves in good order. Also returns whether its last messages were handed on.
+    fn play(mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
+        let outcome = work(&mut self);
+        let Self { app, node, is_stopped, _runtimes, .. } = self;
+        let ((tell, flushed), started) = (mpsc::channel(), Instant::now());
+        thread::spawn(move || tell.send(app.finish_blocking().is_ok()));
+        let is_flushed = loop {
+            let is_hurried = outcome.is_err() || is_stopped.load(Ordering::Relaxed);
+            match flushed.recv_timeout(GLANCE) {
+                Err(_) if started.elapsed() < if is_hurried { PATIENCE.1 } else { PATIENCE.0 } => {}
+                answer => break answer == Ok(true),
+            }
+        };
+        node.close_blocking().context("the node failed")?;
+        outcome.map(|()| is_flushed)
+    }
+}
+
+/// Seconds, which may have decimals.
+fn parse_secs(text: &str) -> Result<Duration> {
+    let secs = Duration::try_from_secs_f64(text.parse()?).ok();
+    secs.filter(|&it| it <= Duration::from_hours(10 * 366 * 24))
+        .context("it must be from 0 to ten years")
+}

@@ -1,0 +1,98 @@
+//! What an application may ask of its node, in whichever shell that runs.
+
+use alloc::vec::Vec;
+use core::{fmt, time::Duration};
+
+use crate::{Bytes, ChannelId, ChannelSpec, Instant, JoinError, Node, PeerId, PublishError};
+
+/// A node, as an [`App`](super::App) sees it. No call waits.
+pub trait Access {
+    /// The monotonic time.
+    fn now(&self) -> Instant;
+    /// See [`Node::wall_time`].
+    fn wall_time(&self) -> Duration;
+    /// The node's id.
+    fn peer_id(&self) -> PeerId;
+    /// See [`Node::sign`].
+    fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64];
+    /// See [`Node::random_seed`].
+    fn random_seed(&mut self) -> [u8; 32];
+    /// See [`Node::join`].
+    fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError>;
+    /// See [`Node::leave`].
+    fn leave(&mut self, channel: ChannelId);
+    /// See [`Node::neighbours`].
+    fn neighbours(&self, channel: ChannelId) -> Vec<PeerId>;
+    /// See [`Node::publish`].
+    fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError>;
+    /// See [`Node::send_to`].
+    fn send_to(
+        &mut self,
+        channel: ChannelId,
+        to: PeerId,
+        payload: Bytes,
+    ) -> Result<(), PublishError>;
+}
+
+/// The [`Access`] to a node that the caller drives itself.
+pub struct NodeAccess<'a>(&'a mut Node, Instant);
+
+impl<'a> NodeAccess<'a> {
+    /// For calls at the time `now`.
+    pub fn new(node: &'a mut Node, now: Instant) -> Self {
+        Self(node, now)
+    }
+}
+
+impl Access for NodeAccess<'_> {
+    fn now(&self) -> Instant {
+        self.1
+    }
+
+    fn wall_time(&self) -> Duration {
+        self.0.wall_time(self.1)
+    }
+
+    fn peer_id(&self) -> PeerId {
+        self.0.peer_id()
+    }
+
+    fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
+        self.0.sign(purpose, message)
+    }
+
+    fn random_seed(&mut self) -> [u8; 32] {
+        self.0.random_seed()
+    }
+
+    fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
+        self.0.join(self.1, spec)
+    }
+
+    fn leave(&mut self, channel: ChannelId) {
+        self.0.leave(self.1, channel);
+    }
+
+    fn neighbours(&self, channel: ChannelId) -> Vec<PeerId> {
+        self.0.neighbours(channel).to_vec()
+    }
+
+    fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
+        self.0.publish(channel, payload)
+    }
+
+    fn send_to(
+        &mut self,
+        channel: ChannelId,
+        to: PeerId,
+        payload: Bytes,
+    ) -> Result<(), PublishError> {
+        self.0.send_to(channel, to, payload)
+    }
+}
+
+impl fmt::Debug for NodeAccess<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("NodeAccess").field(&self.peer_id()).finish()
+    }
+}

@@ -1,0 +1,111 @@
+//! How the applications encode, hash and sign, and write things as text.
+
+// Each application uses a part of this.
+#![cfg_attr(not(all(feature = "auctions", feature = "feeds", feature = "files")), allow(unused))]
+
+use alloc::{format, string::String, vec::Vec};
+use core::ops::Deref;
+
+use data_encoding::BASE32_NOPAD;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use sha2::{Digest, Sha256};
+
+use super::Access;
+use crate::{Bytes, PeerId, TextError};
+
+pub type Hash = [u8; 32];
+
+fn encode(prefix: &[u8], value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, prefix.to_vec()).expect("a vector has room")
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().filter(|it| it.1.is_empty()).map(|it| it.0)
+}
+
+pub fn hash(label: &str, value: &impl Serialize) -> Hash {
+    Sha256::digest(encode(&[], &(label, value))).into()
+}
+
+/// An application's messages, each with a body of plain bytes after it.
+pub trait Payload: Serialize + DeserializeOwned {
+    /// 0xff, a letter for the application, and the version.
+    const TAG: [u8; 3];
+
+    fn seal(&self, body: &[u8]) -> Bytes {
+        [&encode(&Self::TAG, self), body].concat().into()
+    }
+
+    fn is_tagged(payload: &[u8]) -> bool {
+        payload.starts_with(&Self::TAG)
+    }
+
+    fn open(payload: &Bytes) -> Option<(Self, Bytes)> {
+        let (head, body) = postcard::take_from_bytes(payload.strip_prefix(&Self::TAG)?).ok()?;
+        Some((head, payload.slice_ref(body)))
+    }
+}
+
+/// Something that names who must sign it.
+pub trait Statement: Serialize {
+    const PURPOSE: &str;
+
+    fn signer(&self) -> PeerId;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signed<T> {
+    content: T,
+    /// In halves, since serde stops at arrays of 32.
+    signature: [[u8; 32]; 2],
+}
+
+impl<T: Statement> Signed<T> {
+    pub fn new(node: &dyn Access, content: T) -> Self {
+        let signature = node.sign(T::PURPOSE, &encode(&[], &content));
+        Self { content, signature: core::array::from_fn(|half| signature.as_chunks().0[half]) }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        let signature = core::array::from_fn(|i| self.signature.as_flattened()[i]);
+        self.signer().verify(T::PURPOSE, &encode(&[], &self.content), &signature)
+    }
+}
+
+impl<T> Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.content
+    }
+}
+
+pub fn base32(bytes: &[u8]) -> String {
+    BASE32_NOPAD.encode(bytes).to_ascii_lowercase()
+}
+
+/// Case, spaces and line breaks do not matter.
+pub fn from_base32<T: DeserializeOwned>(text: &str) -> Option<T> {
+    let digits: String = text.split_whitespace().collect();
+    decode(&BASE32_NOPAD.decode(digits.to_ascii_uppercase().as_bytes()).ok()?)
+}
+
+pub fn to_text(kind: &str, value: &impl Serialize) -> String {
+    format!("{kind}1:{}", base32(&encode(&[], value)))
+}
+
+/// What follows the kind, the version and a colon.
+pub fn after_label<'a>(kind: &'static str, text: &'a str) -> Result<&'a str, TextError> {
+    let text = text.trim_start_matches('\u{feff}').trim_start();
+    let (label, rest) = text.split_once(':').ok_or(TextError::Kind(kind))?;
+    match label.to_ascii_lowercase().strip_prefix(kind).map(str::parse::<u32>) {
+        Some(Ok(1)) => Ok(rest),
+        Some(Ok(_)) => Err(TextError::Version(kind)),
+        _ => Err(TextError::Kind(kind)),
+    }
+}
+
+/// It has no checksum, so what is read must have signatures to check.
+pub fn from_text<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, TextError> {
+    from_base32(after_label(kind, text)?).ok_or(TextError::Damaged(kind))
+}
