@@ -7,7 +7,14 @@ use serde_json::{Value, json};
 use crate::{channel, output};
 
 pub fn print(event: &Event, json: bool) -> Result<()> {
-    if json && let Some(object) = to_json(event) {
+    print_in(None, event, json)
+}
+
+/// With the name of the channel, for a command that has several.
+pub fn print_in(channel: Option<&str>, event: &Event, json: bool) -> Result<()> {
+    let prefix = channel.map(|name| format!("{name}: ")).unwrap_or_default();
+    if json && let Some(mut object) = to_json(event) {
+        channel.into_iter().for_each(|name| object["channel"] = name.into());
         output::data(object)?;
     }
     let text = String::from_utf8_lossy;
@@ -24,7 +31,7 @@ pub fn print(event: &Event, json: bool) -> Result<()> {
         }
         Event::Gap(gap) => {
             output::status(format_args!(
-                "missed messages {} to {} from {:.8}",
+                "{prefix}missed messages {} to {} from {:.8}",
                 gap.first, gap.last, gap.origin
             ));
         }
@@ -51,7 +58,7 @@ pub fn print(event: &Event, json: bool) -> Result<()> {
         Event::Floor { peer, through, .. } if !json => {
             output::status(format_args!("{peer:.8} has the floor up to its message {through}"))
         }
-        Event::Status(status) => output::status(status),
+        Event::Status(status) => output::status(format_args!("{prefix}{status}")),
         Event::Conflict(peer) => {
             output::status(format_args!("two running nodes use the key {peer}; give each its own"));
         }

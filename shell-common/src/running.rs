@@ -23,7 +23,7 @@ use crate::{
     shared::Until,
 };
 
-/// With this many unread, the application is given no more events.
+/// With this many unread, the application waits.
 const MAX_UNREAD: usize = 64;
 /// Events of one channel that it is given before it may send.
 const BATCH: usize = 32;
@@ -124,13 +124,14 @@ impl<A: App> Inner<A> {
     }
 
     /// Returns how long the thread may sleep, or `None` at the end.
-    fn turn(&self, waker: &Waker) -> Option<Duration> {
+    fn turn(&self, waker: &Waker, is_behind: &mut bool) -> Option<Duration> {
         let Work { app, joined } = &mut *lock(&self.work);
         if lock(&self.mailbox).is_ended || joined.node.shared().lock().has_come(&Until::Stopped) {
             return None;
         }
         let mut has_more = false;
         for id in Vec::from_iter(joined.channels.keys().copied()) {
+            has_more |= self.room() == 0;
             for left in (0..self.room().min(BATCH)).rev() {
                 let Some((_, events)) = joined.channels.get_mut(&id) else { break };
                 let Poll::Ready(event) = events.poll(waker) else { break };
@@ -140,12 +141,16 @@ impl<A: App> Inner<A> {
                 }
             }
         }
+        // Its timers must not run on while what would stop them is unread.
+        let is_full = self.room() == 0;
+        *is_behind = is_full || (*is_behind && has_more);
+        if *is_behind {
+            return Some(if is_full { Duration::MAX } else { Duration::ZERO });
+        }
         let deadline = app.advance(joined);
-        // A flood of its channels' events must not keep its own from the reader.
-        let most = self.room().max(usize::from(lock(&self.mailbox).unread.len() < 2 * MAX_UNREAD));
+        let most = self.room();
         let events = std::iter::from_fn(|| app.poll_event()).take(most);
-        has_more |=
-            events.map(|event| self.post(Some(Output::App(event)))).count() == most && most > 0;
+        has_more |= events.map(|event| self.post(Some(Output::App(event)))).count() == most;
         Some(if has_more {
             Duration::ZERO
         } else {
@@ -165,7 +170,7 @@ impl<A: App> Drop for Ending<A> {
 
 /// An [`App`] that is running, and the `Stream` of its output, which ends if the node stops.
 ///
-/// An application whose output is not read stops reading its channels. When this is dropped, it leaves
+/// An application whose output is not read stands still. When this is dropped, it leaves
 /// them at once; call [`finish`](Self::finish) first, or its last messages may be lost.
 pub struct Running<A: App>(Arc<Inner<A>>);
 
@@ -208,7 +213,8 @@ impl Node {
         let ending = Ending(inner.clone());
         thread::spawn(move || {
             let (ending, waker) = (ending, Waker::from(parker.unparker()));
-            while let Some(pause) = ending.0.turn(&waker) {
+            let mut is_behind = false;
+            while let Some(pause) = ending.0.turn(&waker, &mut is_behind) {
                 // The lock is not fair, and a caller may be waiting for it.
                 thread::yield_now();
                 parker.park_timeout(pause.min(Duration::from_secs(3600)));

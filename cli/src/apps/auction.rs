@@ -168,7 +168,10 @@ pub fn run(args: Args) -> Result<()> {
                 if it.phase == Phase::Scheduled || std::mem::replace(&mut has_bid, true) {
                     return Ok(());
                 }
-                ensure!(it.phase != Phase::Settled, AuctionError::Closed);
+                if it.phase == Phase::Settled {
+                    output::status("no bid is made, since the auction is over");
+                    return Ok(());
+                }
                 let timing = match when {
                     When::AtOnce => Timing::AtOnce,
                     When::Random => Timing::Within(it.listing.pace),
@@ -249,14 +252,14 @@ fn follow(
             !stage.is_stopped(),
             "stopped before auction {id} was settled; its listing and bids stand"
         );
-        let event = stage.poll()?.filter(|it| auction_of(it) == Some(id));
+        let event = stage.poll()?.filter(|it| auction_of(it).is_none_or(|it| it == id));
         event.iter().try_for_each(|it| print(stage, it))?;
         match stage.app.call(|app, _| app.get(id)) {
             Some(auction) => act(stage, &auction)?,
             None if !stage.has_connected => searching = Instant::now(),
             None => ensure!(
                 searching.elapsed() < SEARCH,
-                "no member of this channel knows auction {id}"
+                "auction {id} has not been heard of in this channel"
             ),
         }
         match event {

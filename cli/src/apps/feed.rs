@@ -119,8 +119,11 @@ fn start(
     begin: impl FnOnce(&mut FeedMember, &mut dyn Access) -> Result<(), FeedError>,
 ) -> Result<Stage<FeedMember>> {
     let (feed, settings) = (read_feed(file)?, node.load()?);
+    let names = feed.channels().map(|(topic, it)| (it.spec().id(), topic.to_string())).collect();
     let mut member = FeedMember::new(feed.portals(settings.portals()?));
-    Stage::start(&settings, None, |node| Ok(begin(&mut member, node).map(|()| member)?))
+    let stage =
+        Stage::start(&settings, None, |node| Ok(begin(&mut member, node).map(|()| member)?))?;
+    Ok(Stage { names, ..stage })
 }
 
 pub fn run(args: Args) -> Result<()> {

@@ -5,6 +5,7 @@ pub mod feed;
 pub mod file;
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -16,7 +17,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use relaygrid_tokio::{
-    ChannelSpec, Event, JoinError, Node, Running, Status,
+    ChannelId, ChannelSpec, Event, JoinError, Node, Running, Status,
     apps::{Access, App, Output},
 };
 use serde_json::Value;
@@ -36,6 +37,8 @@ struct Stage<A: App> {
     json: bool,
     /// Whether any of its channels has been connected.
     has_connected: bool,
+    /// What its channels are called, if it has several.
+    names: BTreeMap<ChannelId, String>,
     _runtimes: Runtimes,
 }
 
@@ -65,6 +68,7 @@ impl<A: App<Event: Send> + Send + 'static> Stage<A> {
             is_stopped,
             json: settings.json,
             has_connected: false,
+            names: BTreeMap::new(),
             _runtimes: runtimes,
         })
     }
@@ -79,9 +83,9 @@ impl<A: App<Event: Send> + Send + 'static> Stage<A> {
             Ok(Output::App(event)) => return Ok(Some(event)),
             Ok(Output::Channel(_, Event::Message(_) | Event::Latest(_) | Event::Direct(_))) => {}
             Ok(Output::Channel(_, Event::Status(Status::Excluded(why)))) => bail!(why),
-            Ok(Output::Channel(_, event)) => {
+            Ok(Output::Channel(channel, event)) => {
                 self.has_connected |= matches!(event, Event::Status(it) if it.is_connected());
-                events::print(&event, self.json)?;
+                events::print_in(self.names.get(&channel).map(String::as_str), &event, self.json)?;
             }
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => bail!("the node has stopped"),

@@ -13,37 +13,33 @@ fn subscribers_with_passes_get_exactly_their_topics_and_are_metered() {
         ["--channel /", "--channel sport/football --channel sport/tennis --channel weather"]
     {
         let here = Folder::new();
-        let portal = here.start("portal");
+
         let [_, producer, fan, farmer] = ["operator", "producer", "fan", "farmer"]
             .map(|it| here.run(&format!("keygen @{it}"), 0));
-        let terms = format!(
-            "{layout} --producer {producer} --passes --presence 1 --portal {}",
-            portal.addr
-        );
+        let terms = format!("{layout} --producer {producer} --passes --presence 1");
         here.run(&format!("feed create news @feed --operator @operator {terms}"), 0);
         assert!(here.run("feed subscribe @feed sport", 1).contains("no valid invitation"));
         let mut meter = here.start("feed meter @feed @ledger --key @operator");
+        let there = format!("--portal {}", meter.addr);
         let subscribe = |name: &str, peer: &str, rest: &str| {
             let pass =
                 here.run(&format!("feed pass @feed {peer} --operator @operator --days 0.5"), 0);
             fs::write(here.path(&format!("{name}.feed")), pass.replace('\n', "\r\n")).unwrap();
-            here.start(&format!("feed subscribe @{name}.feed --key @{name} {rest}"))
+            here.start(&format!("feed subscribe @{name}.feed --key @{name} {rest} {there}"))
         };
         let mut readers = [
             subscribe("fan", &fan, "sport --count 2"),
             subscribe("farmer", &farmer, "weather --count 1 --runtime mio"),
         ];
+        // A note shows that its subscriber is connected, and so is owed what follows.
+        let mut waited = vec![&fan, &farmer];
+        while !waited.is_empty() {
+            let note = meter.event("presence");
+            waited.retain(|&it| note["peer"] != *it);
+        }
         for topic in ["sport/football/scores", "weather", "sport/tennis"] {
-            let mut publisher = here.start(&format!("feed publish @feed {topic} --key @producer"));
-            if topic == "sport/football/scores" {
-                // A note shows that its subscriber is connected, and so is owed what follows.
-                let mut waited = vec![&fan];
-                waited.extend((layout == "--channel /").then_some(&farmer));
-                while !waited.is_empty() {
-                    let note = meter.event("presence");
-                    waited.retain(|&it| note["peer"] != *it);
-                }
-            }
+            let mut publisher =
+                here.start(&format!("feed publish @feed {topic} --key @producer {there}"));
             publisher.type_in(format!("on {topic}\n"));
             publisher.end_input();
             assert_eq!(publisher.exit_code(), 0);

@@ -26,7 +26,7 @@ fn names(folder: impl AsRef<Path>) -> Vec<String> {
 #[test]
 fn empty_and_non_ascii_files_arrive_replace_nothing_and_outlive_their_publisher() {
     let here = Folder::new();
-    let keeper = here.start("file receive share @kept --runtime mio");
+    let mut keeper = here.start("file receive share @kept --runtime mio");
     fs::write(here.path("kept/日本語.txt"), "mine").unwrap();
     for (name, content) in [("日本語.txt", "theirs"), ("empty", ""), (".profile", "hidden")] {
         fs::write(here.path(name), content).unwrap();
@@ -54,6 +54,12 @@ fn empty_and_non_ascii_files_arrive_replace_nothing_and_outlive_their_publisher(
         );
         assert_eq!(names(here.path("late")), ["_profile", "empty", "日本語.txt"]);
     }
+
+    fs::write(here.path("kept/_profile"), "").unwrap();
+    let next = here.start(&format!("file receive share @next --portal {}", keeper.addr));
+    (0..2).for_each(|_| _ = next.event("saved"));
+    keeper.signal(Signal::TERM);
+    assert_eq!(keeper.exit_code(), 0, "a saved file is its user's to edit");
 }
 
 #[test]

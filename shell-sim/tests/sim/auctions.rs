@@ -242,9 +242,15 @@ fn a_latecomer_does_not_reopen_an_auction_that_is_gone() {
     let (mut market, hosts, id) = Market::of(5, Network::default(), 2);
     market.bid(hosts[1], id, 100).unwrap();
     market.await_result(id, Phase::Gone);
-    let latecomer = market.enter();
-    market.wait("the state", |market| market.phase(latecomer, id).is_some());
-    assert_eq!(market.bid(latecomer, id, 200), Err(AuctionError::Closed));
+    hosts[..2].iter().for_each(|&host| _ = market.crash(host));
+    market.sim.restart(hosts[0]);
+    let spec = lobby().portal(market.sim.addr(hosts[2]));
+    // The second hears first from the seller, which is a latecomer itself.
+    for latecomer in [hosts[0], market.add_host()] {
+        market.start(latecomer, |node| Auctions::join(node, spec.clone()).unwrap());
+        market.wait("the state", |market| market.phase(latecomer, id).is_some());
+        assert_eq!(market.bid(latecomer, id, 200), Err(AuctionError::Closed));
+    }
     assert_eq!(market.await_result(id, Phase::Gone), Some((market.id(hosts[1]), 100)));
 }
 

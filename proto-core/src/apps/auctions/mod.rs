@@ -216,8 +216,8 @@ impl Auctions {
         auction: AuctionId,
         better: impl FnOnce(&dyn Access, &Room) -> Result<Record, AuctionError>,
     ) -> Result<(), AuctionError> {
+        // The phase is that of the last `advance`: by the clock alone, it could be gone with bids unread.
         let (at, room) = (moment(node), self.rooms.get_mut(&auction).ok_or(AuctionError::Unknown)?);
-        room.review(at);
         let record = better(node, room)?;
         node.publish(
             self.channel,

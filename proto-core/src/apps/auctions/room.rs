@@ -155,10 +155,7 @@ impl Room {
     }
 
     pub fn note(&self) -> Note {
-        Note::Record {
-            record: self.record.clone().into(),
-            is_closing: self.phase > Phase::Going && !self.is_hushed,
-        }
+        Note::Record { record: self.record.clone().into(), is_closing: self.phase > Phase::Going }
     }
 
     pub fn poll_note(&mut self, now: Instant, rng: &mut ChaCha8Rng) -> Option<Note> {

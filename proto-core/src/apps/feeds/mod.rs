@@ -172,11 +172,15 @@ impl FeedMember {
         })
     }
 
-    /// Starts to add the subscribers' presence notes to `ledger`.
+    /// Joins every channel, and starts to add the subscribers' presence notes to `ledger`.
     pub fn meter(&mut self, node: &mut dyn Access, ledger: Ledger) -> Result<(), FeedError> {
         let (_, invitation) = self.feed.presence.as_ref().ok_or(FeedError::NoPresence)?;
         if !ledger.is_of(invitation.spec().id()) {
             return Err(FeedError::OtherLedger);
+        }
+        // A subscriber's time counts only while it has company, so the meter is company for all.
+        for category in Vec::from_iter(self.feed.channels().map(|it| it.0.clone())) {
+            self.produce(node, &category)?;
         }
         self.join_presence(node)?;
         self.ledger = Some(ledger);

@@ -82,9 +82,13 @@ impl<S: Store> Shelf<S> {
         self.events.push_back(FileEvent::Failed { name: info.name, id: Some(info.id), error });
     }
 
+    /// A file that has been saved is its user's to change or move, so it only stops being supplied.
     pub fn fail(&mut self, file: FileId, error: FileError<S::Error>) {
-        if let Some(info) = self.remove(file) {
-            self.refuse(info, error);
+        let is_saved = self.transfers.get(&file).is_some_and(|it| matches!(it.stage, Stage::Saved));
+        match self.remove(file) {
+            Some(_) if is_saved => self.pass(file),
+            Some(info) => self.refuse(info, error),
+            None => {}
         }
     }
 
@@ -96,27 +100,23 @@ impl<S: Store> Shelf<S> {
             && self.transfers.values().filter(is_lively).count() < MAX_RECEIVING
     }
 
-    fn make_room(&mut self, now: Instant, size: u64) -> bool {
+    /// Makes room for `more` files of `size` bytes among those being received, or among the whole ones. The two are
+    /// counted apart, so that manifests alone cannot displace what has been saved.
+    fn make_room(&mut self, now: Instant, is_receiving: bool, (more, size): (usize, u64)) -> bool {
         loop {
-            let all = self.transfers.values();
-            let is_crowded = all.clone().filter(|it| it.is_receiving()).count() >= MAX_RECEIVING;
+            let all = self.transfers.values().filter(|it| it.is_receiving() == is_receiving);
             let total = size + all.clone().map(|it| it.pieces.info.size).sum::<u64>();
-            if !is_crowded && all.len() < MAX_FILES && total <= MAX_TOTAL_SIZE {
+            let most = if is_receiving { MAX_RECEIVING } else { MAX_FILES };
+            if all.clone().count() + more <= most && total <= MAX_TOTAL_SIZE {
                 return true;
             }
             let is_spare = |it: &&Transfer<S>| match it.stage {
                 Stage::Receiving => now - it.grown >= STALLED,
-                Stage::Saved => !is_crowded,
+                Stage::Saved => true,
                 Stage::Published { .. } => false,
             };
             let Some(oldest) = all.filter(is_spare).min_by_key(|it| it.grown) else { return false };
-            let file = oldest.pieces.info.id;
-            if oldest.is_receiving() {
-                self.fail(file, FileError::Stalled);
-            } else {
-                self.remove(file);
-                self.pass(file);
-            }
+            self.fail(oldest.pieces.info.id, FileError::Stalled);
         }
     }
 
@@ -129,7 +129,7 @@ impl<S: Store> Shelf<S> {
         let opened = match info.size {
             _ if !is_plain_name(&info.name) => Err(FileError::Name),
             size if size > limit => Err(FileError::TooLarge { size, limit }),
-            size if !self.make_room(now, size) => {
+            size if !self.make_room(now, true, (1, size)) => {
                 self.full_until = now + REPEAT;
                 return false;
             }
@@ -149,7 +149,7 @@ impl<S: Store> Shelf<S> {
 
     pub fn publish(&mut self, now: Instant, pieces: Pieces<S>) {
         let info = pieces.info.clone();
-        if !self.make_room(now, info.size) {
+        if !self.make_room(now, false, (1, info.size)) {
             return self.refuse(info, FileError::TooMany);
         }
         let stage = Stage::Published { next: 0, holders: BTreeSet::new() };
@@ -208,6 +208,7 @@ impl<S: Store> Shelf<S> {
                     .push_back(FileEvent::Saved { info: transfer.pieces.info.clone(), name });
                 self.unclaimed.insert(file);
                 self.unreported.remove(&file);
+                self.make_room(now, false, (0, 0));
             }
             Ok(None) => self.touch(file),
             Err(error) => self.fail(file, error),
