@@ -249,7 +249,7 @@ fn a_neighbour_that_alters_replays_floods_or_frames_is_dropped_and_named_and_nob
 #[test]
 fn with_a_fifth_altering_dropping_or_delaying_honest_members_get_every_honest_message() {
     let mix = [Cheat::Alter, Cheat::Drop, Cheat::Withhold, Cheat::Delay(secs(20))];
-    for cheats in mix.chunks(1).chain([&mix[..]]) {
+    for cheats in [&mix[..]].into_iter().chain(mix.chunks(1)) {
         let mut net = Net::seeded(5).with_channel_of(setting("CHEAT_PEERS", 40));
         net.turn_a_fifth(cheats);
         net.talk_for(secs(10));
