@@ -71,7 +71,7 @@ fn mistakes_with_secrets_and_invitations_are_named() {
         ("join --invitation @cut", 1, "cut short"),
         ("join invite2:abc", 1, "another version"),
         ("join here:invite1:abc", 2, "part of an invitation"),
-        ("join @open", 2, "--invitation"),
+        ("join @open", 2, "put @ before"),
         (
             "channel amend @owned --owner @key --close --listen 127.0.0.1:0",
             1,
