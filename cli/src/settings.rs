@@ -90,9 +90,7 @@ fn add_portal(spec: ChannelSpec, addr: SocketAddr) -> ChannelSpec {
 
 impl Portal {
     pub fn add_all(portals: &[Self], spec: ChannelSpec) -> Result<ChannelSpec> {
-        portals.iter().try_fold(spec, |spec, portal| {
-            Ok(portal.look_up(0)?.into_iter().fold(spec, add_portal))
-        })
+        Ok(Self::look_up_all(portals)?.into_iter().fold(spec, add_portal))
     }
 
     /// For a command that has no one channel, from which a port could be derived.
@@ -100,6 +98,11 @@ impl Portal {
         if portals.iter().any(|portal| portal.port.is_none()) {
             crate::wrong_call(format_args!("--portal {NO_CHANNEL}"));
         }
+        Self::look_up_all(portals)
+    }
+
+    /// Those that were named without a port have port 0.
+    fn look_up_all(portals: &[Self]) -> Result<Vec<SocketAddr>> {
         Ok(portals.iter().map(|it| it.look_up(0)).collect::<Result<Vec<_>>>()?.concat())
     }
 
@@ -320,12 +323,7 @@ impl Settings {
         self.has_stun_servers
     }
 
-    /// The portals' addresses, looked up. Those that were named without a port have port 0.
-    fn look_up(&self) -> Result<Vec<SocketAddr>> {
-        let mut addrs = Vec::new();
-        for portal in &self.portals {
-            addrs.extend(portal.look_up(0)?);
-        }
+    fn with_seeds(&self, mut addrs: Vec<SocketAddr>) -> Result<Vec<SocketAddr>> {
         if let Some(server) = self.dns_seed {
             addrs.extend(relaygrid_tokio::dns_seeds(server, &self.dns_suffix)?);
         }
@@ -334,13 +332,11 @@ impl Settings {
 
     /// The portals of a command that has no channel.
     pub fn portals(&self) -> Result<Vec<SocketAddr>> {
-        if self.portals.iter().any(|portal| portal.port.is_none()) {
-            crate::wrong_call(format_args!("--portal {NO_CHANNEL}"));
-        }
-        self.look_up()
+        self.with_seeds(Portal::addresses(&self.portals)?)
     }
 
     pub fn with_portals(&self, spec: ChannelSpec) -> Result<ChannelSpec> {
-        Ok(self.look_up()?.into_iter().fold(spec, add_portal))
+        let addrs = self.with_seeds(Portal::look_up_all(&self.portals)?)?;
+        Ok(addrs.into_iter().fold(spec, add_portal))
     }
 }

@@ -171,7 +171,7 @@ impl<A: App> Drop for Ending<A> {
 /// An [`App`] that is running, and the `Stream` of its output, which ends if the node stops.
 ///
 /// An application whose output is not read stands still. When this is dropped, it leaves
-/// them at once; call [`finish`](Self::finish) first, or its last messages may be lost.
+/// its channels at once; call [`finish`](Self::finish) first, or its last messages may be lost.
 pub struct Running<A: App>(Arc<Inner<A>>);
 
 impl Node {

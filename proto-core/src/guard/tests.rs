@@ -43,6 +43,18 @@ fn hear(guard: &mut Guard, notice: Notice) -> Result<(), Violation> {
     guard.handle(NOW, Remote::numbered(2), GuardMessage::Notice { notice })
 }
 
+/// By key 4.
+fn alert(accused: PeerId) -> Notice {
+    let accusation = Accusation {
+        witness: key(4).peer_id(),
+        accused,
+        violation: None,
+        note: String::new(),
+        pass: None,
+    };
+    Notice::Alert { accusation: Signed::new(spec().id(), accusation, &key(4)).into() }
+}
+
 /// One bundle for each value, by key 5 in `epoch`.
 fn history(epoch: u8, values: &[u8]) -> Vec<Bundle> {
     let (mut previous, origin) = ([0; 32], Origin { epoch: Epoch([epoch; 8]), ..origin(5) });
@@ -187,18 +199,7 @@ fn alerts_beyond_a_witnesss_ration_are_neither_reported_nor_passed_on() {
     let mut guard = guard();
     guard.attach(Remote::numbered(3));
     for accused in 0..100 {
-        let accusation = Accusation {
-            witness: key(4).peer_id(),
-            accused: PeerId([accused; 32]),
-            violation: None,
-            note: String::new(),
-            pass: None,
-        };
-        hear(
-            &mut guard,
-            Notice::Alert { accusation: Signed::new(spec().id(), accusation, &key(4)).into() },
-        )
-        .unwrap();
+        hear(&mut guard, alert(PeerId([accused; 32]))).unwrap();
     }
     let mut sent = |link| core::iter::from_fn(|| guard.poll_message(LinkId(link))).count() - 1;
     assert_eq!([sent(2), sent(3)], [0, 16]);
@@ -245,18 +246,7 @@ fn keys_that_were_never_let_in_or_heard_can_fill_the_board_with_neither_alerts_n
         ..Terms::default()
     };
     guard.amend(NOW, &key(9), terms, Vec::new()).unwrap();
-    let accusation = Accusation {
-        witness: key(4).peer_id(),
-        accused: key(1).peer_id(),
-        violation: None,
-        note: String::new(),
-        pass: None,
-    };
-    hear(
-        &mut guard,
-        Notice::Alert { accusation: Signed::new(spec().id(), accusation, &key(4)).into() },
-    )
-    .unwrap();
+    hear(&mut guard, alert(key(1).peer_id())).unwrap();
     hear(
         &mut guard,
         Notice::Proof { evidence: fork(&history(1, &[0])[0], &history(1, &[1])[0]).into() },

@@ -105,15 +105,19 @@ impl<S: Store> Transfer<S> {
             || self.confirmation.is_pending()
     }
 
-    /// What neighbours are told. A publisher keeps back what its broadcast has yet to bring them.
-    pub fn claim(&self) -> Note {
-        let prefix = match self.stage {
+    /// The pieces before this are offered. A publisher keeps back what its broadcast has yet to bring.
+    fn offered(&self) -> usize {
+        match self.stage {
             Stage::Published { next, .. } => next,
             _ => self.pieces.prefix,
-        };
+        }
+    }
+
+    /// What neighbours are told.
+    pub fn claim(&self) -> Note {
         Note::Has {
             file: self.pieces.info.id,
-            prefix,
+            prefix: self.offered(),
             is_saved: matches!(self.stage, Stage::Saved),
         }
     }
@@ -159,7 +163,7 @@ impl<S: Store> Transfer<S> {
         if needed.first() == Some(&self.pieces.prefix) {
             self.need.0 = shortly(now + self.need.1, rng);
         }
-        let Note::Has { prefix, .. } = self.claim() else { return };
+        let prefix = self.offered();
         let is_ours =
             |&piece: &usize| self.pieces.has(piece) && (piece < prefix || self.is_receiving());
         if self.offer.0.is_empty() {
