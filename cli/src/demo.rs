@@ -2,30 +2,42 @@
 
 use std::{
     collections::HashMap,
-    net::Ipv4Addr,
+    net::{Ipv4Addr, SocketAddr},
+    sync::mpsc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use relaygrid_tokio::{Channel, ChannelSpec, Event, Events, Node, PeerId, Setup, Status};
+use relaygrid_tokio::{
+    Channel, ChannelSpec, Config, Contact, Event, Events, Gap, Message, Node, PeerId, Setup,
+    Status, directory::Directory,
+};
 
 use crate::{
     output,
     runtime::{Runtimes, Shell},
+    web,
 };
 
 const TIME_LIMIT: Duration = Duration::from_secs(25);
 const MESSAGES: u64 = 1000;
 const SENDERS: usize = 4;
+/// How long a watcher has to see the channel whole, and to see it notice a crash and mend.
+const PAUSES: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(18)];
 
 #[derive(clap::Args)]
 pub struct Args {
     /// How many peers take part
     #[arg(long, value_name = "N", default_value_t = 12, value_parser = clap::value_parser!(u16).range(2..=200))]
     peers: u16,
+    /// Keep running behind a web page here, with members crashing and joining. A port alone is one of loopback
+    #[arg(long, value_name = "ADDR", value_parser = web::parse_addr)]
+    http: Option<SocketAddr>,
 }
 
 struct Peer {
+    /// Dropped first, which on tokio ends the node with no goodbye.
+    _runtimes: Runtimes,
     node: Node,
     channel: Channel,
     events: Events,
@@ -35,15 +47,19 @@ struct Peer {
 
 struct Demo {
     peers: Vec<Peer>,
-    runtimes: Runtimes,
+    spec: ChannelSpec,
+    started: usize,
     deadline: Instant,
     /// How many messages each origin has published.
     published: HashMap<PeerId, u64>,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let (peers, runtimes, published) = Default::default();
-    let mut demo = Demo { peers, runtimes, deadline: Instant::now() + TIME_LIMIT, published };
+    let (peers, started, published) = Default::default();
+    let spec = ChannelSpec::new("relaygrid", "demo");
+    let mut demo = Demo { peers, spec, started, deadline: Instant::now() + TIME_LIMIT, published };
+    let mut runtimes = Runtimes::default();
+    let page = args.http.map(|addr| demo.open_page(&mut runtimes, addr)).transpose()?;
     let count = args.peers;
 
     output::data(format_args!(
@@ -64,8 +80,16 @@ pub fn run(args: Args) -> Result<()> {
     demo.peers.remove(0).node.close_blocking()?;
     demo.broadcast()?;
 
+    if let Some((url, signals)) = page {
+        output::data(format_args!("Watch it heal at {url}, and stop it with Ctrl-C"))?;
+        demo.churn(&signals)?;
+    }
     demo.peers.iter().try_for_each(|peer| peer.node.close_blocking())?;
     output::data("Every peer got every message once and in order, signed and encrypted")
+}
+
+fn loopback() -> Setup {
+    Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into())
 }
 
 fn text(origin: PeerId, seq: u64) -> String {
@@ -73,14 +97,62 @@ fn text(origin: PeerId, seq: u64) -> String {
 }
 
 impl Demo {
+    /// Starts a directory, and returns the channel's page and the signals that will end the demo.
+    fn open_page(
+        &mut self,
+        runtimes: &mut Runtimes,
+        addr: SocketAddr,
+    ) -> Result<(String, mpsc::Receiver<()>)> {
+        let (tell, signals) = mpsc::channel();
+        ctrlc::set_handler(move || _ = tell.send(()))?;
+        let node = runtimes.spawn(Shell::Tokio, loopback().config(Config::directory()))?;
+        node.serve_directory(Directory::default());
+        let contact = Contact::new(node.peer_id(), node.local_addr());
+        self.spec = self.spec.clone().directory(contact);
+        let addr = web::serve(addr, node, contact.to_string())?;
+        Ok((format!("http://{addr}/channels/{}", self.spec.id()), signals))
+    }
+
+    /// Replaces the oldest peers again and again, until a signal comes.
+    fn churn(&mut self, signals: &mpsc::Receiver<()>) -> Result<()> {
+        let count = self.peers.len().div_ceil(4);
+        while signals.recv_timeout(PAUSES[0]).is_err() {
+            self.deadline = Instant::now() + TIME_LIMIT;
+            (0..count).try_for_each(|_| self.add_peer())?;
+            self.await_connection()?;
+            output::data(format_args!(
+                "{count} join, and the {count} oldest go: those on tokio crash, and those on mio leave"
+            ))?;
+            self.peers
+                .drain(..count)
+                .for_each(|gone| _ = self.published.remove(&gone.node.peer_id()));
+            self.peers
+                .iter_mut()
+                .for_each(|peer| peer.heard.retain(|it, _| self.published.contains_key(it)));
+            if signals.recv_timeout(PAUSES[1]).is_ok() {
+                break;
+            }
+            self.deadline = Instant::now() + TIME_LIMIT;
+            self.broadcast()?;
+        }
+        Ok(())
+    }
+
     fn add_peer(&mut self) -> Result<()> {
-        let shell = [Shell::Tokio, Shell::Mio][self.peers.len() % 2];
-        let node =
-            self.runtimes.spawn(shell, Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into()))?;
+        let (shell, mut runtimes) =
+            ([Shell::Tokio, Shell::Mio][self.started % 2], Runtimes::default());
+        self.started += 1;
+        let node = runtimes.spawn(shell, loopback())?;
         let portal = self.peers.first().map(|portal| portal.node.local_addr());
-        let (channel, events) = node.join(ChannelSpec::new("relaygrid", "demo").portals(portal))?;
+        let (channel, events) = node.join(self.spec.clone().portals(portal))?;
         // All that was published has been handed on, so a newcomer is owed only what comes next.
-        self.peers.push(Peer { node, channel, events, heard: self.published.clone() });
+        self.peers.push(Peer {
+            _runtimes: runtimes,
+            node,
+            channel,
+            events,
+            heard: self.published.clone(),
+        });
         Ok(())
     }
 
@@ -88,9 +160,14 @@ impl Demo {
         let patience = Instant::now() + Duration::from_secs(2);
         for peer in &mut self.peers {
             // A hole or two does no harm, so the rest of the neighbours get only a moment.
-            while peer.channel.status() != Some(Status::FullyConnected) && peer.read(patience)? {}
+            while peer.channel.status() != Some(Status::FullyConnected)
+                && peer.read(&self.published, patience)?
+            {}
             while !peer.channel.status().is_some_and(Status::is_connected) {
-                ensure!(peer.read(self.deadline)?, "a peer did not get into the channel in time");
+                ensure!(
+                    peer.read(&self.published, self.deadline)?,
+                    "a peer did not get into the channel in time"
+                );
             }
         }
         Ok(())
@@ -113,7 +190,10 @@ impl Demo {
                 .iter()
                 .any(|(it, last)| *it != me && peer.heard.get(it) != Some(last))
             {
-                ensure!(peer.read(self.deadline)?, "{me:.4} did not get every message in time");
+                ensure!(
+                    peer.read(&self.published, self.deadline)?,
+                    "{me:.4} did not get every message in time"
+                );
             }
         }
         let deliveries = MESSAGES as usize * senders * (self.peers.len() - 1);
@@ -121,7 +201,7 @@ impl Demo {
         for peer in &mut self.peers {
             while peer.channel.pending() != Some(0) {
                 ensure!(
-                    peer.read(self.deadline)?,
+                    peer.read(&self.published, self.deadline)?,
                     "a sender's messages were not confirmed in time"
                 );
             }
@@ -134,8 +214,11 @@ impl Demo {
 
 impl Peer {
     /// Checks one event. Returns false if none comes by `deadline`.
-    fn read(&mut self, deadline: Instant) -> Result<bool> {
+    fn read(&mut self, senders: &HashMap<PeerId, u64>, deadline: Instant) -> Result<bool> {
         match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            // The page invites others in, and what they say is not the demo's to check.
+            Ok(Event::Message(Message { origin, .. }) | Event::Gap(Gap { origin, .. }))
+                if !senders.contains_key(&origin) => {}
             Ok(Event::Message(message)) => {
                 let last = self.heard.entry(message.origin).or_default();
                 *last += 1;

@@ -1,7 +1,10 @@
 //! A channel's events, as lines for people and for scripts.
 
 use anyhow::Result;
-use relaygrid_tokio::{Cause, Event, Message, PeerId, Status};
+use relaygrid_tokio::{
+    Alert, Cause, Event, Message, PeerId, Status,
+    directory::{Fate, News},
+};
 use serde_json::{Value, json};
 
 use crate::{channel, output};
@@ -58,6 +61,7 @@ pub fn print_in(channel: Option<&str>, event: &Event, json: bool) -> Result<()> 
         Event::Floor { peer, through, .. } if !json => {
             output::status(format_args!("{peer:.8} has the floor up to its message {through}"))
         }
+        Event::Directory(news) => output::status(format_args!("{prefix}{}", describe(*news).1)),
         Event::Status(status) => output::status(format_args!("{prefix}{status}")),
         Event::Conflict(peer) => {
             output::status(format_args!("two running nodes use the key {peer}; give each its own"));
@@ -75,8 +79,50 @@ fn cause(cause: &Cause) -> &'static str {
         Cause::Proof(proof) if proof.is_fork() => "fork",
         Cause::Proof(_) => "breach",
         Cause::Ban => "ban",
+        Cause::Directory => "directory",
         _ => "quorum",
     }
+}
+
+fn describe(news: News) -> (Value, String) {
+    let object = |kind: &str| json!({"event": "directory", "news": kind});
+    let (mut object, details, line) = match news {
+        News::Listed => (object("listed"), json!({}), "listed in the directory".into()),
+        News::Unlisted(why) => {
+            (object("unlisted"), json!({"detail": why.to_string()}), format!("not listed: {why}"))
+        }
+        News::Checked(peer, fate) => {
+            let (fate, line) = match fate {
+                Fate::Alive => ("alive", "is alive; only the link is dead"),
+                Fate::Gone => ("gone", "does not answer the directory either"),
+                _ => ("unknown", "is not known to the directory"),
+            };
+            (object("checked"), json!({"peer": peer, "fate": fate}), format!("{peer:.8} {line}"))
+        }
+        News::Ordered { degree, redundancy_lists, .. } => {
+            let line = format!(
+                "the directory orders degree {degree}, with redundancy lists {}",
+                if redundancy_lists { "on" } else { "off" }
+            );
+            (
+                object("ordered"),
+                json!({"degree": degree, "redundancy_lists": redundancy_lists}),
+                line,
+            )
+        }
+        _ => (object("other"), json!({}), format!("{news:?}")),
+    };
+    merge(&mut object, &details);
+    (object, line)
+}
+
+pub fn merge(object: &mut Value, details: &Value) {
+    details.as_object().into_iter().flatten().for_each(|(key, value)| object[key] = value.clone());
+}
+
+pub fn alert_json(it: &Alert) -> Value {
+    let violation = it.violation.map(|it| it.to_string());
+    json!({"event": "alert", "witness": it.witness, "accused": it.accused, "violation": violation, "note": it.note})
 }
 
 fn ids(peers: &[PeerId]) -> Value {
@@ -133,13 +179,8 @@ fn to_json(event: &Event) -> Option<Value> {
             "epoch": it.doubt_from.map(|(epoch, _)| epoch.to_string()),
             "doubt_from": it.doubt_from.map(|(_, seq)| seq),
         }),
-        Event::Alert(it) => json!({
-            "event": "alert",
-            "witness": it.witness.to_string(),
-            "accused": it.accused.to_string(),
-            "violation": it.violation.map(|it| it.to_string()),
-            "note": it.note,
-        }),
+        Event::Alert(it) => alert_json(it),
+        Event::Directory(news) => describe(*news).0,
         Event::Charter(it) => json!({"event": "charter", "charter": channel::to_json(it)}),
         Event::FloorAsked(peer) => json!({"event": "floor-asked", "peer": peer.to_string()}),
         Event::Floor { peer, through, .. } => {

@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 const MAX_SIZE: usize = 1 << 20;
 
-fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
+pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(4096));
     File::open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() <= limit, "it is larger than {} MiB", limit >> 20);

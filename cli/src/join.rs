@@ -41,7 +41,7 @@ const GLANCE: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The channel's name, an invitation, or @FILE with one. It is founded if there is no portal, or the portals know of no member
+    /// The channel's name, an invitation, @FILE with one, or id:ID from a directory. It is founded if there is no portal, or the portals know of no member
     #[arg(required_unless_present = "invitation")]
     channel: Option<String>,
     /// Join by the invitation in this file

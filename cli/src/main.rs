@@ -4,6 +4,7 @@ mod apps;
 mod bench;
 mod channel;
 mod demo;
+mod directory;
 mod doctor;
 mod events;
 mod files;
@@ -20,6 +21,7 @@ mod runtime;
 mod session;
 mod settings;
 mod sim;
+mod web;
 
 use std::process::ExitCode;
 
@@ -36,7 +38,7 @@ enum Command {
     Keygen(keygen::Args),
     /// Send each line of input to a channel, and print what others send
     Join(join::Args),
-    /// Run a node with no channel: a way in, a router of the ring, a relay, a STUN server, and perhaps a DNS gateway
+    /// Run a node with no channel: a way in, a router of the ring, a relay, a STUN server, and perhaps a DNS gateway and a directory
     Portal(portal::Args),
     /// Publish and resolve names
     #[command(subcommand)]
@@ -53,6 +55,9 @@ enum Command {
     /// Sell, bid and watch, with no auctioneer
     #[command(subcommand)]
     Auction(apps::auction::Args),
+    /// List and create worlds and channels in a directory, and give orders through it
+    #[command(subcommand)]
+    Directory(directory::Args),
     /// Find out what kind of NAT this machine is behind, and what that means
     Doctor(doctor::Args),
     /// Simulate a broadcast among many peers
@@ -83,6 +88,7 @@ fn main() -> ExitCode {
         Command::File(args) => apps::file::run(args),
         Command::Feed(args) => apps::feed::run(args),
         Command::Auction(args) => apps::auction::run(args),
+        Command::Directory(args) => directory::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),

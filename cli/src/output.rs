@@ -14,7 +14,7 @@ fn is_unsafe(c: char) -> bool {
 }
 
 /// The escapes are JSON's, so this leaves the meaning of a line of JSON as it was.
-fn escape(text: &str) -> Cow<'_, str> {
+pub fn escape(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unsafe) {
         return text.into();
     }

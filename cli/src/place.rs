@@ -5,7 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use relaygrid_tokio::{ChannelSpec, Invitation, TextError};
 
-use crate::{files, settings::Settings, wrong_call};
+use crate::{
+    directory::client::{self, DirectoryArg},
+    files,
+    settings::Settings,
+    wrong_call,
+};
 
 #[derive(clap::Args)]
 pub struct PlaceArgs {
@@ -18,11 +23,20 @@ pub struct PlaceArgs {
     /// How many neighbours to keep [default: 6]
     #[arg(long, value_name = "M", value_parser = clap::value_parser!(u8).range(3..=32))]
     degree: Option<u8>,
+    #[command(flatten)]
+    pub directory: DirectoryArg,
 }
 
 impl PlaceArgs {
-    /// `name` is a channel's name, an invitation, or `@` and the file of one.
+    /// `name` is a channel's name, an invitation, `@` and the file of one, or `id:` and its id in the directory.
     pub fn spec(&self, name: &str, settings: &Settings) -> Result<ChannelSpec> {
+        if let Some(id) = client::parse_id(name) {
+            let directory = self.directory.required(settings);
+            return self.complete(
+                client::visit(settings, |node| client::entry(node, directory, id))?.spec,
+                settings,
+            );
+        }
         let invitation = match name.strip_prefix('@') {
             Some(path) => Ok(files::read_invitation(path.as_ref())?),
             None => name.parse::<Invitation>(),
@@ -55,6 +69,8 @@ impl PlaceArgs {
             .or(settings.degree)
             .into_iter()
             .fold(spec, |it, degree| it.degree(degree.into()));
-        settings.with_portals(spec)
+        settings.with_portals(
+            self.directory.get(settings).into_iter().fold(spec, ChannelSpec::directory),
+        )
     }
 }

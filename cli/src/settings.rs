@@ -8,10 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use relaygrid_tokio::{ChannelSpec, Config, RangeError, Ranking, Setup};
+use relaygrid_tokio::{ChannelSpec, Config, Contact, RangeError, Ranking, Setup};
 use serde::Deserialize;
 
-use crate::{files, runtime::Shell};
+use crate::{directory::client::parse_contact, files, runtime::Shell};
 
 const NO_CHANNEL: &str = "needs a port here, since there is no channel for one to follow from";
 const STUN_PORT: u16 = 3478;
@@ -163,6 +163,7 @@ struct File {
     dns_seed: Option<SocketAddr>,
     dns_suffix: Option<String>,
     limits: Limits,
+    directory: Option<String>,
     ranking: Weights,
 }
 
@@ -265,6 +266,8 @@ pub struct Settings {
     pub json: bool,
     pub shell: Shell,
     pub degree: Option<u8>,
+    pub directory: Option<Contact>,
+    pub has_key: bool,
 }
 
 impl NodeArgs {
@@ -285,8 +288,9 @@ impl NodeArgs {
         for server in &servers {
             setup = server.look_up(STUN_PORT)?.into_iter().fold(setup, Setup::stun_server);
         }
-        if let Some(path) = self.key.or(file.key) {
-            setup = setup.identity(files::read_key(&path)?);
+        let key = self.key.or(file.key);
+        if let Some(path) = &key {
+            setup = setup.identity(files::read_key(path)?);
         }
         Ok(Settings {
             setup,
@@ -299,6 +303,13 @@ impl NodeArgs {
             json: self.json || file.json,
             shell: self.runtime.or(file.runtime).unwrap_or_default(),
             degree: file.degree,
+            directory: file
+                .directory
+                .as_deref()
+                .map(parse_contact)
+                .transpose()
+                .context("cannot use the config file's directory")?,
+            has_key: key.is_some(),
         })
     }
 }
@@ -313,6 +324,15 @@ impl Settings {
                 crate::wrong_call(format_args!("--listen {NO_CHANNEL}"))
             }
         }
+    }
+
+    /// For a node that is gone before the command's own starts.
+    pub fn setup_on_any_port(&self) -> Setup {
+        let ip = self.listen.map(|it| match it {
+            Listen::Exactly(addr) => addr.ip(),
+            Listen::OnHost(ip) => ip,
+        });
+        ip.into_iter().fold(self.setup.clone(), |setup, ip| setup.listen((ip, 0).into()))
     }
 
     pub fn has_portals(&self) -> bool {

@@ -4,6 +4,7 @@ use alloc::{string::String, vec::Vec};
 use core::{
     fmt,
     net::{IpAddr, SocketAddr},
+    str::FromStr,
     time::Duration,
 };
 
@@ -11,12 +12,15 @@ use zeroize::Zeroizing;
 
 use crate::{
     Charter, Contact, GuardError, Identity, PeerId, Rule, Terms,
-    error::{JoinError, RangeError},
+    error::{JoinError, ParseChannelIdError, RangeError},
     guard::{Credential, MAX_SPAN, RuleName, Veil},
     identity::{hash, shorten},
     overlay::ports,
     route::{canonical, is_dialable},
-    wire::codec::{self, Reader, Wire, Writer},
+    wire::{
+        codec::{self, Reader, Wire, Writer},
+        directory::Place,
+    },
 };
 
 pub(crate) const MAX_DEGREE: usize = 32;
@@ -26,7 +30,7 @@ pub(crate) const MAX_SUB_CHANNELS: usize = 16;
 const MAX_PORTALS: u64 = 32;
 const MAX_PORTAL_HOSTS: u64 = 8;
 
-/// A channel's name, hashed. It is the same at every member.
+/// A channel's name, hashed. It is the same at every member. As text, it is 32 hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChannelId(pub(crate) [u8; 16]);
 
@@ -35,9 +39,19 @@ impl ChannelId {
     pub const fn as_bytes(&self) -> &[u8; 16] {
         &self.0
     }
-}
 
-impl ChannelId {
+    pub(crate) fn named(application: &str, instance: &str) -> Self {
+        let split = (application.len() as u64).to_be_bytes();
+        Self(shorten(&hash(
+            "relaygrid 1 channel",
+            &[&split, application.as_bytes(), instance.as_bytes()],
+        )))
+    }
+
+    pub(crate) fn owned_by(self, owner: PeerId) -> Self {
+        Self(shorten(&hash("relaygrid 1 owned channel", &[&self.0, &owner.0])))
+    }
+
     pub(crate) fn sub_channel(self, name: &str) -> Self {
         Self(shorten(&hash("relaygrid 1 sub-channel", &[&self.0, name.as_bytes()])))
     }
@@ -46,6 +60,15 @@ impl ChannelId {
 impl fmt::Display for ChannelId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&data_encoding::HEXLOWER.encode(&self.0))
+    }
+}
+
+impl FromStr for ChannelId {
+    type Err = ParseChannelIdError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
+        bytes.and_then(|it| it.try_into().ok()).map(Self).ok_or(ParseChannelIdError)
     }
 }
 
@@ -87,6 +110,7 @@ pub struct ChannelSpec {
     pub(crate) portals: Vec<SocketAddr>,
     pub(crate) portal_hosts: Vec<IpAddr>,
     pub(crate) known_members: Vec<Contact>,
+    pub(crate) directory: Option<Contact>,
     pub(crate) is_listed: bool,
     pub(crate) linking: Linking,
     pub(crate) rules: Rules,
@@ -119,6 +143,7 @@ pub(crate) struct Linking {
     pub rule: ConnectionRule,
     pub ceiling: Duration,
     pub may_be_forced: bool,
+    pub seeks_islands: bool,
 }
 
 /// How a channel relays.
@@ -147,6 +172,7 @@ impl ChannelSpec {
             portals: Vec::new(),
             portal_hosts: Vec::new(),
             known_members: Vec::new(),
+            directory: None,
             is_listed: false,
             linking: Linking {
                 degree: 6,
@@ -154,6 +180,7 @@ impl ChannelSpec {
                 rule: ConnectionRule::default(),
                 ceiling: Duration::from_secs(3),
                 may_be_forced: true,
+                seeks_islands: true,
             },
             rules: Rules { redundancy_lists: true, latest_hop_limit: None },
         }
@@ -195,6 +222,13 @@ impl ChannelSpec {
     pub fn known_members(mut self, members: impl IntoIterator<Item = Contact>) -> Self {
         self.known_members.extend(members);
         self
+    }
+
+    /// Names a [directory](crate::directory) to find members through, to report links to, and to obey. One that the
+    /// charter names goes first. A node that has no portal founds the channel if the directory knows of no
+    /// member, or does not answer within 2 s.
+    pub fn directory(self, directory: Contact) -> Self {
+        Self { directory: Some(directory), ..self }
     }
 
     /// Makes the channel private, with a secret of 16 to 1,024 random bytes. Members prove it to each
@@ -254,6 +288,13 @@ impl ChannelSpec {
         self
     }
 
+    /// Whether this member now and then visits others to find islands (it does). Without that, only a
+    /// directory joins them.
+    pub fn island_search(mut self, on: bool) -> Self {
+        self.linking.seeks_islands = on;
+        self
+    }
+
     /// Whether this member puts itself on the channel's [roster](crate::Event::Roster). By
     /// default it does not.
     pub fn roster(self, is_listed: bool) -> Self {
@@ -279,22 +320,30 @@ impl ChannelSpec {
         self.rule.iter().fold(self.unruled_id(), |id, rule| rule.channel(id))
     }
 
+    /// What a directory knows the channel by: its id, unless it is private.
+    pub fn directory_id(&self) -> ChannelId {
+        Place::of(self, self.veil().as_ref()).key()
+    }
+
+    /// The directory that the charter names, or else the one that was [named here](Self::directory).
+    pub fn chosen_directory(&self) -> Option<Contact> {
+        self.charter.as_ref().and_then(|it| it.articles().directory).or(self.directory)
+    }
+
     pub(crate) fn unruled_id(&self) -> ChannelId {
         self.charter.as_ref().map_or_else(|| self.unowned_id(), |it| self.owned_id(it.owner()))
     }
 
     fn owned_id(&self, owner: PeerId) -> ChannelId {
-        ChannelId(shorten(&hash("relaygrid 1 owned channel", &[&self.unowned_id().0, &owner.0])))
+        self.unowned_id().owned_by(owner)
     }
 
     pub(crate) fn veil(&self) -> Option<Veil> {
         self.secret.as_ref().map(|secret| Veil::new(self.id(), &secret.0))
     }
 
-    fn unowned_id(&self) -> ChannelId {
-        let split = (self.application.len() as u64).to_be_bytes();
-        let parts = [&split, self.application.as_bytes(), self.instance.as_bytes()];
-        let open = || ChannelId(shorten(&hash("relaygrid 1 channel", &parts)));
+    pub(crate) fn unowned_id(&self) -> ChannelId {
+        let open = || ChannelId::named(&self.application, &self.instance);
         let id = self.parent.map_or_else(open, |parent| parent.sub_channel(&self.instance));
         let hide = |secret: &Secret| {
             ChannelId(shorten(&hash("relaygrid 1 private channel", &[&id.0, &secret.0])))
@@ -334,8 +383,13 @@ impl ChannelSpec {
             MAX_SPAN as u64,
         )?;
         let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
-        if let Some(addr) =
-            self.portals.iter().copied().chain(hosts).find(|&addr| !is_dialable(addr))
+        if let Some(addr) = self
+            .portals
+            .iter()
+            .copied()
+            .chain(hosts)
+            .chain(self.directory.map(|it| it.addr))
+            .find(|&addr| !is_dialable(addr))
         {
             return Err(JoinError::Portal(addr));
         }

@@ -83,6 +83,11 @@ impl Config {
         }
     }
 
+    /// For a portal that is a [directory](crate::directory) too, and so has a link to each member: up to 65,536.
+    pub fn directory() -> Self {
+        Self { max_links: 65_536, ..Self::portal() }
+    }
+
     /// Says that strangers can reach this node's port, whatever its NAT seems to be, as when that one
     /// port is forwarded. It then routes and relays. So does any node that is given nobody to contact.
     pub fn reachable(self, is_reachable: bool) -> Self {

@@ -140,6 +140,12 @@ pub enum KeyError {
 #[non_exhaustive]
 pub struct ParsePeerIdError;
 
+/// A text is not a [`ChannelId`](crate::ChannelId).
+#[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
+#[error("a channel's id is 32 hexadecimal digits")]
+#[non_exhaustive]
+pub struct ParseChannelIdError;
+
 /// A text is not a [`Contact`](crate::Contact).
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
 #[error("a contact is a peer id, `@`, and an IP address with its port")]

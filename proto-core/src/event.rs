@@ -56,6 +56,8 @@ pub enum Event {
         /// The number of the last message of its present epoch that counts.
         through: u64,
     },
+    /// News from the [directory](crate::directory) that the member reports to.
+    Directory(crate::directory::News),
     /// Two running nodes use this key. It is a mistake to mend, not a proof of cheating.
     Conflict(PeerId),
     /// This origin's messages are being dropped, because the channel already has

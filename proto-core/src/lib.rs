@@ -49,6 +49,7 @@ mod channel;
 mod config;
 mod contact;
 mod direct;
+pub mod directory;
 mod error;
 mod event;
 mod guard;
@@ -82,8 +83,8 @@ pub use self::{
     config::Config,
     contact::Contact,
     error::{
-        GuardError, JoinError, KeyError, NameError, ParseContactError, ParsePeerIdError,
-        ProofError, PublishError, RangeError, RingError, TextError,
+        GuardError, JoinError, KeyError, NameError, ParseChannelIdError, ParseContactError,
+        ParsePeerIdError, ProofError, PublishError, RangeError, RingError, TextError,
     },
     event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
     guard::{

@@ -95,7 +95,7 @@ impl<S: Socket> Background<S> {
         for stay in state.stays.values().filter(|stay| !stay.is_read) {
             while state.node.poll_channel_event(stay.channel).is_some() {}
         }
-        state.sort_ring_events();
+        state.sort_answers();
         state.take_ready(&mut self.ready);
         let has_more = turn == Turn::Done && state.node.wants_to_transmit();
         let is_closed = matches!(state.phase, Phase::Closing) && !state.node.is_closing();

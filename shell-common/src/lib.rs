@@ -4,6 +4,7 @@
 mod background;
 mod channel;
 mod clock;
+mod directory;
 mod events;
 mod extras;
 #[cfg(feature = "files")]
@@ -34,10 +35,11 @@ pub mod api {
         Config, ConnectionRule, Contact, Delivery, Direct, Epoch, Event, Eviction, Exclusion, Gap,
         GuardError, Identity, Instance, Invitation, JoinError, KeyError, LatestTest, LinkStats,
         MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
-        Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus, ParseContactError,
-        ParsePeerIdError, PeerId, Proof, ProofError, PublishError, QueryId, RangeError, Ranking,
-        Receipt, Resolution, RingAccess, RingError, RingEvent, RingStats, Rule, Seeking, Splitting,
-        Stats, Status, SubChannel, Terms, TextError, Violation, Voucher, apps,
+        Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
+        ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
+        PublishError, QueryId, RangeError, Ranking, Receipt, Resolution, RingAccess, RingError,
+        RingEvent, RingStats, Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms,
+        TextError, Violation, Voucher, apps, directory,
         dns::{Zone, ZoneError},
     };
 

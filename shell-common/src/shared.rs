@@ -14,6 +14,7 @@ use std::{
 
 use relaygrid_core::{
     Answer, ChannelId, Name, NatStatus, PeerId, QueryId, RingError, RingEvent, Status,
+    directory::{self, DirectoryError, RequestId},
 };
 use thiserror::Error;
 
@@ -37,6 +38,8 @@ pub(crate) enum Until {
     Connected(Ticket),
     HandedOn(Ticket, u64),
     Answered(QueryId),
+    Replied(RequestId),
+    Unsaved,
     Lapsed,
     Delivered,
     NatDiffers(Arc<NatStatus>),
@@ -64,6 +67,8 @@ pub(crate) struct State {
     pub stays: BTreeMap<Ticket, Stay>,
     /// A place for each answer from the ring that someone is waiting for.
     pub answers: BTreeMap<QueryId, Option<Result<Answer, RingError>>>,
+    /// The same for answers from directories.
+    pub replies: BTreeMap<RequestId, Option<Result<directory::Answer, DirectoryError>>>,
     pub lapsed: BTreeSet<Name>,
     /// Set while the driver sleeps.
     pub driver: Option<Waker>,
@@ -85,7 +90,10 @@ impl State {
         matches!(self.node.status(channel), Some(Status::Excluded(_)))
     }
 
-    pub fn sort_ring_events(&mut self) {
+    pub fn sort_answers(&mut self) {
+        while let Some((id, answer)) = self.node.poll_directory_answer() {
+            self.replies.entry(id).and_modify(|it| *it = Some(answer));
+        }
         while let Some(event) = self.node.poll_ring_event() {
             match event {
                 RingEvent::Answered(query, answer) => {
@@ -115,6 +123,8 @@ impl State {
             }
             _ if matches!(self.phase, Phase::Stopped(_)) => true,
             Until::Answered(query) => self.answers.get(&query).is_some_and(Option::is_some),
+            Until::Replied(id) => self.replies.get(&id).is_some_and(Option::is_some),
+            Until::Unsaved => node.directory().is_some_and(|it| it.has_unsaved()),
             Until::Lapsed => !self.lapsed.is_empty(),
             Until::Delivered => node.has_delivery(),
             Until::NatDiffers(ref known) => node.nat() != &**known,
@@ -155,6 +165,7 @@ impl Shared {
             stays: BTreeMap::new(),
             answers: BTreeMap::new(),
             lapsed: BTreeSet::new(),
+            replies: BTreeMap::new(),
             driver: None,
             waiters: BTreeMap::new(),
             last_id: 0,

@@ -7,8 +7,10 @@ use relaygrid_core::Node;
 use relaygrid_shell::{Pump, Turn};
 
 use crate::{
-    Bytes, ChannelId, ChannelSpec, Charter, Delivery, Event, GuardError, Identity, JoinError,
-    PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms, apps::NodeAccess,
+    Bytes, ChannelId, ChannelSpec, Charter, Contact, Delivery, Event, GuardError, Identity,
+    JoinError, PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms,
+    apps::NodeAccess,
+    directory::{Answer, Directory, DirectoryError, Request, RequestId, Unsaved},
     socket::Socket,
 };
 
@@ -132,6 +134,35 @@ impl Driver {
     /// The next payload that was sent to a list with this node on it.
     pub fn poll_delivery(&mut self) -> Option<Delivery> {
         self.node.poll_delivery()
+    }
+
+    /// Sends a request to a directory. See [`Node::ask_directory`].
+    pub fn ask_directory(
+        &mut self,
+        directory: Contact,
+        request: Request,
+    ) -> Result<RequestId, DirectoryError> {
+        self.node.ask_directory(self.pump.clock().now(), directory, request)
+    }
+
+    /// The next answer from a directory.
+    pub fn poll_directory_answer(&mut self) -> Option<(RequestId, Result<Answer, DirectoryError>)> {
+        self.node.poll_directory_answer()
+    }
+
+    /// Makes this node a directory. See [`Node::serve_directory`].
+    pub fn serve_directory(&mut self, directory: Directory) {
+        self.node.serve_directory(directory);
+    }
+
+    /// What the directory has yet to save. See [`Node::take_unsaved`].
+    pub fn take_unsaved(&mut self) -> Option<Unsaved> {
+        self.node.take_unsaved()
+    }
+
+    /// Says that a batch is safe on the disk.
+    pub fn confirm_saved(&mut self, saved: Unsaved) {
+        self.node.confirm_saved(self.pump.clock().now(), saved);
     }
 
     /// Queues a message for one neighbour. See [`Node::send_to`].

@@ -6,20 +6,23 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use relaygrid_tokio::apps::auctions::{
-    Auction, AuctionError, AuctionEvent, AuctionId, Auctions, Bid, Listing, Phase, Sale, Timing,
+use relaygrid_tokio::apps::{
+    auctions::{
+        Auction, AuctionError, AuctionEvent, AuctionId, Auctions, Bid, Listing, Phase, Sale, Timing,
+    },
+    listings::{self, Picture},
 };
 use serde_json::{Value, json};
 
 use super::{Stage, parse_secs};
-use crate::{channel, files, output, place::PlaceArgs, settings::NodeArgs};
+use crate::{channel, events, files, output, place::PlaceArgs, settings::NodeArgs};
 
 /// How long a connected member waits to hear of an auction: longer than between two beacons.
 const SEARCH: Duration = Duration::from_secs(40);
 
 #[derive(clap::Args)]
 pub struct Market {
-    /// The channel's name, an invitation, or @FILE with one
+    /// The channel's name, an invitation, @FILE with one, or id:ID from a directory
     channel: String,
     #[command(flatten)]
     place: PlaceArgs,
@@ -65,6 +68,9 @@ pub enum Args {
         /// How long after gone to accept, so that a partition can heal [default: the pace]
         #[arg(long, value_name = "SECS", value_parser = parse_secs)]
         accept_after: Option<Duration>,
+        /// A PNG, JPEG, GIF or WebP of up to 2 MiB, for the directory to show
+        #[arg(long, value_name = "FILE")]
+        picture: Option<PathBuf>,
         #[command(flatten)]
         ending: Ending,
     },
@@ -96,7 +102,7 @@ pub enum Args {
         #[command(flatten)]
         ending: Ending,
     },
-    /// Follow every auction of a channel without bidding
+    /// Follow every auction of a channel without bidding, and list them in its directory
     Watch {
         #[command(flatten)]
         market: Market,
@@ -109,10 +115,14 @@ pub enum Args {
 }
 
 impl Market {
-    fn enter(self) -> Result<Stage<Auctions>> {
+    /// A monitor lists the auctions that it follows in the directory, if there is one.
+    fn enter_as(self, is_monitor: bool) -> Result<Stage<Auctions>> {
         let settings = self.node.load()?;
         let spec = self.place.spec(&self.channel, &settings)?;
-        Stage::start(&settings, Some(&spec), |node| Ok(Auctions::join(node, spec.clone())?))
+        let stage =
+            Stage::start(&settings, Some(&spec), |node| Ok(Auctions::join(node, spec.clone())?))?;
+        let is_listable = is_monitor && spec.directory_id() == spec.id();
+        Ok(stage.listing_in(spec.chosen_directory().filter(|_| is_listable)))
     }
 }
 
@@ -131,21 +141,41 @@ impl Ending {
 
 pub fn run(args: Args) -> Result<()> {
     match args {
-        Args::Sell { market, item, minimum, increment, start_in, pace, accept_after, ending } => {
+        Args::Sell {
+            market,
+            item,
+            minimum,
+            increment,
+            start_in,
+            pace,
+            accept_after,
+            picture,
+            ending,
+        } => {
             ending.check()?;
+            let picture = picture.as_deref().map(read_picture).transpose()?;
             let mut listing = Listing::new(item, minimum, increment);
             (listing.start, listing.pace) = (channel::after(start_in)?, pace);
-            conclude(market.enter()?, |stage| {
+            conclude(market.enter_as(true)?, |stage| {
+                if picture.is_some() && stage.poster.is_none() {
+                    crate::wrong_call("a picture is shown by a directory: pass --directory");
+                }
                 let id = match stage.app.call(|app, node| app.list(node, listing)) {
                     Err(error @ AuctionError::Listing) => crate::wrong_call(error),
                     listed => listed?,
                 };
+                if let Some((poster, picture)) = stage.poster.as_ref().zip(picture)
+                    && let Some(request) =
+                        stage.app.call(|app, _| listings::picture(app, id, &picture))
+                {
+                    poster.post(format!("picture {id}"), request);
+                }
                 ending.keep(&sell(stage, id, accept_after)?)
             })
         }
         Args::Settle { market, auction, withdraw, ending } => {
             ending.check()?;
-            conclude(market.enter()?, |stage| {
+            conclude(market.enter_as(true)?, |stage| {
                 let me = stage.node.peer_id();
                 let sale = follow(stage, auction, |stage, it| {
                     ensure!(it.seller == me, "the seller is {}; pass its --key", it.seller);
@@ -182,7 +212,10 @@ pub fn run(args: Args) -> Result<()> {
                     up_to.map_or(Ok(()), |limit| app.set_agent(auction, limit, timing))
                 })?)
             };
-            market.enter()?.play(|stage| ending.keep(&follow(stage, auction, place_bid)?)).map(drop)
+            market
+                .enter_as(false)?
+                .play(|stage| ending.keep(&follow(stage, auction, place_bid)?))
+                .map(drop)
         }
         Args::Watch { market, count } => {
             let mut left = count.unwrap_or(u64::MAX);
@@ -194,7 +227,7 @@ pub fn run(args: Args) -> Result<()> {
                 }
                 Ok(())
             };
-            market.enter()?.play(watch).map(drop)
+            market.enter_as(true)?.play(watch).map(drop)
         }
         Args::Verify { file } => {
             let sale = files::read_text(&file).and_then(|text| Ok(text.parse::<Sale>()?));
@@ -207,6 +240,11 @@ pub fn run(args: Args) -> Result<()> {
             ))
         }
     }
+}
+
+fn read_picture(path: &std::path::Path) -> Result<Picture> {
+    let picture = files::read(path, 2 << 20).and_then(|bytes| Ok(Picture::new(bytes.to_vec())?));
+    picture.with_context(|| format!("cannot use the picture {}", path.display()))
 }
 
 /// A seller's acceptance must reach others.
@@ -293,6 +331,11 @@ fn print(stage: &Stage<Auctions>, event: &AuctionEvent) -> Result<()> {
         output::status(AuctionError::Crowded);
         return Ok(());
     };
+    if let Some(poster) = &stage.poster
+        && let Some(request) = stage.app.call(|app, _| listings::auction(app, id))
+    {
+        poster.post(format!("auction {id}"), request);
+    }
     let of = |bid: &Option<Bid>| bid.map(|it| json!({"bidder": it.bidder, "amount": it.amount}));
     let call = |kind, bid: &Bid| {
         (kind, of(&Some(*bid)).into(), format!("{kind}: {} from {:.8}", bid.amount, bid.bidder))
@@ -337,6 +380,6 @@ fn print(stage: &Stage<Auctions>, event: &AuctionEvent) -> Result<()> {
         _ => return Ok(()),
     };
     let mut object = json!({"event": kind, "auction": id.to_string()});
-    details.as_object().into_iter().flatten().for_each(|(key, value)| object[key] = value.clone());
+    events::merge(&mut object, &details);
     stage.print(object, format_args!("{id:.8} {line}"))
 }

@@ -10,17 +10,20 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use relaygrid_tokio::{
-    PeerId, PublishError,
+    Contact, PeerId, PublishError,
     apps::{
         Access,
         feeds::{Feed, FeedError, FeedEvent, FeedMember, Ledger, Plan, Topic},
+        listings,
     },
 };
 use serde_json::json;
 
 use super::{Stage, parse_secs};
 use crate::{
-    channel, events, files,
+    channel,
+    directory::client::{self, DirectoryArg},
+    events, files,
     lines::{Line, lines},
     output,
     settings::{NodeArgs, Portal},
@@ -29,6 +32,14 @@ use crate::{
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// Above the largest ledger.
 const MAX_LEDGER: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct MemberArgs {
+    #[command(flatten)]
+    directory: DirectoryArg,
+    #[command(flatten)]
+    node: NodeArgs,
+}
 
 #[derive(clap::Subcommand)]
 pub enum Args {
@@ -55,6 +66,9 @@ pub enum Args {
         /// A portal to put in the file. Repeatable
         #[arg(long, value_name = "HOST:PORT")]
         portal: Vec<Portal>,
+        /// The directory that members report to and obey
+        #[arg(long, value_name = "PEER@HOST:PORT", value_parser = client::parse_contact)]
+        directory: Option<Contact>,
     },
     /// Print the feed's file with a pass for one subscriber
     Pass {
@@ -73,10 +87,11 @@ pub enum Args {
         file: PathBuf,
         topic: Topic,
         #[command(flatten)]
-        node: NodeArgs,
+        node: MemberArgs,
     },
     /// Print the items of these topics and of all under them. / is everything
     Subscribe {
+        /// The feed's file, or id:ID of one of its channels in a directory
         file: PathBuf,
         #[arg(required = true, value_name = "TOPIC")]
         topics: Vec<Topic>,
@@ -84,7 +99,13 @@ pub enum Args {
         #[arg(long, value_name = "N")]
         count: Option<u64>,
         #[command(flatten)]
-        node: NodeArgs,
+        node: MemberArgs,
+    },
+    /// Follow every topic, and list each in the directory
+    Monitor {
+        file: PathBuf,
+        #[command(flatten)]
+        node: MemberArgs,
     },
     /// Keep the subscribers' presence notes, and print their connected times as they grow
     Meter {
@@ -92,7 +113,7 @@ pub enum Args {
         /// Where the notes are kept, across runs
         ledger: PathBuf,
         #[command(flatten)]
-        node: NodeArgs,
+        node: MemberArgs,
     },
     /// Check a ledger with no network, and print each subscriber's connected seconds
     Totals { ledger: PathBuf },
@@ -115,10 +136,16 @@ fn read_ledger(path: &Path) -> Result<Ledger> {
 
 fn start(
     file: &Path,
-    node: NodeArgs,
+    MemberArgs { directory, node }: MemberArgs,
     begin: impl FnOnce(&mut FeedMember, &mut dyn Access) -> Result<(), FeedError>,
 ) -> Result<Stage<FeedMember>> {
-    let (feed, settings) = (read_feed(file)?, node.load()?);
+    let settings = node.load()?;
+    let feed = match file.to_str().and_then(client::parse_id) {
+        Some(id) => {
+            client::visit(&settings, |node| client::feed(node, directory.required(&settings), id))?
+        }
+        None => directory.get(&settings).into_iter().fold(read_feed(file)?, Feed::directory),
+    };
     let names = feed.channels().map(|(topic, it)| (it.spec().id(), topic.to_string())).collect();
     let mut member = FeedMember::new(feed.portals(settings.portals()?));
     let stage =
@@ -128,11 +155,22 @@ fn start(
 
 pub fn run(args: Args) -> Result<()> {
     match args {
-        Args::Create { name, file, operator, mut channel, producer, passes, presence, portal } => {
+        Args::Create {
+            name,
+            file,
+            operator,
+            mut channel,
+            producer,
+            passes,
+            presence,
+            portal,
+            directory,
+        } => {
             if channel.is_empty() {
                 channel.push((Topic::ROOT, Vec::new()));
             }
-            let mut plan = Plan::new(name).needs_pass(passes);
+            let mut plan =
+                directory.into_iter().fold(Plan::new(name).needs_pass(passes), Plan::directory);
             for (topic, own) in channel {
                 plan = plan.channel(topic, own.into_iter().chain(producer.iter().copied()));
             }
@@ -175,6 +213,12 @@ pub fn run(args: Args) -> Result<()> {
                 topics.into_iter().try_for_each(|topic| it.subscribe(node, topic))
             })?;
             stage.play(|stage| subscribe(stage, count.unwrap_or(u64::MAX))).map(drop)
+        }
+        Args::Monitor { file, node } => {
+            let stage = start(&file, node, |it, node| it.subscribe(node, Topic::ROOT))?;
+            let feed = stage.app.call(|member, _| member.feed().clone());
+            let directory = feed.channels().find_map(|(_, it)| it.spec().chosen_directory());
+            stage.listing_in(directory).play(|stage| monitor(stage, &feed)).map(drop)
         }
         Args::Meter { file, ledger: path, node } => {
             let ledger = if path.try_exists()? { read_ledger(&path)? } else { Ledger::default() };
@@ -235,6 +279,25 @@ fn subscribe(stage: &mut Stage<FeedMember>, mut count: u64) -> Result<()> {
                 format_args!("{topic}: {text}"),
             )?;
             count -= 1;
+        }
+    }
+    Ok(())
+}
+
+fn monitor(stage: &mut Stage<FeedMember>, feed: &Feed) -> Result<()> {
+    let Some(poster) = stage.poster.clone() else {
+        crate::wrong_call("the feed names no directory: pass --directory")
+    };
+    (1..)
+        .zip(listings::feed(feed))
+        .for_each(|(number, request)| poster.post(format!("channel {number}"), request));
+    while !stage.is_stopped() {
+        if let Some(FeedEvent::Item(topic, _)) = stage.poll()?
+            && let name = format!("topic {topic}")
+            && !poster.has(&name)
+            && let Some(request) = listings::topic(feed, &topic)
+        {
+            poster.post(name, request);
         }
     }
     Ok(())

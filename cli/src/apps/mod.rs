@@ -17,12 +17,15 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use relaygrid_tokio::{
-    ChannelId, ChannelSpec, Event, JoinError, Node, Running, Status,
+    ChannelId, ChannelSpec, Contact, Event, JoinError, Node, Running, Status,
     apps::{Access, App, Output},
+    directory::News,
 };
 use serde_json::Value;
 
-use crate::{events, nat, output, runtime::Runtimes, session, settings::Settings};
+use crate::{
+    directory::poster::Poster, events, nat, output, runtime::Runtimes, session, settings::Settings,
+};
 
 /// How soon a signal is noticed.
 const GLANCE: Duration = Duration::from_millis(50);
@@ -39,6 +42,8 @@ struct Stage<A: App> {
     has_connected: bool,
     /// What its channels are called, if it has several.
     names: BTreeMap<ChannelId, String>,
+    /// For a monitor.
+    poster: Option<Poster>,
     _runtimes: Runtimes,
 }
 
@@ -69,8 +74,14 @@ impl<A: App<Event: Send> + Send + 'static> Stage<A> {
             json: settings.json,
             has_connected: false,
             names: BTreeMap::new(),
+            poster: None,
             _runtimes: runtimes,
         })
+    }
+
+    /// Makes this member a monitor, if there is a directory.
+    fn listing_in(self, directory: Option<Contact>) -> Self {
+        Self { poster: directory.map(|it| Poster::start(self.node.clone(), it, self.json)), ..self }
     }
 
     fn is_stopped(&self) -> bool {
@@ -85,6 +96,10 @@ impl<A: App<Event: Send> + Send + 'static> Stage<A> {
             Ok(Output::Channel(_, Event::Status(Status::Excluded(why)))) => bail!(why),
             Ok(Output::Channel(channel, event)) => {
                 self.has_connected |= matches!(event, Event::Status(it) if it.is_connected());
+                self.poster
+                    .iter()
+                    .filter(|_| event == Event::Directory(News::Listed))
+                    .for_each(Poster::post_again);
                 events::print_in(self.names.get(&channel).map(String::as_str), &event, self.json)?;
             }
             Err(RecvTimeoutError::Timeout) => {}
@@ -101,6 +116,9 @@ impl<A: App<Event: Send> + Send + 'static> Stage<A> {
     /// Does `work` and leaves in good order. Also returns whether its last messages were handed on.
     fn play(mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
         let outcome = work(&mut self);
+        if self.poster.as_ref().is_some_and(|it| !it.flush(PATIENCE.1)) {
+            output::status("the directory has not been told the latest");
+        }
         let Self { app, node, is_stopped, _runtimes, .. } = self;
         let ((tell, flushed), started) = (mpsc::channel(), Instant::now());
         thread::spawn(move || tell.send(app.finish_blocking().is_ok()));

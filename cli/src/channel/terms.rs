@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use relaygrid_tokio::{Charter, PeerId, Terms};
+use relaygrid_tokio::{Charter, Contact, PeerId, Terms};
 use serde_json::{Value, json};
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -23,6 +23,12 @@ pub struct TermArgs {
     /// How many named or invited members' alerts evict a peer. 0 means that none do
     #[arg(long, value_name = "N")]
     quorum: Option<u8>,
+    /// The directory that members report to and obey
+    #[arg(long, value_name = "PEER@HOST:PORT", value_parser = crate::directory::client::parse_contact)]
+    directory: Option<Contact>,
+    /// Name no directory
+    #[arg(long, conflicts_with = "directory")]
+    no_directory: bool,
     /// Name a peer that may always join and publish. Repeatable, as are the next four
     #[arg(long, value_name = "PEER")]
     participant: Vec<PeerId>,
@@ -47,6 +53,7 @@ impl TermArgs {
         terms.is_invited_only = self.invited_only.unwrap_or(terms.is_invited_only);
         terms.has_spectators = self.spectators.unwrap_or(terms.has_spectators);
         terms.quorum = self.quorum.unwrap_or(terms.quorum);
+        terms.directory = self.directory.or(terms.directory).filter(|_| !self.no_directory);
         for (set, added, removed) in [
             (&mut terms.participants, &self.participant, &self.demote),
             (&mut terms.moderators, &self.moderator, &self.demote),
@@ -72,6 +79,7 @@ pub fn to_json(charter: &Charter) -> Value {
         "spectators": terms.has_spectators,
         "quorum": terms.quorum,
         "closed": terms.is_closed,
+        "directory": terms.directory.map(|it| it.to_string()),
         "participants": ids(&terms.participants),
         "moderators": ids(&terms.moderators),
         "bans": ids(&terms.bans),

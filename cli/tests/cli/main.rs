@@ -5,6 +5,7 @@
 mod auctions;
 mod channels;
 mod commands;
+mod directory;
 mod errors;
 mod feeds;
 mod files;
@@ -14,5 +15,6 @@ mod join;
 mod lab;
 mod names;
 mod nat;
+mod page;
 mod process;
 mod resolvers;

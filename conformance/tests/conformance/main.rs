@@ -3,6 +3,7 @@
 mod addresses;
 mod apps;
 mod channels;
+mod directory;
 mod driver;
 mod guard;
 mod handles;

@@ -11,7 +11,8 @@ use relaygrid_core::{
     Violation,
     internals::{
         bundle::*,
-        codec::{DecodeError, Reader},
+        codec::{DecodeError, Reader, Writer},
+        directory as dir,
         frame::*,
         guard,
         message::{DirectMessage, Envelope, Part},
@@ -201,8 +202,103 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
         .chain(in_ring)
         .chain([profile])
         .chain(of_nats)
+        .chain(
+            directory_messages(v4)
+                .into_iter()
+                .map(|(name, message)| (name, Envelope::Directory { message })),
+        )
         .map(with_body)
         .collect()
+}
+
+fn directory_messages(contact: Contact) -> Vec<(String, dir::DirectoryMessage)> {
+    use dir::{Change, DirectoryMessage, FromMember, Query, Reply, ToMember};
+    use relaygrid_core::directory::{DirectoryError, Fate};
+
+    let (channel, peer, world) =
+        (ChannelSpec::new("a", "b").id(), contact.peer(), || String::from("a"));
+    let naming = dir::Naming::Open { application: world(), instance: "b".into() };
+    let rule = Some(dir::RuleSeal { name: "moves".into(), version: 1, shape: [2, 1, 0] });
+    let place = dir::Place {
+        naming,
+        charter: None,
+        rule,
+        degree: 6,
+        redundancy_lists: true,
+        latest_hop_limit: None,
+    };
+    let report = dir::Report { neighbours: vec![peer], relayed: Vec::new(), holes: Some(5) };
+    let entrance = dir::Entrance {
+        place: place.clone(),
+        pass: None,
+        pace_secs: 10,
+        was_restricted: false,
+        report: report.clone(),
+    };
+    let from_member = [
+        FromMember::Enter { entrance: entrance.into() },
+        FromMember::Report { report },
+        FromMember::Leave,
+        FromMember::Check { peer },
+        FromMember::Alert { accused: peer, violation: Some(Violation::Flood), note: "fast".into() },
+    ];
+    let to_member = [
+        ToMember::Welcome { members: vec![contact], is_restricted: true },
+        ToMember::Refused { why: DirectoryError::Expelled },
+        ToMember::Orders {
+            orders: dir::Orders {
+                degree: Some(4),
+                redundancy_lists: None,
+                expelled: [peer].into(),
+            },
+        },
+        ToMember::Ping,
+        ToMember::Checked { peer, fate: Fate::Gone },
+        ToMember::Bridge { to: contact },
+    ];
+    let queries = [
+        Query::Worlds { after: Some(world()) },
+        Query::Channels { world: world(), after: None },
+        Query::Join { channel },
+        Query::Findings { channel },
+        Query::Postings { channel, after: None },
+    ];
+    let changes = [
+        Change::CreateWorld { name: world(), is_restricted: true },
+        Change::RemoveWorld { name: world() },
+        Change::Admit { world: world(), peer, is_admitted: true },
+        Change::CreateChannel { place: place.into() },
+        Change::RemoveChannel { channel },
+        Change::Expel { channel, peer },
+        Change::SetDegree { channel, degree: Some(4) },
+        Change::SetRedundancyLists { channel, on: Some(false) },
+        Change::Post { channel, name: "n".into(), body: "body".into() },
+    ];
+    let ask = |query: Query| {
+        let piece = Bytes::from(Vec::new().put(&query).clone());
+        DirectoryMessage::Ask { request: 1, total: piece.len(), offset: 0, piece }
+    };
+    let replies = [
+        Reply::Refused { why: DirectoryError::Full },
+        Reply::Done,
+        Reply::Findings { findings: Default::default() },
+    ];
+    let label = |part: &str, it: &dyn std::fmt::Debug| {
+        format!("{part}::{}", format!("{it:?}").split(' ').next().unwrap())
+    };
+    let from_member = from_member.map(|message| {
+        (label("FromMember", &message), DirectoryMessage::FromMember { channel, message })
+    });
+    let to_member = to_member.map(|message| {
+        (label("ToMember", &message), DirectoryMessage::ToMember { channel, message })
+    });
+    let replies = replies
+        .map(|it| (label("Reply", &it), DirectoryMessage::Reply { request: 1, reply: it.into() }));
+    let (queries, changes) = (
+        queries.map(|it| (label("Ask", &it), ask(it))),
+        changes.map(|change| (label("Ask", &change), ask(Query::Change { change }))),
+    );
+    [&from_member[..], &to_member, &queries, &changes, &replies].concat()
 }
 
 fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard::GuardMessage)> {
@@ -218,6 +314,7 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
     let (participants, moderators, bans) =
         ([peer].into(), [].into(), [PeerId::from_bytes([1; 32]), peer].into());
     let articles = Articles {
+        directory: Some(contact),
         owner: peer,
         version: 2,
         degree: 6,

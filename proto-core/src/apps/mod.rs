@@ -13,6 +13,8 @@ pub mod feeds;
 pub mod files;
 #[cfg(any(feature = "auctions", feature = "feeds", feature = "files"))]
 mod format;
+#[cfg(all(feature = "auctions", feature = "feeds"))]
+pub mod listings;
 
 pub use self::access::{Access, NodeAccess};
 use crate::{ChannelId, Event, Instant};

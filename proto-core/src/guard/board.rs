@@ -3,7 +3,10 @@
 //! As with messages, nothing is queued for a reader: it has a cursor, and what is displaced before
 //! it gets there it never sees.
 
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::{
+    collections::{BTreeMap, BTreeSet},
+    vec::Vec,
+};
 
 use crate::{
     PeerId,
@@ -77,6 +80,8 @@ pub struct Board {
     next: u64,
     cursors: BTreeMap<LinkId, Cursor>,
     unread: u64,
+    /// The first that the directory has not been told of.
+    pub unreported: u64,
 }
 
 impl Board {
@@ -90,7 +95,7 @@ impl Board {
     }
 
     pub fn post(&mut self, notice: Notice, from: Option<LinkId>, lasts: bool) {
-        let (topic, size) = (Topic::of(&notice), alloc::vec::Vec::new().put(&notice).len());
+        let (topic, size) = (Topic::of(&notice), Vec::new().put(&notice).len());
         self.numbers.get(&topic).copied().into_iter().for_each(|old| self.remove(old));
         self.numbers.insert(topic, self.next);
         self.entries.insert(self.next, Entry { notice, size, from, lasts });
@@ -135,6 +140,24 @@ impl Board {
 
     pub fn advance(&mut self, link: LinkId) {
         self.cursors.entry(link).and_modify(|cursor| cursor.next += 1);
+    }
+
+    /// The latest of the notices that have come since the last call.
+    pub fn take_unreported(
+        &mut self,
+        most: usize,
+        is_wanted: impl Fn(&Notice) -> bool,
+    ) -> Vec<Notice> {
+        let new = self.entries.range(core::mem::replace(&mut self.unreported, self.next)..);
+        let mut notices: Vec<_> = new
+            .rev()
+            .map(|(_, it)| &it.notice)
+            .filter(|it| is_wanted(it))
+            .take(most)
+            .cloned()
+            .collect();
+        notices.reverse();
+        notices
     }
 
     pub fn is_readable(&self) -> bool {

@@ -4,7 +4,7 @@ use alloc::{collections::BTreeSet, sync::Arc, vec::Vec};
 use core::{fmt, str::FromStr};
 
 use crate::{
-    ChannelId, GuardError, Identity, PeerId, RangeError, TextError,
+    ChannelId, Contact, GuardError, Identity, PeerId, RangeError, TextError,
     channel::{Rules, check_degree},
     wire::{
         codec::wire_struct,
@@ -38,6 +38,8 @@ pub struct Terms {
     pub quorum: u8,
     /// Whether the channel is shut down.
     pub is_closed: bool,
+    /// The [directory](crate::directory) that members report to and obey, in place of any that they name.
+    pub directory: Option<Contact>,
 }
 
 impl Default for Terms {
@@ -54,6 +56,7 @@ impl Default for Terms {
             bans,
             quorum: 0,
             is_closed: false,
+            directory: None,
         }
     }
 }
@@ -124,6 +127,7 @@ impl Charter {
             bans,
             quorum,
             is_closed,
+            directory,
         } = terms;
         check_degree(degree)?;
         if bans.contains(&owner.peer_id()) {
@@ -142,6 +146,7 @@ impl Charter {
             participants,
             moderators,
             bans,
+            directory,
             cuts: Vec::new(),
         };
         articles.check()?;
@@ -186,6 +191,7 @@ impl Charter {
             participants,
             moderators,
             bans,
+            directory,
             ..
         } = self.articles().content.clone();
         Terms {
@@ -199,6 +205,7 @@ impl Charter {
             bans,
             quorum,
             is_closed,
+            directory,
         }
     }
 }

@@ -264,7 +264,10 @@ impl Court {
             && self.verdicts.get(accused).is_none()
         {
             self.verdicts.pass(accused, Verdict::Outvoted);
-            self.changes.extend([Change::Standing(accused), Change::Outvoted(accused)]);
+            self.changes.extend([
+                Change::Standing(accused),
+                Change::Evicted(accused, crate::Cause::Quorum),
+            ]);
         }
     }
 }

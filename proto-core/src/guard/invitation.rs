@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{Charter, charter::Deed};
 use crate::{
-    ChannelId, ChannelSpec, GuardError, Identity, PeerId, TextError,
+    ChannelId, ChannelSpec, Contact, GuardError, Identity, PeerId, TextError,
     channel::Secret,
     wire::{
         codec::{MAX_VARINT, wire_struct},
@@ -54,6 +54,7 @@ wire_struct! {
         rule: Option<RuleName>,
         /// Port 0 stands for a host whose port is to be found.
         portals: Vec<SocketAddr>,
+        directory: Option<Contact>,
     }
 }
 
@@ -170,6 +171,7 @@ impl Invitation {
             secret: spec.secret,
             charter: spec.charter.map(|charter| (*charter.0).clone()),
             credential: spec.credential,
+            directory: spec.directory,
         };
         text::encode("invite", &card)
     }
@@ -185,13 +187,23 @@ impl FromStr for Invitation {
     type Err = TextError;
 
     fn from_str(text: &str) -> Result<Self, TextError> {
-        let Card { application, instance, parent, secret, charter, credential, rule, portals } =
-            text::decode("invite", text)?;
+        let Card {
+            application,
+            instance,
+            parent,
+            secret,
+            charter,
+            credential,
+            rule,
+            portals,
+            directory,
+        } = text::decode("invite", text)?;
         let (hosts, portals): (Vec<_>, Vec<_>) = portals.into_iter().partition(|it| it.port() == 0);
         let spec = ChannelSpec::new(application, instance).portals(portals);
         let mut spec = hosts.iter().map(SocketAddr::ip).fold(spec, ChannelSpec::portal_host);
         (spec.parent, spec.secret, spec.credential, spec.expected_rule) =
             (parent, secret, credential, rule);
+        spec.directory = directory;
         if let Some(Deed { channel, articles }) = charter {
             spec.charter =
                 Some(Charter::verified(channel, articles).ok_or(TextError::Damaged("invite"))?);

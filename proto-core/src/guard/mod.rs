@@ -25,14 +25,13 @@ use alloc::{
 };
 use core::time::Duration;
 
-pub(crate) use self::rule::MAX_SPAN;
 use self::{
     board::Topic,
-    charter::precedence,
-    court::{Court, MAX_NOTE, OUTCRY},
+    court::{Court, OUTCRY},
     door::Door,
     verdicts::Verdict,
 };
+pub(crate) use self::{charter::precedence, court::MAX_NOTE, rule::MAX_SPAN};
 pub use self::{
     charter::{Charter, Terms},
     invitation::{Credential, Invitation, RuleName},
@@ -66,7 +65,7 @@ const MAX_UNTOLD: usize = 4096;
 pub enum Change {
     /// A peer has been put out.
     Standing(PeerId),
-    Outvoted(PeerId),
+    Evicted(PeerId, Cause),
     Floor(Origin),
     Charter,
     /// A participant that has no other for a neighbour.
@@ -136,6 +135,7 @@ impl Guard {
         let by_verdict = self.court.verdicts.get(peer).map(|verdict| match verdict {
             Verdict::Proved { .. } => Exclusion::Convicted,
             Verdict::Outvoted => Exclusion::Outvoted,
+            Verdict::Expelled => Exclusion::Expelled,
         });
         by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.court.wall(now)))
     }
@@ -192,11 +192,39 @@ impl Guard {
         named.copied().filter(|&peer| peer != self.me.peer).collect()
     }
 
+    pub fn pass(&self) -> Option<&Pass> {
+        self.pass.as_deref()
+    }
+
+    /// Obeys the directory, which cannot put the owner out.
+    pub fn expel(&mut self, peer: PeerId) {
+        if self.court.verdicts.get(peer).is_none()
+            && self.articles().is_none_or(|it| it.owner != peer)
+        {
+            self.court.verdicts.pass(peer, Verdict::Expelled);
+            self.court
+                .changes
+                .extend([Change::Standing(peer), Change::Evicted(peer, Cause::Directory)]);
+        }
+    }
+
+    /// Proofs, and this member's own alerts.
+    pub fn take_unreported(&mut self) -> Vec<Notice> {
+        self.court.board.take_unreported(MAX_LIST, |notice| match Topic::of(notice) {
+            Topic::Alert { witness, .. } => witness == self.me.peer,
+            topic => matches!(topic, Topic::Proof(_)),
+        })
+    }
+
+    pub fn report_again(&mut self) {
+        self.court.board.unreported = 0;
+    }
+
     pub fn take_changes(&mut self) -> Vec<Change> {
         let changes = core::mem::take(&mut self.court.changes);
         for change in &changes {
-            if let Change::Outvoted(peer) = *change {
-                self.report(Eviction { peer, cause: Cause::Quorum, doubt_from: None });
+            if let Change::Evicted(peer, ref cause) = *change {
+                self.report(Eviction { peer, cause: cause.clone(), doubt_from: None });
             }
         }
         changes

@@ -26,7 +26,7 @@ wire_struct! {
 ///
 /// A proof of a fork holds no message. One of a breach holds the messages, and others sent with them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Proof(Dossier);
+pub struct Proof(pub(crate) Dossier);
 
 impl Proof {
     pub(crate) fn new(channel: ChannelId, unruled: ChannelId, evidence: Box<Evidence>) -> Self {
@@ -48,7 +48,7 @@ impl Proof {
 
     /// Whether the offender told different members different things, or else broke the rule.
     pub fn is_fork(&self) -> bool {
-        matches!(*self.0.evidence, Evidence::Fork { .. })
+        self.0.evidence.is_fork()
     }
 
     /// Where it happened.
@@ -95,6 +95,10 @@ impl Evidence {
             Self::Breach { bundles } => bundles.iter().map(|bundle| &bundle.header).collect(),
             Self::LatestBreach { .. } => Vec::new(),
         }
+    }
+
+    pub(crate) fn is_fork(&self) -> bool {
+        matches!(self, Self::Fork { .. })
     }
 
     pub(crate) fn origin(&self) -> Origin {

@@ -5,7 +5,10 @@ use alloc::vec::Vec;
 use crate::{
     ChannelId, MAX_MESSAGE_SIZE,
     identity::{hash, shorten},
-    wire::codec::{Reader, Writer},
+    wire::{
+        codec::{Reader, Writer},
+        directory::RuleSeal,
+    },
 };
 
 pub(crate) const MAX_SPAN: usize = 8;
@@ -43,6 +46,14 @@ pub struct Rule {
     latest: Option<LatestTest>,
 }
 
+impl RuleSeal {
+    pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {
+        let mut fields = Vec::new();
+        fields.put(&inner).put(&self.version).put(&self.shape);
+        ChannelId(shorten(&hash("relaygrid 1 ruled channel", &[&fields, self.name.as_bytes()])))
+    }
+}
+
 impl Rule {
     /// A rule that allows everything.
     pub const fn new(name: &'static str, version: u32) -> Self {
@@ -61,11 +72,13 @@ impl Rule {
         Self { latest: Some(test), ..self }
     }
 
-    pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {
+    pub(crate) fn seal(&self) -> RuleSeal {
         let shape = [self.span as u8, self.messages.is_some().into(), self.latest.is_some().into()];
-        let mut fields = Vec::new();
-        fields.put(&inner).put(&self.version).put(&shape);
-        ChannelId(shorten(&hash("relaygrid 1 ruled channel", &[&fields, self.name.as_bytes()])))
+        RuleSeal { name: self.name.into(), version: self.version, shape }
+    }
+
+    pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {
+        self.seal().channel(inner)
     }
 
     /// The largest body, if messages are tested.

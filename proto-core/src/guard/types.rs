@@ -70,6 +70,8 @@ pub enum Cause {
     Ban,
     /// As many admitted members as the charter asks have raised alerts against it.
     Quorum,
+    /// The [directory](crate::directory) has expelled it.
+    Directory,
 }
 
 /// Why a member is out of its channel for good.
@@ -86,6 +88,8 @@ pub enum Exclusion {
     Convicted,
     /// A quorum has raised alerts against this key.
     Outvoted,
+    /// The [directory](crate::directory) has expelled this key.
+    Expelled,
 }
 
 impl fmt::Display for Exclusion {
@@ -96,6 +100,7 @@ impl fmt::Display for Exclusion {
             Self::NotInvited => "this key has no valid invitation; ask the owner for one",
             Self::Convicted => "this key has been proved to cheat",
             Self::Outvoted => "a quorum of members has accused this key",
+            Self::Expelled => "the directory has expelled this key",
         })
     }
 }

@@ -30,6 +30,11 @@ impl Veil {
         ChannelId(shorten(&hash("relaygrid 1 listing", &[&self.0[..]])))
     }
 
+    /// What shows a directory that a member has the secret.
+    pub fn token(&self) -> [u8; 16] {
+        shorten(&hash("relaygrid 1 directory token", &[&self.0[..]]))
+    }
+
     fn mac(&self, from: PeerId, to: PeerId) -> Hmac<Sha256> {
         let mac = Hmac::<Sha256>::new_from_slice(&self.0[..]).expect("any length");
         mac.chain_update(from.0).chain_update(to.0)

@@ -21,6 +21,7 @@ const MAX_GRUDGES: usize = 1024;
 pub enum Verdict {
     Proved { epoch: Epoch, doubt_from: Option<u64>, revisions: u8 },
     Outvoted,
+    Expelled,
 }
 
 impl Verdict {
@@ -54,7 +55,7 @@ impl Verdicts {
     pub fn weigh(&self, evidence: &Evidence) -> Option<Verdict> {
         let (Origin { peer, epoch }, doubt_from) = (evidence.origin(), evidence.doubt_from());
         let revisions = match self.get(peer) {
-            None | Some(Verdict::Outvoted) => 0,
+            None | Some(Verdict::Outvoted | Verdict::Expelled) => 0,
             Some(Verdict::Proved { epoch: before, doubt_from: old, revisions }) => {
                 let is_earlier =
                     evidence.is_exact() && before == epoch && (old.is_none() || doubt_from < old);

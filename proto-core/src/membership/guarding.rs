@@ -76,6 +76,9 @@ impl Membership {
     ) {
         self.guard.on_link_closed(now, identity, link, violation);
         if self.exclusion.is_none() {
+            let is_silent = |it: &Remote| it.link == link && has_failed && violation.is_none();
+            let failed = self.overlay.neighbours().find(is_silent).map(|it| it.peer());
+            self.report_closed(now, links, link, failed);
             self.overlay.on_link_closed(now, link, has_failed);
             self.carry_out(now, links);
         }
@@ -107,11 +110,11 @@ impl Membership {
         }
     }
 
-    /// Makes the overlay and the relay follow the charter.
-    pub(super) fn apply_charter(&mut self, now: Instant) {
-        let Some(articles) = self.guard.charter().map(Charter::articles) else { return };
-        self.relay.set_rules(now, articles.rules());
-        self.overlay.set_terms(now, articles.degree.into(), self.guard.fellows());
+    /// Makes the overlay and the relay follow the charter and the directory.
+    pub(super) fn apply_rules(&mut self, now: Instant) {
+        let (degree, rules) = self.reporting.rules();
+        self.relay.set_rules(now, rules);
+        self.overlay.set_terms(now, degree, self.guard.fellows());
     }
 
     /// Draws every consequence of what the guard and the relay have found.
@@ -132,12 +135,14 @@ impl Membership {
                 }
                 Change::Charter => {
                     self.relay.relimit(now, None, limit);
-                    self.apply_charter(now);
+                    self.choose_directory(now, links);
+                    self.apply_rules(now);
                 }
                 Change::Lonely(contact) => self.overlay.on_hail(now, contact),
-                Change::Outvoted(_) => {}
+                Change::Evicted(..) => {}
             }
         }
+        self.report_findings(now, links);
         if let Some(exclusion) = self.guard.exclusion(now) {
             self.say_goodbye(now, links);
             self.exclusion = Some(exclusion);

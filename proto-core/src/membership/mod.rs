@@ -2,21 +2,24 @@
 //! passes between them.
 
 mod guarding;
+mod reporting;
 
 use alloc::{collections::BTreeSet, string::String, vec::Vec};
 
 use core::time::Duration;
 
 use bytes::Bytes;
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 use tracing::{debug, debug_span};
 
 pub use self::guarding::Order;
+use self::reporting::Reporting;
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Direct, Epoch, Event, Exclusion, Gap, Identity,
     Instant, JoinError, Message, PeerId, PublishError, Rng, Status, Violation,
     direct::Directs,
     guard::{Guard, Veil},
+    identity::hash,
     link::{Lane, Links, Obstacle, Remote},
     overlay::{Action, Overlay, Target, Visit},
     relay::Relay,
@@ -24,6 +27,7 @@ use crate::{
     time::earliest,
     wire::{
         bundle::Origin,
+        directory::Place,
         guard::Wanted,
         message::{Envelope, Part},
         overlay::{OverlayMessage, Standing},
@@ -51,6 +55,7 @@ pub struct Membership {
     pub intercepted: Option<Vec<crate::internals::Letter>>,
     pub roster: Roster,
     directs: Directs,
+    reporting: Reporting,
     told: Told,
     /// Visits to the ring that the overlay wants.
     pub ring_errands: Vec<Visit>,
@@ -85,6 +90,14 @@ impl Membership {
     ) -> Result<Self, JoinError> {
         let (id, me) = (spec.id(), Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) });
         let guard = Guard::new(clock, spec, me, identity)?;
+        let (place, named) = (Place::of(spec, veil.as_ref()), spec.directory);
+        let reporting = Reporting {
+            place,
+            named,
+            config: config.clone(),
+            rng: Rng::from_seed(hash("relaygrid 1 reporter", &[&me.epoch.0])),
+            reporter: None,
+        };
         let overlay = Overlay::new(now, me.peer, config, spec, veil.is_some(), rng);
         let mut member = Self {
             id,
@@ -102,6 +115,7 @@ impl Membership {
             relay: Relay::new(now, config, (id, spec.rules, spec.rule), (identity, me.epoch)),
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
+            reporting,
             told: Told::default(),
             ring_errands: Vec::new(),
             neighbours: Vec::new(),
@@ -109,7 +123,9 @@ impl Membership {
             bytes_sent: 0,
             bytes_received: 0,
         };
-        member.apply_charter(now);
+        if spec.charter.is_some() {
+            member.apply_rules(now);
+        }
         Ok(member)
     }
 
@@ -125,6 +141,12 @@ impl Membership {
             matches!(part, Part::Overlay { message } if Overlay::is_outsiders(message));
         veil.is_tag(tag, peer, self.me.peer)
             || (may_be_echo && veil.is_tag(tag, self.me.peer, peer))
+    }
+
+    pub fn set_degree(&mut self, now: Instant, links: &mut Links, degree: usize) {
+        self.reporting.place.degree = degree as u8;
+        self.overlay.set_degree(now, degree);
+        self.carry_out(now, links);
     }
 
     pub fn floor(&self) -> Option<u64> {
@@ -352,6 +374,7 @@ impl Membership {
             );
             self.relayed.sort_unstable();
         }
+        self.report_links(now);
         let status =
             self.exclusion.map_or(self.overlay.status(self.relay.is_started()), Status::Excluded);
         if core::mem::replace(&mut self.status, status) != status {
@@ -368,6 +391,7 @@ impl Membership {
     }
 
     fn say_goodbye(&mut self, now: Instant, links: &mut Links) {
+        self.stop_reporting(now, links);
         for link in self.overlay.neighbours().map(|remote| remote.link).collect::<Vec<_>>() {
             self.flush_notices(now, links, link);
             if let Some(message) = self.roster.poll_own(now, link) {
@@ -454,7 +478,9 @@ impl Membership {
     }
 
     pub fn has_event(&self) -> bool {
-        let has_side = self.directs.is_readable() || self.roster.changed.contains(&true);
+        let has_news = self.reporting.reporter.as_ref().is_some_and(|it| !it.news.is_empty());
+        let has_side =
+            has_news || self.directs.is_readable() || self.roster.changed.contains(&true);
         self.relay.has_event() || self.guard.has_event() || has_side || self.state_event().is_some()
     }
 
@@ -494,6 +520,9 @@ impl Membership {
     }
 
     fn poll_side_event(&mut self) -> Option<Event> {
+        if let Some(news) = self.reporting.reporter.as_mut().and_then(|it| it.news.pop_front()) {
+            return Some(Event::Directory(news));
+        }
         if core::mem::take(&mut self.roster.changed[0]) {
             return Some(Event::Roster(self.roster.members()));
         }
@@ -516,7 +545,9 @@ impl Membership {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let parts = [self.overlay.deadline(), self.guard.deadline(), self.roster.deadline()];
+        let report = self.reporting.reporter.as_ref().map(|it| it.deadline());
+        let parts =
+            [report, self.overlay.deadline(), self.guard.deadline(), self.roster.deadline()];
         earliest(
             parts.into_iter().filter(|_| self.exclusion.is_none()).chain([self.relay.deadline()]),
         )
@@ -530,6 +561,9 @@ impl Membership {
         }
         if self.exclusion.is_some() {
             return;
+        }
+        if let Some(reporter) = &mut self.reporting.reporter {
+            reporter.handle_timeout(now, links, self.guard.pass());
         }
         if self.roster.deadline().is_some_and(|at| at <= now) {
             self.roster.handle_timeout(now, identity);

@@ -1,10 +1,11 @@
 //! The node: it owns the links and the channels, and passes values between them.
 
+mod directory;
 mod guard;
 mod nat;
 mod ring;
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, time::Duration};
 
 use bytes::Bytes;
@@ -16,6 +17,7 @@ use crate::{
     JoinError, LinkStats, NatStatus, PeerId, PublishError, RangeError, Rng, Route, Stats, Status,
     SubChannel, Transmit, Violation,
     channel::{MAX_SUB_CHANNELS, check_degree},
+    directory::{Asking, Directory},
     link::{Lane, LinkEvent, Links, Obstacle, Remote},
     membership::Membership,
     nat::Nat,
@@ -48,6 +50,8 @@ pub struct Node {
     nat: Nat,
     nat_status: NatStatus,
     ring: Ring,
+    asking: Asking,
+    directory: Option<Box<Directory>>,
     channels: Vec<Membership>,
     /// Which channel is first at the links, and first with its events, so that none starves.
     first_to_send: usize,
@@ -76,6 +80,8 @@ impl Node {
             nat,
             nat_status,
             ring,
+            asking: Asking::new(),
+            directory: None,
             channels,
             first_to_send,
             first_to_report,
@@ -129,13 +135,18 @@ impl Node {
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
             veil = veil.or(parent.veil.as_ref().map(|it| it.inner(spec.id())));
         }
-        let clock = (now, self.ring.wall(now));
-        let mut channel = Membership::new(clock, &self.config, &self.identity, (&spec, veil), rng)?;
+        let mut channel =
+            Membership::new(self.clock(), &self.config, &self.identity, (&spec, veil), rng)?;
         if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
             parent.roster.own_sub_channels(now).push(spec.instance.clone());
         }
         let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
-        let named = spec.portals.iter().copied().chain(hosts);
+        let named = spec
+            .portals
+            .iter()
+            .copied()
+            .chain(hosts)
+            .chain(spec.chosen_directory().map(|it| it.addr));
         self.nat.add_portals(
             now,
             &mut self.links,
@@ -161,6 +172,7 @@ impl Node {
         {
             channel.overlay.hold_until(now + LISTING_TIME);
         }
+        channel.choose_directory(now, &mut self.links);
         channel.carry_out(now, &mut self.links);
         self.channels.push(channel);
         self.dispatch();
@@ -194,6 +206,7 @@ impl Node {
             self.ring.leave(now, channel.listing());
             channel.leave(now, &self.identity, &mut self.links);
         }
+        self.asking.close();
         self.ring.close(now);
         self.nat.close(now, &mut self.links);
         self.dispatch();
@@ -216,8 +229,7 @@ impl Node {
         check_degree(degree)?;
         let now = self.advance(now);
         if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {
-            channel.overlay.set_degree(now, degree);
-            channel.carry_out(now, &mut self.links);
+            channel.set_degree(now, &mut self.links, degree);
         }
         self.dispatch();
         Ok(())
@@ -355,6 +367,9 @@ impl Node {
         self.nat
             .handle_timeout(now, &mut self.links, || self.ring.contacts().chain(members).collect());
         self.ring.handle_timeout(now, &ring::link_to(&self.links));
+        self.asking.handle_timeout(now);
+        let clock = self.clock();
+        self.directory.iter_mut().for_each(|it| it.handle_timeout(clock, &mut self.links));
         self.channels
             .iter_mut()
             .for_each(|channel| channel.handle_timeout(now, &self.identity, &mut self.links));
@@ -395,6 +410,8 @@ impl Node {
             self.links.deadline(),
             self.nat.deadline(),
             self.ring.deadline(),
+            self.asking.deadline(),
+            self.directory.as_ref().and_then(|it| it.deadline()),
         ]))
     }
 
@@ -473,6 +490,11 @@ impl Node {
                 }
                 LinkEvent::Closed { link, has_failed, violation } => {
                     self.nat.on_link_changed(now, &mut self.links, link);
+                    self.asking.on_link_closed(now, &mut self.links, link);
+                    let clock = self.clock();
+                    self.directory
+                        .iter_mut()
+                        .for_each(|it| it.on_link_closed(clock, &mut self.links, link));
                     for channel in &mut self.channels {
                         channel.on_link_closed(
                             now,
@@ -487,6 +509,10 @@ impl Node {
                     if obstacle == Obstacle::Ourselves {
                         self.ring.remove_portal(addr);
                     }
+                    self.asking.on_unreachable(&self.links, addr);
+                    self.channels
+                        .iter_mut()
+                        .for_each(|it| it.report_unreachable(now, &self.links, addr));
                     self.tell_overlays(|it| it.on_unreachable(now, addr, obstacle));
                 }
                 LinkEvent::Conflict(peer) => {
@@ -525,6 +551,10 @@ impl Node {
             }
             Ok((Envelope::Nat { message }, _)) => {
                 self.nat.on_message(now, &mut self.links, from, message);
+                return Ok(());
+            }
+            Ok((Envelope::Directory { message }, _)) => {
+                self.on_directory_message(from, message, size);
                 return Ok(());
             }
             Ok((Envelope::Profile { .. }, _)) | Err(DecodeError::Unknown) => return Ok(()),

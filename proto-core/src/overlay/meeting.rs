@@ -1,13 +1,14 @@
 //! Meeting those who are not neighbours: portals, sampled members, and members of other islands.
 
 use alloc::vec::Vec;
+use core::time::Duration;
 
 use rand::{RngExt, seq::IteratorRandom};
 use tracing::debug;
 
 use super::{Action, BENEFIT_OF_DOUBT, Overlay, RUMOUR_STEPS, Target};
 use crate::{
-    Contact, Instant,
+    Contact, Instant, PeerId,
     link::Remote,
     wire::{
         overlay::{EdgeMessage, OverlayMessage, Standing},
@@ -17,6 +18,8 @@ use crate::{
 
 /// More than a sweep of every portal and a round of probes.
 const MAX_GREETED: usize = 256;
+/// A directory must not be able to make its members flood a third party.
+const REUNIONS: (u32, Duration) = (4, Duration::from_secs(2));
 
 impl Overlay {
     pub(super) fn hello(&mut self, to: Target, portal: Option<u8>) {
@@ -74,13 +77,39 @@ impl Overlay {
             self.sample.top_up(&members);
             self.hold.get_or_insert(now + BENEFIT_OF_DOUBT);
             self.filling.on_loss(now);
-        } else if self.bearing.toward.is_none() {
+        } else if self.bearing.toward.is_none() && self.edges.rules.seeks_islands {
             // Each island's root and its neighbours are listed, so any other is likely to be apart.
             self.filling.forces = self.edges.holes() / 2;
             let some = members.into_iter().sample(&mut self.rng, 3);
             some.into_iter().for_each(|contact| self.hello(Target::Contact(contact), None));
         }
         self.settle(now);
+    }
+
+    /// Takes the members that the directory knows of.
+    pub fn on_introduced(&mut self, now: Instant, members: &[Contact]) {
+        if !self.edges.is_member && self.edges.is_alone() {
+            if !members.is_empty() {
+                self.sample.top_up(members);
+                self.hold = Some(now + BENEFIT_OF_DOUBT);
+                self.filling.on_loss(now);
+            }
+            self.hold.take_if(|_| self.sample.iter().len() == 0);
+            self.settle(now);
+        }
+    }
+
+    /// The directory cannot reach a lost neighbour either.
+    pub fn on_gone(&mut self, peer: PeerId) {
+        self.sample.forget(peer);
+    }
+
+    /// Calls a member that the directory takes to be on another island. Its answer shows whether it is.
+    pub fn reunite(&mut self, now: Instant, contact: Contact) {
+        if self.edges.is_stranger(now, contact.peer) && self.reunions.take(now, REUNIONS) {
+            self.foreigner = Some(contact.peer);
+            self.hello(Target::Contact(contact), None);
+        }
     }
 
     /// A participant lacks another for a neighbour.
@@ -147,13 +176,19 @@ impl Overlay {
         let is_reunion =
             self.edges.lost.on_found(from.peer()) && self.bearing.is_new(now) && self.rng.random();
         let is_below_floor = self.neighbours().count() < self.edges.rules.floor;
+        let is_foreign =
+            self.foreigner.take_if(|it| *it == from.peer()).is_some() && root != self.bearing.root;
         if has_room && holes > 0 {
             self.edges.consider(now, from);
+        } else if is_foreign {
+            self.edges.stretch(now, from, EdgeMessage::Force);
         } else if holes >= 2 && self.filling.forces > 0 {
             self.filling.forces -= 1;
             self.edges.actions.tell(from, EdgeMessage::Force);
         } else if holes == 1 && is_below_floor && self.restraint.allow(now) {
             self.edges.stretch(now, from, EdgeMessage::Force);
+        } else if !self.edges.rules.seeks_islands {
+            // Whether it is apart from us is left to the directory.
         } else if is_reunion || self.bearing.is_apart_from(now, root) {
             self.bridge(now, from);
         } else if !self.wants_more() {
@@ -172,6 +207,9 @@ impl Overlay {
         self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
         if self.edges.is_member {
             self.listing.keep_up(self.bearing.distance, &mut self.edges.actions);
+        }
+        if !self.edges.rules.seeks_islands {
+            return;
         }
         // There are about three times as many members at each step from the root, so a portal
         // gets a few visits from each island, whatever its size.

@@ -74,6 +74,9 @@ const SHAKEN_ROUNDS: u32 = 6;
 /// How long remembered members have to answer before a node with no portal founds the channel.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
+/// How long a directory has to name some.
+const DIRECTORY_TIME: Duration = Duration::from_secs(2);
+
 /// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
 const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));
 
@@ -100,6 +103,10 @@ pub struct Overlay {
     improving: Improving,
     /// Whom we have greeted and not yet heard from. Other answers are not believed.
     greeted: VecDeque<Target>,
+    /// The member of another island that the directory has told us to call.
+    foreigner: Option<PeerId>,
+    /// How often the directory may do that.
+    reunions: Allowance,
     /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
     has_been_in: bool,
     is_shaken: bool,
@@ -137,6 +144,8 @@ impl Overlay {
             restraint: Restraint::default(),
             improving: Improving::default(),
             greeted: VecDeque::new(),
+            foreigner: None,
+            reunions: Allowance::default(),
             has_been_in: false,
             is_shaken: false,
             is_barred: false,
@@ -151,6 +160,8 @@ impl Overlay {
         if spec.parent.is_some() || overlay.sample.iter().len() > 0 {
             overlay.hold = Some(now + BENEFIT_OF_DOUBT);
             overlay.filling.on_loss(now);
+        } else if spec.chosen_directory().is_some() {
+            overlay.hold = Some(now + DIRECTORY_TIME);
         }
         if spec.secret.is_some() {
             overlay.listing.ask(None, &mut overlay.edges.actions);
@@ -219,6 +230,13 @@ impl Overlay {
 
     pub fn neighbours(&self) -> impl Iterator<Item = Remote> {
         self.edges.slots.remotes()
+    }
+
+    /// How many more neighbours it would take, once it is in the channel.
+    pub fn holes(&self) -> Option<u8> {
+        self.edges
+            .is_member
+            .then(|| self.edges.rules.degree.saturating_sub(self.neighbours().count()) as u8)
     }
 
     /// The neighbours, and then the sample from the freshest.

@@ -268,7 +268,7 @@ macro_rules! wire_newtype {
     )*};
 }
 
-wire_newtype!(PeerId, ChannelId, Epoch, super::packet::LinkId, super::ring::Id);
+wire_newtype!(PeerId, ChannelId, crate::Proof, Epoch, super::packet::LinkId, super::ring::Id);
 
 /// Declares a struct that is encoded as its fields, in order.
 macro_rules! wire_struct {

@@ -9,7 +9,7 @@ use super::{
     codec::{DecodeError, Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
 };
 use crate::{
-    ChannelId, Contact, Identity, PeerId, Violation,
+    Alert, ChannelId, Contact, Identity, PeerId, Violation,
     identity::{Hash, Signature, hash},
 };
 
@@ -103,6 +103,7 @@ wire_struct! {
         has_spectators: bool,
         quorum: u8,
         is_closed: bool,
+        directory: Option<Contact>,
         participants: BTreeSet<PeerId>,
         moderators: BTreeSet<PeerId>,
         bans: BTreeSet<PeerId>,
@@ -243,5 +244,20 @@ impl Wire for Violation {
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let all = [Self::Malformed, Self::Forgery, Self::FalseProof, Self::Flood, Self::Replay];
         all.get(usize::from(reader.get::<u8>()?)).copied().ok_or(DecodeError::Malformed)
+    }
+}
+
+impl Wire for Alert {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.witness).put(&self.accused).put(&self.violation).put(&self.note);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self {
+            witness: reader.get()?,
+            accused: reader.get()?,
+            violation: reader.get()?,
+            note: reader.get()?,
+        })
     }
 }

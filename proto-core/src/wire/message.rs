@@ -7,6 +7,7 @@ use bytes::{Buf, Bytes};
 
 use super::{
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
+    directory::DirectoryMessage,
     guard::GuardMessage,
     nat::{NatMessage, Profile},
     overlay::OverlayMessage,
@@ -42,6 +43,7 @@ wire_enum! {
         /// `seen` is where the sender reaches the receiver, unless that is through a relay.
         3 => Profile { profile: Profile, seen: Option<SocketAddr> },
         4 => Nat { message: NatMessage },
+        5 => Directory { message: DirectoryMessage },
     }
 }
 

@@ -4,6 +4,7 @@
 
 pub mod bundle;
 pub mod codec;
+pub mod directory;
 pub mod frame;
 pub mod guard;
 pub mod message;

@@ -8,6 +8,7 @@ mod charters;
 mod cheats;
 mod connection_rules;
 mod delivery;
+mod directory;
 mod feeds;
 mod files;
 mod guests;

@@ -17,10 +17,11 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::terms::Record;
 use self::{
     agent::Agent,
     room::{Moment, Room},
-    terms::{Acceptance, Lot, Record},
+    terms::{Acceptance, Lot},
 };
 pub use self::{
     agent::Timing,
@@ -102,6 +103,11 @@ impl Auctions {
     /// One auction.
     pub fn get(&self, id: AuctionId) -> Option<Auction> {
         self.rooms.get(&id).map(Room::view)
+    }
+
+    #[cfg(feature = "feeds")]
+    pub(super) fn record(&self, id: AuctionId) -> Option<(&Record, Phase)> {
+        self.rooms.get(&id).map(|room| (&room.record, room.phase))
     }
 
     /// All that are known.

@@ -72,15 +72,7 @@ impl Room {
     }
 
     pub fn view(&self) -> Auction {
-        let Record { lot, acceptance, .. } = &self.record;
-        Auction {
-            id: self.id,
-            seller: lot.seller,
-            listing: lot.listing.clone(),
-            phase: self.phase,
-            high: self.record.bid(),
-            sale: acceptance.is_some().then(|| Sale(self.record.clone().into())),
-        }
+        self.record.view(self.phase)
     }
 
     pub fn is_leading(&self) -> bool {

@@ -5,7 +5,7 @@ use core::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::AuctionError;
+use super::{Auction, AuctionError, Phase};
 use crate::{
     PeerId, TextError,
     apps::format::{Hash, Signed, Statement, base32, from_base32, from_text, hash, to_text},
@@ -154,6 +154,12 @@ pub struct Record {
 impl Record {
     pub fn bid(&self) -> Option<Bid> {
         self.high.as_deref().copied()
+    }
+
+    pub fn view(&self, phase: Phase) -> Auction {
+        let Lot { seller, listing, .. } = Lot::clone(&self.lot);
+        let sale = self.acceptance.is_some().then(|| Sale(self.clone().into()));
+        Auction { id: self.lot.id(), seller, listing, phase, high: self.bid(), sale }
     }
 
     pub fn rank(&self) -> (bool, Option<(u64, Hash)>) {

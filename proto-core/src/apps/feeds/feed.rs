@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 use super::{FeedError, Topic};
 use crate::{
-    ChannelSpec, Identity, Invitation, PeerId, Terms, TextError, apps::format::after_label,
+    ChannelSpec, Contact, Identity, Invitation, PeerId, Terms, TextError, apps::format::after_label,
 };
 
 const MAX_CHANNELS: usize = 256;
@@ -30,12 +30,19 @@ pub struct Plan {
     channels: BTreeMap<Topic, BTreeSet<PeerId>>,
     needs_pass: bool,
     presence: Option<Duration>,
+    directory: Option<Contact>,
 }
 
 impl Plan {
     /// A feed that anyone may read.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), channels: BTreeMap::new(), needs_pass: false, presence: None }
+        Self {
+            name: name.into(),
+            channels: BTreeMap::new(),
+            needs_pass: false,
+            presence: None,
+            directory: None,
+        }
     }
 
     /// Gives a topic or a category a channel, in which these and the operator may publish.
@@ -57,12 +64,17 @@ impl Plan {
         Self { presence: Some(interval), ..self }
     }
 
+    /// Has the charters name a [directory](crate::directory).
+    pub fn directory(self, directory: Contact) -> Self {
+        Self { directory: Some(directory), ..self }
+    }
+
     /// Signs the charters.
     pub fn sign(self, operator: &Identity) -> Result<Feed, FeedError> {
         let own = |instance: String, producers: Option<BTreeSet<PeerId>>| {
             let mut terms = Terms::default();
             (terms.is_invited_only, terms.has_spectators) = (self.needs_pass, producers.is_some());
-            terms.participants = producers.unwrap_or_default();
+            (terms.participants, terms.directory) = (producers.unwrap_or_default(), self.directory);
             let spec = ChannelSpec::new(format!("{APPLICATION}{}", self.name), instance)
                 .owned(operator, terms)?;
             spec.check()?;
@@ -71,7 +83,8 @@ impl Plan {
         let channels =
             self.channels.iter().map(|(topic, who)| own(topic.as_str().into(), Some(who.clone())));
         let presence = self.presence.map(|it| own(format!("{PRESENCE}{}", it.as_secs()), None));
-        Feed::of(channels.chain(presence).collect::<Result<_, _>>()?).ok_or(FeedError::Plan)
+        Feed::from_invitations(channels.chain(presence).collect::<Result<Vec<_>, _>>()?)
+            .ok_or(FeedError::Plan)
     }
 }
 
@@ -81,11 +94,13 @@ pub struct Feed {
     name: String,
     operator: PeerId,
     channels: BTreeMap<Topic, Invitation>,
-    pub(super) presence: Option<(Duration, Invitation)>,
+    pub(in crate::apps) presence: Option<(Duration, Invitation)>,
 }
 
 impl Feed {
-    fn of(invitations: Vec<Invitation>) -> Option<Self> {
+    /// The feed that has these channels, if they make one.
+    pub fn from_invitations(invitations: impl IntoIterator<Item = Invitation>) -> Option<Self> {
+        let invitations = Vec::from_iter(invitations);
         let head = |it: &Invitation| {
             Some((String::from(it.name().0.strip_prefix(APPLICATION)?), it.charter()?.owner()))
         };
@@ -129,7 +144,7 @@ impl Feed {
     }
 
     /// The narrowest channel that contains `topic`.
-    pub(super) fn carrier(&self, topic: &Topic) -> Option<(&Topic, &Invitation)> {
+    pub(in crate::apps) fn carrier(&self, topic: &Topic) -> Option<(&Topic, &Invitation)> {
         self.channels.iter().rfind(|(category, _)| category.contains(topic))
     }
 
@@ -137,6 +152,12 @@ impl Feed {
     pub fn portals(mut self, addrs: impl IntoIterator<Item = SocketAddr>) -> Self {
         let addrs = Vec::from_iter(addrs);
         self.invitations().for_each(|it| *it = Invitation::new(&it.spec().portals(addrs.clone())));
+        self
+    }
+
+    /// With a [directory](ChannelSpec::directory) for the channels whose charters name none.
+    pub fn directory(mut self, directory: Contact) -> Self {
+        self.invitations().for_each(|it| *it = Invitation::new(&it.spec().directory(directory)));
         self
     }
 
@@ -170,6 +191,9 @@ impl FromStr for Feed {
         let text = Zeroizing::new(after_label("feed", text)?.to_ascii_lowercase());
         let invitations =
             text.split("invite1:").skip(1).map(|it| format!("invite1:{it}").parse().ok());
-        invitations.collect::<Option<_>>().and_then(Self::of).ok_or(TextError::Damaged("feed"))
+        invitations
+            .collect::<Option<Vec<_>>>()
+            .and_then(Self::from_invitations)
+            .ok_or(TextError::Damaged("feed"))
     }
 }

@@ -187,6 +187,11 @@ impl FeedMember {
         Ok(())
     }
 
+    /// The feed.
+    pub fn feed(&self) -> &Feed {
+        &self.feed
+    }
+
     /// A meter's ledger.
     pub fn ledger(&self) -> Option<&Ledger> {
         self.ledger.as_ref()

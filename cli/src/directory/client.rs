@@ -1,0 +1,78 @@
+//! Naming a directory, and looking things up in it before a command's own node starts.
+
+use anyhow::{Context, Result, bail};
+use relaygrid_tokio::{
+    ChannelId, Contact, Invitation, Node,
+    apps::feeds::Feed,
+    directory::{Answer, Entry, Request},
+};
+
+use crate::{runtime::Runtimes, settings::Settings, wrong_call};
+
+#[derive(clap::Args)]
+pub struct DirectoryArg {
+    /// The directory to find members through, to report to, and to obey, as its portal prints it
+    #[arg(long, value_name = "PEER@HOST:PORT", value_parser = parse_contact)]
+    directory: Option<Contact>,
+}
+
+impl DirectoryArg {
+    pub fn get(&self, settings: &Settings) -> Option<Contact> {
+        self.directory.or(settings.directory)
+    }
+
+    pub fn required(&self, settings: &Settings) -> Contact {
+        self.get(settings)
+            .unwrap_or_else(|| wrong_call("name the directory, with --directory PEER@HOST:PORT"))
+    }
+}
+
+pub fn parse_contact(text: &str) -> Result<Contact> {
+    let (peer, host) = text
+        .trim()
+        .split_once('@')
+        .context("write PEER@HOST:PORT, as the directory's portal prints it")?;
+    let (peer, addrs) = (peer.parse()?, relaygrid_tokio::resolve(host)?);
+    Ok(Contact::new(
+        peer,
+        *addrs.iter().min_by_key(|it| it.is_ipv6()).context("the host has no address")?,
+    ))
+}
+
+/// The id in `id:` and 32 digits.
+pub fn parse_id(name: &str) -> Option<ChannelId> {
+    name.trim().strip_prefix("id:")?.parse().ok()
+}
+
+pub fn ask(node: &Node, directory: Contact, request: Request) -> Result<Answer> {
+    node.ask_directory_blocking(directory, request)
+        .with_context(|| format!("cannot use the directory at {}", directory.addr()))
+}
+
+/// Runs a node with the command's key for as long as `work` takes.
+pub fn visit<T>(settings: &Settings, work: impl FnOnce(&Node) -> Result<T>) -> Result<T> {
+    let mut runtimes = Runtimes::default();
+    let node = runtimes.spawn(settings.shell, settings.setup_on_any_port())?;
+    let outcome = work(&node);
+    node.close_blocking().context("the node failed")?;
+    outcome
+}
+
+pub fn entry(node: &Node, directory: Contact, id: ChannelId) -> Result<Entry> {
+    let Answer::Entry(entry) = ask(node, directory, Request::join(id))? else { bail!(OTHER_KIND) };
+    Ok(*entry)
+}
+
+/// The feed that a channel belongs to.
+pub fn feed(node: &Node, directory: Contact, id: ChannelId) -> Result<Feed> {
+    let one = entry(node, directory, id)?.summary;
+    let Answer::Channels(all) = ask(node, directory, Request::channels(one.world))? else {
+        bail!(OTHER_KIND)
+    };
+    let own = all.iter().filter(|it| it.owner == one.owner);
+    let invitations = own.map(|it| Ok(Invitation::new(&entry(node, directory, it.id)?.spec)));
+    Feed::from_invitations(invitations.collect::<Result<Vec<_>>>()?)
+        .context("that channel is not part of a feed")
+}
+
+pub const OTHER_KIND: &str = "the directory answered another question";

@@ -1,0 +1,97 @@
+//! A channel's description as a directory knows it.
+//!
+//! The directory works the id out for itself, so nobody can list one channel under another's name or owner.
+
+use alloc::boxed::Box;
+
+use crate::{
+    ChannelId, ChannelSpec, Charter,
+    channel::{MAX_NAME, Rules, check_degree},
+    guard::{RuleName, Veil},
+    identity::{hash, shorten},
+    wire::directory::{Naming, Place},
+};
+
+pub fn is_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len())
+}
+
+impl Place {
+    /// `veil` is the channel's own or the one that it inherits.
+    pub(crate) fn of(spec: &ChannelSpec, veil: Option<&Veil>) -> Self {
+        let naming = if veil.is_none() && spec.parent.is_none() {
+            Naming::Open { application: spec.application.clone(), instance: spec.instance.clone() }
+        } else {
+            Naming::Hidden { unowned: spec.unowned_id(), token: veil.map_or([0; 16], Veil::token) }
+        };
+        Self {
+            naming,
+            charter: spec.charter.as_ref().map(|it| Box::new(it.articles().clone())),
+            rule: spec.rule.map(|rule| rule.seal()),
+            degree: spec.linking.degree.try_into().unwrap_or(u8::MAX),
+            redundancy_lists: spec.rules.redundancy_lists,
+            latest_hop_limit: spec.rules.latest_hop_limit,
+        }
+    }
+
+    /// The world and the channel's name in it.
+    pub(crate) fn names(&self) -> Option<(&str, &str)> {
+        match &self.naming {
+            Naming::Open { application, instance } => Some((application, instance)),
+            Naming::Hidden { .. } => None,
+        }
+    }
+
+    pub(crate) fn unruled(&self) -> ChannelId {
+        let unowned = match &self.naming {
+            Naming::Open { application, instance } => ChannelId::named(application, instance),
+            Naming::Hidden { unowned, .. } => *unowned,
+        };
+        self.charter.as_ref().map_or(unowned, |charter| unowned.owned_by(charter.owner))
+    }
+
+    pub(crate) fn id(&self) -> ChannelId {
+        self.rule.iter().fold(self.unruled(), |id, rule| rule.channel(id))
+    }
+
+    /// What the directory files it under. A private channel's id is in its proofs, so that must not be enough.
+    pub(crate) fn key(&self) -> ChannelId {
+        match &self.naming {
+            Naming::Open { .. } => self.id(),
+            Naming::Hidden { token, .. } => {
+                ChannelId(shorten(&hash("relaygrid 1 directory key", &[&self.id().0, token])))
+            }
+        }
+    }
+
+    /// The degree and the relay rules, before any orders.
+    pub(crate) fn rules(&self) -> (u8, Rules) {
+        let Self { degree, redundancy_lists, latest_hop_limit, .. } = *self;
+        let own = (degree, Rules { redundancy_lists, latest_hop_limit });
+        self.charter.as_ref().map_or(own, |charter| (charter.degree, charter.rules()))
+    }
+
+    /// Its charter if it has one, or `None` if anything is wrong with it.
+    pub(crate) fn check(&self) -> Option<Option<Charter>> {
+        let is_sound = self.names().is_none_or(|(world, name)| is_name(world) && is_name(name))
+            && self.rule.as_ref().is_none_or(|rule| rule.name.len() <= MAX_NAME)
+            && check_degree(self.degree.into()).is_ok()
+            && self.latest_hop_limit != Some(0);
+        is_sound.then_some(())?;
+        let Some(articles) = &self.charter else { return Some(None) };
+        Charter::verified(self.unruled(), (**articles).clone()).map(Some)
+    }
+
+    /// What to join it with, unless it is hidden.
+    pub(crate) fn spec(&self, charter: Option<Charter>) -> Option<ChannelSpec> {
+        let ((world, name), (degree, rules)) = (self.names()?, self.rules());
+        let expected_rule =
+            self.rule.as_ref().map(|it| RuleName { name: it.name.clone(), version: it.version });
+        Some(ChannelSpec {
+            charter,
+            expected_rule,
+            rules,
+            ..ChannelSpec::new(world, name).degree(degree.into())
+        })
+    }
+}
