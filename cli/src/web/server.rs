@@ -59,11 +59,13 @@ impl Debts {
 }
 
 pub fn start(addr: SocketAddr, router: Router) -> Result<SocketAddr> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listener = runtime.block_on(TcpListener::bind(addr));
-    let listener = listener
+    let listener = std::net::TcpListener::bind(addr)
         .with_context(|| format!("cannot serve the page on {addr}; choose another --http"))?;
-    let addr = listener.local_addr()?;
+    listener.set_nonblocking(true)?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (addr, inside) = (listener.local_addr()?, runtime.enter());
+    let listener = TcpListener::from_std(listener)?;
+    drop(inside);
     std::thread::spawn(move || runtime.block_on(accept(listener, router)));
     Ok(addr)
 }

@@ -145,8 +145,11 @@ impl Reporter {
     pub fn on_failure(&mut self, now: Instant, why: DirectoryError) {
         // A directory that has merely forgotten us is no news, unless it then refuses.
         let is_forgotten = self.is_listed() && why == DirectoryError::NotMember;
-        let is_brief =
-            is_forgotten || matches!(why, DirectoryError::NoAnswer | DirectoryError::TooOften);
+        let is_brief = is_forgotten
+            || matches!(
+                why,
+                DirectoryError::NoAnswer | DirectoryError::TooOften | DirectoryError::NotADirectory
+            );
         let pause = self.rng.random_range(if is_brief { RETRY } else { RETRY_WHEN_REFUSED });
         (self.stage, self.due) = (Stage::Away, now + Duration::from_millis(pause));
         if !is_forgotten {

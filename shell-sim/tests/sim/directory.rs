@@ -136,10 +136,11 @@ impl Town {
         self.net.now() - started
     }
 
-    /// Five islands, each founded apart, that nothing but a directory would join.
+    /// Five islands, each founded while the directory was down, that nothing but a directory would join.
     fn in_islands(peers: usize) -> Self {
         let mut town = Self::new(2, |it| lobby().directory(it).island_search(false));
         town.net.set_keeps_events(false);
+        town.net.crash(town.host);
         for _ in 0..5 {
             let founder = town.net.join_through(&[]);
             (1..peers / 5).for_each(|_| _ = town.net.join_through(&[founder]));
