@@ -17,7 +17,7 @@ use relaygrid_mio::{ChannelSpec, Config, Contact, Driver, Setup};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-const JOINS_PER_SEC: f64 = 80.0;
+const JOIN_INTERVAL: Duration = Duration::from_millis(12);
 /// How long they all stay: over two of their reports.
 const STAY: Duration = Duration::from_secs(60);
 
@@ -67,12 +67,14 @@ fn main() -> Result<()> {
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1024));
     let (mut members, mut timers) = (Vec::<(Driver, Instant)>::new(), BTreeSet::new());
     let (spec, started) = (ChannelSpec::new("crowd", "lobby").directory(directory), Instant::now());
-    while started.elapsed() < STAY + Duration::from_secs_f64(count as f64 / JOINS_PER_SEC) {
+    let mut last_join = started;
+    while last_join.elapsed() < STAY {
         let (number, now) = (members.len(), Instant::now());
         poll.poll(&mut events, Some(Duration::from_millis(1)))?;
         let mut due: Vec<_> = events.iter().map(|it| it.token().0).collect();
         due.extend(timers.range(..(now, 0)).map(|&(_, at)| at));
-        if number < count.min((started.elapsed().as_secs_f64() * JOINS_PER_SEC) as usize) {
+        if number < count && last_join.elapsed() > JOIN_INTERVAL {
+            last_join = now;
             let ip = Ipv4Addr::from_bits(0x7f01_0001 + number as u32);
             // One thread runs them all, which it could not if each pinged six others every two seconds.
             let mut driver =

@@ -45,6 +45,7 @@ extern crate std;
 
 mod allowance;
 pub mod apps;
+mod arena;
 mod channel;
 mod config;
 mod contact;

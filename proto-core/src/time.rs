@@ -1,10 +1,9 @@
 //! The core's notion of time, and a table of deadlines.
 
-use alloc::{
-    collections::{BTreeMap, BTreeSet},
-    vec::Vec,
-};
+use alloc::collections::{BTreeMap, BTreeSet};
 use core::{ops, time::Duration};
+
+use smallvec::SmallVec;
 
 /// A point on the caller's monotonic clock, counted from any start that the caller likes.
 ///
@@ -88,8 +87,8 @@ impl<K: Copy + Ord> Timers<K> {
     /// The keys that are due, each with its deadline.
     ///
     /// Taken all at once, so that a handler that sets a timer again cannot make its caller spin.
-    pub fn take_due(&mut self, now: Instant) -> Vec<(Instant, K)> {
-        let mut due = Vec::new();
+    pub fn take_due(&mut self, now: Instant) -> SmallVec<[(Instant, K); 4]> {
+        let mut due = SmallVec::new();
         while let Some(&(at, key)) = self.by_time.first().filter(|(at, _)| *at <= now) {
             self.set(key, None);
             due.push((at, key));

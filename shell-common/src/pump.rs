@@ -14,6 +14,8 @@ use crate::{
 
 /// How often a node that is awake anyway is told the machine's addresses.
 const INTERFACE_INTERVAL: Duration = Duration::from_secs(5);
+/// How far the node's time of day may drift before it is set again.
+const CLOCK_SLACK: Duration = Duration::from_millis(20);
 
 /// How a turn reaches the node. A shared one is unlocked during system calls.
 pub trait Access {
@@ -113,14 +115,15 @@ impl<S: Socket> Pump<S> {
     pub fn turn(&mut self, node: &mut impl Access, budget: usize) -> io::Result<Turn> {
         let mut drained = false;
         for _ in 0..budget {
-            let Some(batch) = self.udp.receive()? else {
-                drained = true;
-                break;
-            };
+            let (batch, is_drained) = self.udp.receive()?;
             let now = self.clock.now();
             node.with(|node| {
                 batch.for_each(|(route, bytes)| node.handle_datagram(now, route, bytes))
             });
+            drained = is_drained;
+            if drained {
+                break;
+            }
         }
         let now = self.clock.now();
         if self.next_interfaces <= now {
@@ -131,8 +134,13 @@ impl<S: Socket> Pump<S> {
         }
         node.with(|node| {
             self.extras.poll(now, node);
-            node.set_wall_time(now, wall_time());
-            node.handle_timeout(now);
+            let wall = wall_time();
+            if node.wall_time(now).abs_diff(wall) > CLOCK_SLACK {
+                node.set_wall_time(now, wall);
+            }
+            if node.poll_timeout().is_some_and(|at| at <= now) {
+                node.handle_timeout(now);
+            }
         });
         let sent = self.send(node, 8 * budget);
         Ok(if drained { sent } else { Turn::Unfinished })

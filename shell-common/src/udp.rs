@@ -9,8 +9,11 @@ use quinn_udp::{RecvMeta, UdpSockRef, UdpSocketState};
 use relaygrid_core::{Route, Transmit};
 use tracing::{debug, warn};
 
-/// Buffers filled by one system call.
+/// Buffers filled by one system call: when the socket is busy, and otherwise.
 const BATCH: usize = if quinn_udp::BATCH_SIZE < 8 { quinn_udp::BATCH_SIZE } else { 8 };
+const IDLE_BATCH: usize = if BATCH < 2 { BATCH } else { 2 };
+/// The socket is busy once so many calls in a row have filled every buffer, until so many have needed few.
+const BUSY: (u32, u32) = (8, 256);
 /// Each buffer takes one datagram, or as many as receive offload joins together.
 const BUFFER: usize = 1 << 16;
 /// Failures in a row, of a kind that no peer can cause, after which the socket is taken as broken.
@@ -40,6 +43,8 @@ pub(crate) struct Udp<S> {
     pub local_addr: SocketAddr,
     state: UdpSocketState,
     buffers: Box<[u8]>,
+    /// How many calls in a row would have done better with the other number of buffers.
+    misfits: u32,
     failures: u32,
     offload: bool,
 }
@@ -53,7 +58,8 @@ impl<S: Socket> Udp<S> {
             local_addr: socket.local_addr()?,
             state: UdpSocketState::new((&socket).into())?,
             socket: adopt(socket)?,
-            buffers: vec![0; BATCH * BUFFER].into(),
+            buffers: vec![0; IDLE_BATCH * BUFFER].into(),
+            misfits: 0,
             failures: 0,
             offload: true,
         })
@@ -63,31 +69,42 @@ impl<S: Socket> Udp<S> {
         if self.offload { self.state.max_gso_segments() } else { 1 }
     }
 
-    /// One batch of datagrams, or `None` if there is nothing to read.
-    pub fn receive(&mut self) -> io::Result<Option<impl Iterator<Item = (Route, &mut [u8])>>> {
-        let mut metas = [RecvMeta::default(); BATCH];
+    /// One batch of datagrams, and whether that was all that there is to read.
+    pub fn receive(&mut self) -> io::Result<(impl Iterator<Item = (Route, &mut [u8])>, bool)> {
+        let mut batch = self.buffers.len() / BUFFER;
+        if self.misfits >= if batch == IDLE_BATCH { BUSY.0 } else { BUSY.1 } {
+            batch = if batch == IDLE_BATCH { BATCH } else { IDLE_BATCH };
+            (self.buffers, self.misfits) = (vec![0; batch * BUFFER].into(), 0);
+        }
+        let (mut metas, mut count) = ([RecvMeta::default(); BATCH], 0);
         let mut chunks = self.buffers.chunks_mut(BUFFER);
         let mut slices: [_; BATCH] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
-        let read = |socket: UdpSockRef<'_>| self.state.recv(socket, &mut slices, &mut metas);
-        let count = match self.socket.io(Direction::Receive, read) {
-            Ok(count) => {
-                self.failures = 0;
-                count
-            }
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
-            Err(error) => {
-                debug!(%error, "receive failed");
-                self.failures += u32::from(!is_about_one_peer(&error));
-                if self.failures > MAX_FAILURES {
-                    return Err(error);
-                }
-                0
+        let read = |socket: UdpSockRef<'_>| {
+            count = self.state.recv(socket, &mut slices[..batch], &mut metas[..batch])?;
+            // Linux stops short only where it would block, which saves the call that would say so.
+            if count < batch && cfg!(target_os = "linux") {
+                Err(ErrorKind::WouldBlock.into())
+            } else {
+                Ok(())
             }
         };
+        let outcome = self.socket.io(Direction::Receive, read);
+        let is_drained = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        if let Some(error) = outcome.err().filter(|_| !is_drained) {
+            debug!(%error, "receive failed");
+            self.failures += u32::from(!is_about_one_peer(&error));
+            if self.failures > MAX_FAILURES {
+                return Err(error);
+            }
+        } else if count > 0 {
+            self.failures = 0;
+        }
+        self.misfits =
+            if (count >= IDLE_BATCH) == (batch == IDLE_BATCH) { self.misfits + 1 } else { 0 };
         let any_address = self.local_addr.ip().is_unspecified();
         let filled = metas.into_iter().zip(self.buffers.chunks_mut(BUFFER)).take(count);
-        Ok(Some(filled.flat_map(move |(meta, buffer)| {
+        let datagrams = filled.flat_map(move |(meta, buffer)| {
             let route = Route::new(meta.addr).with_local_ip(meta.dst_ip.filter(|_| any_address));
             // An empty datagram has no chunk, but is counted like any other junk.
             let empty = (meta.len == 0).then_some(&mut [][..]);
@@ -95,7 +112,8 @@ impl<S: Socket> Udp<S> {
                 .chunks_mut(meta.stride.max(1))
                 .chain(empty)
                 .map(move |it| (route, it))
-        })))
+        });
+        Ok((datagrams, is_drained))
     }
 
     /// Sends as much of `rest` as the socket takes, and returns how much that was. Datagrams that
@@ -210,7 +228,7 @@ mod tests {
     fn first_datagram(udp: &mut Udp<Faulty>, theirs: &UdpSocket) -> io::Result<Vec<u8>> {
         theirs.send_to(b"hello", udp.local_addr)?;
         loop {
-            if let Some((_, datagram)) = udp.receive()?.and_then(|mut batch| batch.next()) {
+            if let Some((_, datagram)) = udp.receive()?.0.next() {
                 return Ok(datagram.to_vec());
             }
         }

@@ -158,7 +158,9 @@ pub fn run(args: Args) -> Result<()> {
             (listing.start, listing.pace) = (channel::after(start_in)?, pace);
             conclude(market.enter_as(true)?, |stage| {
                 if picture.is_some() && stage.poster.is_none() {
-                    crate::wrong_call("a picture is shown by a directory: pass --directory");
+                    crate::wrong_call(
+                        "a picture needs --directory, and a channel that is not private",
+                    );
                 }
                 let id = match stage.app.call(|app, node| app.list(node, listing)) {
                     Err(error @ AuctionError::Listing) => crate::wrong_call(error),

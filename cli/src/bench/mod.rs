@@ -1,21 +1,31 @@
-//! `relaygrid bench`: many nodes in one process, on two tokio workers and real loopback sockets.
+//! `relaygrid bench`: many nodes in one process, on two threads and real loopback sockets.
 //!
 //! The method is in `docs/performance.md`. The nodes share nothing, and use only the public API.
 
+mod on_mio;
+mod on_tokio;
 mod probe;
 mod tally;
 
-use std::{net::Ipv4Addr, ops::Range, sync::Arc, time::Duration};
+use std::{
+    net::Ipv4Addr,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use rand::{Rng, SeedableRng};
-use relaygrid_tokio::{Channel, ChannelSpec, Event, MAX_MESSAGE_SIZE, Setup, Status};
+use relaygrid_tokio::{ChannelSpec, MAX_MESSAGE_SIZE, Setup};
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{sleep, timeout};
 
 use self::tally::Tally;
-use crate::output::{self, round};
+use crate::{
+    output::{self, round},
+    runtime::Shell,
+};
 
 const WORKERS: usize = 2;
 const WARM_UP: usize = 200;
@@ -44,6 +54,9 @@ pub struct Args {
     /// Without a rate, how many messages may be on their way to some node
     #[arg(long, value_name = "W", default_value_t = 128, value_parser = value_parser!(u32).range(1..))]
     window: u32,
+    /// The shell that runs the nodes
+    #[arg(long, value_enum, default_value = "tokio")]
+    runtime: Shell,
     /// Changes nothing: messages are always signed
     #[arg(long)]
     sign: bool,
@@ -64,28 +77,26 @@ pub fn run(args: Args) -> Result<()> {
 async fn measure(args: Args) -> Result<Value> {
     let (nodes, messages) = (usize::from(args.nodes), args.messages as usize);
     let tally = Arc::new(Tally::new(nodes, WARM_UP + messages));
-    let formed = timeout(FORMING_LIMIT, form(nodes, &tally)).await;
-    let channels = formed.context("the channel did not form")??;
-    let load = Load { args: &args, senders: &channels[..args.senders.into()], tally: &tally };
-    ensure!(
-        load.run(0..WARM_UP, Some(WARM_UP_RATE)).await?,
-        "the warm-up did not reach every node"
-    );
+    let formed = timeout(FORMING_LIMIT, Nodes::form(&args, &tally)).await;
+    let all = formed.context("the channel did not form")??;
+    let warm_up = Load::new(&args, 0..WARM_UP, Some(WARM_UP_RATE));
+    ensure!(all.run(warm_up).await?, "the warm-up did not reach every node");
     drain().await?;
     tally.take_latencies();
 
     let (cpu, wire_bytes, start) = (probe::cpu_time()?, probe::loopback_bytes(), Instant::now());
-    load.run(WARM_UP..WARM_UP + messages, args.rate).await?;
+    all.run(Load::new(&args, WARM_UP..WARM_UP + messages, args.rate)).await?;
     drain().await?;
     let cpu = probe::cpu_time()? - cpu;
     let wire_bytes = probe::loopback_bytes().zip(wire_bytes).map(|(after, before)| after - before);
 
     let (latencies, end) = tally.take_latencies();
-    let elapsed = end.context("nothing was delivered")? - start.into_std();
+    let elapsed = end.context("nothing was delivered")? - start;
     let deliveries = latencies.len() as f64;
-    let percentile = |percent: usize| latencies[(latencies.len() - 1) * percent / 100];
+
     Ok(json!({
         "system": "relaygrid",
+        "runtime": if matches!(args.runtime, Shell::Mio) { "mio" } else { "tokio" },
         "nodes": nodes,
         "size": args.size,
         "messages": messages,
@@ -96,63 +107,83 @@ async fn measure(args: Args) -> Result<Value> {
         "deliveries_per_sec": (deliveries / elapsed.as_secs_f64()).round() as u64,
         "cpu_us_per_delivery": round(cpu.as_micros() as f64 / deliveries, 2),
         "wire_bytes_per_delivery": wire_bytes.map(|bytes| round(bytes as f64 / deliveries, 1)),
-        "latency_p50_us": percentile(50),
-        "latency_p99_us": percentile(99),
+        "latency_p50_us": latencies.value_at_quantile(0.5),
+        "latency_p99_us": latencies.value_at_quantile(0.99),
         "peak_rss_kib": probe::peak_rss_kib(),
     }))
 }
 
-/// Starts the nodes one after another, each with a task that reads its events.
-async fn form(nodes: usize, tally: &Arc<Tally>) -> Result<Vec<Channel>> {
-    let (mut channels, mut portal) = (Vec::<Channel>::new(), None);
-    for index in 0..nodes {
-        let node =
-            relaygrid_tokio::spawn(Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into()))?;
-        let (channel, mut events) =
-            node.join(ChannelSpec::new("relaygrid", "bench").portals(portal))?;
-        let tally = tally.clone();
-        tokio::spawn(async move {
-            while let Some(event) = events.recv().await {
-                if let Event::Message(message) = event {
-                    tally.on_delivery(index, &message.payload);
-                }
-            }
-        });
-        while portal.is_some() && channel.status() != Some(Status::FullyConnected) {
-            sleep(Duration::from_millis(5)).await;
+fn loopback() -> Setup {
+    Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into())
+}
+
+fn channel() -> ChannelSpec {
+    ChannelSpec::new("relaygrid", "bench")
+}
+
+enum Nodes {
+    Tokio(on_tokio::Nodes),
+    Mio(on_mio::Nodes),
+}
+
+impl Nodes {
+    async fn form(args: &Args, tally: &Arc<Tally>) -> Result<Self> {
+        match args.runtime {
+            Shell::Tokio => on_tokio::Nodes::form(args, tally).await.map(Self::Tokio),
+            Shell::Mio => on_mio::Nodes::form(args, tally).await.map(Self::Mio),
         }
-        portal.get_or_insert(node.local_addr());
-        channels.push(channel);
     }
-    Ok(channels)
-}
 
-struct Load<'a> {
-    args: &'a Args,
-    senders: &'a [Channel],
-    tally: &'a Tally,
-}
-
-impl Load<'_> {
-    /// Publishes these messages, and returns whether each reached every node.
-    async fn run(&self, numbers: Range<usize>, rate: Option<u32>) -> Result<bool> {
-        let mut payload = vec![0; self.args.size as usize];
-        rand_chacha::ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut payload);
-        let (start, end) = (Instant::now(), numbers.end);
-        for (turn, number) in numbers.enumerate() {
-            if let Some(rate) = rate {
-                sleep_until(start + Duration::from_secs_f64(turn as f64 / f64::from(rate))).await;
-            } else if !self
-                .tally
-                .completed((number + 1).saturating_sub(self.args.window as usize), STALL)
-                .await
-            {
-                return Ok(false);
-            }
-            self.tally.on_publish(number, &mut payload);
-            self.senders[turn % self.senders.len()].publish(payload.clone()).await?;
+    async fn run(&self, load: Load) -> Result<bool> {
+        match self {
+            Self::Tokio(nodes) => nodes.run(load).await,
+            Self::Mio(nodes) => nodes.run(load).await,
         }
-        Ok(self.tally.completed(end, STALL).await)
+    }
+}
+
+/// Messages to publish, and when.
+#[derive(Clone)]
+struct Load {
+    numbers: Range<usize>,
+    /// The first number and its time.
+    start: (usize, Instant),
+    rate: Option<u32>,
+    window: usize,
+    payload: Vec<u8>,
+}
+
+impl Load {
+    fn new(args: &Args, numbers: Range<usize>, rate: Option<u32>) -> Self {
+        let mut payload = vec![0; args.size as usize];
+        rand_chacha::ChaCha8Rng::seed_from_u64(0).fill_bytes(&mut payload);
+        Self {
+            start: (numbers.start, Instant::now()),
+            numbers,
+            rate,
+            window: args.window as usize,
+            payload,
+        }
+    }
+
+    /// When a message is to go, if they are paced.
+    fn due(&self, number: usize) -> Option<Instant> {
+        Some(
+            self.start.1
+                + Duration::from_secs_f64((number - self.start.0) as f64 / f64::from(self.rate?)),
+        )
+    }
+
+    /// If they are not, how many must have reached every node first.
+    fn awaited(&self, number: usize) -> usize {
+        (number + 1).saturating_sub(self.window)
+    }
+
+    /// A message's payload. Its clock starts now.
+    fn stamp(&self, number: usize, tally: &Tally) -> Vec<u8> {
+        let mut payload = self.payload.clone();
+        tally.on_publish(number, &mut payload);
+        payload
     }
 }
 

@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use hdrhistogram::Histogram;
 use tokio::{sync::Notify, time::timeout};
 
 pub struct Tally {
@@ -20,16 +21,25 @@ pub struct Tally {
 }
 
 struct Received {
-    seen: Vec<bool>,
-    latencies_us: Vec<u32>,
+    /// A bit for each message.
+    seen: Vec<u64>,
+    latencies_us: Histogram<u64>,
     last: Option<Instant>,
+}
+
+/// To three digits, so that it does not grow with the number of messages.
+fn histogram() -> Histogram<u64> {
+    Histogram::new(3).expect("three digits are allowed")
 }
 
 impl Tally {
     pub fn new(nodes: usize, messages: usize) -> Self {
         let received = |_| {
-            let latencies_us = Vec::with_capacity(messages);
-            Mutex::new(Received { seen: vec![false; messages], latencies_us, last: None })
+            Mutex::new(Received {
+                seen: vec![0; messages.div_ceil(64)],
+                latencies_us: histogram(),
+                last: None,
+            })
         };
         Self {
             messages: (0..messages).map(|_| Default::default()).collect(),
@@ -53,18 +63,24 @@ impl Tally {
         };
         let Some((sent, holders)) = self.messages.get(number) else { return };
         let mut received = self.nodes[node].lock().expect("nothing panics under this lock");
-        let Some(&sent) = sent.get().filter(|_| !received.seen[number]) else { return };
-        (received.seen[number], received.last) = (true, Some(now));
-        received.latencies_us.push((now - sent).as_micros() as u32);
+        let (word, bit) = (&mut received.seen[number / 64], 1 << (number % 64));
+        let Some(&sent) = sent.get().filter(|_| *word & bit == 0) else { return };
+        *word |= bit;
+        received.last = Some(now);
+        received.latencies_us += (now - sent).as_micros() as u64;
         if holders.fetch_add(1, Ordering::Relaxed) + 2 == self.nodes.len() {
             self.complete.fetch_add(1, Ordering::Relaxed);
             self.progress.notify_one();
         }
     }
 
+    pub fn complete(&self) -> usize {
+        self.complete.load(Ordering::Relaxed)
+    }
+
     /// Waits until `count` messages are complete. Returns false if none completes for `stall`.
     pub async fn completed(&self, count: usize, stall: Duration) -> bool {
-        while self.complete.load(Ordering::Relaxed) < count {
+        while self.complete() < count {
             if timeout(stall, self.progress.notified()).await.is_err() {
                 return false;
             }
@@ -72,15 +88,14 @@ impl Tally {
         true
     }
 
-    /// The latency of each delivery since the last call, sorted, and when the last one was.
-    pub fn take_latencies(&self) -> (Vec<u32>, Option<Instant>) {
-        let (mut latencies, mut end) = (Vec::new(), None);
+    /// The latencies of the deliveries since the last call, and when the last one was.
+    pub fn take_latencies(&self) -> (Histogram<u64>, Option<Instant>) {
+        let (mut latencies, mut end) = (histogram(), None);
         for node in &self.nodes {
             let mut received = node.lock().expect("nothing panics under this lock");
-            latencies.append(&mut received.latencies_us);
+            latencies += std::mem::replace(&mut received.latencies_us, histogram());
             end = end.max(received.last.take());
         }
-        latencies.sort_unstable();
         (latencies, end)
     }
 }

@@ -1,9 +1,9 @@
 //! Naming a directory, and looking things up in it before a command's own node starts.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use relaygrid_tokio::{
     ChannelId, Contact, Invitation, Node,
-    apps::feeds::Feed,
+    apps::{feeds::Feed, listings::Listed},
     directory::{Answer, Entry, Request},
 };
 
@@ -41,7 +41,9 @@ pub fn parse_contact(text: &str) -> Result<Contact> {
 
 /// The id in `id:` and 32 digits.
 pub fn parse_id(name: &str) -> Option<ChannelId> {
-    name.trim().strip_prefix("id:")?.parse().ok()
+    // A slip would otherwise found a channel with that text for a name.
+    let digits = name.trim().strip_prefix("id:").filter(|it| it.len() > 16)?;
+    Some(digits.parse().unwrap_or_else(|error| wrong_call(error)))
 }
 
 pub fn ask(node: &Node, directory: Contact, request: Request) -> Result<Answer> {
@@ -69,8 +71,17 @@ pub fn feed(node: &Node, directory: Contact, id: ChannelId) -> Result<Feed> {
     let Answer::Channels(all) = ask(node, directory, Request::channels(one.world))? else {
         bail!(OTHER_KIND)
     };
-    let own = all.iter().filter(|it| it.owner == one.owner);
-    let invitations = own.map(|it| Ok(Invitation::new(&entry(node, directory, it.id)?.spec)));
+    let own: Vec<_> = all.iter().filter(|it| it.owner == one.owner).collect();
+    let Answer::Postings(postings) = ask(node, directory, Request::postings(id))? else {
+        bail!(OTHER_KIND)
+    };
+    let listed = postings.iter().find(|it| it.name == "feed").and_then(Listed::read);
+    ensure!(
+        matches!(listed, Some(Listed::Feed(channels)) if channels <= own.len()),
+        "the directory does not list a whole feed there; use the feed's file, or run `feed monitor`"
+    );
+    let invitations =
+        own.iter().map(|it| Ok(Invitation::new(&entry(node, directory, it.id)?.spec)));
     Feed::from_invitations(invitations.collect::<Result<Vec<_>>>()?)
         .context("that channel is not part of a feed")
 }

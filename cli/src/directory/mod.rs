@@ -97,9 +97,9 @@ pub enum Args {
     Degree {
         #[command(flatten)]
         call: ChannelCall,
-        /// From 3 to 32 [default: the channel's own again]
-        #[arg(value_name = "M", value_parser = clap::value_parser!(u8).range(3..=32))]
-        neighbours: Option<u8>,
+        /// From 3 to 32, or `own` for the channel's own again
+        #[arg(value_name = "M", value_parser = parse_degree)]
+        neighbours: std::option::Option<usize>,
     },
     /// Order redundancy lists on or off
     RedundancyLists {
@@ -107,6 +107,13 @@ pub enum Args {
         call: ChannelCall,
         switch: Switch,
     },
+}
+
+fn parse_degree(text: &str) -> Result<Option<usize>, &'static str> {
+    let degree = text.parse().ok().filter(|it| (3..=32).contains(it));
+    (degree.is_some() || text == "own")
+        .then_some(degree)
+        .ok_or("write a number from 3 to 32, or `own`")
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -117,6 +124,9 @@ pub fn run(args: Args) -> Result<()> {
         Args::Findings(call) => call.send(Request::findings),
         Args::Create(ChannelCall { channel, place, node }) => {
             let settings = node.load()?;
+            if !settings.has_key {
+                crate::wrong_call("a channel belongs to the key that creates it: pass --key");
+            }
             let spec = place.spec(&channel, &settings)?;
             let directory =
                 spec.chosen_directory().unwrap_or_else(|| place.directory.required(&settings));
@@ -132,9 +142,7 @@ pub fn run(args: Args) -> Result<()> {
             call.send(Request::admit(world, peer, !revoke))
         }
         Args::Expel { call, peer } => call.send(|id| Request::expel(id, peer)),
-        Args::Degree { call, neighbours } => {
-            call.send(|id| Request::set_degree(id, neighbours.map(usize::from)))
-        }
+        Args::Degree { call, neighbours } => call.send(|id| Request::set_degree(id, neighbours)),
         Args::RedundancyLists { call, switch } => {
             let on = (!matches!(switch, Switch::Own)).then_some(matches!(switch, Switch::On));
             call.send(|id| Request::set_redundancy_lists(id, on))

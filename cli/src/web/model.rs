@@ -18,6 +18,10 @@ use serde::Serialize;
 
 use super::{drawing::Drawing, filters};
 
+/// What the first page shows at most: of one feed's topics, of all topics, and of auctions.
+const MAX_TOPICS: (usize, usize) = (512, 2048);
+const MAX_AUCTIONS: usize = 512;
+
 #[derive(Serialize, Template)]
 #[template(path = "overview.html")]
 pub struct Overview {
@@ -26,6 +30,8 @@ pub struct Overview {
     worlds: Vec<WorldView>,
     feeds: Vec<FeedView>,
     auctions: Vec<AuctionView>,
+    /// Whether topics or auctions are left out.
+    partial: bool,
 }
 
 #[derive(Serialize)]
@@ -62,6 +68,12 @@ struct TopicView {
     depth: usize,
     /// `None` for a topic that could not be shown as it is.
     command: Option<String>,
+}
+
+impl TopicView {
+    fn indent(&self) -> usize {
+        self.depth.min(8)
+    }
 }
 
 #[derive(Serialize)]
@@ -201,19 +213,25 @@ impl Model {
             channels.entry(summary.world.clone()).or_default().push(self.channel_view(summary));
         }
         channels.values_mut().for_each(|all| all.sort_by(|a, b| a.name.cmp(&b.name)));
-        auctions.sort_by_key(|it| it.receipt.is_some());
+        auctions.sort_by_key(|it| it.command.is_none());
+        let (mut rows, mut partial) = (0, auctions.len() > MAX_AUCTIONS);
+        auctions.truncate(MAX_AUCTIONS);
+        let has_room = |feed: &FeedView| {
+            rows += feed.topics.len();
+            partial |= rows > MAX_TOPICS.1 || feed.topics.len() >= MAX_TOPICS.0;
+            rows <= MAX_TOPICS.1
+        };
+        let feeds = feeds.values().filter_map(|it| self.feed(it)).take_while(has_room).collect();
         let worlds =
             channels.into_iter().map(|(name, channels)| WorldView { name, channels }).collect();
-        Overview {
-            directory,
-            worlds,
-            feeds: feeds.values().filter_map(|it| self.feed(it)).collect(),
-            auctions,
-        }
+        Overview { directory, worlds, feeds, auctions, partial }
     }
 
     /// Of the channels that have one world and one owner.
     fn feed(&self, channels: &[(ChannelId, Vec<(PeerId, Listed)>)]) -> Option<FeedView> {
+        let is_whole =
+            |(_, it): &(_, Listed)| matches!(*it, Listed::Feed(count) if count <= channels.len());
+        let (way_in, _) = channels.iter().find(|(_, listed)| listed.iter().any(is_whole))?;
         let specs = self.node.view_directory(|it| {
             Vec::from_iter(channels.iter().filter_map(|(id, _)| it.spec(*id)))
         })?;
@@ -225,20 +243,24 @@ impl Model {
         let carried =
             reported.filter(|topic| feed.channels().any(|(category, _)| category.contains(topic)));
         let mut paths = std::collections::BTreeSet::from([Vec::new()]);
-        for topic in carried
-            .chain(feed.channels().map(|(category, _)| category))
+        for topic in feed
+            .channels()
+            .map(|(category, _)| category)
+            .chain(carried)
             .filter(|it| **it != Topic::ROOT)
         {
             let levels: Vec<_> = topic.as_str().split('/').collect();
             paths.extend((1..=levels.len()).map(|depth| levels[..depth].to_vec()));
+            if paths.len() >= MAX_TOPICS.0 {
+                break;
+            }
         }
         let view = |levels: Vec<&str>| {
             let topic = if levels.is_empty() { "/".into() } else { levels.join("/") };
             let quoted =
                 shlex::try_quote(&topic).ok().filter(|_| crate::output::escape(&topic) == topic);
-            let command = quoted.map(|it| {
-                self.command("feed subscribe", format_args!("-- id:{} {it}", channels[0].0))
-            });
+            let command = quoted
+                .map(|it| self.command("feed subscribe", format_args!("-- id:{} {it}", way_in)));
             TopicView {
                 level: (*levels.last().unwrap_or(&"/")).into(),
                 depth: levels.len(),
@@ -261,6 +283,10 @@ impl Model {
         let view = |(monitor, listed): &(PeerId, Listed)| {
             let Listed::Auction(auction) = listed else { return None };
             let Auction { id, seller, listing, phase, high, sale, .. } = &**auction;
+            let presence = |it: &Directory| {
+                Some((it.has_member(channel, *monitor), it.summary(channel)?.members > 0))
+            };
+            let (is_watched, has_members) = self.node.view_directory(presence)??;
             let next =
                 high.map_or(Some(listing.minimum), |it| it.amount.checked_add(listing.increment));
             let bid = |amount| {
@@ -274,6 +300,7 @@ impl Model {
                 minimum: listing.minimum,
                 increment: listing.increment,
                 state: match phase {
+                    _ if !is_watched && sale.is_none() => "unwatched",
                     Phase::Scheduled => "scheduled",
                     Phase::Open => "open",
                     Phase::Going => "going",
@@ -287,7 +314,7 @@ impl Model {
                 monitor: *monitor,
                 picture: pictured.contains(id).then(|| format!("/pictures/{channel}/{id}")),
                 receipt: sale.as_ref().map(ToString::to_string),
-                command: next.filter(|_| *phase <= Phase::Going).map(bid),
+                command: next.filter(|_| has_members && *phase <= Phase::Going).map(bid),
             })
         };
         listed.iter().filter_map(view).collect()

@@ -213,6 +213,11 @@ fn whatever_was_acknowledged_is_there_after_kill_9_and_members_report_again() {
         (&auction["item"], portal.get(auction["picture"].as_str().unwrap()).1.len()),
         (&json!("sword"), 100_006)
     );
+    assert_eq!((&auction["state"], &auction["command"]), (&json!("unwatched"), &Value::Null));
+    assert!(
+        here.run(&format!("join id:{} {}", "a".repeat(31), portal.flags()), 2)
+            .contains("32 hexadecimal")
+    );
     assert!(portal.order(&here, "channels hidden").ends_with(" 0 members: den"));
     assert!(
         here.run(&format!("directory channels hidden {}", portal.flags()), 1)

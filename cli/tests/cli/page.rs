@@ -23,7 +23,7 @@ impl Browser {
             .find(|it| it.contains("successfully"))
             .unwrap();
         let port = started.trim_end_matches('.').rsplit(' ').next().unwrap();
-        let flags = "--headless --disable-gpu --disable-quic --disable-background-networking --disable-component-update --window-size=1100,900";
+        let flags = "--headless --disable-gpu --disable-quic --disable-background-networking --disable-component-update --window-size=1100,990";
         let sandbox = rustix::process::geteuid().is_root().then_some("--no-sandbox");
         let args: Vec<_> = flags
             .split(' ')

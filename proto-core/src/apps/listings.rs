@@ -26,8 +26,9 @@ enum Note {
     /// The picture follows. The record shows who the seller is.
     Picture(Box<Record>),
     Topic(String),
-    /// Keeps a feed's channel of presence notes listed.
-    Presence,
+    Feed {
+        channels: u16,
+    },
 }
 
 impl Payload for Note {
@@ -40,7 +41,7 @@ impl Note {
             Self::Auction(record, _) => format!("auction/{}", record.lot.id()),
             Self::Picture(record) => format!("picture/{}", record.lot.id()),
             Self::Topic(topic) => format!("topic/{topic}"),
-            Self::Presence => "presence".into(),
+            Self::Feed { .. } => "feed".into(),
         }
     }
 
@@ -59,8 +60,8 @@ pub enum Listed {
     Picture(AuctionId, Picture),
     /// A topic of the feed that the channel belongs to.
     Topic(Topic),
-    /// The channel carries a feed's presence notes.
-    Presence,
+    /// The channel belongs to a feed that has so many, counting that of presence notes.
+    Feed(usize),
 }
 
 /// A PNG, JPEG, GIF or WebP file of up to 2 MiB. Only its first bytes are looked at.
@@ -117,7 +118,7 @@ impl Listed {
                 Some(Self::Auction(record.view(phase).into()))
             }
             Note::Topic(topic) => topic.parse().ok().map(Self::Topic),
-            Note::Presence => Some(Self::Presence),
+            Note::Feed { channels } => Some(Self::Feed(channels.into())),
             Note::Auction(..) | Note::Picture(_) => None,
         }
     }
@@ -154,6 +155,9 @@ pub fn topic(feed: &Feed, topic: &Topic) -> Option<Request> {
 
 /// Lists each channel of a feed. The member must be in all of them, as one that subscribes to `/` is.
 pub fn feed(feed: &Feed) -> Vec<Request> {
-    let presence = feed.presence.iter().map(|(_, it)| Note::Presence.request(it.spec().id(), &[]));
-    feed.channels().filter_map(|(category, _)| topic(feed, category)).chain(presence).collect()
+    let all: Vec<_> =
+        feed.channels().map(|(_, it)| it).chain(feed.presence.as_ref().map(|(_, it)| it)).collect();
+    all.iter()
+        .map(|it| Note::Feed { channels: all.len() as u16 }.request(it.spec().id(), &[]))
+        .collect()
 }

@@ -66,7 +66,7 @@ impl Request {
         Self::change(Change::Admit { world: world.into(), peer, is_admitted })
     }
 
-    /// Has a channel listed even while it is empty. One that has an owner needs the owner's or a moderator's key.
+    /// Has a channel listed even while it is empty. One that has an owner needs the owner's key.
     pub fn create_channel(spec: &ChannelSpec) -> Self {
         Self::change(Change::CreateChannel { place: Place::of(spec, spec.veil().as_ref()).into() })
     }
@@ -79,7 +79,7 @@ impl Request {
 
     /// Orders every member to evict a peer. It cannot be undone for those that have heard it.
     ///
-    /// Orders are taken from the directory's operators, and from a channel's owner and moderators.
+    /// Orders are taken from the directory's operators, and from the owner of a channel that is not private.
     pub fn expel(channel: ChannelId, peer: PeerId) -> Self {
         Self::change(Change::Expel { channel, peer })
     }

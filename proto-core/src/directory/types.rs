@@ -19,13 +19,13 @@ wire_enum! {
         #[error("the directory has no such world or channel, or none that this key is admitted to")]
         0 => Unknown,
         /// The asker's key has no right to do it.
-        #[error("only the directory's operators, or for a channel its owner and moderators, may do that")]
+        #[error("only the directory's operators, or the owner of a channel that is not private, may do that")]
         1 => NotAllowed,
         /// Only a member that reports to the directory may post.
         #[error("this key is not a member of the channel that reports to the directory")]
         2 => NotMember,
-        /// Another key has created the channel.
-        #[error("another key has already created the channel")]
+        /// Another key has created the channel, or its members have other rules.
+        #[error("another key has created the channel, or its members have other rules")]
         3 => Taken,
         /// A name, a degree or a charter is not valid, or the channel is private.
         #[error("a name has 1 to 255 bytes, a degree is from 3 to 32, and a private channel cannot be listed")]

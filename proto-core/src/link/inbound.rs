@@ -5,7 +5,10 @@ use alloc::{collections::BTreeMap, vec, vec::Vec};
 use bytes::Bytes;
 
 use super::{Violation, ranges::RangeSet};
-use crate::wire::{bundle::MAX_BODY, codec::Reader, frame::FragmentHeader};
+use crate::{
+    arena::{Arena, SMALL},
+    wire::{bundle::MAX_BODY, codec::Reader, frame::FragmentHeader},
+};
 
 /// The longest message on each lane.
 pub const MAX_CONTROL: usize = 16 << 10;
@@ -24,7 +27,7 @@ pub struct RecvStream {
 
 impl RecvStream {
     pub fn new(limit: usize) -> Self {
-        let framer = Framer { limit, len: None, bytes: Vec::new() };
+        let framer = Framer { limit, len: None, bytes: Vec::new(), arena: Arena::default() };
         Self { next: 0, early: BTreeMap::new(), early_cost: 0, framer }
     }
 
@@ -70,12 +73,13 @@ impl RecvStream {
     }
 }
 
-/// Cuts a run of bytes into messages, with one allocation for each.
+/// Cuts a run of bytes into messages.
 struct Framer {
     limit: usize,
     /// `None` while `bytes` holds part of a length.
     len: Option<usize>,
     bytes: Vec<u8>,
+    arena: Arena,
 }
 
 impl Framer {
@@ -98,12 +102,12 @@ impl Framer {
             if self.len.take().is_none() {
                 let len = Reader(whole).last().ok().filter(|len| (1..=self.limit).contains(len));
                 self.len = Some(len.ok_or(Violation::Malformed)?);
-                self.bytes = Vec::new();
-            } else if self.bytes.is_empty() {
-                deliver(Bytes::copy_from_slice(taken));
-            } else {
+            } else if self.bytes.len() > SMALL {
                 deliver(core::mem::take(&mut self.bytes).into());
+            } else {
+                deliver(self.arena.copy(whole, SMALL));
             }
+            self.bytes.clear();
         }
         Ok(())
     }
@@ -115,6 +119,7 @@ pub struct Fragments {
     message: u64,
     bytes: Vec<u8>,
     have: RangeSet,
+    arena: Arena,
 }
 
 impl Fragments {
@@ -123,7 +128,7 @@ impl Fragments {
             return Err(Violation::Malformed);
         }
         if data.len() == at.total {
-            return Ok(Some(Bytes::copy_from_slice(data)));
+            return Ok(Some(self.arena.copy(data, SMALL)));
         }
         if at.message < self.message {
             return Ok(None);

@@ -5,9 +5,9 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::time::Duration;
 
-use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use zeroize::Zeroizing;
 
+use super::cipher::Cipher;
 use crate::{
     Instant,
     wire::packet::{DATA_HEADER_LEN, DataHeader, TAG_LEN},
@@ -19,13 +19,13 @@ const PACKETS_PER_KEY: u64 = 1 << 22;
 const KEY_LIFE: Duration = Duration::from_secs(120);
 
 pub struct Key {
-    cipher: Aes256Gcm,
+    cipher: Cipher,
     generation: u8,
 }
 
 impl Key {
     pub fn new(secret: &[u8; 32]) -> Self {
-        Self { cipher: Aes256Gcm::new(secret.into()), generation: 0 }
+        Self { cipher: Cipher::new(secret), generation: 0 }
     }
 
     /// The `REKEY` function of the Noise specification.
@@ -36,16 +36,13 @@ impl Key {
     }
 
     fn encrypt(&self, number: u64, header: &[u8], text: &mut [u8]) -> [u8; TAG_LEN] {
-        let tag = self.cipher.encrypt_inout_detached(&nonce(number).into(), header, text.into());
-        tag.expect("a datagram is far below the cipher's limit").into()
+        self.cipher.seal(nonce(number), header, text)
     }
 
     fn open<'a>(&self, number: u64, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
         let (header, rest) = datagram.split_at_mut_checked(DATA_HEADER_LEN)?;
         let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
-        let (nonce, tag) = (nonce(number).into(), (*tag).into());
-        self.cipher.decrypt_inout_detached(&nonce, header, (&mut *text).into(), &tag).ok()?;
-        Some(text)
+        self.cipher.open(nonce(number), header, text, *tag).then_some(text)
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod acks;
 mod acquaintance;
+mod cipher;
 mod congestion;
 mod dial;
 mod gate;

@@ -404,23 +404,29 @@ impl Membership {
 
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
-        loop {
+        let mut has_more = true;
+        while has_more {
+            self.relay.set_stirred(false);
             let mut moved = self.relay.seal(now, identity);
-            let mut seat = 0;
+            let (mut seat, mut had_side) = (0, false);
             while let Some(link) = self.relay.link(seat) {
+                let has_side = self.guard.due(link).is_some()
+                    || self.directs.has_message(link)
+                    || self.roster.has_message(link);
                 for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                    while let Some((part, body)) = self.next_for(now, links, (seat, link), lane) {
+                    while (has_side || self.relay.has_message(seat, lane))
+                        && let Some((part, body)) = self.next_for(now, links, (seat, link), lane)
+                    {
                         self.send(now, links, (link, lane), part, body);
                         moved = true;
                     }
                 }
-                seat += 1;
+                (seat, had_side) = (seat + 1, had_side || has_side);
             }
             // Sending moves cursors, which may free credit or let another bundle be signed.
-            if !moved {
-                return self.relay.set_stirred(false);
-            }
+            has_more = moved && (had_side || self.relay.is_stirred() || self.relay.has_unsigned());
         }
+        self.relay.set_stirred(false);
     }
 
     fn next_for(

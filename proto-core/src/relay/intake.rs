@@ -319,10 +319,12 @@ impl Intake {
             }
             streams.update(now, origin, |stream| {
                 (stream.latest_seq, stream.active) = (seq, (now, Duration::ZERO));
+                // The old value goes first, so that its room is used again.
+                stream.latest = None;
                 stream.latest = Some(Latest {
                     arrived: now,
                     signature,
-                    payload: value.payload,
+                    payload: stream.arena.adopt(value.payload, 0),
                     hops,
                     unread: true,
                 });

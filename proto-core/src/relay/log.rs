@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use crate::{
     Instant,
+    arena::Arena,
     identity::{Hash, shorten},
     wire::bundle::{Header, MAX_BODY, SignedHeader},
 };
@@ -16,6 +17,8 @@ use crate::{
 /// What a bundle is charged beyond its body: its entry, and its header as it came.
 const ENTRY_COST: u64 = 576;
 pub const MAX_COST: u64 = MAX_BODY as u64 + ENTRY_COST;
+/// A slab is an eighth of the log, up to this, so the two that are partly used add little.
+const MAX_SLAB: u64 = 64 << 10;
 
 /// A header whose signature has been checked.
 #[derive(Clone)]
@@ -47,6 +50,8 @@ pub struct Log {
     base: Option<Verified>,
     entries: VecDeque<Entry>,
     end_offset: u64,
+    /// For small bodies, which leave in the order that they came.
+    arena: Arena,
     /// The index from which every bundle has passed through here.
     pub since: u64,
 }
@@ -117,6 +122,7 @@ impl Log {
     }
 
     pub fn push(&mut self, now: Instant, header: Verified, body: Bytes, hops: u8) {
+        let body = self.arena.adopt(body, (self.cost() / 8).min(MAX_SLAB) as usize);
         let offset = self.end_offset;
         self.end_offset += body.len() as u64 + ENTRY_COST;
         self.entries.push_back(Entry { header, body, hops, arrived: now, offset });
@@ -128,6 +134,9 @@ impl Log {
         }
         if self.entries.len() <= self.entries.capacity() / 4 {
             self.entries.shrink_to(2 * self.entries.len());
+        }
+        if self.entries.is_empty() {
+            self.arena = Arena::default();
         }
     }
 

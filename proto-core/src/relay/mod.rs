@@ -284,10 +284,14 @@ impl Relay {
         self.streams.stirred = stirred;
     }
 
+    pub fn has_unsigned(&self) -> bool {
+        !self.outbox.is_empty() || self.outbox.latest.is_some()
+    }
+
     /// Signs the next bundle and the newest latest value, as far as the neighbours can take them.
     /// Returns whether it signed anything.
     pub fn seal(&mut self, now: Instant, identity: &Identity) -> bool {
-        if self.outbox.is_empty() && self.outbox.latest.is_none() {
+        if !self.has_unsigned() {
             return false;
         }
         let Some(own) = self.streams.get(self.me) else { return false };

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::log::{Log, Verified};
 use crate::{
     ChannelId, Identity, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, Rule,
+    arena::Arena,
     wire::{
         bundle::{Content, Header, MAX_BODY, Origin, SignedHeader, body_hash},
         codec::{Writer, varint_len},
@@ -31,6 +32,7 @@ pub struct Outbox {
     /// What the rule is shown beside the next message, and beside the next value.
     recent: VecDeque<Bytes>,
     last_value: Option<Bytes>,
+    arena: Arena,
 }
 
 impl Outbox {
@@ -123,12 +125,13 @@ impl Outbox {
             (*size <= most).then_some(*size)
         });
         let (count, size) = (1..).zip(sizes).last().unwrap_or_default();
-        let mut body = Vec::with_capacity(size);
-        for message in self.messages.drain(..count) {
-            body.put(&message.len()).bytes(&message);
-            self.cost -= message.len() + MESSAGE_COST;
-        }
-        (Content::Whole { count }, body.into())
+        let body = self.arena.build(size, 0, |body| {
+            for message in self.messages.drain(..count) {
+                body.put(&message.len()).bytes(&message);
+                self.cost -= message.len() + MESSAGE_COST;
+            }
+        });
+        (Content::Whole { count }, body)
     }
 }
 

@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     Event, Instant, Message, PeerId,
+    arena::Arena,
     channel::Rules,
     identity::{Signature, Verifier},
     link::Lane,
@@ -47,6 +48,8 @@ pub struct Stream {
     /// The number of the newest latest value, which outlives the value.
     pub latest_seq: u64,
     pub latest: Option<Latest>,
+    /// Holds that value, if it came from a neighbour.
+    pub arena: Arena,
     /// For the member's own stream, the last header that is safely handed on.
     pub handed_on: Option<Verified>,
     /// `None` for the member's own stream.
@@ -77,6 +80,7 @@ impl Stream {
             log,
             latest_seq: 0,
             latest: None,
+            arena: Arena::default(),
             handed_on: None,
             feeds: Vec::new(),
             sources: Sources::default(),
@@ -183,7 +187,7 @@ impl Stream {
         match self.oldest() {
             None => {}
             oldest if oldest == self.oldest_bundle() => self.log.pop(),
-            _ => self.latest = None,
+            _ => (self.latest, self.arena) = Default::default(),
         }
     }
 

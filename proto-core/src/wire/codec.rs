@@ -48,6 +48,12 @@ impl Writer for Vec<u8> {
     }
 }
 
+impl Writer for bytes::BytesMut {
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
 /// Room for the encoding of any signed header with its envelope, without an allocation.
 pub type Scratch = SmallVec<[u8; 240]>;
 

@@ -154,7 +154,7 @@ wire_enum! {
     Stored {
         0 => World { name: String, is_restricted: bool },
         1 => Admission { world: String, peer: PeerId },
-        2 => Channel { place: Box<Place>, keeper: PeerId, orders: Orders },
+        2 => Channel { place: Box<Place>, creator: Option<PeerId>, orders: Orders },
         3 => Posting { posting: Posting },
     }
 }

@@ -347,6 +347,24 @@ fn members_obey_the_directory_of_their_charter_and_no_other() {
 }
 
 #[test]
+fn neither_a_moderator_nor_a_stranger_changes_how_a_channel_runs() {
+    let mut town = Town::lobby_of(2);
+    let (moderator, mut terms) = (town.net.members[1], Terms::default());
+    terms.moderators.insert(town.net.id(moderator));
+    let owned = lobby().owned(&identity(1), terms).unwrap();
+    assert!(town.ask(town.net.members[0], Request::create_channel(&owned)).is_ok());
+    for request in
+        [Request::create_channel(&owned), Request::expel(owned.id(), identity(9).peer_id())]
+    {
+        assert_eq!(town.ask(moderator, request).unwrap_err(), DirectoryError::NotAllowed);
+    }
+    assert_eq!(
+        town.ask(moderator, Request::create_channel(&lobby().degree(32))).unwrap_err(),
+        DirectoryError::Taken
+    );
+}
+
+#[test]
 fn what_is_restricted_looks_to_the_unadmitted_as_if_it_were_not_there() {
     let invited = |directory| {
         let mut terms = Terms::default();

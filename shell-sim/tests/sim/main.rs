@@ -17,6 +17,7 @@ mod homes;
 mod identity;
 mod joining;
 mod latest;
+mod lines;
 mod lists;
 mod liveness;
 mod names;

@@ -24,8 +24,9 @@ use crate::{
 
 const MAX_WORLDS: usize = 1024;
 const MAX_ADMITTED: usize = 65_536;
-const MAX_ROOMS: usize = 16_384;
-/// Channels that are saved: in all, and for one key that is no operator's.
+/// Channels at which one more is refused: outside a restricted world, and in one.
+const MAX_ROOMS: (usize, usize) = (12_288, 16_384);
+/// Outside restricted worlds: the channels that are saved, and those that one key has created.
 const MAX_KEPT: (usize, usize) = (4096, 512);
 const MAX_POSTINGS: usize = 4096;
 /// Of postings: in all, and in one channel.
@@ -128,12 +129,16 @@ impl Catalogue {
     pub fn open(&mut self, key: ChannelId, place: Place) -> Outcome<bool> {
         if let Some(room) = self.rooms.get_mut(&key) {
             let is_amended = room.amend(&place)?;
-            if is_amended {
+            if is_amended && room.is_kept() {
                 self.save(key);
             }
             return Ok(is_amended);
         }
-        ensure(self.rooms.len() < MAX_ROOMS, DirectoryError::Full)?;
+        let is_open = self.admits(place.names().map(|(world, _)| world), None);
+        ensure(
+            self.rooms.len() < if is_open { MAX_ROOMS.0 } else { MAX_ROOMS.1 },
+            DirectoryError::Full,
+        )?;
         let room = Room::new(place)?;
         room.world()
             .into_iter()
@@ -142,9 +147,9 @@ impl Catalogue {
         Ok(false)
     }
 
-    /// Forgets a channel that has neither members nor a keeper.
+    /// Forgets a channel that has no members and is not kept.
     pub fn tidy(&mut self, key: ChannelId) {
-        let is_unused = |_: &_, room: &mut Room| room.keeper.is_none() && room.census.count() == 0;
+        let is_unused = |_: &_, room: &mut Room| !room.is_kept() && room.census.count() == 0;
         let Some((_, room)) = self.rooms.extract_if(key..=key, is_unused).next() else { return };
         if let Some(world) = room.world()
             && let Some(shelf) = self.worlds.get_mut(world)
@@ -157,31 +162,30 @@ impl Catalogue {
     }
 
     fn save(&mut self, key: ChannelId) {
-        if let Some(Room { place, keeper: Some(keeper), orders, .. }) = self.rooms.get(&key) {
-            let stored = Stored::Channel {
-                place: place.clone().into(),
-                keeper: *keeper,
-                orders: orders.clone(),
-            };
-            self.journal.write(Key::Channel(key), Some(stored));
-        }
+        let kept = self.rooms.get(&key).filter(|it| it.is_kept());
+        let stored = kept.map(|it| Stored::Channel {
+            place: it.place.clone().into(),
+            creator: it.creator,
+            orders: it.orders.clone(),
+        });
+        self.journal.write(Key::Channel(key), stored);
     }
 
-    /// Changes a channel, which is saved from then on.
-    fn keep(&mut self, key: ChannelId, asker: PeerId, change: impl FnOnce(&mut Room)) -> Outcome {
-        if self.rooms.get(&key).is_some_and(|it| it.keeper.is_none())
-            && !self.operators.contains(&asker)
-        {
-            let keepers = self.rooms.values().filter_map(|it| it.keeper);
-            let (all, own) =
-                keepers.fold((0, 0), |(all, own), it| (all + 1, own + usize::from(it == asker)));
-            ensure(all < MAX_KEPT.0 && own < MAX_KEPT.1, DirectoryError::Full)?;
+    /// Whether `asker` may cause `room` to be saved.
+    fn may_keep(&self, room: &Room, asker: PeerId) -> Outcome {
+        if room.is_kept() || self.operators.contains(&asker) || !self.admits(room.world(), None) {
+            return Ok(());
         }
-        let room = self.rooms.get_mut(&key).ok_or(DirectoryError::Unknown)?;
-        room.keeper.get_or_insert(asker);
-        change(room);
+        let kept = self.rooms.values().filter(|it| it.is_kept());
+        let (all, own) = kept
+            .fold((0, 0), |(all, own), it| (all + 1, own + usize::from(it.creator == Some(asker))));
+        ensure(all < MAX_KEPT.0 && own < MAX_KEPT.1, DirectoryError::Full)
+    }
+
+    fn update(&mut self, key: ChannelId, change: impl FnOnce(&mut Room)) {
+        self.rooms.entry(key).and_modify(change);
         self.save(key);
-        Ok(())
+        self.tidy(key);
     }
 
     fn unpost(&mut self, key: ChannelId, is_over: impl Fn(&Posting) -> bool) {
@@ -198,14 +202,15 @@ impl Catalogue {
 
     fn release(&mut self, key: ChannelId) {
         self.unpost(key, |_| true);
-        self.rooms.entry(key).and_modify(|room| (room.keeper, room.orders) = Default::default());
-        self.journal.write(Key::Channel(key), None);
-        self.tidy(key);
+        self.update(key, |room| (room.creator, room.orders) = Default::default());
     }
 
     pub fn expire(&mut self, wall_secs: u64) {
-        for key in self.rooms.keys().copied().collect::<Vec<_>>() {
-            self.unpost(key, |it| it.time_secs + POSTING_LIFE_SECS < wall_secs);
+        let is_over = |it: &Posting| it.time_secs + POSTING_LIFE_SECS < wall_secs;
+        let stale = self.rooms.iter().filter(|(_, room)| room.postings.values().any(is_over));
+        for key in stale.map(|(&key, _)| key).collect::<Vec<_>>() {
+            self.unpost(key, is_over);
+            self.update(key, |_| {});
         }
     }
 
@@ -242,7 +247,7 @@ impl Catalogue {
             Change::RemoveChannel { channel } => {
                 // Whoever merely listed a channel must not undo orders or others' postings.
                 let room = self.room(channel, Some(asker))?;
-                let is_its_own = room.keeper == Some(asker)
+                let is_its_own = room.creator == Some(asker)
                     && room.orders == Orders::default()
                     && room.postings.values().all(|it| it.author == asker);
                 ensure(is_its_own || self.may_order(room, asker), DirectoryError::NotAllowed)?;
@@ -251,10 +256,7 @@ impl Catalogue {
             }
             Change::Expel { channel, peer } => {
                 let room = self.room(channel, Some(asker))?;
-                ensure(
-                    room.charter.as_ref().is_none_or(|it| it.owner() != peer),
-                    DirectoryError::NotAllowed,
-                )?;
+                ensure(!room.is_owned_by(peer), DirectoryError::NotAllowed)?;
                 ensure(
                     room.orders.expelled.len() < MAX_NAMED || room.orders.expelled.contains(&peer),
                     DirectoryError::Full,
@@ -276,7 +278,8 @@ impl Catalogue {
     }
 
     fn may_order(&self, room: &Room, asker: PeerId) -> bool {
-        self.operators.contains(&asker) || room.is_run_by(asker)
+        // Operators could not find a hidden channel to remove it, so nobody else may have one saved.
+        self.operators.contains(&asker) || (room.is_owned_by(asker) && room.world().is_some())
     }
 
     fn order(
@@ -285,8 +288,11 @@ impl Catalogue {
         asker: PeerId,
         change: impl FnOnce(&mut Orders),
     ) -> Outcome {
-        ensure(self.may_order(self.room(key, Some(asker))?, asker), DirectoryError::NotAllowed)?;
-        self.keep(key, asker, |room| change(&mut room.orders))
+        let room = self.room(key, Some(asker))?;
+        ensure(self.may_order(room, asker), DirectoryError::NotAllowed)?;
+        self.may_keep(room, asker)?;
+        self.update(key, |room| change(&mut room.orders));
+        Ok(())
     }
 
     fn create_world(&mut self, name: String, is_restricted: bool) -> Outcome<Vec<ChannelId>> {
@@ -339,20 +345,21 @@ impl Catalogue {
         let (key, (world, _)) = (place.key(), place.names().ok_or(DirectoryError::Invalid)?);
         ensure(self.admits(Some(world), Some(asker)), DirectoryError::Unknown)?;
         // Judged by what the asker has sent, so that the answer does not show whether the channel is here.
-        let is_entitled = |it: &crate::wire::guard::Articles| {
-            it.is_moderator(asker) || self.operators.contains(&asker)
-        };
+        let is_operator = self.operators.contains(&asker);
         ensure(
-            place.charter.as_ref().is_none_or(|it| is_entitled(it)),
+            is_operator || place.charter.as_ref().is_none_or(|it| it.owner == asker),
             DirectoryError::NotAllowed,
         )?;
         self.open(key, place.clone())?;
         let room = self.room(key, Some(asker))?;
-        let is_free = room.charter.is_none() && room.keeper.is_none_or(|it| it == asker);
+        let is_free = room.creator.map_or(room.place == place, |it| it == asker);
         ensure(is_free || self.may_order(room, asker), DirectoryError::Taken)?;
-        self.keep(key, asker, |room| {
-            room.place = Place { charter: room.place.charter.take(), ..place }
-        })
+        self.may_keep(room, asker)?;
+        self.update(key, |room| {
+            (room.creator, room.place) =
+                (Some(asker), Place { charter: room.place.charter.take(), ..place })
+        });
+        Ok(())
     }
 
     fn post(&mut self, posting: Posting) -> Outcome {
@@ -371,14 +378,17 @@ impl Catalogue {
             self.vetting.map_or_else(is_authors, |vet| vet(&posting, old)),
             DirectoryError::Rejected,
         )?;
-        if room.keeper.is_none() {
-            self.keep(key, posting.author, |_| {})?;
-        }
+        self.may_keep(room, posting.author)?;
+        let was_kept = room.is_kept();
         self.journal.write(
             Key::Posting(key, &posting.name),
             Some(Stored::Posting { posting: posting.clone() }),
         );
-        self.file(posting).ok_or(DirectoryError::Unknown)
+        self.file(posting);
+        if !was_kept {
+            self.save(key);
+        }
+        Ok(())
     }
 
     fn file(&mut self, posting: Posting) -> Option<()> {
@@ -398,12 +408,12 @@ impl Catalogue {
             Stored::Admission { world, peer } => {
                 _ = self.worlds.entry(world).or_default().admitted.insert(peer)
             }
-            Stored::Channel { place, keeper, orders } => {
+            Stored::Channel { place, creator, orders } => {
                 let key = place.key();
                 self.open(key, *place).ok()?;
                 self.rooms
                     .entry(key)
-                    .and_modify(|room| (room.keeper, room.orders) = (Some(keeper), orders));
+                    .and_modify(|room| (room.creator, room.orders) = (creator, orders));
             }
             Stored::Posting { posting } => self.file(posting)?,
         }

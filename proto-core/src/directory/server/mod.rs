@@ -121,6 +121,11 @@ impl Directory {
         room.place.spec(room.charter.clone())
     }
 
+    /// Whether `peer` is in a channel and reports.
+    pub fn has_member(&self, channel: ChannelId, peer: PeerId) -> bool {
+        self.catalogue.room(channel, None).is_ok_and(|room| room.census.get(peer).is_some())
+    }
+
     /// A channel's graph.
     pub fn shape(&self, channel: ChannelId) -> Option<Shape> {
         self.catalogue.room(channel, None).ok().map(|room| room.census.shape())

@@ -21,8 +21,8 @@ pub struct Room {
     pub place: Place,
     id: ChannelId,
     pub charter: Option<Charter>,
-    /// Who made it last beyond its members. Only such a channel is saved.
-    pub keeper: Option<PeerId>,
+    /// Who has had it listed even while it is empty.
+    pub creator: Option<PeerId>,
     pub orders: Orders,
     pub postings: BTreeMap<String, Posting>,
     pub census: Census,
@@ -33,8 +33,8 @@ pub struct Room {
 impl Room {
     pub fn new(place: Place) -> Result<Self, DirectoryError> {
         let (charter, id) = (place.check().ok_or(DirectoryError::Invalid)?, place.id());
-        let (keeper, orders, postings, census, proofs, alerts) = Default::default();
-        Ok(Self { place, id, charter, keeper, orders, postings, census, proofs, alerts })
+        let (creator, orders, postings, census, proofs, alerts) = Default::default();
+        Ok(Self { place, id, charter, creator, orders, postings, census, proofs, alerts })
     }
 
     pub fn world(&self) -> Option<&str> {
@@ -62,8 +62,14 @@ impl Room {
             || self.proofs.iter().any(|it| it.is_fork() && it.offender() == peer)
     }
 
-    pub fn is_run_by(&self, peer: PeerId) -> bool {
-        self.charter.as_ref().is_some_and(|charter| charter.articles().is_moderator(peer))
+    /// Whether it outlasts its members, and so is saved.
+    pub fn is_kept(&self) -> bool {
+        self.creator.is_some() || !self.postings.is_empty() || self.orders != Orders::default()
+    }
+
+    /// Moderators do not count here: one that has been demoted could show an older charter.
+    pub fn is_owned_by(&self, peer: PeerId) -> bool {
+        self.charter.as_ref().is_some_and(|charter| charter.owner() == peer)
     }
 
     /// Whether it may be shown to `asker`, or with `None` to everyone, as far as the channel itself goes.

@@ -96,7 +96,14 @@ impl Links {
         let session = &mut self.open.get_mut(id).ok_or(Dropped::UnknownLink)?.session;
         let (old, mut arrivals) = (session.path.way, core::mem::take(&mut self.arrivals));
         let outcome = session.receive(now, way, (header, datagram), &mut self.rng, &mut arrivals);
-        let (new, mut from) = (session.path.way, session.remote(id));
+        let new = session.path.way;
+        if outcome.is_ok() && arrivals.is_empty() && new.is(old) {
+            // Most datagrams are acknowledgements, or the middle of a bundle.
+            self.arrivals = arrivals;
+            self.open.stir(id);
+            return Ok(());
+        }
+        let mut from = session.remote(id);
         if !new.is(old) {
             debug!(peer = ?from.peer(), way = ?new, "link moved");
             self.open.on_moved(id, old, new);

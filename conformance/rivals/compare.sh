@@ -1,0 +1,64 @@
+#!/usr/bin/env bash
+# Runs the rivals and `relaygrid bench` in turn, each in a network namespace of its own, and prints the ratios.
+# It needs Linux, root, `ip` and `jq`. usage: compare.sh [ROUNDS]
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+rivals=${RIVALS:-target/rivals/release/rivals} relaygrid=${RELAYGRID:-target/release/relaygrid}
+[[ -v RIVALS ]] || cargo build --release --locked --manifest-path conformance/rivals/Cargo.toml --target-dir target/rivals
+[[ -v RELAYGRID ]] || cargo build --release --locked
+runs=$(mktemp)
+trap 'rm -f "$runs"' EXIT
+
+# LOAD SYSTEM MESSAGES OPTION...
+run() {
+    local load=$1 system=$2 messages=$3 command
+    shift 3
+    case $system in
+        tokio | mio) command=("$relaygrid" bench --runtime "$system") ;;
+        iroh-signed) command=("$rivals" iroh-gossip --sign) ;;
+        iroh-unsigned) command=("$rivals" iroh-gossip) ;;
+        gossipsub) command=("$rivals" gossipsub) ;;
+    esac
+    timeout 180 unshare -n sh -c 'ip link set lo up && exec "$@"' sh "${command[@]}" --nodes 16 --messages "$messages" "$@" |
+        jq -c --arg load "$load" --arg system "$system" --arg options "$*" --argjson round "$round" \
+            '. + {$load, $system, $options, $round}' | tee -a "$runs" >&2
+}
+
+# LOAD SIZE, then the messages for us, for iroh-gossip and for gossipsub.
+saturated() {
+    # Above a window of 256, iroh-gossip loses messages.
+    for window in 128 256; do run "$1" iroh-unsigned "$4" --size "$2" --window "$window"; done
+    for window in 256 1024 4096 16384; do run "$1" tokio "$3" --size "$2" --window "$window"; done
+    for window in 1024 4096 16384; do run "$1" mio "$3" --size "$2" --window "$window"; done
+    run "$1 at window 128" tokio "$3" --size "$2" --window 128
+    run "$1 at window 128" iroh-unsigned "$4" --size "$2" --window 128
+    run "$1" gossipsub "$5" --size "$2" --window 128
+}
+
+# LOAD MESSAGES OPTION...
+paced() {
+    for system in iroh-signed tokio iroh-unsigned mio gossipsub; do run "$1" "$system" "${@:2}" --size 64; done
+}
+
+for round in $(seq "${1:-3}"); do
+    saturated "64 B" 64 400000 30000 1500
+    saturated "1 KiB" 1024 60000 20000 1500
+    paced "60 Hz" 3840 --senders 16 --rate 960
+    paced "100 Hz" 400 --rate 100
+done
+
+# Each system is taken at its best options. A ratio is the median of those of the rounds.
+jq -rs '
+    def median: sort | (.[(length - 1) / 2 | floor] + .[length / 2 | floor]) / 2;
+    def key: if .rate == null then "deliveries_per_sec" elif .senders > 1 then "cpu_us_per_delivery" else "latency_p50_us" end;
+    def figure: map(.[key]) | median;
+    def rounded: . * 100 | round / 100;
+    group_by(.load)[]
+    | (group_by(.system) | map(group_by(.options) | max_by(figure))) as $best
+    | ($best[] | select(.[0].system == "tokio")) as $ours
+    | "\n\(.[0].load): \(.[0] | key)",
+      ($best[] | "  \(.[0].system) \(.[0].options): \(figure | rounded)"
+        + ", tokio over it \([$ours, .] | transpose | map(.[0][.[0] | key] / .[1][.[1] | key]) | median | rounded)"
+        + ", CPU \(map(.cpu_us_per_delivery) | median | rounded) us, wire \(map(.wire_bytes_per_delivery) | median | rounded) B"
+        + ", delivered \(map(.delivered_ratio) | min)")
+' "$runs"
