@@ -24,27 +24,36 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
         let (pairs, []) = rest.as_chunks() else { return None };
         char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
     };
+    let is_wide = |low: usize| {
+        bytes
+            .chunks(2)
+            .all(|it| it.len() == 2 && it[1 - low] == 0 && matches!(it[low], 9..=13 | 32..=126))
+    };
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        // With no mark, only ASCII can be told for UTF-16.
+        _ if is_wide(0) => utf16(bytes, u16::from_le_bytes),
+        _ if is_wide(1) => utf16(bytes, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).ok().map(String::from),
     };
     text.filter(|text| !text.contains('\0')).map(Zeroizing::new)
 }
 
-/// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
+/// The text of a file in UTF-8, or UTF-16.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     read_text_within(path, MAX_SIZE)
 }
 
 pub fn read_text_within(path: &Path, limit: usize) -> Result<Zeroizing<String>> {
-    decode(&read(path, limit)?).context("it is not text in UTF-8")
+    decode(&read(path, limit)?).context("it is not text in UTF-8; save it in that encoding")
 }
 
 /// Text without the space around it, or else any bytes.
 pub fn read_secret(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let secret = read(path, MAX_SIZE).and_then(|bytes| {
-        let secret = decode(&bytes).map_or(bytes, |text| Zeroizing::new(text.trim().into()));
+        let secret = decode(&bytes)
+            .map_or(bytes, |text| Zeroizing::new(text.trim().replace("\r\n", "\n").into()));
         ensure!((16..=1024).contains(&secret.len()), "a secret has 16 to 1,024 bytes");
         Ok(secret)
     });

@@ -13,7 +13,15 @@ pub enum Line {
     TooLong,
 }
 
-pub fn lines(mut input: impl BufRead) -> impl Iterator<Item = io::Result<Line>> {
+/// Input that begins with UTF-16's byte-order mark, as Windows writes it, is turned into UTF-8.
+pub fn lines<'a>(mut input: impl BufRead + 'a) -> impl Iterator<Item = io::Result<Line>> + 'a {
+    // A failure is met again, and reported, at the first line.
+    let is_wide =
+        input.fill_buf().is_ok_and(|start| matches!(start, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]));
+    let mut input: Box<dyn BufRead> = match is_wide {
+        true => Box::new(io::BufReader::new(encoding_rs_io::DecodeReaderBytes::new(input))),
+        false => Box::new(input),
+    };
     let mut is_first = true;
     std::iter::from_fn(move || next_line(&mut input, std::mem::take(&mut is_first)).transpose())
 }
@@ -50,6 +58,18 @@ mod tests {
     #[test]
     fn line_endings_and_a_byte_order_mark_are_not_part_of_a_message() {
         assert_eq!(read("\u{feff}a\r\n\n b \nc"), ["a", "", " b ", "c"].map(whole));
+    }
+
+    #[test]
+    fn utf_16_gives_the_same_lines() {
+        for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+            let bytes: Vec<_> =
+                "\u{feff}zo\u{eb}\r\n\u{10a}\u{1f600}".encode_utf16().flat_map(unit).collect();
+            assert_eq!(
+                Vec::from_iter(lines(&bytes[..]).map(Result::unwrap)),
+                ["zo\u{eb}", "\u{10a}\u{1f600}"].map(whole)
+            );
+        }
     }
 
     #[test]

@@ -64,11 +64,19 @@ enum Command {
     Sim(sim::Args),
     /// Measure a channel on loopback
     Bench(bench::Args),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Ends the program as for any other mistake on the command line.
 fn wrong_call(message: impl std::fmt::Display) -> ! {
     Command::command().error(ErrorKind::ValueValidation, message).exit()
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "relaygrid", &mut script);
+    String::from_utf8(script)?.lines().try_for_each(output::data)
 }
 
 fn main() -> ExitCode {
@@ -92,6 +100,7 @@ fn main() -> ExitCode {
         Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Bench(args) => bench::run(args),
+        Command::Completions { shell } => completions(shell),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -85,7 +85,7 @@ impl FromStr for PeerId {
     type Err = ParsePeerIdError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let key = BASE32_NOPAD.decode(text.to_ascii_uppercase().as_bytes()).ok();
+        let key = BASE32_NOPAD.decode(text.trim().to_ascii_uppercase().as_bytes()).ok();
         key.and_then(|key| key.try_into().ok()).map(Self).ok_or(ParsePeerIdError)
     }
 }

@@ -97,7 +97,7 @@ pub use self::{
     node::{Node, RingAccess},
     ranking::{Candidate, Ranking},
     ring::{
-        Answer, Delivery, Instance, Name, QueryId, Receipt, Resolution, RingEvent, RingStats,
+        Delivery, Instance, Name, QueryId, Receipt, Resolution, RingAnswer, RingEvent, RingStats,
         Splitting, Voucher,
     },
     route::{ExtraSocket, Route, Transmit},

@@ -214,9 +214,9 @@ impl Channel {
         block_on(self.connected())
     }
 
-    /// How many of this member's messages are not yet safely handed on.
+    /// How many of this member's messages are not yet safely handed on, or `None` once it has left.
     pub fn pending(&self) -> Option<u64> {
-        self.call(|node, id| node.published(id) - node.handed_on(id))
+        self.call(|node, id| node.pending(id))?
     }
 
     /// Waits until everything published so far is safely handed on: two neighbours have verified it,

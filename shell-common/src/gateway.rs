@@ -109,8 +109,8 @@ impl Service {
 
     fn resolve(&self, question: Question) -> Vec<u8> {
         let found = match question.name() {
-            Some(name) => Ring::wait(self.ring.resolve(name, dns::MAX_INSTANCES)),
-            None => Ring::wait(self.ring.resolve_any()),
+            Some(name) => self.ring.resolve_blocking(name, dns::MAX_INSTANCES),
+            None => self.ring.resolve_any_blocking(),
         };
         question
             .answer(found.as_ref().map(|it| &it.instances[..]).map_err(|error| *error), wall_time())

@@ -1,5 +1,6 @@
 //! What `relaygrid-tokio` and `relaygrid-mio` share: the socket, the driver's turn, and handles that
 //! work on any executor or none. Depend on one of those crates, which re-export [`api`].
+//! The rest is for them alone, and may change in any release.
 
 mod background;
 mod channel;
@@ -19,8 +20,10 @@ mod setup;
 mod shared;
 mod udp;
 
+#[doc(hidden)]
 pub use quinn_udp::UdpSockRef;
 
+#[doc(hidden)]
 pub use self::{
     background::{Background, Next},
     clock::Clock,
@@ -31,15 +34,15 @@ pub use self::{
 /// Everything that applications use.
 pub mod api {
     pub use relaygrid_core::{
-        Alert, Answer, Bytes, Candidate, Cause, ChannelId, ChannelSpec, ChannelStats, Charter,
-        Config, ConnectionRule, Contact, Delivery, Direct, Epoch, Event, Eviction, Exclusion, Gap,
-        GuardError, Identity, Instance, Invitation, JoinError, KeyError, LatestTest, LinkStats,
-        MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
-        Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
+        Alert, Bytes, Candidate, Cause, ChannelId, ChannelSpec, ChannelStats, Charter, Config,
+        ConnectionRule, Contact, Delivery, Direct, Epoch, Event, Eviction, Exclusion, Gap,
+        GuardError, Identity, Instance, Instant, Invitation, JoinError, KeyError, LatestTest,
+        LinkStats, MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE,
+        MAX_SPLIT_PAYLOAD, Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
         ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
-        PublishError, QueryId, RangeError, Ranking, Receipt, Resolution, RingAccess, RingError,
-        RingEvent, RingStats, Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms,
-        TextError, Violation, Voucher, apps, directory,
+        PublishError, RangeError, Ranking, Receipt, Resolution, RingError, RingStats, Rule,
+        Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher, apps,
+        directory,
         dns::{Zone, ZoneError},
     };
 

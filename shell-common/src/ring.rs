@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
-    Answer, Bytes, Delivery, Instance, Name, PeerId, QueryId, Receipt, Resolution, RingAccess,
+    Bytes, Delivery, Instance, Name, PeerId, QueryId, Receipt, Resolution, RingAccess, RingAnswer,
     RingError, RingStats, Splitting, Voucher,
 };
 
@@ -15,7 +15,7 @@ use crate::{
 
 /// A node's handle to the ring, where names are published and resolved. Clones are cheap.
 ///
-/// The futures run on any executor, or in [`wait`](Self::wait). Dropping one gives up its answer,
+/// The futures run on any executor. Dropping one gives up its answer,
 /// but a name or a key that it has begun to publish stays until it is withdrawn.
 #[derive(Clone, Debug)]
 pub struct Ring(pub(crate) Node);
@@ -30,11 +30,6 @@ impl Drop for Claim<'_> {
 }
 
 impl Ring {
-    /// Blocks this thread on one of the futures, for code that is not async.
-    pub fn wait<T>(future: impl Future<Output = T>) -> T {
-        block_on(future)
-    }
-
     fn tell(&self, call: impl FnOnce(&mut RingAccess<'_>)) {
         let shared = self.0.shared();
         shared.command(|state| call(&mut state.node.ring(shared.clock.now())));
@@ -43,7 +38,7 @@ impl Ring {
     async fn ask(
         &self,
         call: impl FnOnce(&mut RingAccess<'_>) -> Result<QueryId, RingError>,
-    ) -> Result<Answer, RingError> {
+    ) -> Result<RingAnswer, RingError> {
         let shared = self.0.shared();
         let query = shared.command(|state| {
             if !matches!(state.phase, Phase::Running) {
@@ -120,7 +115,7 @@ impl Ring {
         keys: &[impl AsRef<[u8]>],
         how: Splitting,
     ) -> Result<Vec<Option<Vec<Instance>>>, RingError> {
-        let Answer::Keys(holders) = self.ask(|ring| ring.find_keys(keys, how)).await? else {
+        let RingAnswer::Keys(holders) = self.ask(|ring| ring.find_keys(keys, how)).await? else {
             unreachable!("{MISMATCH}")
         };
         Ok(holders)
@@ -134,7 +129,8 @@ impl Ring {
         payload: impl Into<Bytes>,
         how: Splitting,
     ) -> Result<Receipt, RingError> {
-        let Answer::Sent(receipt) = self.ask(|ring| ring.send_to_all(peers, payload, how)).await?
+        let RingAnswer::Sent(receipt) =
+            self.ask(|ring| ring.send_to_all(peers, payload, how)).await?
         else {
             unreachable!("{MISMATCH}")
         };
@@ -153,9 +149,33 @@ impl Ring {
     }
 }
 
+/// Gives each async call a twin that blocks.
+macro_rules! blocking {
+    ($($twin:ident = $call:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {
+        impl Ring {$(
+            #[doc = concat!("[`", stringify!($call), "`](Self::", stringify!($call), "), for code that is not async.")]
+            pub fn $twin(&self, $($arg: $type),*) -> $output {
+                block_on(self.$call($($arg),*))
+            }
+        )*}
+    };
+}
+
+blocking! {
+    join_blocking = join() -> Result<(), RingError>;
+    publish_blocking = publish(name: Name, voucher: Option<Voucher>) -> Result<(), RingError>;
+    lapsed_blocking = lapsed() -> Option<Name>;
+    resolve_blocking = resolve(name: &Name, limit: usize) -> Result<Resolution, RingError>;
+    resolve_any_blocking = resolve_any() -> Result<Resolution, RingError>;
+    publish_key_blocking = publish_key(key: &[u8]) -> Result<(), RingError>;
+    find_keys_blocking = find_keys(keys: &[impl AsRef<[u8]>], how: Splitting) -> Result<Vec<Option<Vec<Instance>>>, RingError>;
+    send_to_all_blocking = send_to_all(peers: &[PeerId], payload: impl Into<Bytes>, how: Splitting) -> Result<Receipt, RingError>;
+    recv_blocking = recv() -> Option<Delivery>;
+}
+
 const MISMATCH: &str = "the core answers each query in its own kind";
 
-fn resolution(answer: Answer) -> Resolution {
-    let Answer::Resolved(resolution) = answer else { unreachable!("{MISMATCH}") };
+fn resolution(answer: RingAnswer) -> Resolution {
+    let RingAnswer::Resolved(resolution) = answer else { unreachable!("{MISMATCH}") };
     resolution
 }

@@ -13,7 +13,7 @@ use std::{
 };
 
 use relaygrid_core::{
-    Answer, ChannelId, Name, NatStatus, PeerId, QueryId, RingError, RingEvent, Status,
+    ChannelId, Name, NatStatus, PeerId, QueryId, RingAnswer, RingError, RingEvent, Status,
     directory::{self, DirectoryError, RequestId},
 };
 use thiserror::Error;
@@ -66,7 +66,7 @@ pub(crate) struct State {
     pub next_socket: Option<UdpSocket>,
     pub stays: BTreeMap<Ticket, Stay>,
     /// A place for each answer from the ring that someone is waiting for.
-    pub answers: BTreeMap<QueryId, Option<Result<Answer, RingError>>>,
+    pub answers: BTreeMap<QueryId, Option<Result<RingAnswer, RingError>>>,
     /// The same for answers from directories.
     pub replies: BTreeMap<RequestId, Option<Result<directory::Answer, DirectoryError>>>,
     pub lapsed: BTreeSet<Name>,

@@ -40,7 +40,7 @@ const BUDGET: usize = 128;
 /// longer than [`timeout`](Self::timeout).
 ///
 /// Dropping it says goodbye once and leaves at once. To lose nothing, first poll until
-/// [`is_flushed`](Self::is_flushed).
+/// none is [`pending`](Self::pending).
 #[derive(Debug)]
 pub struct Driver {
     node: Node,
@@ -55,12 +55,17 @@ impl Driver {
         Ok(Self { node, pump, last_turn: Turn::Done })
     }
 
+    /// This node's id.
+    pub fn peer_id(&self) -> PeerId {
+        self.node.peer_id()
+    }
+
     /// The address that the node listens on.
     pub fn local_addr(&self) -> SocketAddr {
         self.pump.local_addr()
     }
 
-    /// The node, for its id, NAT, statuses, neighbours and counters.
+    /// The node, for its NAT, statuses, neighbours and counters.
     pub fn node(&self) -> &Node {
         &self.node
     }
@@ -88,12 +93,17 @@ impl Driver {
         self.node.poll_event()
     }
 
+    /// The next event of one channel.
+    pub fn poll_channel_event(&mut self, channel: ChannelId) -> Option<Event> {
+        self.node.poll_channel_event(channel)
+    }
+
     /// Starts to join a channel, or founds it. It can be published to at once.
     pub fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
         self.node.join(self.pump.clock().now(), spec)
     }
 
-    /// Leaves a channel at once. Messages that are not [flushed](Self::is_flushed) may be lost.
+    /// Leaves a channel at once. Messages that are [pending](Self::pending) may be lost.
     pub fn leave(&mut self, channel: ChannelId) {
         self.node.leave(self.pump.clock().now(), channel);
     }
@@ -241,9 +251,9 @@ impl Driver {
         Ok(())
     }
 
-    /// Whether everything published in `channel` is [safely handed on](Event::HandedOn).
-    pub fn is_flushed(&self, channel: ChannelId) -> bool {
-        self.node.handed_on(channel) == self.node.published(channel)
+    /// How many of this member's messages are not yet [safely handed on](Event::HandedOn), or `None` once it has left.
+    pub fn pending(&self, channel: ChannelId) -> Option<u64> {
+        self.node.pending(channel)
     }
 
     /// Moves the node to a new address, keeping its links and channels, and returns that address.

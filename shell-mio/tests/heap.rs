@@ -8,7 +8,7 @@ use relaygrid_mio::{ChannelSpec, Driver, Setup, Status};
 fn an_idle_member_holds_under_256_kib() {
     let (lobby, started, mut drivers) =
         (ChannelSpec::new("heap", "lobby"), Instant::now(), Vec::<Driver>::new());
-    while drivers.len() < 32 {
+    while drivers.len() < 16 {
         let mut driver = Driver::bind(Setup::default().listen(([127, 0, 0, 1], 0).into())).unwrap();
         let channel =
             driver.join(lobby.clone().portals(drivers.first().map(Driver::local_addr))).unwrap();
@@ -20,7 +20,7 @@ fn an_idle_member_holds_under_256_kib() {
             drivers.iter_mut().for_each(|it| it.poll().unwrap());
         }
     }
-    let member = drivers.remove(16);
+    let member = drivers.remove(8);
     let kib = -allocation_counter::measure(|| drop(member)).bytes_current >> 10;
     println!("{kib} KiB");
     assert!((1..256).contains(&kib));

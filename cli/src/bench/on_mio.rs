@@ -1,18 +1,16 @@
-//! The nodes as drivers, shared out between two threads that each sleep in a `mio::Poll`.
+//! The nodes as drivers in one `mio::Poll`. Two threads take whichever is ready, as tokio's workers do.
 
 use std::{
-    io,
-    net::SocketAddr,
+    collections::VecDeque,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, MutexGuard, OnceLock,
         atomic::{AtomicUsize, Ordering},
-        mpsc::{self, Receiver, Sender, TryRecvError},
     },
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use mio::{Events, Interest, Poll, Token, Waker};
 use relaygrid_mio::{ChannelId, Driver, Event, PublishError, Status};
 use tokio::time::sleep;
@@ -20,201 +18,206 @@ use tokio::time::sleep;
 use super::{Args, Load, STALL, Tally, WORKERS, channel, loopback};
 
 const GLANCE: Duration = Duration::from_millis(5);
+const NEVER: Duration = Duration::from_secs(3600);
+/// A thread that is never idle still looks at the sockets after so many turns.
+const TURNS_PER_LOOK: usize = 16;
 
-enum Order {
-    Adopt(usize, Box<Driver>),
-    Publish(Load),
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics under these locks")
+}
+
+/// Which drivers must be polled, and when.
+struct Agenda {
+    ready: VecDeque<usize>,
+    /// One for each driver, and the last for the next message.
+    due: Vec<Instant>,
+    /// While a thread sleeps in the `Poll`: until when.
+    alarm: Option<Instant>,
+}
+
+impl Agenda {
+    fn push(&mut self, index: usize) {
+        if !self.ready.contains(&index) {
+            self.ready.push_back(index);
+        }
+    }
 }
 
 struct Crew {
-    args: Args,
+    drivers: Vec<OnceLock<Mutex<Driver>>>,
+    channel: ChannelId,
+    senders: usize,
     tally: Arc<Tally>,
-    wakers: Vec<Waker>,
-    /// How many nodes have been fully connected.
-    connected: AtomicUsize,
+    poll: Mutex<(Poll, Events)>,
+    waker: Waker,
+    agenda: Mutex<Agenda>,
+    load: Mutex<Option<Load>>,
+    /// The last node to have been fully connected.
+    newest: AtomicUsize,
     failure: Mutex<Option<anyhow::Error>>,
 }
 
-pub struct Nodes {
-    crew: Arc<Crew>,
-    orders: Vec<Sender<Order>>,
-}
+pub struct Nodes(Arc<Crew>);
 
 impl Nodes {
-    /// Starts the nodes one after another.
+    /// Starts the nodes one after another, and the threads, which last as long as the process.
     pub async fn form(args: &Args, tally: &Arc<Tally>) -> Result<Self> {
-        let polls = (0..WORKERS).map(|_| Poll::new()).collect::<io::Result<Vec<_>>>()?;
-        let wakers = polls
-            .iter()
-            .map(|it| Waker::new(it.registry(), Token(usize::MAX)))
-            .collect::<io::Result<_>>()?;
-        let (connected, failure) = Default::default();
-        let crew =
-            Arc::new(Crew { args: args.clone(), tally: tally.clone(), wakers, connected, failure });
-        let (mut nodes, mut portal) = (Self { crew, orders: Vec::new() }, None::<SocketAddr>);
-        for (number, poll) in polls.into_iter().enumerate() {
-            let ((order, orders), crew) = (mpsc::channel(), nodes.crew.clone());
-            nodes.orders.push(order);
+        let (poll, count) = (Poll::new()?, usize::from(args.nodes));
+        let registry = poll.registry().try_clone()?;
+        let nodes = Self(Arc::new(Crew {
+            drivers: (0..count).map(|_| OnceLock::new()).collect(),
+            channel: channel().id(),
+            senders: args.senders.into(),
+            tally: tally.clone(),
+            waker: Waker::new(&registry, Token(count))?,
+            poll: Mutex::new((poll, Events::with_capacity(count + 1))),
+            agenda: Mutex::new(Agenda {
+                ready: VecDeque::new(),
+                due: vec![Instant::now() + NEVER; count + 1],
+                alarm: None,
+            }),
+            load: Mutex::default(),
+            newest: AtomicUsize::new(0),
+            failure: Mutex::default(),
+        }));
+        for crew in std::iter::repeat_n(nodes.0.clone(), WORKERS) {
             thread::spawn(move || {
-                let worker = Worker {
-                    number,
-                    crew: &crew,
-                    channel: channel().id(),
-                    nodes: Vec::new(),
-                    load: None,
-                };
-                if let Err(error) = worker.run(poll, &orders) {
-                    *crew.failure.lock().expect("nothing panics under this lock") = Some(error);
-                }
+                let failure = crew.work().err();
+                *lock(&crew.failure) = failure;
             });
         }
-        for index in 0..usize::from(args.nodes) {
+        let mut portal = None;
+        for index in 0..count {
             let mut driver = Driver::bind(loopback())?;
             driver.join(channel().portals(portal))?;
             portal.get_or_insert(driver.local_addr());
-            nodes.tell(index % WORKERS, Order::Adopt(index, driver.into()))?;
-            while index > 0 && nodes.crew.connected.load(Ordering::Relaxed) <= index {
+            registry.register(&mut driver, Token(index), Interest::READABLE)?;
+            nodes.0.drivers[index].get_or_init(|| Mutex::new(driver));
+            nodes.0.schedule(index, Instant::now())?;
+            while nodes.0.newest.load(Ordering::Relaxed) < index {
                 nodes.pause().await?;
             }
         }
         Ok(nodes)
     }
 
-    fn tell(&self, worker: usize, order: Order) -> Result<()> {
-        self.orders[worker].send(order).map_err(|_| anyhow!("a worker has stopped"))?;
-        Ok(self.crew.wakers[worker].wake()?)
-    }
-
     async fn pause(&self) -> Result<()> {
         sleep(GLANCE).await;
-        self.crew.failure.lock().expect("nothing panics under this lock").take().map_or(Ok(()), Err)
+        lock(&self.0.failure).take().map_or(Ok(()), Err)
     }
 
     /// Returns whether each message reached every node.
     pub async fn run(&self, load: Load) -> Result<bool> {
-        (0..WORKERS).try_for_each(|worker| self.tell(worker, Order::Publish(load.clone())))?;
-        let mut progress = (0, Instant::now());
-        while progress.0 < load.numbers.end && progress.1.elapsed() < STALL {
+        let (end, mut progress) = (load.numbers.end, (0, Instant::now()));
+        // The threads do the work, and a glance of this one's would be charged to them.
+        let paced = load.due(end - 1);
+        *lock(&self.0.load) = Some(load);
+        self.0.schedule(self.0.drivers.len(), Instant::now())?;
+        tokio::time::sleep_until(paced.unwrap_or(progress.1).into()).await;
+        progress.1 = Instant::now();
+        while progress.0 < end && progress.1.elapsed() < STALL {
             self.pause().await?;
-            let complete = self.crew.tally.complete();
-            if complete > progress.0 {
-                progress = (complete, Instant::now());
+            if self.0.tally.complete() > progress.0 {
+                progress = (self.0.tally.complete(), Instant::now());
             }
         }
-        Ok(progress.0 >= load.numbers.end)
+        Ok(progress.0 >= end)
     }
 }
 
-struct Seat {
-    index: usize,
-    driver: Driver,
-    is_ready: bool,
-    /// When it must be polled, even if its socket is not ready.
-    due: Option<Instant>,
-    has_connected: bool,
-}
+impl Crew {
+    fn schedule(&self, index: usize, at: Instant) -> Result<()> {
+        let mut agenda = lock(&self.agenda);
+        agenda.due[index] = at;
+        Ok(agenda.alarm.take_if(|alarm| at < *alarm).map_or(Ok(()), |_| self.waker.wake())?)
+    }
 
-struct Worker<'a> {
-    number: usize,
-    crew: &'a Crew,
-    channel: ChannelId,
-    nodes: Vec<Seat>,
-    load: Option<Load>,
-}
-
-impl Worker<'_> {
-    fn run(mut self, mut poll: Poll, orders: &Receiver<Order>) -> Result<()> {
-        let mut events = Events::with_capacity(256);
+    fn work(&self) -> Result<()> {
         loop {
-            match orders.try_recv() {
-                Ok(Order::Adopt(index, mut driver)) => {
-                    poll.registry().register(
-                        &mut *driver,
-                        Token(self.nodes.len()),
-                        Interest::READABLE,
-                    )?;
-                    self.nodes.push(Seat {
-                        index,
-                        driver: *driver,
-                        is_ready: true,
-                        due: None,
-                        has_connected: false,
-                    });
+            for _ in 0..TURNS_PER_LOOK {
+                let Some(index) = lock(&self.agenda).ready.pop_front() else { break };
+                let complete = self.tally.complete();
+                if self.serve(index)? || self.tally.complete() > complete {
+                    self.publish()?;
                 }
-                Ok(Order::Publish(load)) => self.load = Some(load),
-                Err(TryRecvError::Disconnected) => return Ok(()),
-                Err(TryRecvError::Empty) => {}
             }
-            let complete = self.crew.tally.complete();
-            let next = self.publish()?;
-            self.serve()?;
-            let has_room = self.crew.args.rate.is_none() && self.crew.tally.complete() > complete;
-            if has_room {
-                let senders =
-                    self.crew.wakers.iter().enumerate().take(self.crew.args.senders.into());
-                senders
-                    .filter(|(other, _)| *other != self.number)
-                    .try_for_each(|(_, it)| it.wake())?;
-            }
-            let due = self
-                .nodes
-                .iter()
-                .filter_map(|it| it.due)
-                .chain(next)
-                .chain(has_room.then(Instant::now))
-                .min();
-            poll.poll(&mut events, due.map(|at| at.saturating_duration_since(Instant::now())))?;
-            events.iter().for_each(|it| {
-                self.nodes.get_mut(it.token().0).into_iter().for_each(|it| it.is_ready = true)
-            });
+            self.look()?;
         }
     }
 
-    /// Publishes what is due of this thread's senders, and returns when the next message is, if that is paced.
-    fn publish(&mut self) -> Result<Option<Instant>> {
-        let Some(load) = &mut self.load else { return Ok(None) };
-        let Crew { args, tally, .. } = self.crew;
+    /// Finds what is ready, and sleeps until something is unless there is work.
+    fn look(&self) -> Result<()> {
+        let is_idle = lock(&self.agenda).ready.is_empty();
+        let Some(mut guard) =
+            (if is_idle { Some(lock(&self.poll)) } else { self.poll.try_lock().ok() })
+        else {
+            return Ok(());
+        };
+        let ((poll, events), mut agenda) = (&mut *guard, lock(&self.agenda));
+        agenda.alarm = agenda.due.iter().copied().min().filter(|_| agenda.ready.is_empty());
+        let timeout =
+            agenda.alarm.map_or(Duration::ZERO, |at| at.saturating_duration_since(Instant::now()));
+        drop(agenda);
+        poll.poll(events, Some(timeout))?;
+        let (mut agenda, now) = (lock(&self.agenda), Instant::now());
+        agenda.alarm = None;
+        events
+            .iter()
+            .map(|it| it.token().0)
+            .filter(|&it| it < self.drivers.len())
+            .for_each(|index| agenda.push(index));
+        for index in 0..agenda.due.len() {
+            if agenda.due[index] <= now {
+                agenda.due[index] = now + NEVER;
+                agenda.push(index);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether more may be published.
+    fn serve(&self, index: usize) -> Result<bool> {
+        let Some(mut driver) = self.drivers.get(index).and_then(OnceLock::get).map(lock) else {
+            return Ok(true);
+        };
+        driver.poll()?;
+        let mut is_writable = false;
+        while let Some((_, event)) = driver.poll_event() {
+            match event {
+                Event::Message(message) => self.tally.on_delivery(index, &message.payload),
+                Event::Writable => is_writable = true,
+                Event::Status(Status::FullyConnected) => {
+                    _ = self.newest.fetch_max(index, Ordering::Relaxed)
+                }
+                _ => {}
+            }
+        }
+        self.schedule(index, Instant::now() + driver.timeout().unwrap_or(NEVER))?;
+        Ok(is_writable)
+    }
+
+    fn publish(&self) -> Result<()> {
+        let Some(load) = &mut *lock(&self.load) else { return Ok(()) };
+        let first = load.numbers.start;
         while let Some(number) = load.numbers.clone().next() {
-            let sender = number % usize::from(args.senders);
-            if sender % WORKERS == self.number {
-                let (at, seat) = (load.due(number), &mut self.nodes[sender / WORKERS]);
-                if at.map_or(tally.complete() < load.awaited(number), |at| Instant::now() < at) {
-                    return Ok(at);
+            match load.due(number) {
+                Some(at) if Instant::now() < at => {
+                    self.schedule(self.drivers.len(), at)?;
+                    break;
                 }
-                match seat.driver.publish(self.channel, load.stamp(number, tally)) {
-                    Err(PublishError::Full(_)) => return Ok(None),
-                    outcome => seat.is_ready = outcome.map(|_| true)?,
-                }
+                None if self.tally.complete() < load.awaited(number) => break,
+                _ => {}
+            }
+            let Some(driver) = self.drivers[number % self.senders].get() else { break };
+            match lock(driver).publish(self.channel, load.stamp(number, &self.tally)) {
+                Err(PublishError::Full(_)) => break,
+                outcome => _ = outcome?,
             }
             load.numbers.next();
         }
-        Ok(None)
-    }
-
-    fn serve(&mut self) -> Result<()> {
-        let now = Instant::now();
-        for seat in
-            self.nodes.iter_mut().filter(|it| it.is_ready || it.due.is_some_and(|at| at <= now))
-        {
-            seat.driver.poll()?;
-            let mut is_writable = false;
-            while let Some((_, event)) = seat.driver.poll_event() {
-                match event {
-                    Event::Message(message) => {
-                        self.crew.tally.on_delivery(seat.index, &message.payload)
-                    }
-                    Event::Writable => is_writable = true,
-                    Event::Status(Status::FullyConnected)
-                        if !std::mem::replace(&mut seat.has_connected, true) =>
-                    {
-                        self.crew.connected.fetch_add(1, Ordering::Relaxed);
-                    }
-                    _ => {}
-                }
-            }
-            let timeout = if is_writable { Some(Duration::ZERO) } else { seat.driver.timeout() };
-            (seat.is_ready, seat.due) = (false, timeout.map(|it| Instant::now() + it));
-        }
+        (first..load.numbers.start)
+            .take(self.senders)
+            .for_each(|number| lock(&self.agenda).push(number % self.senders));
         Ok(())
     }
 }

@@ -108,7 +108,7 @@ impl Member for Player {
 
     fn leave(&mut self) {
         let leave = |driver: &mut Driver| {
-            driver.is_flushed(self.channel).then(|| driver.leave(self.channel))
+            (driver.pending(self.channel) == Some(0)).then(|| driver.leave(self.channel))
         };
         self.game.borrow_mut().until(self.token, leave);
     }

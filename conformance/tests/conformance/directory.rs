@@ -29,7 +29,7 @@ fn a_game_loop_finds_a_lobby_in_a_directory_and_is_heard_there() {
         let (mut driver, started) = (Driver::bind(loopback()).unwrap(), Instant::now());
         driver.ask_directory(directory, Request::channels("conformance")).unwrap();
         let mut joined = None;
-        while joined.is_none_or(|it| !driver.is_flushed(it)) {
+        while joined.is_none_or(|it| driver.pending(it) != Some(0)) {
             assert!(started.elapsed() < PATIENCE);
             driver.poll().unwrap();
             match driver.poll_directory_answer().map(|(_, answer)| answer.unwrap()) {

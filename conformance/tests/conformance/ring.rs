@@ -7,7 +7,7 @@ use std::{
 };
 
 use relaygrid_conformance::{PATIENCE, shells::Executor};
-use relaygrid_mio::Driver;
+use relaygrid_mio::{Driver, RingAnswer, RingEvent};
 use relaygrid_tokio::*;
 
 use crate::{
@@ -137,9 +137,9 @@ fn a_driver_publishes_resolves_and_is_sent_a_list() {
     };
     driver.ring().add_portal(other.local_addr());
     let query = driver.ring().publish(name("game"), None).unwrap();
-    assert_eq!(answer(&mut driver, query), Answer::Published);
+    assert_eq!(answer(&mut driver, query), RingAnswer::Published);
     let query = driver.ring().resolve(&Name::peer(other.peer_id()), 1).unwrap();
-    let Answer::Resolved(found) = answer(&mut driver, query) else { panic!("another answer") };
+    let RingAnswer::Resolved(found) = answer(&mut driver, query) else { panic!("another answer") };
     assert_eq!(found.instances[0].addrs, [other.local_addr()]);
 
     let list = [driver.node().peer_id()];

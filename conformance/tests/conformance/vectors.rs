@@ -157,7 +157,7 @@ fn messages() -> Vec<(String, Envelope, Bytes)> {
             last: true,
         },
         Relay::Ready,
-        Relay::Digests { digests: vec![digest.clone()], complete: true },
+        Relay::Digests { digests: vec![digest.clone()].into(), complete: true },
         Relay::Bundle { hops: 2, header: whole },
         Relay::Skip { header: part.clone() },
         Relay::Header { header: part },

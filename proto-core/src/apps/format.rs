@@ -84,9 +84,14 @@ pub fn base32(bytes: &[u8]) -> String {
     BASE32_NOPAD.encode(bytes).to_ascii_lowercase()
 }
 
-/// Case, spaces and line breaks do not matter.
+/// What mail, chat and editors put in and around pasted text.
+fn is_noise(c: char) -> bool {
+    c.is_whitespace() || "\u{feff}\u{200b}\"'`<>\u{2018}\u{2019}\u{201c}\u{201d}".contains(c)
+}
+
+/// Case and noise do not matter.
 pub fn from_base32<T: DeserializeOwned>(text: &str) -> Option<T> {
-    let digits: String = text.split_whitespace().collect();
+    let digits: String = text.split(is_noise).collect();
     decode(&BASE32_NOPAD.decode(digits.to_ascii_uppercase().as_bytes()).ok()?)
 }
 
@@ -96,7 +101,7 @@ pub fn to_text(kind: &str, value: &impl Serialize) -> String {
 
 /// What follows the kind, the version and a colon.
 pub fn after_label<'a>(kind: &'static str, text: &'a str) -> Result<&'a str, TextError> {
-    let text = text.trim_start_matches('\u{feff}').trim_start();
+    let text = text.trim_start_matches(is_noise);
     let (label, rest) = text.split_once(':').ok_or(TextError::Kind(kind))?;
     match label.to_ascii_lowercase().strip_prefix(kind).map(str::parse::<u32>) {
         Some(Ok(1)) => Ok(rest),

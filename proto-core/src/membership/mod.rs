@@ -3,6 +3,8 @@
 
 mod guarding;
 mod reporting;
+mod sending;
+mod telling;
 
 use alloc::{collections::BTreeSet, string::String, vec::Vec};
 
@@ -13,10 +15,10 @@ use rand::{RngExt, SeedableRng};
 use tracing::{debug, debug_span};
 
 pub use self::guarding::Order;
-use self::reporting::Reporting;
+use self::{reporting::Reporting, telling::Told};
 use crate::{
-    ChannelId, ChannelSpec, ChannelStats, Config, Direct, Epoch, Event, Exclusion, Gap, Identity,
-    Instant, JoinError, Message, PeerId, PublishError, Rng, Status, Violation,
+    ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Exclusion, Identity, Instant, JoinError,
+    PeerId, PublishError, Rng, Status, Violation,
     direct::Directs,
     guard::{Guard, Veil},
     identity::hash,
@@ -29,7 +31,7 @@ use crate::{
         bundle::Origin,
         directory::Place,
         guard::Wanted,
-        message::{Envelope, Part},
+        message::Part,
         overlay::{OverlayMessage, Standing},
         packet::LinkId,
         relay::RelayMessage,
@@ -66,17 +68,6 @@ pub struct Membership {
     pub relayed: Vec<PeerId>,
     bytes_sent: u64,
     bytes_received: u64,
-}
-
-/// What the application last heard. An event is due wherever the present differs.
-#[derive(Default)]
-struct Told {
-    status: Option<Status>,
-    neighbours: Vec<PeerId>,
-    relayed: Vec<PeerId>,
-    handed_on: u64,
-    /// That `publish` had no room, and that `send_to` had none on these links.
-    full: (bool, Vec<LinkId>),
 }
 
 impl Membership {
@@ -268,51 +259,6 @@ impl Membership {
         Ok(())
     }
 
-    fn send(
-        &mut self,
-        now: Instant,
-        links: &mut Links,
-        (link, lane): (LinkId, Lane),
-        part: Part,
-        body: Bytes,
-    ) {
-        #[cfg(feature = "internals")]
-        if let Some(letters) =
-            self.intercepted.as_mut().filter(|_| matches!(part, Part::Relay { .. }))
-        {
-            return letters.push(crate::internals::Letter { link, lane, part, body });
-        }
-        self.post(now, links, (link, lane), part, body);
-    }
-
-    pub fn post(
-        &mut self,
-        now: Instant,
-        links: &mut Links,
-        (link, lane): (LinkId, Lane),
-        part: Part,
-        body: Bytes,
-    ) {
-        let veiled = self
-            .veil
-            .as_ref()
-            .map(|veil| links.peer(link).map(|peer| veil.tag(self.me.peer, peer)));
-        let Some(channel) = veiled.unwrap_or(Some(self.id)) else { return };
-        let pass = self
-            .guard
-            .pass_for(link)
-            .map(|message| (Lane::Control, Part::Guard { message }, Bytes::new()));
-        for (lane, part, body) in pass.into_iter().chain([(lane, part, body)]) {
-            let message = Envelope::Channel { channel, part }.seal(body);
-            self.bytes_sent += message.size() as u64;
-            links.send(now, link, lane, message);
-        }
-    }
-
-    fn tell(&mut self, now: Instant, links: &mut Links, link: LinkId, part: Part) {
-        self.send(now, links, (link, Lane::Control), part, Bytes::new());
-    }
-
     /// Does what the overlay wants done.
     pub fn carry_out(&mut self, now: Instant, links: &mut Links) {
         while let Some(action) = self.overlay.poll_action() {
@@ -400,144 +346,6 @@ impl Membership {
         }
         self.overlay.leave();
         self.carry_out(now, links);
-    }
-
-    /// Signs what has been published, and gives each link as much as it has room for.
-    pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
-        let mut has_more = true;
-        while has_more {
-            self.relay.set_stirred(false);
-            let mut moved = self.relay.seal(now, identity);
-            let (mut seat, mut had_side) = (0, false);
-            while let Some(link) = self.relay.link(seat) {
-                let has_side = self.guard.due(link).is_some()
-                    || self.directs.has_message(link)
-                    || self.roster.has_message(link);
-                for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                    while (has_side || self.relay.has_message(seat, lane))
-                        && let Some((part, body)) = self.next_for(now, links, (seat, link), lane)
-                    {
-                        self.send(now, links, (link, lane), part, body);
-                        moved = true;
-                    }
-                }
-                (seat, had_side) = (seat + 1, had_side || has_side);
-            }
-            // Sending moves cursors, which may free credit or let another bundle be signed.
-            has_more = moved && (had_side || self.relay.is_stirred() || self.relay.has_unsigned());
-        }
-        self.relay.set_stirred(false);
-    }
-
-    fn next_for(
-        &mut self,
-        now: Instant,
-        links: &mut Links,
-        (seat, link): (usize, LinkId),
-        lane: Lane,
-    ) -> Option<(Part, Bytes)> {
-        // Notices go first, so that a newcomer knows who is out before it starts.
-        if self.guard.due(link) == Some(lane) {
-            let message = links.has_room(link, lane).then(|| self.guard.poll_message(link))??;
-            return Some((Part::Guard { message }, Bytes::new()));
-        }
-        let has_direct = lane == Lane::Bulk && self.directs.has_message(link);
-        let has_note = lane == Lane::Control && self.roster.has_message(link);
-        if !(has_direct || has_note || self.relay.has_message(seat, lane))
-            || !links.has_room(link, lane)
-        {
-            return None;
-        }
-        // Direct messages go first, since their window is small beside the relay's.
-        if has_direct {
-            return self
-                .directs
-                .poll_message(link)
-                .map(|(message, body)| (Part::Direct { message }, body));
-        }
-        match self.relay.poll_message(now, seat, lane) {
-            Some((message, body)) => Some((Part::Relay { message }, body)),
-            None if has_note => {
-                Some((Part::Roster { message: self.roster.poll_message(now, link)? }, Bytes::new()))
-            }
-            None => None,
-        }
-    }
-
-    fn state_event(&self) -> Option<Event> {
-        let (publish, ref direct) = self.told.full;
-        if self.told.status != Some(self.status) {
-            Some(Event::Status(self.status))
-        } else if self.told.neighbours != self.neighbours {
-            Some(Event::Neighbours(self.neighbours.clone()))
-        } else if self.told.relayed != self.relayed {
-            Some(Event::Relayed(self.relayed.clone()))
-        } else if (publish && self.relay.is_writable())
-            || direct.iter().any(|&it| !self.directs.is_full(it))
-        {
-            Some(Event::Writable)
-        } else {
-            let is_waiting = self.told.handed_on < self.relay.published();
-            let handed_on = is_waiting.then(|| self.relay.handed_on());
-            handed_on.filter(|&seq| seq > self.told.handed_on).map(Event::HandedOn)
-        }
-    }
-
-    pub fn has_event(&self) -> bool {
-        let has_news = self.reporting.reporter.as_ref().is_some_and(|it| !it.news.is_empty());
-        let has_side =
-            has_news || self.directs.is_readable() || self.roster.changed.contains(&true);
-        self.relay.has_event() || self.guard.has_event() || has_side || self.state_event().is_some()
-    }
-
-    pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
-        loop {
-            let event = self.next_event(now)?;
-            match event {
-                Event::Message(Message { origin: peer, .. })
-                | Event::Latest(Message { origin: peer, .. })
-                | Event::Gap(Gap { origin: peer, .. })
-                | Event::Direct(Direct { from: peer, .. })
-                    if self.muted.contains(&peer) => {}
-                event => return Some(event),
-            }
-        }
-    }
-
-    fn next_event(&mut self, now: Instant) -> Option<Event> {
-        let event = self
-            .relay
-            .poll_batch()
-            .or_else(|| self.guard.poll_event())
-            .or_else(|| self.state_event());
-        match &event {
-            Some(Event::Status(status)) => self.told.status = Some(*status),
-            Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
-            Some(Event::Relayed(peers)) => self.told.relayed.clone_from(peers),
-            Some(Event::Writable) => {
-                self.told.full.0 &= !self.relay.is_writable();
-                self.told.full.1.retain(|&link| self.directs.is_full(link));
-            }
-            Some(Event::HandedOn(seq)) => self.told.handed_on = *seq,
-            Some(_) => {}
-            None => return self.poll_side_event().or_else(|| self.relay.poll_event(now)),
-        }
-        event
-    }
-
-    fn poll_side_event(&mut self) -> Option<Event> {
-        if let Some(news) = self.reporting.reporter.as_mut().and_then(|it| it.news.pop_front()) {
-            return Some(Event::Directory(news));
-        }
-        if core::mem::take(&mut self.roster.changed[0]) {
-            return Some(Event::Roster(self.roster.members()));
-        }
-        if core::mem::take(&mut self.roster.changed[1]) {
-            return Some(Event::SubChannels(self.roster.sub_channels()));
-        }
-        let direct = self.directs.read()?;
-        self.relay.set_stirred(true);
-        Some(Event::Direct(direct))
     }
 
     pub fn stats(&self, now: Instant) -> ChannelStats {

@@ -14,6 +14,7 @@ mod edges;
 mod filling;
 mod gossip;
 mod handover;
+mod healing;
 mod improving;
 mod listing;
 mod lost;
@@ -34,7 +35,7 @@ use alloc::{
 };
 use core::{net::SocketAddr, time::Duration};
 
-use rand::{RngExt, SeedableRng, seq::IteratorRandom};
+use rand::{RngExt, SeedableRng};
 use tracing::{debug, trace};
 
 pub use self::{
@@ -46,14 +47,14 @@ use self::{
     budget::Budget,
     diameter::Diameter,
     edges::{Change, Edges},
-    filling::{BRISK_ROUNDS, Filling},
+    filling::Filling,
     gossip::Gossip,
     improving::Improving,
     listing::Listing,
     restraint::Restraint,
     sample::Sample,
     seeking::Seeker,
-    vacancies::{Partner, Vacancies},
+    vacancies::Vacancies,
 };
 use crate::{
     Allowance, ChannelSpec, Config, Contact, Instant, NatKind, PeerId, Rng, Seeking, Status,
@@ -76,9 +77,6 @@ const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
 /// How long a directory has to name some.
 const DIRECTORY_TIME: Duration = Duration::from_secs(2);
-
-/// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
-const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));
 
 pub struct Overlay {
     me: PeerId,
@@ -387,61 +385,6 @@ impl Overlay {
                     message: Decline { .. } | Release { .. } | Refuse | Unlink
                 }
         )
-    }
-
-    fn on_match(&mut self, now: Instant, partner: Option<Partner>) {
-        let Some((contact, their_holes)) =
-            partner.filter(|_| self.wants_more() && self.matches.take(now, MATCHES))
-        else {
-            return;
-        };
-        self.filling.revive(now, &mut self.rng);
-        let Some(neighbour) = self.neighbours().find(|it| it.peer() == contact.peer) else {
-            return self.hello(Target::Contact(contact), None);
-        };
-        // Two neighbours with a hole each can fill neither. Without the edge between them
-        // each has two holes, which an edge from elsewhere fills, if there is an elsewhere.
-        if (self.edges.holes(), their_holes) == (1, 1)
-            && self.filling.round() > 2
-            && !self.edges.slots.reach_everyone(self.me)
-            && self.restraint.allow(now)
-        {
-            self.edges.cut(now, neighbour, None);
-        }
-    }
-
-    fn fill(&mut self, now: Instant, round: u32) {
-        (self.edges.expected, self.is_being_introduced) = (0, false);
-        let (holes, is_alone) = (self.edges.holes(), self.edges.is_alone());
-        self.filling.forces = holes / 2;
-        let is_stranger = |peer| self.edges.is_stranger(now, peer);
-        let mut probes = self.edges.slots.second_circle(self.me);
-        probes.retain(|contact| is_stranger(contact.peer));
-        if holes == 0 || probes.len() > self.edges.rules.degree || round > BRISK_ROUNDS {
-            // Near members are asked only in a channel so small that there are no others.
-            probes.clear();
-        }
-        if holes >= 2 || self.neighbours().count() < self.edges.rules.floor {
-            let count = if round < BRISK_ROUNDS { 2 * holes + 2 } else { 4 };
-            probes
-                .extend(self.sample.next(count, |it| {
-                    is_stranger(it) && probes.iter().all(|near| near.peer != it)
-                }));
-        }
-        for contact in probes {
-            self.hello(
-                if is_alone { self.whoever_is_at(contact) } else { Target::Contact(contact) },
-                None,
-            );
-        }
-        let through = self.edges.slots.remotes().choose(&mut self.rng);
-        if let Some(through) = through.filter(|_| round > 0) {
-            self.edges.search(through);
-            if holes % 2 == 1 || (holes > 0 && round > 2) {
-                let partner = self.vacancies.post(holes, &self.bearing, &mut self.edges.actions);
-                self.on_match(now, partner);
-            }
-        }
     }
 
     fn spread_rumour(&mut self, member: Option<Contact>, steps: u8, came_by: LinkId) {

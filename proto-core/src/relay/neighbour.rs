@@ -1,6 +1,6 @@
 //! The relay's conversation with one neighbour, apart from any one origin.
 
-use alloc::{collections::VecDeque, vec::Vec};
+use alloc::collections::VecDeque;
 use core::ops::Bound;
 
 use crate::{
@@ -9,7 +9,7 @@ use crate::{
     wire::{
         bundle::Origin,
         codec::MAX_LIST,
-        relay::{Digest, Wish},
+        relay::{Digest, Digests, Wish},
     },
 };
 
@@ -36,7 +36,7 @@ pub struct Neighbour {
     /// For each lane, the origins that have something for it. They take turns.
     pub turns: [VecDeque<Origin>; 3],
     /// Digests about origins for which we keep no state.
-    pub replies: Vec<Digest>,
+    pub replies: Digests,
     /// How many more times it may go back to a bundle that it has sent. Each rewind that we ask for adds one.
     pub leeway: u64,
 }
@@ -52,7 +52,7 @@ impl Neighbour {
             briefing: Briefing::Unwanted,
             synced: false,
             turns: Default::default(),
-            replies: Vec::new(),
+            replies: Digests::new(),
             leeway: 64 + origins as u64,
         }
     }

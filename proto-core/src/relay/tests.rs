@@ -45,7 +45,7 @@ fn signed(texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
 fn digest(next: u64, wish: Wish) -> RelayMessage {
     let digest =
         Digest { origin: origin(), next, since: 0, chain: [0; 16], released: 0, latest: 0, wish };
-    RelayMessage::Digests { digests: vec![digest], complete: true }
+    RelayMessage::Digests { digests: vec![digest].into(), complete: true }
 }
 
 struct Rig {
@@ -66,7 +66,8 @@ impl Rig {
         rig.hear(0, RelayMessage::Starts { starts, last: true }).unwrap();
         for seat in 0..3 {
             rig.hear(seat, RelayMessage::Ready).unwrap();
-            rig.hear(seat, RelayMessage::Digests { digests: vec![], complete: true }).unwrap();
+            rig.hear(seat, RelayMessage::Digests { digests: Default::default(), complete: true })
+                .unwrap();
             rig.sent(seat, Lane::Control);
         }
         rig

@@ -9,7 +9,7 @@ use core::time::Duration;
 use rand::RngExt;
 
 use super::{
-    Answer, Instance, QueryId, Receipt, Resolution, RingEvent,
+    Instance, QueryId, Receipt, Resolution, RingAnswer, RingEvent,
     census::Census,
     holdings::Need,
     merkle::Item,
@@ -67,13 +67,13 @@ impl Keys {
         self.receipt.as_ref().is_some_and(|receipt| receipt.iter().all(has_come))
     }
 
-    fn answer(&self) -> Answer {
+    fn answer(&self) -> RingAnswer {
         let result = |key: &Id| {
             let is_absent =
                 self.receipt.as_ref().is_some_and(|it| it.get(&key.0) == Some(&(true, false)));
             Some(self.holders[key].clone()).filter(|holders| is_absent || !holders.is_empty())
         };
-        Answer::Keys(self.keys.iter().map(result).collect())
+        RingAnswer::Keys(self.keys.iter().map(result).collect())
     }
 }
 
@@ -230,8 +230,9 @@ impl Asking {
         let is_late = query.until.is_some_and(|until| until < now + PATIENCE / 2);
         let is_kept = is_sure || (hops > 0 && (is_late || !pointers.is_empty()));
         let skew = router.witness.skew().map(|ahead_secs| RingError::Clock { ahead_secs });
-        let resolved =
-            |best| Ok(Answer::Resolved(Resolution { instances: [instance(best)].into(), hops }));
+        let resolved = |best| {
+            Ok(RingAnswer::Resolved(Resolution { instances: [instance(best)].into(), hops }))
+        };
         let answer = match query.kind {
             Kind::Name(name, limit) => {
                 match best.filter(|it| it.claim.name == name && it.contact().is_some()) {
@@ -273,7 +274,7 @@ impl Asking {
                 self.queries.remove(number);
                 return Some((id, best)).filter(|_| router.routes());
             }
-            Kind::Probe(..) => Some(Ok(Answer::Published)),
+            Kind::Probe(..) => Some(Ok(RingAnswer::Published)),
             // Our first request shows us our own address, and the next can name it.
             Kind::Store(..) if query.is_blind && !router.presence.addrs.is_empty() => {
                 self.queries.wake_at(number, now);
@@ -288,7 +289,7 @@ impl Asking {
                         .collect()
                 };
                 self.visits.extend(channel.map(|channel| (channel, Some(members(channel)))));
-                Some(skew.map_or(Ok(Answer::Published), Err))
+                Some(skew.map_or(Ok(RingAnswer::Published), Err))
             }
             _ => None,
         };
@@ -299,7 +300,7 @@ impl Asking {
         None
     }
 
-    fn finish(&mut self, number: u64, answer: Result<Answer, RingError>) {
+    fn finish(&mut self, number: u64, answer: Result<RingAnswer, RingError>) {
         if self.queries.remove(number).is_some_and(|query| query.is_owed) {
             self.events.push_back(RingEvent::Answered(QueryId(number), answer));
         }
@@ -314,7 +315,7 @@ impl Asking {
         for number in waiting.map(|(&number, _)| number).collect::<Vec<_>>() {
             self.finish(
                 number,
-                skew.map_or(Ok(Answer::Published), |ahead_secs| {
+                skew.map_or(Ok(RingAnswer::Published), |ahead_secs| {
                     Err(RingError::Clock { ahead_secs })
                 }),
             );
@@ -390,7 +391,7 @@ impl Asking {
         let answer = if instances.is_empty() {
             Err(RingError::TimedOut)
         } else {
-            Ok(Answer::Resolved(Resolution { instances, hops }))
+            Ok(RingAnswer::Resolved(Resolution { instances, hops }))
         };
         self.events.push_back(RingEvent::Answered(QueryId(number), answer));
     }
@@ -443,7 +444,7 @@ impl Asking {
                         .into_iter()
                         .collect()
                 };
-                Answer::Sent(Receipt { reached: peers(true), missed: peers(false) })
+                RingAnswer::Sent(Receipt { reached: peers(true), missed: peers(false) })
             }
         };
         self.finish(number, Ok(answer));

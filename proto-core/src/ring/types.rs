@@ -16,7 +16,7 @@ pub struct QueryId(pub(crate) u64);
 #[non_exhaustive]
 pub enum RingEvent {
     /// The outcome of a query. Each has exactly one.
-    Answered(QueryId, Result<Answer, RingError>),
+    Answered(QueryId, Result<RingAnswer, RingError>),
     /// This name has been withdrawn, because its voucher has run out.
     Lapsed(Name),
 }
@@ -24,7 +24,7 @@ pub enum RingEvent {
 /// What a query gave, according to its kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Answer {
+pub enum RingAnswer {
     /// Others can now find the name or the key.
     Published,
     /// Who has the name.

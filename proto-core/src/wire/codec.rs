@@ -176,16 +176,34 @@ impl<T: Wire> Wire for Option<T> {
     }
 }
 
+fn put_list(items: &[impl Wire], out: &mut impl Writer) {
+    out.put(&items.len());
+    items.iter().for_each(|item| item.encode(out));
+}
+
+fn get_list<T: Wire, L: FromIterator<T>>(reader: &mut Reader<'_>) -> Result<L> {
+    let len: usize = reader.get()?;
+    ensure(len <= MAX_LIST)?;
+    (0..len).map(|_| reader.get()).collect()
+}
+
 impl<T: Wire> Wire for Vec<T> {
     fn encode(&self, out: &mut impl Writer) {
-        out.put(&self.len());
-        self.iter().for_each(|item| item.encode(out));
+        put_list(self, out);
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        let len: usize = reader.get()?;
-        ensure(len <= MAX_LIST)?;
-        (0..len).map(|_| reader.get()).collect()
+        get_list(reader)
+    }
+}
+
+impl<T: Wire, const N: usize> Wire for SmallVec<[T; N]> {
+    fn encode(&self, out: &mut impl Writer) {
+        put_list(self, out);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        get_list(reader)
     }
 }
 

@@ -2,6 +2,8 @@
 
 use alloc::vec::Vec;
 
+use smallvec::SmallVec;
+
 use super::{
     bundle::{LatestHeader, Origin, SignedHeader},
     codec::{wire_enum, wire_struct},
@@ -49,6 +51,9 @@ wire_struct! {
     }
 }
 
+/// With one busy origin, they cost no allocation.
+pub type Digests = SmallVec<[Digest; 2]>;
+
 wire_enum! {
     RelayMessage {
         /// A newcomer asks where to start.
@@ -59,7 +64,7 @@ wire_enum! {
         2 => Ready,
         /// `complete` once the sender has named every origin that it knows. It needs the others
         /// from their start.
-        3 => Digests { digests: Vec<Digest>, complete: bool },
+        3 => Digests { digests: Digests, complete: bool },
         /// The body follows.
         4 => Bundle { hops: u8, header: SignedHeader },
         /// The sender lacks what the receiver needs next, and can go on only after this header.

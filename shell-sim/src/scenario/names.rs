@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use relaygrid_core::{Answer, Name, QueryId, RingError, RingEvent};
+use relaygrid_core::{Name, QueryId, RingAnswer, RingError, RingEvent};
 
 use crate::{Host, Sim};
 
@@ -11,7 +11,7 @@ fn ask(
     sim: &mut Sim,
     hosts: &[Host],
     call: impl Fn(&mut Sim, usize) -> Result<QueryId, RingError>,
-) -> Vec<Result<Answer, RingError>> {
+) -> Vec<Result<RingAnswer, RingError>> {
     let queries: Vec<_> = (0..hosts.len()).map(|at| call(sim, at)).collect();
     let mut answers = HashMap::new();
     let is_done = |sim: &mut Sim| {
@@ -34,7 +34,7 @@ pub fn resolve_all(sim: &mut Sim, members: &[Host]) -> usize {
         let name = Name::peer(sought(sim, at));
         sim.ring(members[at]).resolve(&name, 1)
     });
-    let is_right = |(at, answer): &(usize, _)| matches!(answer, Ok(Answer::Resolved(found)) if found.instances[0].peer == sought(sim, *at));
+    let is_right = |(at, answer): &(usize, _)| matches!(answer, Ok(RingAnswer::Resolved(found)) if found.instances[0].peer == sought(sim, *at));
     let (right, wrong): (Vec<_>, Vec<_>) = answers.into_iter().enumerate().partition(is_right);
     wrong.iter().for_each(
         |(at, answer)| tracing::debug!(peer = ?sought(sim, *at), ?answer, "a name did not resolve"),

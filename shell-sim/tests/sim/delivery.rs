@@ -32,6 +32,19 @@ fn loss_duplication_and_reordering_change_nothing() {
 }
 
 #[test]
+fn honest_members_on_a_slow_and_faulty_network_accuse_nobody() {
+    let network = Network::default()
+        .latency(millis(300)..=millis(300))
+        .loss(0.1)
+        .duplication(0.1)
+        .reordering(0.1);
+    let mut net = Net::new(1, network, lobby()).with_channel_of(10);
+    (0..3).for_each(|sender| net.chatter(net.members[sender], secs(2)));
+    net.assert_all_delivered();
+    assert!(net.members.clone().into_iter().all(|host| net.alerts(host).is_empty()));
+}
+
+#[test]
 fn ten_thousand_repairs_at_once_fit_their_datagrams_and_finish() {
     let mut net = lan(1).with_channel_of(3);
     let (sender, absent) = (net.members[0], net.members[2]);

@@ -17,7 +17,7 @@ fn with_guests(open: usize, count: usize) -> (Cloud, Vec<Host>) {
         portals.iter().for_each(|&addr| cloud.ring(guest).add_portal(addr));
         joins.push((guest, cloud.ring(guest).join().unwrap()));
     }
-    assert!(cloud.answers(&joins).into_iter().all(|it| it == Ok(Answer::Published)));
+    assert!(cloud.answers(&joins).into_iter().all(|it| it == Ok(RingAnswer::Published)));
     (cloud, joins.into_iter().map(|(guest, _)| guest).collect())
 }
 
@@ -104,17 +104,17 @@ fn a_guest_sends_a_list_to_guests_and_finds_their_keys() {
     let mut peers: Vec<_> = guests[1..].iter().map(|&it| cloud.id(it)).collect();
     peers.sort();
     let sent = cloud.ask(guests[0], |ring| ring.send_to_all(&peers, "hi", Splitting::default()));
-    assert!(matches!(sent, Ok(Answer::Sent(receipt)) if receipt.reached == peers));
+    assert!(matches!(sent, Ok(RingAnswer::Sent(receipt)) if receipt.reached == peers));
     assert!(guests[1..].iter().all(|&it| cloud.take_deliveries(it).len() == 1));
 
     let keys: Vec<_> = (1..9).map(|n| [n]).collect();
     for key in &keys {
         assert_eq!(
             cloud.ask(guests[usize::from(key[0])], |ring| ring.publish_key(key)),
-            Ok(Answer::Published)
+            Ok(RingAnswer::Published)
         );
     }
-    let Ok(Answer::Keys(found)) =
+    let Ok(RingAnswer::Keys(found)) =
         cloud.ask(guests[0], |ring| ring.find_keys(&keys, Splitting::default()))
     else {
         panic!("no keys")

@@ -22,7 +22,7 @@ fn load(
 
 fn send(cloud: &mut Cloud, to: &[Host], how: Splitting) -> Receipt {
     let peers: Vec<_> = to.iter().map(|&node| cloud.id(node)).collect();
-    let Ok(Answer::Sent(receipt)) =
+    let Ok(RingAnswer::Sent(receipt)) =
         cloud.ask(cloud.nodes[0], |ring| ring.send_to_all(&peers, "news", how))
     else {
         panic!("no receipt")
@@ -94,7 +94,8 @@ fn a_list_of_keys_finds_their_holders_and_loads_no_node_as_single_lookups_would(
     assert!(cloud.answers(&stores).iter().all(Result::is_ok));
     let (shares, how) = (|stats: RingStats| stats.shares_sent, Splitting::default());
     let (own, busiest) = load(&mut cloud, shares, |cloud| {
-        let Ok(Answer::Keys(found)) = cloud.ask(nodes[0], |ring| ring.find_keys(&keys, how)) else {
+        let Ok(RingAnswer::Keys(found)) = cloud.ask(nodes[0], |ring| ring.find_keys(&keys, how))
+        else {
             panic!("no keys")
         };
         let found = found
@@ -133,7 +134,7 @@ fn dead_forwarders_are_routed_around_and_the_receipt_says_who_was_reached() {
             .unwrap();
         cloud.run_for(millis(delay));
         nodes[55..].iter().for_each(|&node| cloud.crash(node));
-        let [Ok(Answer::Sent(receipt))] = &cloud.answers(&[(nodes[0], query)])[..] else {
+        let [Ok(RingAnswer::Sent(receipt))] = &cloud.answers(&[(nodes[0], query)])[..] else {
             panic!("no receipt")
         };
         for (&node, peer) in nodes[1..55].iter().zip(&peers) {
@@ -164,10 +165,10 @@ fn a_pointer_outlives_its_keepers_and_its_lifetime_but_not_its_withdrawal() {
     let holders = |cloud: &mut Cloud| match cloud
         .ask(asker, |ring| ring.find_keys(&["key"], Splitting::default()))
     {
-        Ok(Answer::Keys(found)) => found[0].as_ref().map(Vec::len),
+        Ok(RingAnswer::Keys(found)) => found[0].as_ref().map(Vec::len),
         other => panic!("{other:?}"),
     };
-    assert_eq!(cloud.ask(holder, |ring| ring.publish_key(b"key")), Ok(Answer::Published));
+    assert_eq!(cloud.ask(holder, |ring| ring.publish_key(b"key")), Ok(RingAnswer::Published));
     for _ in 0..30 {
         let newcomer = cloud.add(Some(holder));
         cloud.ask(newcomer, |ring| ring.join()).unwrap();
@@ -196,7 +197,7 @@ fn a_list_that_cannot_be_sent_is_refused_with_the_reason() {
     ));
     assert_eq!(
         cloud.ask(inside, |ring| ring.send_to_all(&[], "x", how)),
-        Ok(Answer::Sent(Receipt::default()))
+        Ok(RingAnswer::Sent(Receipt::default()))
     );
 
     // The largest list and payload fit the links, even when none of it can be split off.
@@ -204,7 +205,9 @@ fn a_list_that_cannot_be_sent_is_refused_with_the_reason() {
         (0..MAX_LIST_LEN as u16).map(|n| identity(1000 + n).peer_id()).collect();
     let answer =
         cloud.ask(inside, |ring| ring.send_to_all(&strangers, vec![0; MAX_SPLIT_PAYLOAD], how));
-    assert!(matches!(answer, Ok(Answer::Sent(receipt)) if receipt.missed.len() == MAX_LIST_LEN));
+    assert!(
+        matches!(answer, Ok(RingAnswer::Sent(receipt)) if receipt.missed.len() == MAX_LIST_LEN)
+    );
     assert_eq!(cloud.node(cloud.nodes[1]).stats().violations, 0);
 }
 
@@ -214,5 +217,5 @@ fn a_node_that_is_cut_off_does_not_say_that_keys_have_no_holder() {
     let (asker, keys) = (cloud.nodes[3], ["a", "b"]);
     cloud.partition(&[asker]);
     let answer = cloud.ask(asker, |ring| ring.find_keys(&keys, Splitting::default()));
-    assert_eq!(answer, Ok(Answer::Keys(vec![None; 2])));
+    assert_eq!(answer, Ok(RingAnswer::Keys(vec![None; 2])));
 }

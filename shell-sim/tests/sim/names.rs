@@ -128,7 +128,7 @@ fn only_the_entitled_hold_a_keys_a_groups_or_a_users_name_and_only_while_they_ar
     }
     assert_eq!(
         cloud.ask(alice, |ring| ring.publish(name.clone(), Some(voucher))),
-        Ok(Answer::Published)
+        Ok(RingAnswer::Published)
     );
     assert_eq!(
         cloud.holder(asker, &Name::user(authority.peer_id(), "alice@EXAMPLE.org").unwrap()),

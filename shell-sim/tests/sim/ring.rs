@@ -24,7 +24,7 @@ pub struct Cloud {
     sim: Sim,
     pub nodes: Vec<Host>,
     pub config: Config,
-    answers: HashMap<QueryId, Result<Answer, RingError>>,
+    answers: HashMap<QueryId, Result<RingAnswer, RingError>>,
 }
 
 impl Cloud {
@@ -46,7 +46,7 @@ impl Cloud {
             joins.push((node, self.ring(node).join().unwrap()));
             self.run_for(millis(5));
         }
-        assert!(self.answers(&joins).into_iter().all(|answer| answer == Ok(Answer::Published)));
+        assert!(self.answers(&joins).into_iter().all(|answer| answer == Ok(RingAnswer::Published)));
         self.run_for(secs(15));
         self.nodes[first..].to_vec()
     }
@@ -73,7 +73,7 @@ impl Cloud {
         self.node(node).peer_id()
     }
 
-    pub fn answers(&mut self, queries: &[(Host, QueryId)]) -> Vec<Result<Answer, RingError>> {
+    pub fn answers(&mut self, queries: &[(Host, QueryId)]) -> Vec<Result<RingAnswer, RingError>> {
         let (end, mut waiting) = (self.now() + secs(120), queries.to_vec());
         while !waiting.is_empty() {
             assert!(self.now() < end, "{} queries were never answered", waiting.len());
@@ -92,13 +92,16 @@ impl Cloud {
         &mut self,
         node: Host,
         call: impl FnOnce(&mut RingAccess<'_>) -> Result<QueryId, RingError>,
-    ) -> Result<Answer, RingError> {
+    ) -> Result<RingAnswer, RingError> {
         let query = call(&mut self.ring(node))?;
         self.answers(&[(node, query)]).remove(0)
     }
 
     pub fn publish(&mut self, node: Host, name: &Name) {
-        assert_eq!(self.ask(node, |ring| ring.publish(name.clone(), None)), Ok(Answer::Published));
+        assert_eq!(
+            self.ask(node, |ring| ring.publish(name.clone(), None)),
+            Ok(RingAnswer::Published)
+        );
     }
 
     pub fn resolve(
@@ -107,7 +110,7 @@ impl Cloud {
         name: &Name,
         limit: usize,
     ) -> Result<Vec<Instance>, RingError> {
-        let Answer::Resolved(found) = self.ask(node, |ring| ring.resolve(name, limit))? else {
+        let RingAnswer::Resolved(found) = self.ask(node, |ring| ring.resolve(name, limit))? else {
             panic!("not a resolution")
         };
         Ok(found.instances)
@@ -130,7 +133,7 @@ impl Cloud {
         let hops =
             self.answers(&queries).into_iter().zip(pairs).filter_map(|(answer, (_, peer))| {
                 match answer {
-                    Ok(Answer::Resolved(found)) if found.instances[0].peer == peer => {
+                    Ok(RingAnswer::Resolved(found)) if found.instances[0].peer == peer => {
                         Some(f64::from(found.hops))
                     }
                     _ => None,
