@@ -61,7 +61,8 @@ fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
 /// A word that a shell reads back as it is.
 fn quoted(word: impl Display) -> String {
     let word = word.to_string();
-    shlex::try_quote(&word).map_or(word.clone(), String::from)
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "_-./=".contains(c));
+    if is_plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 impl Args {

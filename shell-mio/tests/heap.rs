@@ -20,6 +20,8 @@ fn an_idle_member_holds_under_256_kib() {
             drivers.iter_mut().for_each(|it| it.poll().unwrap());
         }
     }
+    // A socket that has been busy gives its extra buffers back after so many quiet turns.
+    (0..512).for_each(|_| drivers.iter_mut().for_each(|it| it.poll().unwrap()));
     let member = drivers.remove(8);
     let kib = -allocation_counter::measure(|| drop(member)).bytes_current >> 10;
     println!("{kib} KiB");

@@ -76,11 +76,22 @@ fn sim_fails_when_nothing_gets_through() {
 
 #[test]
 fn bench_delivers_everything_and_prints_its_figures() {
-    let (code, report) = figures("bench --nodes 3 --size 100 --messages 500 --senders 2");
-    assert_eq!((code, &report["delivered_ratio"]), (0, &json!(1.0)));
-    for key in ["deliveries_per_sec", "cpu_us_per_delivery", "latency_p50_us", "latency_p99_us"] {
-        assert!(report[key].as_f64() > Some(0.0), "{key}");
+    for runtime in ["tokio", "mio"] {
+        let (code, report) = figures(&format!(
+            "bench --nodes 3 --size 100 --messages 500 --senders 2 --runtime {runtime}"
+        ));
+        assert_eq!((code, &report["delivered_ratio"]), (0, &json!(1.0)));
+        for key in ["deliveries_per_sec", "cpu_us_per_delivery", "latency_p50_us", "latency_p99_us"]
+        {
+            assert!(report[key].as_f64() > Some(0.0), "{key}");
+        }
     }
+}
+
+#[test]
+fn completions_know_the_subcommands() {
+    let (code, script, _) = run(&["completions", "bash"]);
+    assert!(code == 0 && script.contains("create-world") && script.contains("--secret-file"));
 }
 
 #[test]

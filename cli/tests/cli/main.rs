@@ -10,6 +10,7 @@ mod errors;
 mod feeds;
 mod files;
 mod folder;
+mod formats;
 mod healing;
 mod join;
 mod lab;
