@@ -146,13 +146,15 @@ impl Demo {
         let portal = self.peers.first().map(|portal| portal.node.local_addr());
         let (channel, events) = node.join(self.spec.clone().portals(portal))?;
         // All that was published has been handed on, so a newcomer is owed only what comes next.
-        self.peers.push(Peer {
-            _runtimes: runtimes,
-            node,
-            channel,
-            events,
-            heard: self.published.clone(),
-        });
+        let mut peer =
+            Peer { _runtimes: runtimes, node, channel, events, heard: self.published.clone() };
+        // One at a time, they are quickest to find all their neighbours.
+        let patience = Instant::now() + Duration::from_millis(40);
+        while portal.is_some()
+            && peer.channel.status() != Some(Status::FullyConnected)
+            && peer.read(&self.published, patience)?
+        {}
+        self.peers.push(peer);
         Ok(())
     }
 

@@ -248,7 +248,7 @@ impl File {
         let config = file
             .capacity_kbit
             .into_iter()
-            .fold(config, Config::capacity)
+            .fold(config, Config::capacity_kbit)
             .ranking(file.ranking.ranking());
         Ok((file, config))
     }

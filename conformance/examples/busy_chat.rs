@@ -19,7 +19,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let publisher = spawn(setup.clone())?;
     let spec = |name| ChannelSpec::new("bench", name);
     let (chat, _) = publisher.join(spec("chat"))?;
-    let mut sender = publisher.run(|node| Files::join(node, spec("files"), Memory::default()))?;
+    let mut sender = publisher.run(|node| Files::join(node, spec("files"), Memory::new(0)))?;
 
     let ((heard, hearings), (saved, savings)) = (mpsc::channel(), mpsc::channel());
     for _ in 0..3 {

@@ -1,18 +1,19 @@
 #!/usr/bin/env bash
 # Runs the rivals and `relaygrid bench` in turn, each in a network namespace of its own, and prints the ratios.
-# It needs Linux, root, `ip` and `jq`. usage: compare.sh [ROUNDS]
+# It needs Linux, root, `ip` and `jq`. usage: compare.sh [ROUNDS [ONLY]], as in compare.sh 5 'Hz (iroh|tokio)'
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 rivals=${RIVALS:-target/rivals/release/rivals} relaygrid=${RELAYGRID:-target/release/relaygrid}
 [[ -v RIVALS ]] || cargo build --release --locked --manifest-path conformance/rivals/Cargo.toml --target-dir target/rivals
 [[ -v RELAYGRID ]] || cargo build --release --locked
-runs=$(mktemp)
+runs=$(mktemp) only=${2:-.}
 trap 'rm -f "$runs"' EXIT
 
 # LOAD SYSTEM MESSAGES OPTION...
 run() {
     local load=$1 system=$2 messages=$3 command
     shift 3
+    [[ "$load $system" =~ $only ]] || return 0
     case $system in
         tokio | mio) command=("$relaygrid" bench --runtime "$system") ;;
         iroh-signed) command=("$rivals" iroh-gossip --sign) ;;
@@ -32,7 +33,7 @@ saturated() {
     for window in 1024 4096 16384; do run "$1" mio "$3" --size "$2" --window "$window"; done
     run "$1 at window 128" tokio "$3" --size "$2" --window 128
     run "$1 at window 128" iroh-unsigned "$4" --size "$2" --window 128
-    run "$1" gossipsub "$5" --size "$2" --window 128
+    run "$1 at window 128" gossipsub "$5" --size "$2" --window 128
 }
 
 # LOAD MESSAGES OPTION...

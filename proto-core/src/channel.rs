@@ -35,6 +35,11 @@ const MAX_PORTAL_HOSTS: u64 = 8;
 pub struct ChannelId(pub(crate) [u8; 16]);
 
 impl ChannelId {
+    /// The id with these bytes.
+    pub const fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(bytes)
+    }
+
     /// Its bytes, to bind a signature to the channel.
     pub const fn as_bytes(&self) -> &[u8; 16] {
         &self.0
@@ -139,7 +144,7 @@ impl fmt::Debug for Secret {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Linking {
     pub degree: usize,
-    pub floor: usize,
+    pub min_degree: usize,
     pub rule: ConnectionRule,
     pub ceiling: Duration,
     pub may_be_forced: bool,
@@ -176,7 +181,7 @@ impl ChannelSpec {
             is_listed: false,
             linking: Linking {
                 degree: 6,
-                floor: 0,
+                min_degree: 0,
                 rule: ConnectionRule::default(),
                 ceiling: Duration::from_secs(3),
                 may_be_forced: true,
@@ -263,8 +268,8 @@ impl ChannelSpec {
 
     /// With fewer neighbours than this, the member forces a connection even for a single hole,
     /// and so passes the hole to another. By default it forces only when it has two.
-    pub fn floor(mut self, floor: usize) -> Self {
-        self.linking.floor = floor;
+    pub fn min_degree(mut self, min_degree: usize) -> Self {
+        self.linking.min_degree = min_degree;
         self
     }
 
@@ -401,7 +406,12 @@ impl ChannelSpec {
             MAX_PORTAL_HOSTS,
         )?;
         check_degree(self.linking.degree)?;
-        RangeError::check("the floor", self.linking.floor, 0, self.linking.degree as u64)?;
+        RangeError::check(
+            "the least degree",
+            self.linking.min_degree,
+            0,
+            self.linking.degree as u64,
+        )?;
         RangeError::check(
             "the response ceiling in ms",
             self.linking.ceiling.as_millis(),

@@ -106,7 +106,7 @@ impl Config {
     }
 
     /// What this node tells others that it can send, in kbit/s (10,000). It limits nothing.
-    pub fn capacity(self, capacity_kbit: u32) -> Self {
+    pub fn capacity_kbit(self, capacity_kbit: u32) -> Self {
         Self { capacity_kbit, ..self }
     }
 

@@ -91,6 +91,13 @@ pub struct Message {
     pub payload: Bytes,
 }
 
+impl Message {
+    /// A message as a neighbour's first epoch would bring it, for testing an application.
+    pub fn new(origin: PeerId, seq: u64, payload: impl Into<Bytes>) -> Self {
+        Self { origin, epoch: Epoch([0; 8]), seq, hops: 1, payload: payload.into() }
+    }
+}
+
 /// A message from a neighbour. Its link vouches for the sender, but it is not signed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

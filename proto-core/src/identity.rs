@@ -5,9 +5,10 @@ use core::{fmt, str::FromStr};
 
 use data_encoding::BASE32_NOPAD;
 use ed25519_dalek::{
-    Signer, SigningKey, VerifyingKey,
+    Signer, SigningKey, Verifier as _, VerifyingKey,
     pkcs8::{DecodePrivateKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
 };
+use hex_literal::hex;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -64,7 +65,7 @@ impl PeerId {
     }
 
     pub(crate) fn verifier(&self) -> Option<Verifier> {
-        VerifyingKey::from_bytes(&self.0).ok().map(Verifier)
+        VerifyingKey::from_bytes(&self.0).ok().filter(|key| !key.is_weak()).map(Verifier)
     }
 }
 
@@ -108,15 +109,33 @@ impl<'de> serde::Deserialize<'de> for PeerId {
     }
 }
 
-/// A public key, unpacked once for many checks.
+/// A public key that is not weak, unpacked once for many checks.
 #[derive(Clone)]
 pub(crate) struct Verifier(VerifyingKey);
 
 impl Verifier {
-    /// Strict, because every member must agree on what is valid.
+    /// Accepts exactly what `verify_strict` does, since every member must agree on what is valid.
+    ///
+    /// That is `verify`, which passes only a canonical R, with a refusal of weak keys and of an R of small order.
+    /// Telling such an R by its bytes saves unpacking it, which is a tenth of the cost.
     pub fn verify(&self, hash: &Hash, signature: &Signature) -> bool {
-        self.0.verify_strict(hash, &ed25519_dalek::Signature::from_bytes(signature)).is_ok()
+        let signature = ed25519_dalek::Signature::from_bytes(signature);
+        !is_small_order(*signature.r_bytes()) && self.0.verify(hash, &signature).is_ok()
     }
+}
+
+/// Of a canonical encoding.
+fn is_small_order(mut point: [u8; 32]) -> bool {
+    /// The y of each of the eight such points. The top bit is the sign of x.
+    const SMALL: [[u8; 32]; 5] = [
+        hex!("0000000000000000000000000000000000000000000000000000000000000000"),
+        hex!("0100000000000000000000000000000000000000000000000000000000000000"),
+        hex!("ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f"),
+        hex!("26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05"),
+        hex!("c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a"),
+    ];
+    point[31] &= 0x7f;
+    SMALL.contains(&point)
 }
 
 /// A peer's secret key. It is wiped when dropped, and `Debug` shows only the peer id.
@@ -192,6 +211,28 @@ mod tests {
     use alloc::{format, string::ToString};
 
     use super::*;
+
+    #[test]
+    fn what_verify_strict_refuses_beyond_verify_is_refused() {
+        use curve25519_dalek::{Scalar, constants::EIGHT_TORSION};
+
+        let small = EIGHT_TORSION.map(|point| point.compress().to_bytes());
+        assert!(
+            small.iter().all(|&point| is_small_order(point) && PeerId(point).verifier().is_none())
+        );
+
+        // With R the identity, s = k a satisfies the equation.
+        let (Identity(key), message) = (Identity::from_secret([7; 32]), [9; 32]);
+        let public = key.verifying_key();
+        let k = sha2::Sha512::digest([small[0], public.to_bytes(), message].as_flattened());
+        let s = Scalar::from_bytes_mod_order_wide(&k.into()) * key.to_scalar();
+        let lax = ed25519_dalek::Signature::from_components(small[0], s.to_bytes());
+        assert!(public.verify(&message, &lax).is_ok());
+        for signature in [lax, key.sign(&message), key.sign(b"other")] {
+            let is_valid = PeerId(public.to_bytes()).has_signed(&message, &signature.to_bytes());
+            assert_eq!(is_valid, public.verify_strict(&message, &signature).is_ok());
+        }
+    }
 
     #[test]
     fn a_key_survives_the_ways_editors_save_it() {

@@ -74,6 +74,7 @@ mod time;
 mod wire;
 
 pub use bytes::Bytes;
+pub use zeroize::Zeroizing;
 
 use self::allowance::Allowance;
 

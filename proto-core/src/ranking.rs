@@ -19,25 +19,25 @@ pub struct Candidate {
     /// Who it is.
     pub peer: PeerId,
     /// What it is behind.
-    pub kind: NatKind,
+    pub nat: NatKind,
     /// How far away it is.
     pub rtt: Duration,
     /// How long it has been running.
     pub uptime: Duration,
-    /// What it can [send](crate::Config::capacity), in kbit/s.
+    /// What it can [send](crate::Config::capacity_kbit), in kbit/s.
     pub capacity_kbit: u32,
 }
 
 impl Candidate {
     /// A peer that is no distance away, has just started and has the default capacity.
-    pub fn new(peer: PeerId, kind: NatKind) -> Self {
+    pub fn new(peer: PeerId, nat: NatKind) -> Self {
         let (rtt, uptime) = (Duration::ZERO, Duration::ZERO);
-        Self { peer, kind, rtt, uptime, capacity_kbit: FAIR_CAPACITY_KBIT }
+        Self { peer, nat, rtt, uptime, capacity_kbit: FAIR_CAPACITY_KBIT }
     }
 
     pub(crate) fn of(peer: PeerId, traits: Traits, rtt: Duration) -> Self {
         let uptime = Duration::from_secs(traits.uptime_secs.into());
-        Self { peer, kind: traits.kind, rtt, uptime, capacity_kbit: traits.capacity_kbit }
+        Self { peer, nat: traits.kind, rtt, uptime, capacity_kbit: traits.capacity_kbit }
     }
 }
 
@@ -49,7 +49,7 @@ impl Candidate {
 /// let player = |n, kind| Candidate::new(Identity::from_secret([n; 32]).peer_id(), kind);
 /// let mut players = [player(1, NatKind::Symmetric), player(2, NatKind::FullCone), player(3, NatKind::Restricted)];
 /// Ranking::default().sort_hosts(&mut players);
-/// assert_eq!(players[0].kind, NatKind::FullCone);
+/// assert_eq!(players[0].nat, NatKind::FullCone);
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ranking {
@@ -99,7 +99,7 @@ impl Ranking {
     pub fn cost(&self, own: NatKind, candidate: &Candidate) -> u64 {
         let lack = |has: u64, fair: u64| WORST * fair / fair.saturating_add(has);
         let costs = [
-            (self.nat, pair_cost(own, candidate.kind)),
+            (self.nat, pair_cost(own, candidate.nat)),
             (self.rtt, (WORST as f64 * candidate.rtt.min(SLOW).div_duration_f64(SLOW)) as u64),
             (self.uptime, lack(candidate.uptime.as_secs(), FAIR_UPTIME.as_secs())),
             (self.capacity, lack(candidate.capacity_kbit.into(), FAIR_CAPACITY_KBIT.into())),
@@ -110,10 +110,10 @@ impl Ranking {
     /// Puts first the player that the others would best link to. Members that hold the same
     /// candidates, in any order, agree.
     pub fn sort_hosts(&self, players: &mut [Candidate]) {
-        let kinds: alloc::vec::Vec<_> = players.iter().map(|it| (it.peer, it.kind)).collect();
+        let kinds: alloc::vec::Vec<_> = players.iter().map(|it| (it.peer, it.nat)).collect();
         players.sort_by_cached_key(|host| {
             let guests = kinds.iter().filter(|(peer, _)| *peer != host.peer);
-            (guests.map(|&(_, kind)| self.cost(kind, host)).sum::<u64>(), host.kind, host.peer)
+            (guests.map(|&(_, kind)| self.cost(kind, host)).sum::<u64>(), host.nat, host.peer)
         });
     }
 
@@ -143,7 +143,7 @@ mod tests {
             ..Candidate::new(PeerId([n; 32]), NatKind::PortRestricted)
         };
         let players = [
-            Candidate { kind: NatKind::Open, ..plain(3) },
+            Candidate { nat: NatKind::Open, ..plain(3) },
             Candidate { rtt: Duration::from_millis(10), ..plain(2) },
             Candidate { uptime: Duration::MAX, ..plain(1) },
             Candidate { capacity_kbit: u32::MAX, ..plain(0) },

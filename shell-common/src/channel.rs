@@ -4,8 +4,8 @@ use std::{fmt, sync::Arc};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
-    Bytes, Candidate, ChannelId, ChannelStats, Contact, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE, PeerId,
-    PublishError, RangeError, Status, SubChannel,
+    Bytes, Candidate, ChannelId, ChannelStats, Contact, Epoch, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE,
+    PeerId, PublishError, RangeError, Status, SubChannel,
 };
 
 use crate::{
@@ -85,6 +85,11 @@ impl Channel {
     /// The member's standing, or `None` once it has left.
     pub fn status(&self) -> Option<Status> {
         self.call(|node, id| node.status(id))?
+    }
+
+    /// The epoch in which this member publishes, or `None` once it has left.
+    pub fn epoch(&self) -> Option<Epoch> {
+        self.call(|node, id| node.epoch(id))?
     }
 
     /// The member's neighbours, sorted.
@@ -231,9 +236,17 @@ impl Channel {
         block_on(self.flush())
     }
 
-    /// [Flushes](Self::flush), and then leaves the channel for every clone of this handle.
+    /// [Flushes](Self::flush), and then leaves the channel for every clone of this handle, even if
+    /// that failed.
     pub async fn leave(&self) -> Result<(), Closed> {
-        self.flush().await.map(|()| self.0.leave())
+        let flushed = self.flush().await;
+        self.leave_now();
+        flushed
+    }
+
+    /// Leaves at once. Messages that are [pending](Self::pending) may be lost.
+    pub fn leave_now(&self) {
+        self.0.leave();
     }
 
     /// [`leave`](Self::leave), for code that is not async.

@@ -41,8 +41,8 @@ pub mod api {
         MAX_SPLIT_PAYLOAD, Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
         ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
         PublishError, RangeError, Ranking, Receipt, Resolution, RingError, RingStats, Rule,
-        Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher, apps,
-        directory,
+        Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
+        Zeroizing, apps, directory,
         dns::{Zone, ZoneError},
     };
 
@@ -54,7 +54,7 @@ pub mod api {
         gateway::{DnsGateway, dns_seeds},
         node::Node,
         ring::Ring,
-        running::Running,
+        running::{NotHandedOn, Running},
         setup::{Setup, generate_identity, resolve},
         shared::Closed,
     };

@@ -113,8 +113,13 @@ impl Node {
     pub fn rebind(&self, addr: SocketAddr) -> io::Result<SocketAddr> {
         let socket = crate::setup::bind(addr)?;
         let addr = socket.local_addr()?;
-        self.shared().command(|state| (state.local_addr, state.next_socket) = (addr, Some(socket)));
-        Ok(addr)
+        self.shared().command(|state| {
+            if !matches!(state.phase, Phase::Running) {
+                return Err(io::Error::new(io::ErrorKind::NotConnected, "the node has stopped"));
+            }
+            (state.local_addr, state.next_socket) = (addr, Some(socket));
+            Ok(addr)
+        })
     }
 
     /// Leaves every channel at once, waits up to a second for the neighbours to confirm that, and

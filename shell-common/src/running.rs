@@ -13,14 +13,14 @@ use std::{
 use futures_lite::{Stream, StreamExt, future::block_on};
 use parking::{Parker, Unparker};
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Instant, JoinError, PeerId, PublishError,
+    Bytes, ChannelId, ChannelSpec, Instant, JoinError, PeerId, PublishError, Status,
     apps::{Access, App, Output},
 };
 
 use crate::{
-    api::{Channel, Closed, Events, Node},
+    api::{Channel, Events, Node},
     events::poll_within,
-    shared::Until,
+    shared::Phase,
 };
 
 /// With this many unread, the application waits.
@@ -68,7 +68,7 @@ impl Access for Joined {
     }
 
     fn leave(&mut self, channel: ChannelId) {
-        self.channels.remove(&channel);
+        self.channels.remove(&channel).into_iter().for_each(|(it, _)| it.leave_now());
     }
 
     fn neighbours(&self, channel: ChannelId) -> Vec<PeerId> {
@@ -77,6 +77,18 @@ impl Access for Joined {
 
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
         self.channel(channel)?.try_publish(payload)
+    }
+
+    fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
+        self.channel(channel)?.publish_latest(payload)
+    }
+
+    fn status(&self, channel: ChannelId) -> Option<Status> {
+        self.channel(channel).ok()?.status()
+    }
+
+    fn pending(&self, channel: ChannelId) -> Option<u64> {
+        self.channel(channel).ok()?.pending()
     }
 
     fn send_to(
@@ -126,7 +138,9 @@ impl<A: App> Inner<A> {
     /// Returns how long the thread may sleep, or `None` at the end.
     fn turn(&self, waker: &Waker, is_behind: &mut bool) -> Option<Duration> {
         let Work { app, joined } = &mut *lock(&self.work);
-        if lock(&self.mailbox).is_ended || joined.node.shared().lock().has_come(&Until::Stopped) {
+        if lock(&self.mailbox).is_ended
+            || !matches!(joined.node.shared().lock().phase, Phase::Running)
+        {
             return None;
         }
         let mut has_more = false;
@@ -136,7 +150,13 @@ impl<A: App> Inner<A> {
                 let Some((_, events)) = joined.channels.get_mut(&id) else { break };
                 let Poll::Ready(event) = events.poll(waker) else { break };
                 has_more |= left == 0;
-                if let Some(output) = app.handle(joined, id, event?) {
+                let Some(event) = event else {
+                    // It has been left through a handle, or the node is stopping.
+                    joined.channels.remove(&id);
+                    has_more = true;
+                    break;
+                };
+                if let Some(output) = app.handle(joined, id, event) {
                     self.post(Some(output));
                 }
             }
@@ -167,6 +187,12 @@ impl<A: App> Drop for Ending<A> {
         self.0.post(None);
     }
 }
+
+/// An application has finished with messages that no other member is known to have.
+#[derive(Clone, Copy, Debug, thiserror::Error, PartialEq, Eq)]
+#[error("the last messages were not handed on to another member")]
+#[non_exhaustive]
+pub struct NotHandedOn;
 
 /// An [`App`] that is running, and the `Stream` of its output, which ends if the node stops.
 ///
@@ -242,6 +268,11 @@ impl<A: App> Running<A> {
         self.next().await
     }
 
+    /// The next output, if there is one now.
+    pub fn try_recv(&mut self) -> Option<Output<A::Event>> {
+        self.recv_timeout(Duration::ZERO).ok()
+    }
+
     /// [`recv`](Self::recv), for code that is not async.
     pub fn recv_blocking(&mut self) -> Option<Output<A::Event>> {
         block_on(self.recv())
@@ -271,7 +302,7 @@ impl<A: App> Running<A> {
     /// Stops the application, waits until its messages are safely handed on, and leaves its channels.
     ///
     /// It fails if a channel has no other member to hand them to.
-    pub async fn finish(self) -> Result<(), Closed> {
+    pub async fn finish(self) -> Result<(), NotHandedOn> {
         let channels = {
             let Work { app, joined } = &mut *lock(&self.0.work);
             self.0.post(None);
@@ -282,13 +313,15 @@ impl<A: App> Running<A> {
         for channel in Vec::from_iter(channels.into_values().map(|it| it.0)) {
             let can_flush = channel.pending() == Some(0)
                 || channel.status().is_some_and(|it| it.is_connected());
-            outcome = outcome.and(if can_flush { channel.leave().await } else { Err(Closed) });
+            let is_flushed = can_flush && channel.flush().await.is_ok();
+            channel.leave_now();
+            outcome = outcome.and(is_flushed.then_some(()).ok_or(NotHandedOn));
         }
         outcome
     }
 
     /// [`finish`](Self::finish), for code that is not async.
-    pub fn finish_blocking(self) -> Result<(), Closed> {
+    pub fn finish_blocking(self) -> Result<(), NotHandedOn> {
         block_on(self.finish())
     }
 }
@@ -305,7 +338,9 @@ impl<A: App> Drop for Running<A> {
     fn drop(&mut self) {
         self.0.post(None);
         self.0.thread.unpark();
-        lock(&self.0.work).joined.channels.clear();
+        std::mem::take(&mut lock(&self.0.work).joined.channels)
+            .values()
+            .for_each(|(it, _)| it.leave_now());
     }
 }
 

@@ -31,7 +31,9 @@ mod driver;
 mod socket;
 mod thread;
 
-pub use relaygrid_core::{Node as CoreNode, QueryId, RingAccess, RingAnswer, RingEvent};
+pub use relaygrid_core::{
+    ExtraSocket, Node as CoreNode, QueryId, RingAccess, RingAnswer, RingEvent,
+};
 pub use relaygrid_shell::api::*;
 
 pub use self::{driver::Driver, thread::spawn};

@@ -14,7 +14,7 @@ use crate::handles::{lobby, loopback, on_both_shells};
 #[test]
 fn a_game_loop_gets_a_file_and_chat_in_one_channel_from_a_running_application() {
     on_both_shells(|spawn| {
-        let (node, mut store) = (spawn(loopback()), Memory::default());
+        let (node, mut store) = (spawn(loopback()), Memory::new(0));
         let file = store.add(vec![7; 200_000]);
         let mut sender = node.run(|node| Files::join(node, lobby(), store)).unwrap();
         sender.call(|files, _| files.publish("map", 200_000, file)).unwrap();
@@ -52,5 +52,29 @@ fn a_game_loop_gets_a_file_and_chat_in_one_channel_from_a_running_application() 
         node.close_blocking().unwrap();
         let end = std::iter::repeat_with(|| sender.recv_timeout(PATIENCE)).find_map(Result::err);
         assert_eq!(end, Some(std::sync::mpsc::RecvTimeoutError::Disconnected));
+    });
+}
+
+#[test]
+fn an_application_outlives_a_channel_that_is_left_and_leaves_even_one_whose_handle_is_held() {
+    on_both_shells(|spawn| {
+        let (node, other) = (spawn(loopback()), ChannelSpec::new("conformance", "other"));
+        let mut app = node
+            .run(|node| {
+                node.join(other.clone()).and_then(|_| Files::join(node, lobby(), Memory::new(0)))
+            })
+            .unwrap();
+        app.channel(other.id()).unwrap().leave_blocking().unwrap();
+        let (guest, _) = spawn(loopback()).join(lobby().portal(node.local_addr())).unwrap();
+        guest.publish_blocking("still there?").unwrap();
+        while !matches!(app.recv_timeout(PATIENCE).unwrap(), Output::Channel(_, Event::Message(_)))
+        {
+        }
+
+        let held = app.channel(lobby().id()).unwrap();
+        drop(app);
+        assert_eq!(held.status(), None);
+        node.close_blocking().unwrap();
+        assert!(node.rebind(node.local_addr()).is_err());
     });
 }

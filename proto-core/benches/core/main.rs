@@ -104,7 +104,7 @@ fn polls(criterion: &mut Criterion) {
         group.bench_function(format!("poll_transmit/{count} {what}"), |it| {
             it.iter(|| {
                 rig.nodes[0].send_to(rig.channel, to, "ping").unwrap();
-                rig.now = rig.now + Duration::from_micros(1);
+                rig.now += Duration::from_micros(1);
                 rig.turn(0);
                 rig.turn(1);
             });

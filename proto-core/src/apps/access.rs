@@ -3,9 +3,12 @@
 use alloc::vec::Vec;
 use core::{fmt, time::Duration};
 
-use crate::{Bytes, ChannelId, ChannelSpec, Instant, JoinError, Node, PeerId, PublishError};
+use crate::{
+    Bytes, ChannelId, ChannelSpec, Instant, JoinError, Node, PeerId, PublishError, Status,
+};
 
-/// A node, as an [`App`](super::App) sees it. No call waits.
+/// A node, as an [`App`](super::App) sees it. No call waits. Shells implement it, and a method that is
+/// added later will have a default.
 pub trait Access {
     /// The monotonic time.
     fn now(&self) -> Instant;
@@ -25,6 +28,12 @@ pub trait Access {
     fn neighbours(&self, channel: ChannelId) -> Vec<PeerId>;
     /// See [`Node::publish`].
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError>;
+    /// See [`Node::publish_latest`].
+    fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError>;
+    /// See [`Node::status`].
+    fn status(&self, channel: ChannelId) -> Option<Status>;
+    /// See [`Node::pending`].
+    fn pending(&self, channel: ChannelId) -> Option<u64>;
     /// See [`Node::send_to`].
     fn send_to(
         &mut self,
@@ -79,6 +88,18 @@ impl Access for NodeAccess<'_> {
 
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
         self.0.publish(channel, payload)
+    }
+
+    fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
+        self.0.publish_latest(channel, payload)
+    }
+
+    fn status(&self, channel: ChannelId) -> Option<Status> {
+        self.0.status(channel)
+    }
+
+    fn pending(&self, channel: ChannelId) -> Option<u64> {
+        self.0.pending(channel)
     }
 
     fn send_to(

@@ -120,7 +120,7 @@ impl Membership {
     /// Draws every consequence of what the guard and the relay have found.
     pub(super) fn enforce(&mut self, now: Instant, links: &mut Links) {
         self.relay.take_evidence().for_each(|evidence| self.guard.prosecute(now, evidence));
-        self.relay.set_stirred(true);
+        self.stir();
         let changes = self.guard.take_changes();
         if self.exclusion.is_some() {
             return;

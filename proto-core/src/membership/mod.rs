@@ -52,6 +52,8 @@ pub struct Membership {
     pub veil: Option<Veil>,
     exclusion: Option<Exclusion>,
     wants_company: bool,
+    /// Whether the guard, the roster or the direct messages may have something to send.
+    has_side: bool,
     pub muted: BTreeSet<PeerId>,
     #[cfg(feature = "internals")]
     pub intercepted: Option<Vec<crate::internals::Letter>>,
@@ -97,6 +99,7 @@ impl Membership {
             veil,
             exclusion: None,
             wants_company: false,
+            has_side: false,
             muted: BTreeSet::new(),
             #[cfg(feature = "internals")]
             intercepted: None,
@@ -180,7 +183,7 @@ impl Membership {
         if matches!(result, Err(PublishError::Full(_))) {
             self.told.full.1.extend(link.filter(|it| !self.told.full.1.contains(it)));
         }
-        self.relay.set_stirred(true);
+        self.stir();
         result
     }
 
@@ -249,11 +252,11 @@ impl Membership {
             }
             Part::Roster { message } => {
                 self.roster.handle(now, from, message)?;
-                self.relay.set_stirred(true);
+                self.stir();
             }
             Part::Direct { message } => {
                 self.directs.handle(from, message, body)?;
-                self.relay.set_stirred(true);
+                self.stir();
             }
         }
         Ok(())
@@ -291,6 +294,7 @@ impl Membership {
                     self.roster.attach(remote.link);
                     self.guard.attach(remote);
                     self.directs.attach(remote.link);
+                    self.stir();
                 }
                 Action::Detach(link) => {
                     links.hold(link, false);
@@ -381,7 +385,7 @@ impl Membership {
         }
         if self.roster.deadline().is_some_and(|at| at <= now) {
             self.roster.handle_timeout(now, identity);
-            self.relay.set_stirred(true);
+            self.stir();
         }
         let is_stranded = self.relay.is_stranded();
         better_source.into_iter().for_each(|stranger| self.overlay.bridge(now, stranger));
@@ -405,7 +409,7 @@ impl Membership {
         {
             // One that is held back for being too frequent is followed by another.
             _ = self.guard.hail(now, identity, Wanted::Company { contact });
-            self.relay.set_stirred(true);
+            self.stir();
         }
     }
 }

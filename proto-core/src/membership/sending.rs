@@ -58,6 +58,12 @@ impl Membership {
         self.send(now, links, (link, Lane::Control), part, Bytes::new());
     }
 
+    /// Has the next `pump` look at every part, and not at the relay alone.
+    pub fn stir(&mut self) {
+        self.has_side = true;
+        self.relay.set_stirred(true);
+    }
+
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
         let mut has_more = true;
@@ -66,9 +72,10 @@ impl Membership {
             let mut moved = self.relay.seal(now, identity);
             let (mut seat, mut had_side) = (0, false);
             while let Some(link) = self.relay.link(seat) {
-                let has_side = self.guard.due(link).is_some()
-                    || self.directs.has_message(link)
-                    || self.roster.has_message(link);
+                let has_side = self.has_side
+                    && (self.guard.due(link).is_some()
+                        || self.directs.has_message(link)
+                        || self.roster.has_message(link));
                 for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
                     while (has_side || self.relay.has_message(seat, lane))
                         && let Some((part, body)) = self.next_for(now, links, (seat, link), lane)
@@ -79,6 +86,7 @@ impl Membership {
                 }
                 (seat, had_side) = (seat + 1, had_side || has_side);
             }
+            self.has_side = had_side;
             // Sending moves cursors, which may free credit or let another bundle be signed.
             has_more = moved && (had_side || self.relay.is_stirred() || self.relay.has_unsigned());
         }
@@ -93,12 +101,12 @@ impl Membership {
         lane: Lane,
     ) -> Option<(Part, Bytes)> {
         // Notices go first, so that a newcomer knows who is out before it starts.
-        if self.guard.due(link) == Some(lane) {
+        if self.has_side && self.guard.due(link) == Some(lane) {
             let message = links.has_room(link, lane).then(|| self.guard.poll_message(link))??;
             return Some((Part::Guard { message }, Bytes::new()));
         }
-        let has_direct = lane == Lane::Bulk && self.directs.has_message(link);
-        let has_note = lane == Lane::Control && self.roster.has_message(link);
+        let has_direct = self.has_side && lane == Lane::Bulk && self.directs.has_message(link);
+        let has_note = self.has_side && lane == Lane::Control && self.roster.has_message(link);
         if !(has_direct || has_note || self.relay.has_message(seat, lane))
             || !links.has_room(link, lane)
         {

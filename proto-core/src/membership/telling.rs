@@ -89,7 +89,7 @@ impl Membership {
             return Some(Event::SubChannels(self.roster.sub_channels()));
         }
         let direct = self.directs.read()?;
-        self.relay.set_stirred(true);
+        self.stir();
         Some(Event::Direct(direct))
     }
 }

@@ -70,7 +70,7 @@ impl Schedule {
 
     pub fn on_started(&mut self, helpers: usize) {
         (self.is_due, self.is_doubted, self.enough) = (false, false, helpers);
-        self.due = self.due + 2 * LIFE;
+        self.due += 2 * LIFE;
     }
 
     pub fn on_ended(&mut self, now: Instant, findings: Findings) {

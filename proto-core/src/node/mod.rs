@@ -252,7 +252,7 @@ impl Node {
                 }
                 LinkEvent::Writable => {
                     self.first_to_send = self.first_to_send.wrapping_add(1);
-                    self.channels.iter_mut().for_each(|channel| channel.relay.set_stirred(true));
+                    self.channels.iter_mut().for_each(Membership::stir);
                 }
                 LinkEvent::Met { remote, seen, is_chosen } => {
                     self.nat.on_met(now, &mut self.links, remote, seen, is_chosen);

@@ -43,7 +43,7 @@ impl Overlay {
             // Near members are asked only in a channel so small that there are no others.
             probes.clear();
         }
-        if holes >= 2 || self.neighbours().count() < self.edges.rules.floor {
+        if holes >= 2 || self.neighbours().count() < self.edges.rules.min_degree {
             let count = if round < BRISK_ROUNDS { 2 * holes + 2 } else { 4 };
             probes
                 .extend(self.sample.next(count, |it| {

@@ -175,7 +175,7 @@ impl Overlay {
         // After a partition, one meeting would leave the halves joined by two edges only.
         let is_reunion =
             self.edges.lost.on_found(from.peer()) && self.bearing.is_new(now) && self.rng.random();
-        let is_below_floor = self.neighbours().count() < self.edges.rules.floor;
+        let is_below_least = self.neighbours().count() < self.edges.rules.min_degree;
         let is_foreign =
             self.foreigner.take_if(|it| *it == from.peer()).is_some() && root != self.bearing.root;
         if has_room && holes > 0 {
@@ -185,7 +185,7 @@ impl Overlay {
         } else if holes >= 2 && self.filling.forces > 0 {
             self.filling.forces -= 1;
             self.edges.actions.tell(from, EdgeMessage::Force);
-        } else if holes == 1 && is_below_floor && self.restraint.allow(now) {
+        } else if holes == 1 && is_below_least && self.restraint.allow(now) {
             self.edges.stretch(now, from, EdgeMessage::Force);
         } else if !self.edges.rules.seeks_islands {
             // Whether it is apart from us is left to the directory.

@@ -528,7 +528,7 @@ impl Overlay {
     ) {
         self.edges.handle_timeout(now, settled);
         let count = self.neighbours().count();
-        let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.floor;
+        let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.min_degree;
         if let Some(round) = self.filling.take_round(now, in_need, &mut self.rng) {
             self.fill(now, round);
         }

@@ -49,7 +49,10 @@ pub struct Log {
     /// The header before the first entry, unless that is the epoch's first.
     base: Option<Verified>,
     entries: VecDeque<Entry>,
+    start_offset: u64,
     end_offset: u64,
+    /// When the first entry came. It is asked for at every change, and that entry is long out of the cache.
+    pub oldest: Option<Instant>,
     /// For small bodies, which leave in the order that they came.
     arena: Arena,
     /// The index from which every bundle has passed through here.
@@ -69,10 +72,6 @@ impl Log {
 
     pub fn get(&self, index: u64) -> Option<&Entry> {
         self.entries.get(index.checked_sub(self.floor())?.try_into().ok()?)
-    }
-
-    pub fn oldest(&self) -> Option<&Entry> {
-        self.entries.front()
     }
 
     pub fn base(&self) -> Option<&Verified> {
@@ -104,7 +103,7 @@ impl Log {
     }
 
     pub fn cost(&self) -> u64 {
-        self.cost_from(0)
+        self.end_offset - self.start_offset
     }
 
     /// The index of the first bundle that holds any of a message after `seq`, if there is one.
@@ -125,13 +124,16 @@ impl Log {
         let body = self.arena.adopt(body, (self.cost() / 8).min(MAX_SLAB) as usize);
         let offset = self.end_offset;
         self.end_offset += body.len() as u64 + ENTRY_COST;
+        self.oldest.get_or_insert(now);
         self.entries.push_back(Entry { header, body, hops, arrived: now, offset });
     }
 
     pub fn pop(&mut self) {
         if let Some(entry) = self.entries.pop_front() {
+            self.start_offset += entry.body.len() as u64 + ENTRY_COST;
             self.base = Some(entry.header);
         }
+        self.oldest = self.entries.front().map(|entry| entry.arrived);
         if self.entries.len() <= self.entries.capacity() / 4 {
             self.entries.shrink_to(2 * self.entries.len());
         }

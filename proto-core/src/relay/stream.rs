@@ -171,11 +171,10 @@ impl Stream {
 
     /// When the oldest bundle came, unless it is our own and the only copy.
     fn oldest_bundle(&self) -> Option<Instant> {
-        let entry = self.log.oldest()?;
-        let handed_on = self.handed_on.as_ref().is_some_and(|it| it.index >= entry.header.index);
-        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&entry.header.index);
-        let is_copied = handed_on || self.feeds.iter().any(has_it);
-        (!self.is_own() || is_copied).then_some(entry.arrived)
+        let index = self.log.floor();
+        let handed_on = || self.handed_on.as_ref().is_some_and(|it| it.index >= index);
+        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&index);
+        self.log.oldest.filter(|_| !self.is_own() || handed_on() || self.feeds.iter().any(has_it))
     }
 
     /// When the oldest thing came that may be dropped.

@@ -67,7 +67,7 @@ impl Name {
     }
 
     /// Where the name lies in the ring.
-    pub fn hash(&self) -> [u8; 16] {
+    pub fn ring_id(&self) -> [u8; 16] {
         self.key.hash()
     }
 

@@ -329,8 +329,8 @@ impl Router {
             let mut candidate = Candidate::of(claim.peer, claim.traits, rtt);
             candidate.uptime += Duration::from_millis(wall.saturating_sub(claim.issued));
             // It may have signed before it knew, and it routes because it has no NAT.
-            if candidate.kind == NatKind::Unknown {
-                candidate.kind = NatKind::Open;
+            if candidate.nat == NatKind::Unknown {
+                candidate.nat = NatKind::Open;
             }
             ranking.cost(kind, &candidate)
         };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Instant, JoinError, PeerId, PublishError,
+    Bytes, ChannelId, ChannelSpec, Instant, JoinError, PeerId, PublishError, Status,
     apps::{Access, App, Output},
 };
 
@@ -48,6 +48,18 @@ impl Access for HostAccess<'_> {
         self.0.publish(self.1, channel, payload)
     }
 
+    fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
+        self.0.publish_latest(self.1, channel, payload)
+    }
+
+    fn status(&self, channel: ChannelId) -> Option<Status> {
+        self.0.node(self.1).status(channel)
+    }
+
+    fn pending(&self, channel: ChannelId) -> Option<u64> {
+        self.0.node(self.1).pending(channel)
+    }
+
     fn send_to(
         &mut self,
         channel: ChannelId,
@@ -64,7 +76,8 @@ impl Sim {
         HostAccess(self, host)
     }
 
-    /// Gives an application its host's events and its turn. Call it every few virtual milliseconds.
+    /// Gives an application all of its host's events, and its turn. Call it every few virtual milliseconds.
+    /// For several on one host, share out [`take_events`](Self::take_events) yourself.
     pub fn drive<A: App>(&mut self, host: Host, app: &mut A) -> Vec<Output<A::Event>> {
         let events = self.take_events(host).into_iter();
         let node = &mut self.access(host);

@@ -91,7 +91,7 @@ impl Sim {
     /// For a host behind a router, it is the router that moves.
     pub fn change_address(&mut self, host: Host) {
         if let Some(router) = self.machines[host.0].lan {
-            return self.rebind(router, true);
+            return self.rebind_router(router, true);
         }
         let (now, topology) = (self.now, &mut self.transport.topology);
         topology.release(None, self.machines[host.0].addr.ip());
@@ -107,7 +107,7 @@ impl Sim {
     }
 
     /// Has a router forget its mappings and use other ports, at a new outside address if it `moves`.
-    pub fn rebind(&mut self, router: Router, moves: bool) {
+    pub fn rebind_router(&mut self, router: Router, moves: bool) {
         self.transport.topology.rebind(router, moves);
     }
 

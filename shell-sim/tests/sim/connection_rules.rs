@@ -92,10 +92,10 @@ fn a_forced_member_hands_a_neighbour_to_the_newcomer_unless_it_refuses() {
 }
 
 #[test]
-fn only_a_member_below_its_floor_forces_a_connection_for_a_single_hole() {
+fn only_a_member_below_its_least_degree_forces_a_connection_for_a_single_hole() {
     for (floor, neighbours) in [(0, 4), (5, 5)] {
         let mut net = Net::new(1, Network::default(), lobby().degree(4)).with_channel_of(20);
-        net.spec = lobby().degree(5).floor(floor);
+        net.spec = lobby().degree(5).min_degree(floor);
         let odd = net.join_through(&[net.members[0]]);
         net.run_for(secs(60));
         assert_eq!(net.neighbours(odd).len(), neighbours);
@@ -121,7 +121,7 @@ fn one_members_degree_rises_and_falls_while_the_others_keep_theirs() {
 #[test]
 fn a_hole_that_no_graph_can_fill_comes_to_rest() {
     let mixed = [vec![lobby(); 6], vec![lobby().degree(3)]].concat();
-    for specs in [mixed, vec![lobby().degree(5).floor(5); 11]] {
+    for specs in [mixed, vec![lobby().degree(5).min_degree(5); 11]] {
         let mut net = Net::seeded(1);
         for spec in specs {
             net.spec = spec;

@@ -20,7 +20,7 @@ impl Team {
     fn of(seed: u64, network: Network, receivers: usize) -> (Self, Host, Vec<Host>) {
         let mut team = Self::new(seed, network);
         let spec = team.spec();
-        let publisher = team.add(|node| Files::join(node, spec, Memory::default()).unwrap());
+        let publisher = team.add(|node| Files::join(node, spec, Memory::new(0)).unwrap());
         team.run_for(secs(3));
         let receivers = (0..receivers).map(|_| team.add_receiver()).collect();
         team.wait_for_one_graph(lobby().id());

@@ -49,7 +49,7 @@ fn a_list_reaches_each_recipient_once_and_loads_no_node_as_single_sends_would() 
     let mut cloud = Cloud::of(size(300));
     let (origin, count) = (cloud.nodes[0], (cloud.nodes.len() / 5).max(150));
     let mut by_place = cloud.nodes[1..].to_vec();
-    by_place.sort_by_key(|&node| Name::peer(cloud.id(node)).hash());
+    by_place.sort_by_key(|&node| Name::peer(cloud.id(node)).ring_id());
     let (shares, routed) =
         (|stats: RingStats| stats.shares_sent, Splitting::default().direct(false));
     for (kind, recipients) in

@@ -124,7 +124,7 @@ fn routers_that_rebind_or_move_cost_no_neighbour_and_the_node_looks_again() {
         for moves in [false, true] {
             let before = net.node(host).nat().outside.clone();
             let disturbed = net.disturbed_during(|net| {
-                net.rebind(router, moves);
+                net.rebind_router(router, moves);
                 net.chatter(host, secs(20));
             });
             assert_eq!((disturbed, net.kind(host)), (vec![], kind));
@@ -165,7 +165,7 @@ fn a_port_restricted_node_that_has_written_to_all_its_helpers_is_never_taken_for
     let host = net.join_behind(Some(router));
     for second in 0..120 {
         if second % 20 == 19 {
-            net.rebind(router, second % 40 == 39);
+            net.rebind_router(router, second % 40 == 39);
         }
         let is_wrong = |sim: &mut Sim| {
             sim.node(host).nat().kind < PortRestricted || sim.node(host).nat().is_reachable
@@ -278,12 +278,12 @@ fn every_member_ranks_the_open_player_with_the_best_line_as_the_host() {
     let mut net =
         Net::new(13, Network::default().latency(millis(20)..=millis(20)), lobby()).with_portals(2);
     [Symmetric, PortRestricted, Open].into_iter().for_each(|kind| _ = net.join_as(kind));
-    net.config = Config::default().capacity(500_000);
+    net.config = Config::default().capacity_kbit(500_000);
     let best = net.join_as(Open);
     net.run_for(secs(600));
     for &host in &net.members {
         let ranked = net.node(host).rank_hosts(net.channel);
-        let kinds: Vec<_> = ranked.iter().map(|it| it.kind).collect();
+        let kinds: Vec<_> = ranked.iter().map(|it| it.nat).collect();
         assert_eq!(
             (ranked[0].peer, kinds),
             (net.id(best), vec![Open, Open, PortRestricted, Symmetric])

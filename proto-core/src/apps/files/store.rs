@@ -37,7 +37,7 @@ pub trait Store {
 }
 
 /// A store in memory, for small files and for simulations.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Memory {
     received: BTreeMap<FileId, usize>,
     contents: Vec<Vec<u8>>,
@@ -53,7 +53,7 @@ pub struct MemoryFull;
 impl Memory {
     /// With room for this many bytes of received files.
     pub fn new(room: u64) -> Self {
-        Self { room, ..Self::default() }
+        Self { received: BTreeMap::new(), contents: Vec::new(), room }
     }
 
     /// Keeps `content`, and returns the file to [publish](super::Files::publish).
