@@ -80,12 +80,10 @@ fn each_file_gives_the_same_result_however_it_was_saved_again() {
             ["peers", "seed", "event", "secs"].iter().all(|&key| printed[key] == scenario[key])
         );
 
-        // With a member in its peers file, it seeks that before it founds the channel.
-        let member = here.start("join lobby --config @node.toml");
-        assert_eq!(
-            json!([member.peer, member.event("status")["status"]]),
-            json!([MEMBER, "seeking"])
-        );
+        assert_eq!(here.start("join lobby --config @node.toml").peer, MEMBER);
+        // With another member in its peers file, it seeks that before it founds the channel.
+        let seeker = here.start("join lobby --config @node.toml --key @owner.pem");
+        assert_eq!(seeker.event("status")["status"], "seeking");
     }
 }
 
