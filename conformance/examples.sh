@@ -45,5 +45,5 @@ sees 'takes a coin' tmux capture-pane -pt spectator
 # One jump might happen to be a single step.
 tmux send-keys -t cheat Up Up
 for screen in host player spectator; do sees 'is convicted' tmux capture-pane -pt $screen; done
-sees 'proved to cheat' tmux capture-pane -pt cheat
+sees 'will not let this key in' tmux capture-pane -pt cheat
 tmux capture-pane -pt spectator

@@ -14,7 +14,7 @@ mod screen;
 use std::{error::Error, fs, thread, time::Duration};
 
 use relaygrid_mio::{
-    ChannelSpec, Driver, Event, Invitation, Setup, Status, Terms, generate_identity,
+    ChannelSpec, Driver, Event, Invitation, Seeking, Setup, Status, Terms, generate_identity,
 };
 
 use self::{
@@ -63,7 +63,9 @@ fn main() -> Result<(), Box<dyn Error>> {
                     terms.participants.insert(peer);
                     _ = driver.amend(arena, &key, terms);
                 }
-                Event::Status(Status::Excluded(why)) => return Err(why.to_string().into()),
+                Event::Status(out @ (Status::Excluded(_) | Status::Seeking(Seeking::Barred))) => {
+                    return Err(out.to_string().into());
+                }
                 _ => {}
             }
         }
