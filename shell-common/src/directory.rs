@@ -23,17 +23,7 @@ impl Drop for Claim<'_> {
 impl Node {
     /// Sends a request to a directory, and waits for its answer. A change is made even if this is dropped.
     ///
-    /// ```no_run
-    /// # use relaygrid_shell::api::{*, directory::{Answer, Request}};
-    /// # async fn lobbies(node: Node, directory: Contact) -> Result<(), Box<dyn std::error::Error>> {
-    /// if let Answer::Channels(lobbies) = node.ask_directory(directory, Request::channels("my-game")).await?
-    ///     && let Some(fullest) = lobbies.iter().max_by_key(|it| it.members)
-    ///     && let Answer::Entry(entry) = node.ask_directory(directory, Request::join(fullest.id)).await?
-    /// {
-    ///     let (lobby, events) = node.join(entry.spec)?;
-    /// }
-    /// # Ok(()) }
-    /// ```
+    /// The tokio shell's own page has an example.
     pub async fn ask_directory(
         &self,
         directory: Contact,

@@ -203,18 +203,7 @@ pub struct Running<A: App>(Arc<Inner<A>>);
 impl Node {
     /// Makes an application, and runs it on a thread of its own.
     ///
-    /// ```no_run
-    /// # use relaygrid_shell::api::{*, apps::{*, auctions::*}};
-    /// # async fn watch(node: Node) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-    /// let mut market = node.run(|node| Auctions::join(node, ChannelSpec::new("my-game", "market")))?;
-    /// let sword = market.call(|app, node| app.list(node, Listing::new("a sword", 100, 10)))?;
-    /// while let Some(output) = market.recv().await {
-    ///     if let Output::App(AuctionEvent::Gone { .. }) = output {
-    ///         market.call(|app, node| app.accept(node, sword))?;
-    ///     }
-    /// }
-    /// # Ok(()) }
-    /// ```
+    /// The tokio shell's own page has an example.
     ///
     /// # Panics
     ///

@@ -23,6 +23,43 @@
 //! }
 //! # Ok(()) }
 //! ```
+//!
+//! Finding a lobby in a [`directory`]:
+//!
+//! ```
+//! use relaygrid_tokio::{ChannelSpec, Contact, Setup, directory::{Answer, Directory, Request}};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let setup = Setup::default().listen("127.0.0.1:0".parse()?);
+//! let (server, node) = (relaygrid_tokio::spawn(setup.clone())?, relaygrid_tokio::spawn(setup)?);
+//! server.serve_directory(Directory::default());
+//! let directory = Contact::new(server.peer_id(), server.local_addr());
+//! node.ask_directory(directory, Request::create_channel(&ChannelSpec::new("my-game", "lobby"))).await?;
+//!
+//! let Answer::Channels(lobbies) = node.ask_directory(directory, Request::channels("my-game")).await? else { panic!() };
+//! let Answer::Entry(entry) = node.ask_directory(directory, Request::join(lobbies[0].id)).await? else { panic!() };
+//! let (lobby, _events) = node.join(entry.spec)?;
+//! assert_eq!(lobby.id(), lobbies[0].id);
+//! # Ok(()) }
+//! ```
+//!
+//! Running one of the [`apps`], with the feature `auctions`:
+//!
+//! ```
+//! # #[cfg(not(feature = "auctions"))] fn main() {}
+//! # #[cfg(feature = "auctions")] #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! use relaygrid_tokio::{ChannelSpec, Setup, apps::{Output, auctions::*}};
+//!
+//! let node = relaygrid_tokio::spawn(Setup::default().listen("127.0.0.1:0".parse()?))?;
+//! let mut market = node.run(|node| Auctions::join(node, ChannelSpec::new("my-game", "market")))?;
+//! let sword = market.call(|app, node| app.list(node, Listing::new("a sword", 100, 10)))?;
+//! while let Some(output) = market.recv().await {
+//!     if output == Output::App(AuctionEvent::Opened(sword)) {
+//!         break;
+//!     }
+//! }
+//! # Ok(()) }
+//! ```
 
 use std::{future::poll_fn, io, pin::pin, task::Poll};
 
