@@ -11,7 +11,7 @@ use self::{
     message::{Encoded, Part},
     packet::LinkId,
 };
-use crate::{ChannelId, Contact, Identity, Instant, Node, PeerId};
+use crate::{ChannelId, Contact, Gap, Identity, Instant, Node, PeerId};
 pub use crate::{link::Lane, wire::*};
 
 /// A message for one link.
@@ -41,6 +41,11 @@ pub fn send(node: &mut Node, now: Instant, channel: ChannelId, letter: Letter) {
     if let Some((member, links)) = node.innards(channel) {
         member.post(now, links, (letter.link, letter.lane), letter.part, letter.body);
     }
+}
+
+/// Since when, by its own clock, the node's log has held a whole message of those that `gap` names.
+pub fn held_since(node: &mut Node, channel: ChannelId, gap: &Gap) -> Option<Instant> {
+    node.innards(channel)?.0.relay.held_since(gap)
 }
 
 /// The member's neighbours, and their links.

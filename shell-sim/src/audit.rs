@@ -1,6 +1,7 @@
 //! The delivery promise, checked against what was really published.
 //!
-//! The ledger sees only the public API: calls to `publish`, statuses and events.
+//! The ledger sees only the public API: calls to `publish`, statuses and events. Gaps are judged in
+//! `sim/gaps.rs`, which also looks into the other members' logs.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -27,7 +28,11 @@ pub struct Audit {
     pub owed: u64,
     /// Those of them that were reported in a `Gap`.
     pub in_gaps: u64,
-    /// Those of them that have been neither delivered nor reported.
+    /// Gaps that named a message which another member held, within reach, for the 5 s before.
+    /// [`check`](Self::check) does not count them, since the audit cannot see what a
+    /// [filter](crate::Sim::set_filter) drops.
+    pub wrong_gaps: u64,
+    /// Owed deliveries that have been neither delivered nor reported.
     pub missing: u64,
     /// All deliveries, owed or not.
     pub delivered: u64,
@@ -148,6 +153,15 @@ impl Ledger {
         self.sources.retain(|origin, _| (origin.0, origin.1) != (channel, member.own.1));
         self.cheats.insert((host, channel));
         self.cheats_keys.insert((channel, member.own.1));
+    }
+
+    /// Whether `host` is in the channel, and honest.
+    pub fn is_audited(&self, host: Host, channel: ChannelId) -> bool {
+        self.members.contains_key(&(host, channel))
+    }
+
+    pub fn on_wrong_gap(&mut self) {
+        self.totals.wrong_gaps += 1;
     }
 
     pub fn on_connected(&mut self, host: Host, channel: ChannelId) {

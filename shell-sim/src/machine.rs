@@ -9,8 +9,8 @@ use std::{
 };
 
 use relaygrid_core::{
-    ChannelId, Config, Delivery, Event, ExtraSocket, Identity, Instant, Node, RingEvent, Route,
-    Status, Transmit,
+    ChannelId, Config, Delivery, Event, ExtraSocket, Identity, Instant, Node, PeerId, RingEvent,
+    Route, Status, Transmit,
 };
 use tracing::info_span;
 
@@ -61,6 +61,31 @@ impl Clock {
     }
 }
 
+/// A machine's part in one channel.
+pub(crate) struct Stay {
+    pub channel: ChannelId,
+    has_connected: bool,
+    /// Each neighbour, in the node's order, and since when it has been one.
+    neighbours: Vec<(PeerId, Instant)>,
+}
+
+impl Stay {
+    pub fn new(channel: ChannelId) -> Self {
+        Self { channel, has_connected: false, neighbours: Vec::new() }
+    }
+
+    fn set_neighbours(&mut self, now: Instant, peers: &[PeerId]) {
+        if self.neighbours.iter().map(|(peer, _)| peer).eq(peers) {
+            return;
+        }
+        let before = std::mem::take(&mut self.neighbours);
+        for &peer in peers {
+            let kept = before.iter().find(|(other, _)| *other == peer);
+            self.neighbours.push(kept.copied().unwrap_or((peer, now)));
+        }
+    }
+}
+
 pub(crate) struct Machine {
     pub node: Node,
     pub config: Config,
@@ -73,8 +98,7 @@ pub(crate) struct Machine {
     pub is_up: bool,
     pub is_reading: bool,
     pub rogues: Vec<Rogue>,
-    /// Each channel, and whether the member has yet connected to it.
-    pub channels: Vec<(ChannelId, bool)>,
+    pub channels: Vec<Stay>,
     /// The joins that have yet to be completed, and how long the others took.
     pub joining: Vec<(ChannelId, Instant)>,
     pub joined: Vec<Duration>,
@@ -86,6 +110,8 @@ pub(crate) struct Machine {
     /// Until then it does not run, and until the second it is off the network too.
     pub stalled_until: Instant,
     pub asleep_until: Instant,
+    /// When it last got a new address.
+    pub moved_at: Instant,
     /// Hosts on different sides cannot reach each other.
     pub side: usize,
     pub up: Line,
@@ -125,6 +151,7 @@ impl Machine {
             clock: Clock { anchor: (now, now), rate: 1.0 },
             stalled_until: now,
             asleep_until: now,
+            moved_at: now,
             side: 0,
             up: Line::default(),
             down: Line::default(),
@@ -191,6 +218,12 @@ impl Machine {
         self.node.channel_stats(channel).map_or(0, |stats| stats.copies)
     }
 
+    /// Its neighbours in a channel, and since when each has been one.
+    pub fn neighbours_since(&self, channel: ChannelId) -> &[(PeerId, Instant)] {
+        let stay = self.channels.iter().find(|stay| stay.channel == channel);
+        stay.map_or(&[], |stay| &stay.neighbours)
+    }
+
     /// When it next has something to do.
     pub fn due(&self) -> Option<Instant> {
         self.inputs
@@ -233,9 +266,14 @@ impl Machine {
 
     /// What a shell does after any input: read the events, send the datagrams, set the timer.
     fn turn(&mut self, now: Instant, buffer: &mut Vec<u8>) {
-        for (channel, has_connected) in self.channels.iter_mut().filter(|(_, has)| !has) {
-            *has_connected = self.node.status(*channel).is_some_and(Status::is_connected);
-            self.outputs.extend(has_connected.then_some((now, Output::Connected(*channel))));
+        for stay in &mut self.channels {
+            stay.set_neighbours(now, self.node.neighbours(stay.channel));
+            if !stay.has_connected
+                && self.node.status(stay.channel).is_some_and(Status::is_connected)
+            {
+                stay.has_connected = true;
+                self.outputs.push((now, Output::Connected(stay.channel)));
+            }
         }
         let is_over = |&mut (channel, _): &mut _| {
             self.node.status(channel).is_none_or(|it| it == Status::FullyConnected)

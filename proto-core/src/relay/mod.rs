@@ -142,6 +142,16 @@ impl Relay {
         self.streams.get(origin).and_then(|it| it.log.head()).map_or(0, |head| head.completed())
     }
 
+    /// Since when the log has held a whole message of those that `gap` names.
+    #[cfg(feature = "internals")]
+    pub fn held_since(&self, gap: &crate::Gap) -> Option<Instant> {
+        let log = &self.streams.get(Origin { peer: gap.origin, epoch: gap.epoch })?.log;
+        let first_whole = log.base().map_or(1, |base| base.untouched()).max(gap.first);
+        let mut entries = (log.floor()..log.next()).filter_map(|index| log.get(index));
+        let entry = entries.find(|entry| entry.header.completed() >= first_whole)?;
+        (first_whole <= gap.last).then_some(entry.arrived)
+    }
+
     /// That for every origin, from the most recently active.
     pub fn heard(&self, now: Instant) -> Vec<Cut> {
         let mut streams: Vec<_> = self.streams.after(Bound::Unbounded).collect();

@@ -6,6 +6,7 @@ use relaygrid_core::{
 };
 
 use super::{Host, Sim};
+use crate::machine::Stay;
 
 impl Sim {
     /// Calls [`Node::join`].
@@ -14,7 +15,7 @@ impl Sim {
         let machine = self.stir(host);
         let channel = machine.node.join(now, spec)?;
         machine.joining.push((channel, began));
-        machine.channels.push((channel, false));
+        machine.channels.push(Stay::new(channel));
         let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
         self.ledger.on_join(host, (channel, peer, epoch));
         Ok(channel)
@@ -83,11 +84,7 @@ impl Sim {
 
     /// Calls [`Node::close`].
     pub fn close(&mut self, host: Host) {
-        self.machines[host.0]
-            .channels
-            .clone()
-            .into_iter()
-            .for_each(|(channel, _)| self.forget(host, channel));
+        self.forget_all(host);
         let now = self.clock(host);
         self.stir(host).node.close(now);
     }

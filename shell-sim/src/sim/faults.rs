@@ -28,6 +28,7 @@ impl Sim {
 
     /// Undoes every partition and block.
     pub fn heal(&mut self) {
+        self.remember_cuts();
         self.machines.iter_mut().for_each(|machine| machine.side = 0);
         self.transport.blocked.clear();
     }
@@ -68,11 +69,7 @@ impl Sim {
 
     /// Stops a host without a word to anyone.
     pub fn crash(&mut self, host: Host) {
-        self.machines[host.0]
-            .channels
-            .clone()
-            .into_iter()
-            .for_each(|(channel, _)| self.forget(host, channel));
+        self.forget_all(host);
         let machine = &mut self.machines[host.0];
         let (config, identity) = (machine.config.clone(), machine.identity.clone());
         machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
@@ -90,6 +87,7 @@ impl Sim {
     /// Gives a host a new address and port. Its node is told the address, and sends nothing for that.
     /// For a host behind a router, it is the router that moves.
     pub fn change_address(&mut self, host: Host) {
+        self.machines[host.0].moved_at = self.now;
         if let Some(router) = self.machines[host.0].lan {
             return self.rebind_router(router, true);
         }

@@ -3,6 +3,7 @@
 mod apps;
 mod calls;
 mod faults;
+mod gaps;
 
 use std::{
     fmt,
@@ -12,7 +13,7 @@ use std::{
 
 use rand::{RngExt, SeedableRng};
 use rayon::prelude::*;
-use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, JoinError, Node};
+use relaygrid_core::{ChannelId, ChannelSpec, Config, Event, Identity, Instant, JoinError, Node};
 use sha2::Digest;
 
 use crate::{
@@ -62,6 +63,7 @@ pub struct Sim {
     due: Vec<Option<Instant>>,
 
     sides: usize,
+    past_cuts: Vec<gaps::PastCuts>,
     keeps_events: bool,
     ledger: Ledger,
 
@@ -83,6 +85,7 @@ impl Sim {
             due: Vec::new(),
 
             sides: 0,
+            past_cuts: Vec::new(),
             keeps_events: true,
             ledger: Ledger::default(),
 
@@ -188,12 +191,19 @@ impl Sim {
         &self.machines[host.0].node
     }
 
+    /// Closes the accounts of a host that is going from all its channels.
+    fn forget_all(&mut self, host: Host) {
+        while let Some(stay) = self.machines[host.0].channels.first() {
+            self.forget(host, stay.channel);
+        }
+    }
+
     /// Closes the accounts of a member that is going.
     fn forget(&mut self, host: Host, channel: ChannelId) {
         let machine = &mut self.machines[host.0];
         self.past_copies += machine.copies(channel);
         self.ledger.on_leave(host, channel, machine.node.handed_on(channel));
-        machine.channels.retain(|&(other, _)| other != channel);
+        machine.channels.retain(|stay| stay.channel != channel);
         machine.joining.retain(|&(other, _)| other != channel);
         machine.rogues.retain(|rogue| rogue.channel != channel);
     }
@@ -230,7 +240,7 @@ impl Sim {
         let copies = self
             .machines
             .iter()
-            .flat_map(|it| it.channels.iter().map(|&(channel, _)| it.copies(channel)));
+            .flat_map(|it| it.channels.iter().map(|stay| it.copies(stay.channel)));
         (
             self.transport.bytes_sent,
             self.transport.datagrams_sent,
@@ -312,6 +322,11 @@ impl Sim {
                     }
                     Output::Connected(channel) => self.ledger.on_connected(host, channel),
                     Output::Read(channel, event) => {
+                        if let Event::Gap(gap) = &event
+                            && self.is_wrong(at, host, channel, gap)
+                        {
+                            self.ledger.on_wrong_gap();
+                        }
                         self.ledger.on_event(at, host, channel, &event);
                         self.machines[host.0]
                             .events
