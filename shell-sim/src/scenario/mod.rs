@@ -1,11 +1,14 @@
 //! Scenarios: peers join one channel and send, things happen to them, and then all must be well.
 
+mod event;
+mod faults;
 mod html;
 mod names;
 mod plan;
 mod random;
 mod report;
 mod run;
+mod speech;
 mod world;
 
 use thiserror::Error;
@@ -27,7 +30,8 @@ impl Scenario {
         plan::Plan::parse(text).map(Self)
     }
 
-    /// A scenario of 2 to 50 peers, with its network and its faults drawn from `seed`.
+    /// A scenario of 2 to 50 peers, with its limits, network, traffic and faults drawn from `seed`.
+    /// A later release may draw another from the same seed.
     pub fn random(seed: u64) -> Self {
         Self(random::draw(seed))
     }

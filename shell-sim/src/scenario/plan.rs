@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::ScenarioError;
-use crate::{NatKind, Network};
+use super::{ScenarioError, event::Event};
+use crate::{Config, NatKind, Network};
 
 /// A whole number within limits.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -40,6 +40,11 @@ impl<const MAX: u32> TryFrom<f64> for UpTo<MAX> {
 pub type Share = UpTo<1>;
 pub type Secs = UpTo<604_800>;
 type Millis = UpTo<60_000>;
+pub type Kbit = Count<1, 100_000_000>;
+pub type MessageSize = Count<0, { relaygrid_core::MAX_MESSAGE_SIZE as i64 }>;
+
+/// The newest version of the format. Version 2 added keys, and changed none.
+const VERSION: i64 = 2;
 
 impl Secs {
     pub fn duration(self) -> Duration {
@@ -50,6 +55,7 @@ impl Secs {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Plan {
+    pub version: Count<1, VERSION>,
     pub name: String,
     pub seed: u64,
     pub peers: Count<2, 100_000>,
@@ -65,6 +71,9 @@ pub struct Plan {
     pub idle_secs: Secs,
     /// Whether every member publishes its name at the end, and another resolves it.
     pub names: bool,
+    /// Whether the first member is everyone's portal, and so never goes for good or moves.
+    pub lasting_portal: bool,
+    pub limits: Limits,
     pub network: Conditions,
     pub nat: Nats,
     pub traffic: Traffic,
@@ -76,6 +85,7 @@ pub struct Plan {
 impl Default for Plan {
     fn default() -> Self {
         Self {
+            version: Count(VERSION as usize),
             name: "A plain broadcast".into(),
             seed: 1,
             peers: Count(100),
@@ -88,6 +98,8 @@ impl Default for Plan {
             network: Conditions::default(),
             nat: Nats::default(),
             names: false,
+            lasting_portal: false,
+            limits: Limits::default(),
             settle_secs: UpTo(0.0),
             traffic: Traffic::default(),
             expect: Expect::default(),
@@ -96,12 +108,41 @@ impl Default for Plan {
     }
 }
 
+/// Every member's limits, where they are not those of [`Config`].
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub log_secs: Option<Count<10, 604_800>>,
+    pub origin_log_mib: Option<Count<4, 1024>>,
+    pub node_log_mib: Option<Count<4, 1024>>,
+    pub max_origins: Option<Count<1, 1_000_000>>,
+}
+
+impl Limits {
+    pub fn apply(&self, mut config: Config) -> Config {
+        const CHECKED: &str = "the keys have the ranges of `Config`";
+        if let Some(Count(secs)) = self.log_secs {
+            config = config.log_age(Duration::from_secs(secs as u64)).expect(CHECKED);
+        }
+        if let Some(Count(mib)) = self.origin_log_mib {
+            config = config.origin_log_bytes(mib << 20).expect(CHECKED);
+        }
+        if let Some(Count(mib)) = self.node_log_mib {
+            config = config.node_log_bytes(mib << 20).expect(CHECKED);
+        }
+        if let Some(Count(count)) = self.max_origins {
+            config = config.max_origins(count).expect(CHECKED);
+        }
+        config
+    }
+}
+
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Conditions {
     pub latency_ms: [Millis; 2],
     pub jitter_ms: Millis,
-    pub kbit_per_sec: Option<Count<1, 100_000_000>>,
+    pub kbit_per_sec: Option<Kbit>,
     pub loss: Share,
     pub duplication: Share,
     pub reordering: Share,
@@ -196,7 +237,7 @@ pub struct Traffic {
     pub senders: Count<0, 100_000>,
     /// By all senders together.
     pub per_sec: UpTo<100_000>,
-    pub size: Count<0, { relaygrid_core::MAX_MESSAGE_SIZE as i64 }>,
+    pub size: MessageSize,
 }
 
 impl Default for Traffic {
@@ -210,77 +251,51 @@ impl Default for Traffic {
 pub struct Expect {
     /// From the end of the last event to one regular graph.
     pub healed_within_secs: Secs,
-    /// The share of owed deliveries that may be reported in gaps.
-    pub gaps: Share,
+    /// From the end of the last event until every message is accounted for and no member waits to
+    /// publish or flush. After that, as long again until every member has heard from every other.
+    pub settled_within_secs: Option<Secs>,
+    pub gaps: Gaps,
+}
+
+/// Which gaps a run may have.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(try_from = "toml::Value", into = "toml::Value")]
+pub enum Gaps {
+    /// Any, up to this share of the deliveries that are owed.
+    UpTo(Share),
+    /// Only those that no member within reach could have filled.
+    Unavoidable,
+}
+
+impl TryFrom<toml::Value> for Gaps {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        match value {
+            toml::Value::Float(share) => share.try_into().map(Self::UpTo),
+            toml::Value::Integer(share) => (share as f64).try_into().map(Self::UpTo),
+            toml::Value::String(word) if word == "unavoidable" => Ok(Self::Unavoidable),
+            _ => Err("give a share from 0 to 1, or \"unavoidable\"".into()),
+        }
+    }
+}
+
+impl From<Gaps> for toml::Value {
+    fn from(gaps: Gaps) -> Self {
+        match gaps {
+            Gaps::UpTo(share) => share.0.into(),
+            Gaps::Unavoidable => "unavoidable".into(),
+        }
+    }
 }
 
 impl Default for Expect {
     fn default() -> Self {
-        Self { healed_within_secs: UpTo(120.0), gaps: UpTo(0.0) }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    Join,
-    Leave,
-    Crash,
-    Restart,
-    Move,
-    Skew,
-    Churn,
-    Partition,
-    OneWay,
-    Stall,
-    Sleep,
-    Throttle,
-}
-
-impl Kind {
-    pub fn lasts(self) -> bool {
-        !matches!(
-            self,
-            Self::Join | Self::Leave | Self::Crash | Self::Restart | Self::Move | Self::Skew
-        )
-    }
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Event {
-    pub at: Secs,
-    #[serde(rename = "do")]
-    pub kind: Kind,
-    /// How many members it befalls: a number, or a share of them.
-    pub count: Option<Count<1, 100_000>>,
-    pub share: Option<Share>,
-    pub secs: Option<Secs>,
-}
-
-impl Event {
-    fn check(&self) -> Result<(), &'static str> {
-        match self {
-            _ if self.count.is_some() == self.share.is_some() => {
-                Err("give either `count` or `share`")
-            }
-            Self { kind, secs: None, .. } if kind.lasts() => {
-                Err("`secs` is missing: say how long it lasts")
-            }
-            Self { kind, secs: Some(_), .. } if !kind.lasts() => {
-                Err("`secs` has no meaning here: it happens at once")
-            }
-            _ => Ok(()),
+        Self {
+            healed_within_secs: UpTo(120.0),
+            settled_within_secs: None,
+            gaps: Gaps::UpTo(UpTo(0.0)),
         }
-    }
-
-    pub fn how_many(&self, members: usize) -> usize {
-        let share = self.share.map_or(0, |share| (share.0 * members as f64).ceil() as usize);
-        self.count.map_or(share, |count| count.0)
-    }
-
-    pub fn duration(&self) -> Duration {
-        self.secs.unwrap_or_default().duration()
     }
 }
 

@@ -2,7 +2,10 @@
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 
-use super::plan::{Conditions, Count, Event, Expect, Kind, Nats, Plan, Traffic, UpTo};
+use super::{
+    event::{Event, Kind},
+    plan::{Conditions, Count, Expect, Gaps, Nats, Plan, Traffic, UpTo},
+};
 use crate::Rng;
 
 const KINDS: [Kind; 12] = {
@@ -19,12 +22,11 @@ pub fn draw(seed: u64) -> Plan {
             let kind = KINDS[rng.random_range(0..KINDS.len())];
             // Members that all move at once have no address left at which to meet.
             let most = if kind == Kind::Move { 1 } else { usize::div_ceil(peers, 2) };
+            let at = UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0);
+            let count = rng.random_range(1..=most);
             Event {
-                at: UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0),
-                kind,
-                count: Some(Count(rng.random_range(1..=most))),
-                share: None,
                 secs: kind.lasts().then(|| UpTo(one_of(rng, &[1.0, 5.0, 9.0, 15.0, 40.0]))),
+                ..Event::new(at, kind, count)
             }
         })
         .collect();
@@ -36,7 +38,7 @@ pub fn draw(seed: u64) -> Plan {
         Kind::Join | Kind::Restart | Kind::Churn => 0.02,
         _ => 0.0,
     });
-    let expect = Expect { gaps: UpTo(gaps.fold(0.0, f64::max)), ..Expect::default() };
+    let expect = Expect { gaps: Gaps::UpTo(UpTo(gaps.fold(0.0, f64::max))), ..Expect::default() };
     Plan {
         name: format!("Random faults from seed {seed}"),
         seed,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::plan::Plan;
+use super::plan::{Gaps, Plan};
 use crate::{Audit, Graph};
 
 /// The channel at one time.
@@ -37,6 +37,10 @@ pub struct Report {
     pub graph: Graph,
     /// From the end of the last event, or else the last join, to one graph that stayed regular.
     pub healed: Option<Duration>,
+    /// From the end of the last event until every message was accounted for and no member waited to
+    /// publish or flush, if the scenario sets a limit for that and it was kept.
+    pub settled: Option<Duration>,
+    pub(super) overdue: Option<String>,
     /// Copies that crossed a link for each delivery, after each sender's first message.
     pub payload_copies_per_delivery: f64,
     /// Copies that crossed a link for each message, including the first.
@@ -71,6 +75,7 @@ impl Report {
     pub fn failures(&self) -> Vec<String> {
         let Plan { degree, expect, .. } = &self.plan;
         let mut failures = Vec::from_iter(self.audit.check().err().map(|it| it.to_string()));
+        failures.extend(self.overdue.clone());
         let mut unless =
             |is_met: bool, failure: String| failures.extend((!is_met).then_some(failure));
         let (outside, gaps, islands) =
@@ -83,10 +88,16 @@ impl Report {
             self.refused == 0,
             format!("{} messages were refused for lack of room", self.refused),
         );
-        unless(
-            gaps as f64 <= expect.gaps.0 * self.audit.owed as f64,
-            format!("{gaps} deliveries were lost in gaps"),
-        );
+        match expect.gaps {
+            Gaps::UpTo(share) => unless(
+                gaps as f64 <= share.0 * self.audit.owed as f64,
+                format!("{gaps} deliveries were lost in gaps"),
+            ),
+            Gaps::Unavoidable => unless(
+                self.audit.wrong_gaps == 0,
+                format!("{} gaps named messages that were within reach", self.audit.wrong_gaps),
+            ),
+        }
         unless(
             self.graph.is_regular(degree.0),
             format!("the graph did not end whole and regular (islands: {islands})"),

@@ -5,7 +5,8 @@ use std::time::Duration;
 use relaygrid_core::{Bytes, Instant, Status};
 
 use super::{
-    plan::{Kind, Plan},
+    event::{Event, Kind},
+    plan::Plan,
     report::{Moment, Report},
     world::World,
 };
@@ -32,9 +33,11 @@ pub struct Progress {
     pub done: f64,
 }
 
-enum Step {
+enum Step<'a> {
     Publish(usize),
-    Strike(Kind, Option<usize>),
+    Strike(&'a Event),
+    /// One of the replacements that a churn is made of.
+    Replace(&'a Event),
 }
 
 /// Sums over the present members.
@@ -58,6 +61,8 @@ struct Run<'a, P> {
     calm_from: Instant,
     healed_at: Option<Instant>,
     last_glance: (Instant, Audit),
+    /// What had not happened when it should have.
+    overdue: Option<String>,
 }
 
 pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
@@ -72,6 +77,7 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
         calm_from: Instant::ZERO,
         healed_at: None,
         last_glance: Default::default(),
+        overdue: None,
     };
     run.form();
     let formed = run.totals();
@@ -82,6 +88,7 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
     let warm = run.totals();
     run.play();
     let played = run.totals();
+    let settled = plan.expect.settled_within_secs.and_then(|limit| run.settle(limit.duration()));
     run.heal();
     run.drain();
     run.heal();
@@ -91,7 +98,7 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
     let names_resolved =
         plan.names.then(|| super::names::resolve_all(&mut run.world.sim, &run.world.members));
 
-    let World { sim, channel, members, senders, .. } = &run.world;
+    let World { sim, channel, members, senders, speeches, .. } = &run.world;
     let ratio = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
     let rate = |bytes: u64, from: Totals, to: Totals| {
         (to.at > from.at)
@@ -114,12 +121,14 @@ pub fn run(plan: &Plan, progress: impl FnMut(Progress)) -> Report {
             .sum::<usize>()
             .div_ceil(2),
         audit: sim.audit(),
+        settled,
+        overdue: run.overdue,
         healed: run.healed_at.map(|at| at - run.calm_from),
         payload_copies_per_delivery: ratio(
             end.copies.saturating_sub(warm.copies),
             end.delivered - warm.delivered,
         ),
-        copies_per_broadcast: ratio(end.copies, run.published),
+        copies_per_broadcast: ratio(end.copies, run.published + speeches.published),
         join_bytes: ratio(formed.bytes, plan.peers.0 as u64),
         control_bytes_per_sec: played
             .bytes
@@ -239,20 +248,17 @@ impl<P: FnMut(Progress)> Run<'_, P> {
         let (start, count) = (self.now(), (secs * traffic.per_sec.0).round() as usize);
         let at = |secs: f64| start + Duration::from_secs_f64(secs);
         let mut steps = Vec::new();
-        for (number, event) in events.iter().enumerate() {
+        for event in events {
             if event.kind == Kind::Churn {
                 // Its number is for each minute, and they go one by one.
                 let lasts = event.duration().as_secs_f64();
                 let total =
                     (event.how_many(self.plan.peers.0) as f64 * lasts / 60.0).ceil() as usize;
                 steps.extend((0..total).map(|n| {
-                    (
-                        at(event.at.0 + lasts * n as f64 / total as f64),
-                        Step::Strike(Kind::Churn, None),
-                    )
+                    (at(event.at.0 + lasts * n as f64 / total as f64), Step::Replace(event))
                 }));
             } else {
-                steps.push((at(event.at.0), Step::Strike(event.kind, Some(number))));
+                steps.push((at(event.at.0), Step::Strike(event)));
             }
         }
         steps.sort_by_key(|&(at, _)| at);
@@ -271,20 +277,34 @@ impl<P: FnMut(Progress)> Run<'_, P> {
             self.advance_to(when, "sending", done);
             match step {
                 Step::Publish(turn) => self.publish(turn),
-                Step::Strike(kind, None) => self.world.strike(kind, 1, Duration::ZERO),
-                Step::Strike(kind, Some(number)) => {
-                    let event = &events[number];
-                    self.world.strike(
-                        kind,
-                        event.how_many(self.world.members.len()),
-                        event.duration(),
-                    );
+                Step::Replace(event) => self.world.strike(event, 1),
+                Step::Strike(event) => {
+                    self.world.strike(event, event.how_many(self.world.members.len()));
                     // The graph cannot have healed before it has been hurt.
                     self.healed_at = None;
                 }
             }
         }
         self.advance_to(end, "sending", done);
+    }
+
+    /// Checks that the channel comes to rest with nobody speaking, since a later message would hide
+    /// a lost tail, and then that every member hears every other. Returns how long the first took.
+    fn settle(&mut self, limit: Duration) -> Option<Duration> {
+        let is_at_rest = |run: &Self| run.world.unrest().is_none();
+        self.wait("settling", self.calm_from + limit - self.now(), is_at_rest);
+        if let Some(unrest) = self.world.unrest() {
+            self.overdue = Some(format!("{limit:.0?} after the last event, {unrest}"));
+            return None;
+        }
+        let settled = self.now() - self.calm_from;
+
+        self.world.call_roll();
+        self.wait("settling", limit, is_at_rest);
+        if let Some(unrest) = self.world.unrest() {
+            self.overdue = Some(format!("{limit:.0?} after every member spoke, {unrest}"));
+        }
+        Some(settled)
     }
 
     /// Waits well past what is expected, so that the report can say by how much that was missed.

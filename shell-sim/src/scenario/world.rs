@@ -5,22 +5,18 @@ use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, Ranking, Status};
 
-use super::plan::{Kind, Nats, Plan};
+use super::{
+    event::{Among, Event, Kind},
+    faults::{Faults, Trouble},
+    plan::{Nats, Plan},
+    speech::Speeches,
+};
 use crate::{Host, Nat, Rng, Router, Sim};
 
-/// What a throttled line carries.
-const THROTTLED: u64 = 64_000;
+/// What a throttled line carries, unless the event says.
+const THROTTLED_KBIT: usize = 64;
 /// How long a user watches a newcomer seek portals that have gone, before naming others.
 const USERS_PATIENCE: Duration = Duration::from_secs(10);
-
-/// A fault that has to be lifted.
-struct Fault {
-    until: Instant,
-    kind: Kind,
-    hosts: Vec<Host>,
-    /// For one-way links, the far end of each.
-    others: Vec<Host>,
-}
 
 pub struct World {
     pub sim: Sim,
@@ -29,7 +25,11 @@ pub struct World {
     pub senders: Vec<Host>,
     /// Members that have yet to connect, with their portals and when they were given them.
     newcomers: BTreeMap<Host, (Vec<(Host, SocketAddr)>, Instant)>,
-    faults: Vec<Fault>,
+    faults: Faults,
+    pub speeches: Speeches,
+    /// Those that the last event befell.
+    struck: Vec<Host>,
+    has_lasting_portal: bool,
     spec: ChannelSpec,
     config: Config,
     nats: Nats,
@@ -53,9 +53,12 @@ impl World {
             members: Vec::new(),
             senders: Vec::new(),
             newcomers: BTreeMap::new(),
-            faults: Vec::new(),
+            faults: Faults::default(),
+            speeches: Speeches::default(),
+            struck: Vec::new(),
+            has_lasting_portal: plan.lasting_portal,
             spec,
-            config: config.ranking(if plan.nat.ranking {
+            config: plan.limits.apply(config).ranking(if plan.nat.ranking {
                 Ranking::default()
             } else {
                 Ranking::default().nat(0)
@@ -117,12 +120,33 @@ impl World {
         };
         let inside: Vec<_> =
             self.members.iter().copied().filter(|&it| Some(it) != host).filter(is_inside).collect();
-        inside.sample(&mut self.rng, 3).copied().collect()
+        let mut portals: Vec<_> = inside.sample(&mut self.rng, 3).copied().collect();
+        if let Some(lasting) = self.lasting_portal()
+            && Some(lasting) != host
+            && !portals.contains(&lasting)
+        {
+            portals.push(lasting);
+        }
+        portals
     }
 
-    fn pick(&mut self, count: usize) -> Vec<Host> {
-        let others = &self.members[self.portals.len()..];
-        others.sample(&mut self.rng, count.min(self.members.len() - 1)).copied().collect()
+    fn lasting_portal(&self) -> Option<Host> {
+        self.members.first().copied().filter(|_| self.has_lasting_portal)
+    }
+
+    /// Chooses whom an event befalls.
+    fn pick(&mut self, event: &Event, count: usize) -> Vec<Host> {
+        let is_harmless = event.kind == Kind::Say;
+        let first = if is_harmless { 0 } else { self.portals.len() };
+        let mut candidates = self.members[first..].to_vec();
+        if event.kind.vacates() {
+            candidates.retain(|&host| Some(host) != self.lasting_portal());
+        }
+        if let Some(among) = event.among {
+            candidates.retain(|host| self.struck.contains(host) == (among == Among::Same));
+        }
+        let most = self.members.len() - usize::from(!is_harmless);
+        candidates.sample(&mut self.rng, count.min(most)).copied().collect()
     }
 
     pub fn choose_senders(&mut self, count: usize) {
@@ -132,82 +156,101 @@ impl World {
     fn remove(&mut self, host: Host) {
         self.members.retain(|&other| other != host);
         self.newcomers.remove(&host);
+        self.speeches.cancel(host);
         // Another takes its place as a sender, so that the traffic goes on.
         for sender in self.senders.iter_mut().filter(|sender| **sender == host) {
             *sender = *self.members.choose(&mut self.rng).expect("one member is always spared");
         }
     }
 
-    /// Has something befall `count` members.
-    pub fn strike(&mut self, kind: Kind, count: usize, duration: Duration) {
-        let hosts = if kind == Kind::Join { Vec::new() } else { self.pick(count) };
-        for _ in 0..if matches!(kind, Kind::Join | Kind::Churn) { count } else { 0 } {
-            let portals = self.portals_for(None);
-            self.add(portals);
+    fn restart(&mut self, host: Host) {
+        self.sim.restart(host);
+        self.speeches.cancel(host);
+        let portals = self.portals_for(Some(host));
+        self.enter(host, portals);
+    }
+
+    /// The first neighbour of `host`, or itself if it has none.
+    fn first_neighbour(&self, host: Host) -> Host {
+        let first = self.sim.node(host).neighbours(self.channel).first();
+        let mut members = self.members.iter().copied();
+        members.find(|&other| Some(&self.sim.node(other).peer_id()) == first).unwrap_or(host)
+    }
+
+    /// Has an event befall `count` members.
+    pub fn strike(&mut self, event: &Event, count: usize) {
+        let hosts = if event.kind == Kind::Join { Vec::new() } else { self.pick(event, count) };
+        self.struck.clone_from(&hosts);
+        if matches!(event.kind, Kind::Join | Kind::Churn) {
+            for _ in 0..count {
+                let portals = self.portals_for(None);
+                self.add(portals);
+                self.struck.extend(self.members.last());
+            }
         }
-        let mut others = Vec::new();
         for &host in &hosts {
-            let coin = self.rng.random();
-            match kind {
-                Kind::Leave | Kind::Churn if kind == Kind::Leave || coin => {
-                    self.sim.leave(host, self.channel);
-                    self.remove(host);
-                }
-                Kind::Crash | Kind::Churn => {
-                    self.sim.crash(host);
-                    self.remove(host);
-                }
-                Kind::Restart => {
-                    self.sim.restart(host);
-                    let portals = self.portals_for(Some(host));
-                    self.enter(host, portals);
-                }
-                Kind::Move => self.sim.change_address(host),
-                Kind::Skew => {
-                    self.sim.skew(host, Duration::from_secs(3600), self.rng.random_range(0.9..1.1))
-                }
-                Kind::Stall => self.sim.stall(host, duration),
-                Kind::Sleep => self.sim.sleep(host, duration, coin),
-                Kind::OneWay => {
-                    let first = self.sim.node(host).neighbours(self.channel).first();
-                    let neighbour = self
-                        .members
-                        .iter()
-                        .find(|&&it| Some(&self.sim.node(it).peer_id()) == first);
-                    others.push(neighbour.copied().unwrap_or(host));
-                }
-                Kind::Join | Kind::Leave | Kind::Partition | Kind::Throttle => {}
-            }
+            self.strike_one(event, host);
         }
-        if matches!(kind, Kind::Partition | Kind::OneWay | Kind::Throttle) {
-            self.faults.push(Fault { until: self.sim.now() + duration, kind, hosts, others });
-            self.apply_faults();
+        if let Some(trouble) = self.trouble(event, &hosts) {
+            self.faults.add(&mut self.sim, trouble, hosts, event.duration());
+        }
+        self.speeches.proceed(&mut self.sim, self.channel);
+    }
+
+    /// Does the part of an event that needs no lifting.
+    fn strike_one(&mut self, event: &Event, host: Host) {
+        let coin = self.rng.random();
+        match event.kind {
+            Kind::Leave | Kind::Churn if event.kind == Kind::Leave || coin => {
+                self.sim.leave(host, self.channel);
+                self.remove(host);
+            }
+            Kind::Crash | Kind::Churn => {
+                self.sim.crash(host);
+                self.remove(host);
+            }
+            Kind::Restart => self.restart(host),
+            Kind::Move => self.sim.change_address(host),
+            Kind::Skew => {
+                self.sim.skew(host, Duration::from_secs(3600), self.rng.random_range(0.9..1.1))
+            }
+            Kind::Stall => self.sim.stall(host, event.duration()),
+            Kind::Sleep => self.sim.sleep(host, event.duration(), coin),
+            Kind::Say => {
+                if let (Some(messages), Some(size)) = (event.messages, event.size) {
+                    self.speeches.add(self.sim.now(), host, messages.0, size.0, event.duration());
+                }
+            }
+            _ => {}
         }
     }
 
-    fn apply_faults(&mut self) {
-        self.sim.heal();
-        for Fault { kind, hosts, others, .. } in &self.faults {
-            match kind {
-                Kind::Partition => self.sim.partition(hosts),
-                Kind::OneWay => {
-                    hosts.iter().zip(others).for_each(|(&from, &to)| self.sim.block(from, to))
-                }
-                _ => hosts.iter().for_each(|&host| self.sim.set_bandwidth(host, Some(THROTTLED))),
+    /// The part of an event that has to be lifted, if it has one.
+    fn trouble(&self, event: &Event, hosts: &[Host]) -> Option<Trouble> {
+        match event.kind {
+            Kind::Partition => Some(Trouble::Partition),
+            Kind::Pause => Some(Trouble::Pause),
+            Kind::OneWay => Some(Trouble::OneWay(
+                hosts.iter().map(|&host| self.first_neighbour(host)).collect(),
+            )),
+            Kind::Throttle => {
+                let kbit = event.kbit_per_sec.map_or(THROTTLED_KBIT, |kbit| kbit.0);
+                Some(Trouble::Throttle { bits_per_sec: kbit as u64 * 1000 })
             }
+            Kind::Flap => Some(Trouble::Flap {
+                down: Duration::from_secs(event.down_secs?.0 as u64),
+                up: Duration::from_secs(event.up_secs?.0 as u64),
+            }),
+            _ => None,
         }
     }
 
-    /// Lifts the faults whose time is up, and helps newcomers whose portals have all gone.
+    /// Lifts the faults whose time is up, lets members speak, and helps newcomers whose portals have
+    /// all gone.
     pub fn tend(&mut self) {
         let now = self.sim.now();
-        let over: Vec<_> = self.faults.extract_if(.., |fault| fault.until <= now).collect();
-        over.iter()
-            .flat_map(|fault| &fault.hosts)
-            .for_each(|&host| self.sim.set_bandwidth(host, None));
-        if !over.is_empty() {
-            self.apply_faults();
-        }
+        self.faults.update(&mut self.sim);
+        self.speeches.proceed(&mut self.sim, self.channel);
         for host in self.newcomers.keys().copied().collect::<Vec<_>>() {
             let (portals, since) = &self.newcomers[&host];
             let is_there = |portal: &(Host, SocketAddr)| {
@@ -216,10 +259,36 @@ impl World {
             if portals.is_empty() || self.status(host).is_some_and(Status::is_connected) {
                 self.newcomers.remove(&host);
             } else if now - *since > USERS_PATIENCE && !portals.iter().any(is_there) {
-                self.sim.restart(host);
-                let portals = self.portals_for(Some(host));
-                self.enter(host, portals);
+                self.restart(host);
             }
+        }
+    }
+
+    /// What has yet to happen for the channel to be at rest, in words, if anything has.
+    pub fn unrest(&self) -> Option<String> {
+        let missing = self.sim.audit().missing;
+        let seeking = self.members.len() - self.count(Status::is_connected);
+        let is_flushing = |&host: &Host| self.sim.node(host).pending(self.channel) > Some(0);
+        if self.members.len() == 1 {
+            // What the last member publishes is rightly held.
+            None
+        } else if seeking > 0 {
+            Some(format!("{seeking} members were not connected"))
+        } else if !self.speeches.are_over() {
+            Some("a member was still waiting to publish".into())
+        } else if missing > 0 {
+            Some(format!("{missing} deliveries were neither made nor reported"))
+        } else if self.members.iter().any(is_flushing) {
+            Some("a member was still waiting to flush".into())
+        } else {
+            None
+        }
+    }
+
+    /// Has every member say one thing.
+    pub fn call_roll(&mut self) {
+        for &host in &self.members {
+            self.speeches.add(self.sim.now(), host, 1, 8, Duration::ZERO);
         }
     }
 }
