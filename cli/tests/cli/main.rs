@@ -18,4 +18,5 @@ mod names;
 mod nat;
 mod page;
 mod process;
+mod released;
 mod resolvers;

@@ -1,6 +1,7 @@
 //! The bytes of version 1, which are in `vectors/`.
 //!
-//! They are frozen. `BLESS=1 cargo test vectors` adds lines for new messages, and changes none.
+//! They are frozen. `BLESS=1 cargo test vectors` adds lines for new messages, and changes none. The
+//! handshake and the encryption are checked against the released binary, in `cli/tests/cli/released.rs`.
 
 mod samples;
 
@@ -9,8 +10,7 @@ use std::{fmt::Write, net::SocketAddr, path::Path};
 use data_encoding::HEXLOWER;
 use rand::{RngExt, SeedableRng};
 use relaygrid_core::{
-    Bytes, ChannelSpec, Config, Contact, Epoch, Identity, Instant, NatKind, Node, PeerId, Route,
-    Violation,
+    Bytes, ChannelSpec, Contact, Epoch, Identity, NatKind, PeerId, Violation,
     internals::{
         bundle::*,
         codec::{DecodeError, Reader, Writer},
@@ -119,31 +119,6 @@ fn what_is_signed_matches_its_vectors() {
         ("LatestHash", LatestHeader { origin, seq: 1 }.hash(lobby().id(), b"hi")),
     ];
     compare("hashes.txt", vectors.map(|(name, hash)| (name.to_owned(), hash.to_vec())));
-}
-
-/// Pins what the typed vectors cannot: the Noise pattern, the prologue, the nonces and the seals.
-#[test]
-fn two_seeded_nodes_exchange_the_recorded_datagrams() {
-    let (now, addrs) = (
-        Instant::ZERO,
-        ["192.0.2.1:4100", "192.0.2.2:4100"].map(|it| it.parse::<SocketAddr>().unwrap()),
-    );
-    let mut nodes =
-        [1, 2].map(|n| Node::new(Config::default(), Identity::from_secret([n; 32]), [n; 32], now));
-    let channel = nodes[0].join(now, lobby()).unwrap();
-    nodes[1].join(now, lobby().portal(addrs[0])).unwrap();
-    nodes[1].publish(channel, "hi").unwrap();
-    let (mut tape, mut buffer) = (Vec::new(), Vec::new());
-    while nodes.iter().any(Node::wants_to_transmit) {
-        for (from, to, name) in [(1, 0, "Seeker"), (0, 1, "Founder")] {
-            while nodes[from].poll_transmit(now, 1, &mut buffer).is_some() {
-                tape.push((name.to_owned(), buffer.clone()));
-                nodes[to].handle_datagram(now, Route::new(addrs[from]), &mut buffer);
-            }
-        }
-    }
-    assert_eq!(nodes[0].channel_stats(channel).unwrap().copies, 1);
-    compare("exchange.txt", tape);
 }
 
 #[test]
