@@ -9,7 +9,10 @@ use super::path::Way;
 use crate::{
     Allowance, Contact, Instant, PeerId,
     route::{Scope, is_dialable},
-    wire::nat::{MAX_PROFILE_ADDRS, Profile, Traits},
+    wire::{
+        abilities::Abilities,
+        nat::{MAX_PROFILE_ADDRS, Profile, Traits},
+    },
 };
 
 /// Each profile costs us a look at our helpers, and each move some probes to strangers.
@@ -19,6 +22,8 @@ const MOVES: (u32, Duration) = (8, Duration::from_secs(10));
 #[derive(Default)]
 pub struct Acquaintance {
     pub profile: Profile,
+    /// Those that it shares with us.
+    pub abilities: Abilities,
     told_at: Instant,
     updates: Allowance,
     moves: Allowance,

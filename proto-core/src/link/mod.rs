@@ -36,7 +36,7 @@ use bytes::Bytes;
 pub use self::{dial::Callee, gate::Networks, table::Links};
 use crate::{
     Candidate, Contact, PeerId, Violation,
-    wire::{nat::Traits, packet::LinkId},
+    wire::{abilities::Abilities, nat::Traits, packet::LinkId},
 };
 
 /// The ways to send a message, in the order of their priority.
@@ -60,6 +60,8 @@ pub struct Remote {
     pub traits: Traits,
     /// Whether it relays for others.
     pub forwards: bool,
+    /// Those that both ends have. They are known before the first message on the control lane.
+    pub abilities: Abilities,
     /// Differs each time that the peer starts.
     pub run: [u8; 8],
     /// As it was when this was made.
@@ -80,7 +82,16 @@ impl Remote {
         let contact = Contact::new(PeerId([number; 32]), ([192, 0, 2, number], 4100).into());
         let (link, addr, (traits, run, rtt)) =
             (LinkId(number.into()), Some(contact.addr), Default::default());
-        Self { link, contact, addr, traits, forwards: true, run, rtt }
+        Self {
+            link,
+            contact,
+            addr,
+            traits,
+            forwards: true,
+            abilities: Abilities::default(),
+            run,
+            rtt,
+        }
     }
 }
 

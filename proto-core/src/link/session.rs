@@ -147,6 +147,7 @@ impl Session {
             addr,
             traits,
             forwards,
+            abilities: self.acquaintance.abilities,
             run: self.theirs.run,
             rtt: self.recovery.rtt.smoothed,
         }

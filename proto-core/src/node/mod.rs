@@ -332,7 +332,8 @@ impl Node {
                 self.on_directory_message(from, message, size);
                 return Ok(());
             }
-            Ok((Envelope::Profile { .. }, _)) | Err(DecodeError::Unknown) => return Ok(()),
+            Ok((Envelope::Profile { .. } | Envelope::Abilities { .. }, _))
+            | Err(DecodeError::Unknown) => return Ok(()),
             Err(DecodeError::Malformed) => return Err(Violation::Malformed),
         };
         if let Some(channel) =

@@ -6,6 +6,7 @@ use core::{net::SocketAddr, ops::Range};
 use bytes::{Buf, Bytes};
 
 use super::{
+    abilities::Abilities,
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
     directory::DirectoryMessage,
     guard::GuardMessage,
@@ -44,13 +45,14 @@ wire_enum! {
         3 => Profile { profile: Profile, seen: Option<SocketAddr> },
         4 => Nat { message: NatMessage },
         5 => Directory { message: DirectoryMessage },
+        0x80 => Abilities { abilities: Abilities },
     }
 }
 
 impl Envelope {
     /// Whether a message is for the link itself.
-    pub fn is_profile(bytes: &[u8]) -> bool {
-        bytes.first() == Some(&3)
+    pub fn is_for_link(bytes: &[u8]) -> bool {
+        matches!(bytes.first(), Some(3 | 0x80))
     }
 
     pub fn has_body(&self) -> bool {

@@ -2,6 +2,7 @@
 //!
 //! Every value has exactly one encoding, and decoding never panics. `docs/wire.md` is the format.
 
+pub mod abilities;
 pub mod bundle;
 pub mod codec;
 pub mod directory;

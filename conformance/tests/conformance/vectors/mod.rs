@@ -12,6 +12,7 @@ use rand::{RngExt, SeedableRng};
 use relaygrid_core::{
     Bytes, ChannelSpec, Contact, Epoch, Identity, NatKind, PeerId, Violation,
     internals::{
+        abilities::Abilities,
         bundle::*,
         codec::{DecodeError, Reader, Writer},
         directory as dir,

@@ -138,6 +138,7 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
     };
     let (addrs, relays) = (vec![v4.addr()], [v6.addr()].into_iter().collect());
     let profile = Profile { traits: TRAITS, is_reachable: false, forwards: true, addrs, relays };
+    let abilities: Abilities = Reader(&[3]).last().unwrap();
     let transaction = [0x7a; 12];
     let probes = [
         NatMessage::Probe { transaction, port: 4100, from_other_port: true },
@@ -156,6 +157,7 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
                 .into_iter()
                 .map(|(name, message)| (name, Envelope::Directory { message })),
         )
+        .chain([("Abilities".into(), Envelope::Abilities { abilities })])
         .map(with_body)
         .collect()
 }

@@ -30,6 +30,7 @@ use crate::{
     Violation,
     time::{Timers, earliest},
     wire::{
+        abilities::Abilities,
         frame::{CloseReason, Frame},
         message::{Encoded, Envelope},
         nat::Profile,
@@ -338,6 +339,8 @@ impl Links {
         session.closing = self.closing;
         debug!(?peer, ?way, "link open");
         way.direct().into_iter().for_each(|addr| self.gate.on_answer(addr));
+        let announcement = Envelope::Abilities { abilities: Abilities::OURS };
+        session.outbound.push(Lane::Control, announcement.seal(Bytes::new()));
         self.open.insert(id, session);
         self.introduce(now, id);
         // If the earlier run is alive after all, this tells it so.

@@ -1,6 +1,7 @@
 //! Taking a datagram to the link, the dial or the listener that it is for.
 
-use bytes::Bytes;
+use core::net::SocketAddr;
+
 use tracing::debug;
 
 use super::Links;
@@ -15,7 +16,9 @@ use crate::{
     route::is_dialable,
     wire::{
         VERSION,
+        abilities::Abilities,
         message::Envelope,
+        nat::Profile,
         packet::{DataHeader, Packet},
     },
 };
@@ -113,8 +116,16 @@ impl Links {
         }
         for arrival in arrivals.drain(..) {
             match arrival {
-                Arrival::Message(bytes) if Envelope::is_profile(&bytes) => {
-                    self.on_profile(now, &mut from, bytes)
+                Arrival::Message(bytes) if Envelope::is_for_link(&bytes) => {
+                    match Envelope::open(bytes) {
+                        Ok((Envelope::Profile { profile, seen }, _)) => {
+                            self.on_profile(now, &mut from, profile, seen)
+                        }
+                        Ok((Envelope::Abilities { abilities }, _)) => {
+                            self.on_abilities(&mut from, abilities)
+                        }
+                        _ => self.punish(now, id, Violation::Malformed),
+                    }
                 }
                 Arrival::Message(bytes) => self.events.push_back(LinkEvent::Message(from, bytes)),
                 Arrival::Forward(to, datagram) => {
@@ -143,10 +154,19 @@ impl Links {
         Ok(())
     }
 
-    fn on_profile(&mut self, now: Instant, from: &mut Remote, bytes: Bytes) {
-        let Ok((Envelope::Profile { profile, seen }, _)) = Envelope::open(bytes) else {
-            return self.punish(now, from.link, Violation::Malformed);
-        };
+    fn on_abilities(&mut self, from: &mut Remote, theirs: Abilities) {
+        let Some(link) = self.open.get_mut(from.link) else { return };
+        from.abilities = Abilities::OURS.shared_with(theirs);
+        link.session.acquaintance.abilities = from.abilities;
+    }
+
+    fn on_profile(
+        &mut self,
+        now: Instant,
+        from: &mut Remote,
+        profile: Profile,
+        seen: Option<SocketAddr>,
+    ) {
         let Some(session) = self.open.get_mut(from.link).map(|link| &mut link.session) else {
             return;
         };
