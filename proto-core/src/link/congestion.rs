@@ -13,6 +13,14 @@ const BURST: Duration = Duration::from_millis(2);
 /// The same for a caller that polls late, as a game does that polls once a frame.
 const LONGEST_BURST: Duration = Duration::from_millis(100);
 
+/// The least window is more than the slowest lines carry, so each packet lost at that window adds this to
+/// a pause after every full packet, and each that arrives takes half of it off. The pause therefore
+/// builds up only while over a third of the packets are lost.
+const PAUSE_STEP: Duration = Duration::from_millis(40);
+/// Losses that are needed before there is any pause, so that a run of bad luck costs nothing.
+const FREE_STEPS: u32 = 4;
+const MAX_STEPS: u32 = FREE_STEPS + 25;
+
 pub struct Congestion {
     window: usize,
     threshold: usize,
@@ -23,6 +31,9 @@ pub struct Congestion {
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
     burst: Duration,
+    /// In halves of a step.
+    overload: u32,
+    paused_until: Instant,
 }
 
 impl Congestion {
@@ -34,6 +45,8 @@ impl Congestion {
             recovering_until: None,
             paced_until: Instant::ZERO,
             burst: BURST,
+            overload: 0,
+            paused_until: Instant::ZERO,
         }
     }
 
@@ -43,6 +56,7 @@ impl Congestion {
 
     /// `in_flight` is from before the acknowledgement: a window that is not used does not grow.
     pub fn on_acked(&mut self, sent: Instant, size: usize, in_flight: usize) {
+        self.overload = self.overload.saturating_sub(1);
         if Some(sent) <= self.recovering_until || 2 * in_flight < self.window {
             return;
         }
@@ -59,6 +73,9 @@ impl Congestion {
     }
 
     pub fn on_lost(&mut self, now: Instant, sent: Instant) {
+        if self.window == MIN_WINDOW {
+            self.overload = (self.overload + 2).min(2 * MAX_STEPS);
+        }
         if Some(sent) > self.recovering_until {
             self.recovering_until = Some(now);
             self.window = (self.window / 2).max(MIN_WINDOW);
@@ -73,6 +90,10 @@ impl Congestion {
 
     pub fn on_sent(&mut self, now: Instant, size: usize, rtt: Duration) {
         self.paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
+        let steps = (self.overload / 2).saturating_sub(FREE_STEPS);
+        if steps > 0 {
+            self.paused_until = now + PAUSE_STEP * steps * size as u32 / MAX_MTU as u32;
+        }
     }
 
     /// Notes how late a timer was served. Pacing more finely than that would only waste the path.
@@ -83,7 +104,8 @@ impl Congestion {
     /// When the next packet may leave.
     pub fn next_send(&self, rtt: Duration) -> Instant {
         let burst = self.time_for(INITIAL_WINDOW, rtt).max(self.burst);
-        Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst)
+        self.paused_until
+            .max(Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst))
     }
 
     /// The pace is a window and a quarter each round trip, and two in slow start.
@@ -106,6 +128,26 @@ mod tests {
         congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
         congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
         assert_eq!(congestion.window(), INITIAL_WINDOW / 2);
+    }
+
+    #[test]
+    fn a_link_pauses_only_while_much_is_lost_at_the_least_window() {
+        let pause_at = |lost_in_ten: u32| {
+            let mut congestion = Congestion::new();
+            congestion.collapse();
+            for packet in 0..1000 {
+                if packet % 10 < lost_in_ten {
+                    congestion.collapse();
+                    congestion.on_lost(Instant::ZERO, Instant::ZERO);
+                } else {
+                    congestion.on_acked(Instant::ZERO, MAX_MTU, MIN_WINDOW);
+                }
+            }
+            congestion.on_sent(Instant::ZERO, MAX_MTU, RTT);
+            congestion.next_send(RTT) - Instant::ZERO
+        };
+        assert_eq!(pause_at(3), Duration::ZERO);
+        assert!(pause_at(6) > Duration::from_millis(900));
     }
 
     #[test]

@@ -20,6 +20,11 @@ const REORDERING: u64 = 3;
 /// Backing off further would leave too few tries to tell a lossy link from a dead one.
 const MAX_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// So many timeouts in a row are put down to chance, and their probes carry data.
+const TIMEOUTS_WITH_DATA: u32 = 2;
+/// Later probes are tiny, and come often: a line that other links keep full drops most of them.
+const BARE_PROBE_INTERVAL: Duration = Duration::from_millis(170);
+
 /// A packet that asks to be acknowledged.
 pub struct Sent {
     pub number: u64,
@@ -66,6 +71,11 @@ impl Recovery {
     pub fn on_new_path(&mut self) {
         (self.congestion, self.mtu) = (Congestion::new(), Mtu::new());
         self.rtt.forget();
+    }
+
+    /// Whether probes should be bare pings. Full ones on a few links would fill a slow line by themselves.
+    pub fn probes_without_data(&self) -> bool {
+        self.probes > 0 && self.timeouts > TIMEOUTS_WITH_DATA
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -162,7 +172,10 @@ impl Recovery {
 
     fn probe_time(&self) -> Option<Instant> {
         let base = self.rtt.probe_timeout();
-        let timeout = (base * (1 << self.timeouts.min(8))).min(MAX_PROBE_TIMEOUT).max(base);
+        let timeout = match self.timeouts {
+            ..TIMEOUTS_WITH_DATA => (base * (1 << self.timeouts)).min(MAX_PROBE_TIMEOUT).max(base),
+            _ => BARE_PROBE_INTERVAL,
+        };
         (self.is_waiting() && self.probes == 0).then(|| self.last_sent + timeout)
     }
 
@@ -177,6 +190,10 @@ impl Recovery {
             return false;
         }
         self.timeouts += 1;
+        if self.timeouts > TIMEOUTS_WITH_DATA {
+            self.probes = 1;
+            return true;
+        }
         self.probes = 2;
         // The probes carry the oldest data, since that is what holds up the rest.
         let unacked = self.flight.iter().filter(|(_, acked)| !acked);

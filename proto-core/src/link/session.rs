@@ -377,7 +377,11 @@ impl Session {
             return;
         }
         let before = out.len();
-        let carried = self.outbound.write(out, limit);
+        let carried = if self.recovery.probes_without_data() {
+            Carried::default()
+        } else {
+            self.outbound.write(out, limit)
+        };
         if out.len() == before {
             Frame::Ping.encode(out);
         } else if out.len() + MIN_FRAME > limit {

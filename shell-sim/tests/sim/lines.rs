@@ -53,3 +53,22 @@ fn one_link_fills_four_fifths_of_a_long_line() {
 fn two_links_share_a_bottleneck_fairly() {
     assert!(shares(50, 2).into_iter().all(|share| share >= 0.37));
 }
+
+#[test]
+fn members_that_all_have_the_slowest_lines_keep_their_links_through_a_burst() {
+    let network = Network::default()
+        .latency(millis(1)..=millis(5))
+        .jitter(millis(30))
+        .loss(0.02)
+        .bandwidth(64_000);
+    let mut net = Net::new(1, network, lobby().degree(4)).with_channel_of(12);
+    net.heal_to(4);
+    net.run_for(secs(20));
+    let talker = net.members[3];
+    let disturbed = net.disturbed_during(|net| {
+        net.say(talker, vec![1; 400_000]);
+        assert!(net.run_until(secs(600), |sim| sim.audit().missing == 0));
+    });
+    assert_eq!(disturbed, []);
+    net.assert_all_delivered();
+}

@@ -68,6 +68,12 @@ impl Net {
         self
     }
 
+    /// Has logs keep a message for only so long.
+    pub fn with_log_age(mut self, age: Duration) -> Self {
+        self.config = self.config.log_age(age).unwrap();
+        self
+    }
+
     pub fn with_channel_of(mut self, members: usize) -> Self {
         self.join_through(&[]);
         (1..members).for_each(|_| _ = self.join_through(&[self.members[0]]));
@@ -94,6 +100,12 @@ impl Net {
         self.sim.join(host, spec).unwrap();
         self.members.retain(|&other| other != host);
         self.members.push(host);
+    }
+
+    /// Kills a member, and has it join again at once with the same key.
+    pub fn restart_through(&mut self, host: Host, portals: &[Host]) {
+        self.sim.restart(host);
+        self.enter(host, portals);
     }
 
     pub fn crash(&mut self, host: Host) {
@@ -146,6 +158,13 @@ impl Net {
         self.events(host).into_iter().filter_map(payload).collect()
     }
 
+    /// The first and last number of each gap that a host has been told of since the last call.
+    pub fn gaps(&mut self, host: Host) -> Vec<(u64, u64)> {
+        let numbers =
+            |event| if let Event::Gap(gap) = event { Some((gap.first, gap.last)) } else { None };
+        self.events(host).into_iter().filter_map(numbers).collect()
+    }
+
     #[track_caller]
     pub fn wait(&mut self, what: &str, condition: impl Fn(&Self) -> bool) {
         let end = self.now() + secs(120);
@@ -190,6 +209,14 @@ impl Net {
         for &host in &self.members {
             assert_eq!((self.node(host).stats().violations, self.stats(host).forks), (0, 0));
         }
+        audit
+    }
+
+    /// The same, and no gap named a message that was within reach.
+    #[track_caller]
+    pub fn assert_gaps_were_unavoidable(&mut self) -> Audit {
+        let audit = self.assert_accounted_for();
+        assert_eq!(audit.wrong_gaps, 0);
         audit
     }
 
