@@ -20,3 +20,4 @@ mod page;
 mod process;
 mod released;
 mod resolvers;
+mod sleep;

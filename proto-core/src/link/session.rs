@@ -190,6 +190,14 @@ impl Session {
         self.ping = true;
     }
 
+    /// Has the peer show at once that it still has the link.
+    pub fn check(&mut self, now: Instant) {
+        self.liveness.doubt(now, self.next_number, self.recovery.rtt.probe_timeout());
+        self.path.unpin();
+        // The window may be full of what was lost while we were away.
+        self.recovery.probes = 2;
+    }
+
     pub fn receive(
         &mut self,
         now: Instant,
@@ -240,6 +248,7 @@ impl Session {
             Frame::Ping => {}
             Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation::Malformed)?,
             Frame::Ack(ack) => {
+                self.liveness.on_acknowledged(ack.ranges[0].end - 1);
                 if self.recovery.on_ack(now, &ack, &mut self.outbound) {
                     self.liveness.on_answered(now, self.recovery.is_waiting());
                 }

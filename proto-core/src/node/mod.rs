@@ -103,10 +103,13 @@ impl Node {
         Duration::from_millis(self.ring.wall(now.max(self.now)))
     }
 
-    /// Tells the node the time of day, counted from the Unix epoch. Only the ring, tickets and auctions need it. Call it at
-    /// the start and whenever the clock may have been set; calling it often does no harm.
+    /// Tells the node the time of day, counted from the Unix epoch. The ring, tickets and
+    /// auctions need it, and a jump in it shows that the machine has been suspended. Call it at the start and
+    /// whenever the clock may have been set; calling it often does no harm.
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
         let now = self.advance(now);
+        // On most systems, the monotonic clock stops during a suspend, and only this one shows it.
+        self.links.on_absence(now, wall.saturating_sub(self.wall_time(now)));
         self.ring.set_wall(now, wall);
         self.channels
             .iter_mut()
@@ -222,6 +225,12 @@ impl Node {
     }
 
     fn advance(&mut self, now: Instant) -> Instant {
+        // Nearly every call ends at the first test, which costs nothing.
+        if now - self.now >= self.config.link_timeout
+            && let Some(deadline) = self.links.deadline()
+        {
+            self.links.on_absence(now, now - deadline);
+        }
         self.now = self.now.max(now);
         self.now
     }

@@ -249,6 +249,15 @@ impl Links {
         self.stir_each(|it| it.liveness.holds > 0, Session::announce);
     }
 
+    /// Notes that the node has not run for `duration`. If peers have given up on it in that time, it
+    /// must not take as long again to find that out.
+    pub fn on_absence(&mut self, now: Instant, duration: Duration) {
+        if duration >= self.config.link_timeout && self.open.count() > 0 {
+            debug!(?duration, "time has jumped, so every link is checked");
+            self.stir_each(|_| true, |session| session.check(now));
+        }
+    }
+
     pub fn punish(&mut self, now: Instant, id: LinkId, violation: Violation) {
         self.end(now, id, End::Caught(violation));
     }
