@@ -9,7 +9,7 @@ use crate::{
     Charter, GuardError, Identity, Instant, PeerId, Terms, Violation,
     guard::Change,
     link::{Links, Remote},
-    overlay::Overlay,
+    overlay::{Failure, Overlay},
     wire::{
         guard::Wanted,
         message::Part,
@@ -79,7 +79,8 @@ impl Membership {
             let is_silent = |it: &Remote| it.link == link && has_failed && violation.is_none();
             let failed = self.overlay.neighbours().find(is_silent).map(|it| it.peer());
             self.report_closed(now, links, link, failed);
-            self.overlay.on_link_closed(now, link, has_failed);
+            let failure = if violation.is_some() { Failure::Fault } else { Failure::Silence };
+            self.overlay.on_link_closed(now, link, has_failed.then_some(failure));
             self.carry_out(now, links);
         }
         if violation.is_some() {

@@ -14,7 +14,7 @@ use super::{
     company::Company,
     diameter,
     handover::Handover,
-    lost::Lost,
+    lost::{Failure, Lost},
     pairing,
     pinning::Pinning,
     siege::Siege,
@@ -371,12 +371,12 @@ impl Edges {
         }
     }
 
-    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, has_failed: bool) {
+    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, failure: Option<Failure>) {
         self.handover.on_link_closed(link, &mut self.actions);
         let Some(gone) = self.slots.get_mut(link) else { return };
         let (remote, partner) = (gone.remote, pairing::partner_of(self.me, gone.circle.as_deref()));
-        if has_failed {
-            self.lost.add(now, remote);
+        if let Some(failure) = failure {
+            self.lost.add(now, remote, failure);
         }
         self.detach(link, partner);
     }
@@ -385,7 +385,7 @@ impl Edges {
     pub fn drop_slow(&mut self, now: Instant, rtt: impl Fn(LinkId) -> Option<Duration>) {
         let is_slow = |remote: &Remote| rtt(remote.link) > Some(self.rules.ceiling);
         for remote in self.slots.remotes().filter(is_slow).collect::<Vec<_>>() {
-            self.lost.add(now, remote);
+            self.lost.add(now, remote, Failure::Fault);
             self.cut(now, remote, None);
         }
     }

@@ -18,6 +18,8 @@ use crate::{
 
 /// More than a sweep of every portal and a round of probes.
 const MAX_GREETED: usize = 256;
+/// By default that is one every 2 s, and a dial lasts 5 s.
+const RECALLS_PER_UPKEEP: u32 = 10;
 /// A directory must not be able to make its members flood a third party.
 const REUNIONS: (u32, Duration) = (4, Duration::from_secs(2));
 
@@ -200,6 +202,22 @@ impl Overlay {
     pub fn bridge(&mut self, now: Instant, through: Remote) {
         debug!(peer = ?through.peer(), "met a member that is apart from us");
         self.edges.stretch(now, through, EdgeMessage::Search);
+    }
+
+    pub(super) fn recall_interval(&self) -> Duration {
+        self.upkeep_interval / RECALLS_PER_UPKEEP
+    }
+
+    /// Calls one of the neighbours that have lately fallen silent. Most such silences are a line that
+    /// is down for some seconds, and a dial is then under way when it comes back.
+    pub(super) fn recall(&mut self, now: Instant) {
+        let is_alone = self.edges.is_alone();
+        let silent = self.edges.lost.lately_silent(now, is_alone).choose(&mut self.rng);
+        if let Some(contact) = silent.filter(|_| is_alone || self.edges.rules.seeks_islands) {
+            self.filling.forces = self.edges.holes() / 2;
+            self.hello(self.whoever_is_at(contact), None);
+            self.next_recall = Some(now + self.recall_interval());
+        }
     }
 
     /// Keeps samples fresh, and meets members that may be on another island.

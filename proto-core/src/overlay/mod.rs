@@ -41,6 +41,7 @@ use tracing::{debug, trace};
 pub use self::{
     action::{Action, Target},
     listing::{LISTED_ROUNDS, Visit},
+    lost::Failure,
 };
 use self::{
     bearing::Bearing,
@@ -114,6 +115,8 @@ pub struct Overlay {
     told_bearing: Gossip<(Rank, u8)>,
     upkeep_interval: Duration,
     next_upkeep: Instant,
+    /// When next to call a neighbour that has lately fallen silent.
+    next_recall: Option<Instant>,
 }
 
 impl Overlay {
@@ -152,6 +155,7 @@ impl Overlay {
             told_bearing: Gossip::new(Duration::from_millis(50)),
             upkeep_interval: config.upkeep_interval,
             next_upkeep: now + config.upkeep_interval * rng.random_range(32..64) / 64,
+            next_recall: None,
             rng,
         };
         overlay.sample.top_up(&spec.known_members);
@@ -196,7 +200,7 @@ impl Overlay {
     /// Parts from a neighbour at once, and forgets it.
     pub fn expel(&mut self, now: Instant, link: LinkId, peer: PeerId) {
         self.sample.forget(peer);
-        self.on_link_closed(now, link, false);
+        self.on_link_closed(now, link, None);
     }
 
     #[cfg(feature = "internals")]
@@ -295,7 +299,7 @@ impl Overlay {
         if cost.is_some_and(|cost| !self.budget.charge(now, from.link, cost)) {
             return;
         }
-        self.edges.lost.on_heard(from);
+        self.edges.lost.on_heard(now, from);
         let Self { edges, bearing, sample, .. } = self;
         match message {
             OverlayMessage::Hello { portal, is_member } => {
@@ -398,9 +402,12 @@ impl Overlay {
         }
     }
 
-    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, has_failed: bool) {
-        self.is_shaken |= has_failed && self.edges.slots.is_neighbour(link);
-        self.edges.on_link_closed(now, link, has_failed);
+    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, failure: Option<Failure>) {
+        if failure.is_some() && self.edges.slots.is_neighbour(link) {
+            self.is_shaken = true;
+            self.next_recall.get_or_insert(now + self.recall_interval());
+        }
+        self.edges.on_link_closed(now, link, failure);
         self.settle(now);
     }
 
@@ -516,6 +523,7 @@ impl Overlay {
             self.told_bearing.deadline(),
             self.hold,
             Some(self.next_upkeep),
+            self.next_recall,
         ])
     }
 
@@ -537,6 +545,9 @@ impl Overlay {
         }
         if self.improving.take_turn(now) && count + 1 >= self.edges.rules.degree {
             self.edges.trade_up(now);
+        }
+        if self.next_recall.take_if(|at| *at <= now).is_some() {
+            self.recall(now);
         }
         if self.next_upkeep <= now {
             self.next_upkeep = now + self.upkeep_interval * self.rng.random_range(56..72) / 64;

@@ -49,21 +49,36 @@ fn a_neighbour_that_turns_slow_is_dropped_and_taken_back_when_it_is_quick_again(
 }
 
 #[test]
-fn a_failed_neighbour_cools_off_unless_it_has_restarted() {
-    let time_to_relink = |restarts: bool| {
-        let mut net = Net::seeded(1).with_channel_of(4);
-        let (portal, watcher, flaky) = (net.members[0], net.members[1], net.members[3]);
-        net.block(flaky, watcher);
-        net.wait("the failure", |net| !net.neighbours(watcher).contains(&flaky));
-        net.heal();
-        if restarts {
-            net.restart(flaky);
-            net.enter(flaky, &[portal]);
+fn a_slow_neighbour_cools_off_unless_it_has_restarted_and_a_silent_one_does_not() {
+    // A member that is alone takes the first that comes, so it takes two to show a cool-off.
+    let time_to_relink = |were_slow: bool, restart: bool| {
+        let mut net = Net::seeded(1).with_channel_of(3);
+        let (portal, flaky) = (net.members[0], [net.members[1], net.members[2]]);
+        net.spec = lobby().response_ceiling(millis(500));
+        let watcher = net.join_through(&[portal]);
+        net.heal_to(6);
+        let linked =
+            |net: &Net| flaky.iter().filter(|host| net.neighbours(watcher).contains(host)).count();
+        if were_slow {
+            net.set_network(Network::default().latency(millis(400)..=millis(400)));
+        } else {
+            net.block(flaky[0], watcher);
+            net.block(flaky[1], watcher);
         }
-        net.heal_to(6)
+        net.wait("the failures", |net| linked(net) == 0);
+        net.set_network(Network::default());
+        net.heal();
+        if restart {
+            net.restart_through(flaky[0], &[portal]);
+            net.restart_through(flaky[1], &[portal]);
+        }
+        let began = net.now();
+        net.wait("the links", |net| linked(net) == 2);
+        net.now() - began
     };
-    assert!(time_to_relink(false) > secs(9));
-    assert!(time_to_relink(true) < secs(3));
+    assert!(time_to_relink(true, false) > secs(9));
+    assert!(time_to_relink(true, true) < secs(3));
+    assert!(time_to_relink(false, false) < secs(3));
 }
 
 /// A member that comes back with only one other's address, and the edges that this other gave up.

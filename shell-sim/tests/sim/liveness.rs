@@ -142,7 +142,41 @@ fn a_laptop_that_sleeps_for_fifteen_minutes_says_so_and_recovers() {
     }
 }
 
-/// The core is never told the wall time, so the only clock that can be wrong is the monotonic one.
+#[test]
+fn a_laptop_that_wakes_with_no_network_stops_saying_that_it_is_connected_at_once() {
+    for clock_runs in [true, false] {
+        let mut net = Net::seeded(1).with_channel_of(5);
+        let laptop = net.members[4];
+        net.sleep(laptop, secs(60), clock_runs);
+        net.partition(&[laptop]);
+        net.run_for(secs(60) + millis(1200));
+        assert!(!net.status(laptop).is_connected());
+        net.heal();
+        assert!(net.heal_to(6) < secs(3));
+    }
+}
+
+#[test]
+fn a_line_that_drops_out_again_and_again_costs_no_more_than_the_time_that_it_is_down() {
+    // The members, how many of them share the line, and for how many seconds it is down and up.
+    for (members, cut_off, down, up) in
+        [(3, 1, 12, 360), (7, 1, 12, 8), (12, 1, 12, 20), (4, 2, 12, 30), (2, 1, 200, 30)]
+    {
+        let mut net = Net::seeded(1).with_channel_of(members);
+        let (talker, flaky) = (net.members[0], net.members[members - cut_off..].to_vec());
+        for _ in 0..6 {
+            net.partition(&flaky);
+            net.say(talker, "are you there?");
+            net.run_for(secs(down));
+            net.heal();
+            net.run_for(secs(4));
+            assert_eq!(net.audit().missing, 0, "among {members}");
+            net.run_for(secs(up - 4));
+        }
+        net.assert_all_delivered();
+    }
+}
+
 #[test]
 fn clocks_that_are_an_hour_apart_drift_and_jump_do_not_affect_the_broadcast() {
     let mut net = Net::seeded(1).with_channel_of(10);
