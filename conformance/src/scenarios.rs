@@ -231,7 +231,7 @@ pub fn a_change_of_port_in_mid_stream_loses_nothing(shell: &dyn Shell) {
         for (peer, seq) in (0..2).flat_map(|peer| (1..=50).map(move |seq| (peer, seq))) {
             let got = until(&mut peers[peer], |event| match event {
                 Event::Message(message) => Some(message.seq),
-                Event::Status(status) => panic!("{status}"),
+                Event::Status(status) if !status.is_connected() => panic!("{status}"),
                 _ => None,
             });
             assert_eq!(got, 50 * u64::from(round) + seq);

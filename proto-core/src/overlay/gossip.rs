@@ -7,23 +7,27 @@ use crate::Instant;
 pub struct Gossip<T> {
     pause: Duration,
     told: Option<T>,
-    quiet_until: Instant,
+    told_at: Option<Instant>,
     is_pending: bool,
 }
 
 impl<T: PartialEq> Gossip<T> {
     pub fn new(pause: Duration) -> Self {
-        Self { pause, told: None, quiet_until: Instant::ZERO, is_pending: false }
+        Self { pause, told: None, told_at: None, is_pending: false }
+    }
+
+    pub fn set_pause(&mut self, pause: Duration) {
+        self.pause = pause;
     }
 
     /// The value to tell every neighbour now, if it is news and they have had their pause.
     pub fn update(&mut self, now: Instant, value: T) -> Option<&T> {
         let is_news = self.told.as_ref() != Some(&value);
-        self.is_pending = is_news && now < self.quiet_until;
+        self.is_pending = is_news && Some(now) < self.quiet_until();
         if !is_news || self.is_pending {
             return None;
         }
-        self.quiet_until = now + self.pause;
+        self.told_at = Some(now);
         Some(self.told.insert(value))
     }
 
@@ -38,6 +42,10 @@ impl<T: PartialEq> Gossip<T> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.is_pending.then_some(self.quiet_until)
+        self.quiet_until().filter(|_| self.is_pending)
+    }
+
+    fn quiet_until(&self) -> Option<Instant> {
+        self.told_at.map(|at| at + self.pause)
     }
 }

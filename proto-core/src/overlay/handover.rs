@@ -14,6 +14,10 @@ use crate::{
 };
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+/// The first check leaves time for the new neighbours to say what they lack, which on a fast network is short.
+const FIRST_CHECK_ROUND_TRIPS: u32 = 32;
+/// Until the edge closes its ends cannot link again, and their first search must find them others.
+const EARLIEST_CHECK: Duration = Duration::from_millis(200);
 const LONGEST: Duration = Duration::from_secs(10);
 
 struct Retiring {
@@ -32,7 +36,8 @@ impl Handover {
         if self.0.len() == crate::channel::MAX_DEGREE {
             self.0.remove(0).close(actions);
         }
-        let (until, check) = (now + LONGEST, Some(now + CHECK_INTERVAL));
+        let wait = (FIRST_CHECK_ROUND_TRIPS * remote.rtt).clamp(EARLIEST_CHECK, CHECK_INTERVAL);
+        let (until, check) = (now + LONGEST, Some(now + wait));
         self.0.push(Retiring { remote, until, check, they_are_done: false });
     }
 

@@ -9,6 +9,8 @@ use crate::Instant;
 
 /// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
 const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));
+/// Up to this round, no edge is cut to fill a hole.
+const GENTLE_ROUNDS: u32 = 2;
 
 impl Overlay {
     pub(super) fn on_match(&mut self, now: Instant, partner: Option<Partner>) {
@@ -23,17 +25,26 @@ impl Overlay {
         };
         // Two neighbours with a hole each can fill neither. Without the edge between them
         // each has two holes, which an edge from elsewhere fills, if there is an elsewhere.
-        if (self.edges.holes(), their_holes) == (1, 1)
-            && self.filling.round() > 2
-            && !self.edges.slots.reach_everyone(self.me)
-            && self.restraint.allow(now)
-        {
+        if (self.edges.holes(), their_holes) != (1, 1) || self.edges.slots.reach_everyone(self.me) {
+            return;
+        }
+        if self.filling.round() <= GENTLE_ROUNDS {
+            // The root has let go of its vacancy, which it may not post again for a long time.
+            self.filling.early_match = partner;
+        } else if self.restraint.allow(now) {
             self.edges.cut(now, neighbour, None);
         }
     }
 
     pub(super) fn fill(&mut self, now: Instant, round: u32) {
         (self.edges.expected, self.is_being_introduced) = (0, false);
+        // By now the partner has had time to act on the match itself, if it was told.
+        if let Some((contact, holes)) =
+            self.filling.early_match.take_if(|_| round > 2 * GENTLE_ROUNDS)
+            && self.edges.slots.has_fewer_neighbours(contact.peer, self.edges.rules.degree)
+        {
+            self.on_match(now, Some((contact, holes)));
+        }
         let (holes, is_alone) = (self.edges.holes(), self.edges.is_alone());
         self.filling.forces = holes / 2;
         let is_stranger = |peer| self.edges.is_stranger(now, peer);

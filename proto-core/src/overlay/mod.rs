@@ -76,6 +76,9 @@ const SHAKEN_ROUNDS: u32 = 6;
 /// How long remembered members have to answer before a node with no portal founds the channel.
 const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
+/// The least and the greatest pause between two lists of our neighbours. Within them it is eight round
+/// trips, so that the lists are up to date by the time that a member with holes looks at them.
+const CIRCLE_PAUSE: (Duration, Duration) = (Duration::from_millis(15), Duration::from_millis(200));
 /// How long a directory has to name some.
 const DIRECTORY_TIME: Duration = Duration::from_secs(2);
 
@@ -113,6 +116,8 @@ pub struct Overlay {
     is_barred: bool,
     told_circle: Gossip<Vec<Contact>>,
     told_bearing: Gossip<(Rank, u8)>,
+    /// Of the link by which the last message came.
+    last_round_trip: Option<Duration>,
     upkeep_interval: Duration,
     next_upkeep: Instant,
     /// When next to call a neighbour that has lately fallen silent.
@@ -151,11 +156,12 @@ impl Overlay {
             is_shaken: false,
             is_barred: false,
             diameter: Diameter::default(),
-            told_circle: Gossip::new(Duration::from_millis(200)),
+            told_circle: Gossip::new(CIRCLE_PAUSE.1),
             told_bearing: Gossip::new(Duration::from_millis(50)),
             upkeep_interval: config.upkeep_interval,
             next_upkeep: now + config.upkeep_interval * rng.random_range(32..64) / 64,
             next_recall: None,
+            last_round_trip: None,
             rng,
         };
         overlay.sample.top_up(&spec.known_members);
@@ -276,6 +282,12 @@ impl Overlay {
         }
     }
 
+    /// How soon members answer, unless a link has failed: then they may not answer at all.
+    fn round_trip(&self) -> Option<Duration> {
+        let slowest = self.neighbours().map(|remote| remote.rtt).max();
+        slowest.max(self.last_round_trip).filter(|_| !self.is_shaken)
+    }
+
     fn wants_more(&self) -> bool {
         let slots = &self.edges.slots;
         if slots.neighbours.is_empty() {
@@ -300,6 +312,7 @@ impl Overlay {
             return;
         }
         self.edges.lost.on_heard(now, from);
+        self.last_round_trip = Some(from.rtt);
         let Self { edges, bearing, sample, .. } = self;
         match message {
             OverlayMessage::Hello { portal, is_member } => {
@@ -466,7 +479,10 @@ impl Overlay {
         self.is_shaken &= self.filling.round() <= SHAKEN_ROUNDS
             && self.neighbours().count() < self.edges.rules.degree;
         let wants_more = self.wants_more();
-        self.filling.set_active(now, wants_more, &mut self.rng);
+        self.filling.set_active(now, wants_more, self.round_trip(), &mut self.rng);
+        if self.edges.expected > 0 {
+            self.filling.await_walks(now);
+        }
         if !wants_more && !is_alone {
             self.edges.expected = 0;
             if self.edges.slots.reach_everyone(self.me) {
@@ -502,6 +518,9 @@ impl Overlay {
 
     fn tell_neighbours(&mut self, now: Instant) {
         let circle = self.neighbours().map(|remote| remote.contact).collect();
+        let (least, greatest) = CIRCLE_PAUSE;
+        self.told_circle
+            .set_pause(self.round_trip().map_or(greatest, |rtt| (8 * rtt).clamp(least, greatest)));
         let circle = self.told_circle.update(now, circle);
         let bearing = self.told_bearing.update(now, (self.bearing.root, self.bearing.distance));
         let circle =
@@ -537,7 +556,8 @@ impl Overlay {
         self.edges.handle_timeout(now, settled);
         let count = self.neighbours().count();
         let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.min_degree;
-        if let Some(round) = self.filling.take_round(now, in_need, &mut self.rng) {
+        if let Some(round) = self.filling.take_round(now, in_need, self.round_trip(), &mut self.rng)
+        {
             self.fill(now, round);
         }
         if self.edges.company.take_hail(now) {

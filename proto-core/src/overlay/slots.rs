@@ -86,6 +86,13 @@ impl Slots {
         contacts
     }
 
+    /// Whether `peer` is a neighbour that last listed fewer than `count` of its own.
+    pub fn has_fewer_neighbours(&self, peer: PeerId, count: usize) -> bool {
+        let neighbour = self.neighbours.iter().find(|neighbour| neighbour.remote.peer() == peer);
+        let circle = neighbour.and_then(|neighbour| neighbour.circle.as_ref());
+        circle.is_some_and(|circle| circle.len() < count)
+    }
+
     /// Whether no neighbour has a neighbour that we lack, which is the small regime.
     pub fn reach_everyone(&self, me: PeerId) -> bool {
         self.neighbours.iter().all(|it| it.circle.is_some()) && self.beyond(me).next().is_none()

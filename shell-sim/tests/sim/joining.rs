@@ -215,3 +215,19 @@ fn a_node_whose_known_members_are_all_gone_founds_the_channel() {
     net.join_through(&[phoenix]);
     assert!(net.heal_to(6) < secs(2));
 }
+
+#[test]
+fn members_that_start_together_on_a_lan_are_one_regular_graph_within_a_second() {
+    for members in [3, 7, 8, 9, 12, 16, 50] {
+        let mut times = Vec::new();
+        for seed in 1..=10 {
+            let mut sim = Sim::new(seed, Network::default().latency(millis(1) / 5..=millis(1)));
+            let (_, channel) = sim.add_channel(members, &lobby()).unwrap();
+            assert!(sim.run_until(secs(60), |sim| sim.graph(channel).is_regular(6)));
+            times.push(sim.now() - Instant::ZERO);
+        }
+        times.sort();
+        println!("{members} members: {:?} in the middle, and {:?} at worst", times[5], times[9]);
+        assert!(times[9] <= secs(1));
+    }
+}
