@@ -111,12 +111,23 @@ impl Gate {
         is_dialable(addr) && (self.networks.contain(addr.ip()) || self.is_trusted(addr))
     }
 
+    /// What datagrams to `addr` are counted under.
+    fn key(&self, addr: SocketAddr) -> SocketAddr {
+        if self.get(host(addr)) == Some(Record::Answered) { addr } else { host(addr) }
+    }
+
+    /// Whether the address has had its first datagrams in vain, and now gets one only rarely.
+    pub fn is_rationed(&self, addr: SocketAddr) -> bool {
+        !self.is_trusted(addr)
+            && matches!(self.get(self.key(addr)), Some(Record::Silent { sent: BURST.., .. }))
+    }
+
     /// Whether one datagram may be sent there now. If so, it is counted.
     pub fn pass(&mut self, now: Instant, addr: SocketAddr) -> bool {
         if !self.permits(addr) || self.is_trusted(addr) {
             return self.permits(addr);
         }
-        let key = if self.get(host(addr)) == Some(Record::Answered) { addr } else { host(addr) };
+        let key = self.key(addr);
         let (sent, last) = match self.get(key) {
             Some(Record::Silent { sent, last }) => (sent, last),
             _ => (0, now),

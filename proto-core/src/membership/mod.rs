@@ -270,6 +270,11 @@ impl Membership {
                 Action::Send(target, message) => {
                     let link = match target {
                         Target::Link(link) => Some(link),
+                        // It may have been silent only because a line was down, and its next
+                        // datagram may be many minutes away.
+                        Target::Contact(to) if links.gate.is_rationed(to.addr) => {
+                            links.connect(now, self.overlay.with_common_neighbours(to))
+                        }
                         // A seeker may have just restarted, and so lost the link that we have.
                         Target::Contact(to) if message.is_for_seeker() => {
                             links.connect_if_silent(now, to, JUST_HEARD)

@@ -44,6 +44,19 @@ impl Overlay {
         }
     }
 
+    /// `contact`, with the neighbours that we share with it as its relays, unless it has its own.
+    pub fn with_common_neighbours(&self, contact: Contact) -> Contact {
+        if !contact.relays.is_empty() {
+            return contact;
+        }
+        let neighbours = self.edges.slots.neighbours.iter();
+        let common = neighbours.filter(|neighbour| neighbour.knows(contact.peer));
+        Contact {
+            relays: common.filter_map(|neighbour| neighbour.remote.addr).collect(),
+            ..contact
+        }
+    }
+
     pub(super) fn on_hello(
         &mut self,
         now: Instant,
