@@ -16,7 +16,7 @@ use super::{
     signed::{millis, next_issue},
 };
 use crate::{
-    Config, Instant, PeerId,
+    Allowance, Config, Instant, PeerId,
     wire::{
         codec::MAX_LIST,
         ring::{Certificate, Claim, Endorsement, Id, NameKey, RingMessage},
@@ -33,6 +33,9 @@ const WARM_UPS: usize = 4;
 const KNOWN_BY_GUESTS: usize = 8;
 /// A portal that has gone is looked for this often, and this many times, beside the usual rounds.
 const VIGIL: (Duration, u32) = (Duration::from_secs(5), 24);
+/// How often silence, or a sign of another ring, may bring rounds forward. On full lines each round
+/// causes more of both, and without a limit the ring would keep them full by itself.
+const EXTRA_ROUNDS: (u32, Duration) = (12, Duration::from_secs(20));
 
 /// A search that the neighbourhood needs.
 pub enum Need {
@@ -61,6 +64,7 @@ struct Holding {
     renewal: Instant,
     /// The next round's time and number.
     round: (Instant, usize),
+    extra_rounds: Allowance,
 }
 
 pub struct Holdings {
@@ -143,6 +147,7 @@ impl Holdings {
             since: now,
             renewal: now,
             round: (now, 0),
+            extra_rounds: Allowance::default(),
         };
         self.held.entry(id).and_modify(|held| held.endorsement = endorsement).or_insert(holding);
         self.shelve(router);
@@ -279,8 +284,11 @@ impl Holdings {
 
     /// A node next to `own` did not answer, so the one beyond it is asked soon.
     pub fn on_silence(&mut self, now: Instant, own: Id) {
-        if let Some(holding) = self.held.get_mut(&own) {
-            holding.round.0 = holding.round.0.min(now);
+        if let Some(holding) = self.held.get_mut(&own)
+            && now < holding.round.0
+            && holding.extra_rounds.take(now, EXTRA_ROUNDS)
+        {
+            holding.round.0 = now;
         }
     }
 
@@ -359,7 +367,11 @@ impl Holdings {
                 );
             }
             let is_old = entry.claim.issued + millis(ESTABLISHED) < router.witness.wall(now);
-            if is_old && now - holding.since > ESTABLISHED && self.calm_until <= now {
+            if is_old
+                && now - holding.since > ESTABLISHED
+                && self.calm_until <= now
+                && holding.extra_rounds.take(now, EXTRA_ROUNDS)
+            {
                 // Two old ids that did not know each other are a sign of two rings. Joining them
                 // only here would take a step for every node; from many places it takes a few.
                 self.calm_until = now + Duration::from_secs(2);

@@ -39,7 +39,7 @@ use self::{
     holdings::Holdings,
     matchmaking::Matchmaking,
     queries::Kind,
-    router::{Errand, Outcome, Router},
+    router::{Errand, LastHeard, Outcome, Router},
     routing::Step,
     split::{Around, Split},
     store::{Store, Stores},
@@ -510,13 +510,13 @@ impl Ring {
         ])
     }
 
-    pub fn handle_timeout(&mut self, now: Instant, link: LinkTo<'_>) {
+    pub fn handle_timeout(&mut self, now: Instant, link: LinkTo<'_>, last_heard: LastHeard<'_>) {
         if self.deadline().is_none_or(|at| now < at) {
             return;
         }
         self.stores.pointers.handle_timeout(now);
         self.stores.guests.handle_timeout(now);
-        for outcome in self.router.handle_timeout(now) {
+        for outcome in self.router.handle_timeout(now, last_heard) {
             let response = self.on_outcome(now, link, outcome);
             self.on_response(now, response);
         }

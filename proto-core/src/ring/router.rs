@@ -27,6 +27,13 @@ use crate::{
 const HOP_TIME: Duration = Duration::from_secs(1);
 /// The same, and a handshake with the relay, on a way that is twice as long.
 const RELAYED_HOP_TIME: Duration = Duration::from_millis(2500);
+/// How many more of those a node is given whose link is heard from. Its line or ours is full, and the
+/// message will still get there. To send a search another way as well would double it at every hop.
+const MAX_EXTENSIONS: u8 = 7;
+/// How often we send one query of another node's another way after a silence. The first copy may yet
+/// arrive, so without a limit the copies would multiply for as long as they keep the lines full.
+const MAX_DETOURS: usize = 3;
+const REMEMBERED_DETOURS: usize = 512;
 /// A suspect that stays silent for this long is dropped.
 const GRACE: Duration = Duration::from_secs(5);
 /// For so long, others' word does not bring back an entry that was dropped.
@@ -74,6 +81,16 @@ pub enum Errand {
 /// An errand, whom it went to, and whether that one answered.
 pub type Outcome = (Errand, Option<PeerId>, bool);
 
+/// A message that has yet to be acknowledged.
+struct Awaited {
+    errand: Errand,
+    peer: Option<PeerId>,
+    extensions: u8,
+}
+
+/// When a packet last came on an open link to a peer.
+pub type LastHeard<'a> = &'a dyn Fn(PeerId) -> Option<Instant>;
+
 pub struct Router {
     pub identity: Identity,
     pub me: PeerId,
@@ -100,8 +117,10 @@ pub struct Router {
     pub portals: Vec<SocketAddr>,
     /// Nodes that were dropped, in case it was the network that failed.
     lost: VecDeque<SocketAddr>,
-    awaited: BTreeMap<u32, (Errand, Option<PeerId>)>,
+    awaited: BTreeMap<u32, Awaited>,
     hop_timers: Timers<u32>,
+    /// The query of each recent detour, from the newest.
+    detours: VecDeque<u64>,
     suspects: Timers<PeerId>,
     /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
     buried: BTreeMap<Id, u64>,
@@ -132,6 +151,7 @@ impl Router {
             lost: VecDeque::new(),
             awaited: BTreeMap::new(),
             hop_timers: Timers::new(),
+            detours: VecDeque::new(),
             suspects: Timers::new(),
             buried: BTreeMap::new(),
             burials: Timers::new(),
@@ -223,7 +243,7 @@ impl Router {
             Target::Address(_) => None,
         };
         let token = self.rng.random();
-        self.awaited.insert(token, (errand, peer));
+        self.awaited.insert(token, Awaited { errand, peer, extensions: 0 });
         self.hop_timers.set(token, Some(now + limit));
         self.outgoing.push_back(Outgoing { to, token: Some(token), message, body: Bytes::new() });
         true
@@ -235,7 +255,7 @@ impl Router {
 
     pub fn on_ack(&mut self, token: u32) -> Option<Outcome> {
         self.hop_timers.set(token, None);
-        self.awaited.remove(&token).map(|(errand, peer)| (errand, peer, true))
+        self.awaited.remove(&token).map(|awaited| (awaited.errand, awaited.peer, true))
     }
 
     pub fn on_heard(&mut self, peer: PeerId) {
@@ -248,7 +268,7 @@ impl Router {
         if !self
             .awaited
             .values()
-            .any(|(errand, _)| matches!(errand, Errand::Guest(it) if *it == id))
+            .any(|awaited| matches!(awaited.errand, Errand::Guest(guest) if guest == id))
         {
             self.send_within(
                 now,
@@ -381,7 +401,7 @@ impl Router {
     }
 
     /// Returns the errands that were not acknowledged in time.
-    pub fn handle_timeout(&mut self, now: Instant) -> Vec<Outcome> {
+    pub fn handle_timeout(&mut self, now: Instant, last_heard: LastHeard<'_>) -> Vec<Outcome> {
         self.burials.take_due(now).into_iter().for_each(|(_, id)| _ = self.buried.remove(&id));
         for (_, peer) in self.suspects.take_due(now) {
             let held = self.cache.iter().filter(|(_, it)| it.claim.peer == peer);
@@ -394,14 +414,41 @@ impl Router {
             }
             self.drop_entries(|_, certificate| certificate.claim.peer == peer);
         }
-        let due = self.hop_timers.take_due(now).into_iter();
-        let failed: Vec<_> = due.filter_map(|(_, token)| self.awaited.remove(&token)).collect();
-        self.unheard_since = self.unheard_since.or((!failed.is_empty()).then_some(now));
-        for peer in failed.iter().filter_map(|(_, peer)| *peer) {
-            if !self.is_suspect(peer) {
+        let mut failed = Vec::new();
+        for (_, token) in self.hop_timers.take_due(now) {
+            let Some(mut awaited) = self.awaited.remove(&token) else { continue };
+            let is_alive = awaited.peer.and_then(last_heard).is_some_and(|at| now - at < HOP_TIME);
+            if is_alive && awaited.extensions < MAX_EXTENSIONS {
+                awaited.extensions += 1;
+                self.awaited.insert(token, awaited);
+                self.hop_timers.set(token, Some(now + HOP_TIME));
+                continue;
+            }
+            self.unheard_since.get_or_insert(now);
+            if let Some(peer) = awaited.peer.filter(|&peer| !self.is_suspect(peer)) {
                 self.suspects.set(peer, Some(now + GRACE));
             }
+            if let Errand::Hop { request, .. } = &awaited.errand
+                && !self.take_detour(request)
+            {
+                debug!(peer = ?awaited.peer, "dropped a request: it has had too many detours");
+                continue;
+            }
+            failed.push((awaited.errand, awaited.peer, false));
         }
-        failed.into_iter().map(|(errand, peer)| (errand, peer, false)).collect()
+        failed
+    }
+
+    /// Whether a request may go another way after a silence. It is then counted.
+    fn take_detour(&mut self, request: &Request) -> bool {
+        if request.relays.first().is_some_and(|first| first.peer == self.me) {
+            return true;
+        }
+        if self.detours.iter().filter(|&&query| query == request.query).count() >= MAX_DETOURS {
+            return false;
+        }
+        self.detours.truncate(REMEMBERED_DETOURS - 1);
+        self.detours.push_front(request.query);
+        true
     }
 }

@@ -103,6 +103,12 @@ impl Links {
         self.peers.links(peer).find_map(|id| self.remote(id))
     }
 
+    /// When a packet last came from `peer`, on a link that is still open.
+    pub fn last_heard(&self, peer: PeerId) -> Option<Instant> {
+        let sessions = self.peers.links(peer).filter_map(|id| self.open.get(id));
+        sessions.map(|session| session.liveness.heard).max()
+    }
+
     /// The reachable peers that have been heard from directly within `lately`.
     pub fn reachable(&self, now: Instant, lately: Duration) -> impl Iterator<Item = Remote> {
         let live = self.open.iter().filter(move |(_, it)| now - it.liveness.heard < lately);
