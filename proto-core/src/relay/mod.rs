@@ -280,6 +280,7 @@ impl Relay {
             (RelayMessage::Latest { hops, header, signature }, None) => {
                 intake.on_latest(streams, from, hops, (header, signature), body)?;
             }
+            (_, None) => {}
         }
         self.streams.stirred = true;
         Ok(self.intake.farthest.take())

@@ -8,7 +8,10 @@ use super::{
     bundle::{LatestHeader, Origin, SignedHeader},
     codec::{wire_enum, wire_struct},
 };
-use crate::identity::Signature;
+use crate::{
+    Contact,
+    identity::{Signature, hash},
+};
 
 wire_enum! {
     /// What the sender of a digest wants done about its origin.
@@ -51,6 +54,88 @@ wire_struct! {
     }
 }
 
+wire_struct! {
+    /// Stands for an origin's epoch where its 40 bytes would be too many.
+    #[derive(Copy, PartialOrd, Ord)]
+    Fingerprint {
+        bytes: [u8; 8],
+    }
+}
+
+impl Fingerprint {
+    pub fn of(origin: Origin) -> Self {
+        let hash = hash("relaygrid 1 fingerprint", &[origin.peer.as_bytes(), &origin.epoch.0]);
+        Self { bytes: core::array::from_fn(|at| hash[at]) }
+    }
+}
+
+wire_struct! {
+    /// How far an epoch got before it fell silent. It is enough to know a replay by, but proves nothing.
+    #[derive(Copy)]
+    Record {
+        epoch: Fingerprint,
+        /// How many bundles it had.
+        next: u64,
+        /// The first message of which none of them held a byte.
+        untouched: u64,
+    }
+}
+
+wire_struct! {
+    /// Of the records whose fingerprints begin alike.
+    #[derive(Copy)]
+    Checksum {
+        bucket: u8,
+        sum: [u8; 8],
+    }
+}
+
+wire_struct! {
+    /// The bundles from `next` to just before `until`, of which any would be of use.
+    #[derive(Copy)]
+    Want {
+        epoch: Fingerprint,
+        next: u64,
+        until: u64,
+    }
+}
+
+/// A random number that names one search.
+pub type SearchId = [u8; 8];
+
+wire_struct! {
+    /// Asks every member whether it holds some bundles.
+    Search {
+        id: SearchId,
+        hops_left: u8,
+        wants: Vec<Want>,
+    }
+}
+
+wire_struct! {
+    /// A member can meet some of a search's wants.
+    #[derive(Copy)]
+    Found {
+        id: SearchId,
+        /// A bit for each of them, from the lowest.
+        held: u32,
+        /// `None` for the sender.
+        holder: Option<Contact>,
+    }
+}
+
+wire_enum! {
+    /// The use of a member's logs by one that is not its neighbour.
+    #[derive(Copy)]
+    LoanMessage {
+        0 => Borrow,
+        /// From here on, the two talk as neighbours do.
+        1 => Lend,
+        /// Refuses or ends the loan, from either end.
+        2 => End,
+    }
+}
+
 /// With one busy origin, they cost no allocation.
 pub type Digests = SmallVec<[Digest; 2]>;
 
@@ -76,5 +161,22 @@ wire_enum! {
         8 => Shown { digests: Vec<Digest> },
         /// The sender's header at a place where the two seem to hold different histories.
         9 => Header { header: SignedHeader },
+
+        // These need `Abilities::RECORDS`.
+        /// Stands for the ended epochs, which the sender's first digests leave out.
+        0x80 => Checksums { checksums: Vec<Checksum> },
+        /// Ended epochs: for a newcomer to start after, or of a bucket whose checksum differed.
+        0x81 => Records { records: Vec<Record> },
+        /// Asks for a digest of each of these epochs, as soon as the receiver can prove its place in it.
+        0x82 => AskAbout { epochs: Vec<Fingerprint> },
+
+        // These need `Abilities::SEARCH`.
+        0x83 => Search { search: Search },
+        0x84 => Found { found: Found },
+        /// The last word on a search. It is complete if all those that the sender asked in turn have answered.
+        0x85 => Searched { id: SearchId, is_complete: bool },
+        0x86 => Loan { message: LoanMessage },
+        /// The origin is not expected to finish this message.
+        0x87 => Abandoned { origin: Origin, seq: u64 },
     }
 }

@@ -22,7 +22,10 @@ use relaygrid_core::{
         nat::{NatMessage, Profile, Traits},
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
-        relay::{Digest, Position, RelayMessage as Relay, Wish},
+        relay::{
+            Checksum, Digest, Fingerprint, Found, LoanMessage, Position, Record,
+            RelayMessage as Relay, Search, Want, Wish,
+        },
         ring,
         roster::{Note, RosterMessage},
     },

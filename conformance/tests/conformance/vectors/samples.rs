@@ -146,6 +146,9 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
     ];
     let of_nats = probes.map(|message| (name(&message), Envelope::Nat { message }));
     let profile = ("Profile".into(), Envelope::Profile { profile, seen: Some(v4.addr()) });
+    let optional = optional_relay_messages(origin, v4)
+        .into_iter()
+        .map(|message| (name(&message), Part::Relay { message }));
     parts
         .into_iter()
         .map(in_channel)
@@ -158,8 +161,27 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
                 .map(|(name, message)| (name, Envelope::Directory { message })),
         )
         .chain([("Abilities".into(), Envelope::Abilities { abilities })])
+        .chain(optional.map(in_channel))
         .map(with_body)
         .collect()
+}
+
+/// Those that need an ability.
+fn optional_relay_messages(origin: Origin, holder: Contact) -> Vec<Relay> {
+    let (epoch, id) = (Fingerprint::of(origin), [0x1d; 8]);
+    let wants = vec![Want { epoch, next: 4, until: 70 }];
+    vec![
+        Relay::Checksums { checksums: vec![Checksum { bucket: 31, sum: [0x5c; 8] }] },
+        Relay::Records { records: vec![Record { epoch, next: 4, untouched: 301 }] },
+        Relay::AskAbout { epochs: vec![epoch] },
+        Relay::Search { search: Search { id, hops_left: 24, wants } },
+        Relay::Found { found: Found { id, held: 1, holder: Some(holder) } },
+        Relay::Searched { id, is_complete: true },
+        Relay::Loan { message: LoanMessage::Borrow },
+        Relay::Loan { message: LoanMessage::Lend },
+        Relay::Loan { message: LoanMessage::End },
+        Relay::Abandoned { origin, seq: 300 },
+    ]
 }
 
 fn directory_messages(contact: Contact) -> Vec<(String, dir::DirectoryMessage)> {
