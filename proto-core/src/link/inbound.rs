@@ -31,6 +31,11 @@ impl RecvStream {
         Self { next: 0, early: BTreeMap::new(), early_cost: 0, framer }
     }
 
+    /// The size of the message that has partly come, or 0.
+    pub fn unfinished_size(&self) -> usize {
+        self.framer.len.unwrap_or(0)
+    }
+
     /// Returns `false` if the frame is early and keeping it would cost more than `allowance`. Its
     /// packet must then go unacknowledged.
     pub fn receive(

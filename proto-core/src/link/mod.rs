@@ -35,7 +35,7 @@ use bytes::Bytes;
 
 pub use self::{dial::Callee, gate::Networks, table::Links};
 use crate::{
-    Candidate, Contact, PeerId, Violation,
+    Candidate, Contact, Instant, PeerId, Violation,
     wire::{abilities::Abilities, nat::Traits, packet::LinkId},
 };
 
@@ -48,6 +48,15 @@ pub enum Lane {
     Unreliable,
     /// Reliable and ordered, apart from `Control`.
     Bulk,
+}
+
+/// What is arriving on a link's bulk lane. On a slow line, one message can take a minute.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Inflow {
+    /// When its last bytes came.
+    pub heard: Instant,
+    /// The size of the message that has partly come, or 0.
+    pub unfinished_size: usize,
 }
 
 /// The other end of a link.

@@ -6,7 +6,7 @@ use core::time::Duration;
 use bytes::Bytes;
 
 use super::{
-    Dropped, Lane, Remote, Violation,
+    Dropped, Inflow, Lane, Remote, Violation,
     acks::Acks,
     acquaintance::Acquaintance,
     gate::Gate,
@@ -23,7 +23,7 @@ use crate::{
     time::earliest,
     wire::{
         codec::Reader,
-        frame::{CloseReason, Frame},
+        frame::{CloseReason, Frame, Stream},
         nat::Profile,
         packet::{BASE_MTU, Credentials, DataHeader, LinkId, Packet, RELAYED_MTU, TAG_LEN},
     },
@@ -84,6 +84,7 @@ pub struct Session {
     acks: Acks,
     recovery: Recovery,
     streams: [RecvStream; 2],
+    bulk_heard: Instant,
     fragments: Fragments,
     /// The handshake's last datagram, which is repeated until the peer shows that it came.
     finish: Option<Finish>,
@@ -125,6 +126,7 @@ impl Session {
             acks: Acks::default(),
             recovery: Recovery::new(round_trip),
             streams: [RecvStream::new(MAX_CONTROL), RecvStream::new(MAX_BULK)],
+            bulk_heard: now,
             fragments: Fragments::default(),
             ping: finish.is_some(),
             alarmed: now,
@@ -167,6 +169,11 @@ impl Session {
             bytes_received: self.bytes_received,
             duplicates: self.duplicates,
         }
+    }
+
+    pub fn inflow(&self) -> Inflow {
+        let unfinished_size = self.streams[Stream::Bulk as usize].unfinished_size();
+        Inflow { heard: self.bulk_heard, unfinished_size }
     }
 
     fn mtu(&self) -> usize {
@@ -254,6 +261,9 @@ impl Session {
                 }
             }
             Frame::Stream { stream, offset, data } => {
+                if stream == Stream::Bulk {
+                    self.bulk_heard = now;
+                }
                 let (held, unheld) = EARLY_ALLOWANCE;
                 let allowance = if self.liveness.holds > 0 { held } else { unheld };
                 return Ok(self.streams[stream as usize].receive(offset, data, allowance, deliver)?);

@@ -14,7 +14,7 @@ use rand::RngExt;
 use tracing::debug;
 
 use super::{
-    Lane, LinkEvent, Obstacle, Remote,
+    Inflow, Lane, LinkEvent, Obstacle, Remote,
     dial::Dial,
     gate::Gate,
     listener::Listener,
@@ -96,6 +96,10 @@ impl Links {
 
     pub fn remote(&self, id: LinkId) -> Option<Remote> {
         self.open.get(id).map(|session| session.remote(id))
+    }
+
+    pub fn inflow(&self, id: LinkId) -> Option<Inflow> {
+        self.open.get(id).map(Session::inflow)
     }
 
     /// The newest open link to `peer`.
