@@ -9,6 +9,7 @@ mod conflict;
 mod delivery;
 mod evidence;
 mod feed;
+mod history;
 mod intake;
 mod log;
 mod neighbour;
@@ -21,6 +22,7 @@ mod stream;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod unknown;
 
 use alloc::{boxed::Box, vec::Vec};
 use core::ops::Bound;

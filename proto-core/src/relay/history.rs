@@ -1,0 +1,115 @@
+//! Every epoch that a member knows of, by fingerprint.
+//!
+//! An epoch with no stream has a record of how far it got. That keeps a replay from being delivered,
+//! and delivered messages out of gaps, in about 10 bytes on the wire. A member has a record if it
+//! has forgotten the stream to make room, or if the epoch had ended before it joined.
+
+use alloc::collections::BTreeMap;
+use core::ops::Bound;
+
+use tracing::debug;
+
+use crate::wire::{
+    bundle::Origin,
+    relay::{Fingerprint, Record},
+};
+
+/// How many epochs are known beyond the streams, and the least number of streams that is allowed for.
+const SPARE: usize = 16_384;
+
+#[derive(Clone, Copy)]
+pub enum Known {
+    Stream(Origin),
+    Record(Kept),
+}
+
+/// How far an epoch had got before the member last had a stream for it.
+#[derive(Clone, Copy)]
+pub struct Past {
+    pub record: Record,
+    /// Whether it is only the word of the neighbour that told the member where to start.
+    pub is_inherited: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Kept {
+    pub record: Record,
+    is_inherited: bool,
+    /// Whether the epoch is to have a stream again: it has spoken, or a neighbour needs its header.
+    pub is_wanted: bool,
+    serial: u64,
+}
+
+pub struct History {
+    epochs: BTreeMap<Fingerprint, Known>,
+    /// The records by serial number, which is the order in which they are dropped.
+    oldest_first: BTreeMap<u64, Fingerprint>,
+    last_serial: u64,
+    capacity: usize,
+}
+
+impl History {
+    pub fn new(max_origins: usize) -> Self {
+        Self {
+            epochs: BTreeMap::new(),
+            oldest_first: BTreeMap::new(),
+            last_serial: 0,
+            capacity: max_origins.max(SPARE) + SPARE,
+        }
+    }
+
+    pub fn get(&self, epoch: Fingerprint) -> Option<Known> {
+        self.epochs.get(&epoch).copied()
+    }
+
+    pub fn kept(&self, epoch: Fingerprint) -> Option<Kept> {
+        match self.get(epoch)? {
+            Known::Record(kept) => Some(kept),
+            Known::Stream(_) => None,
+        }
+    }
+
+    pub fn from(&self, start: Bound<Fingerprint>) -> impl Iterator<Item = (Fingerprint, Known)> {
+        self.epochs.range((start, Bound::Unbounded)).map(|(&epoch, &known)| (epoch, known))
+    }
+
+    /// Notes that an epoch has a stream. Returns the record that this replaces.
+    pub fn add_stream(&mut self, epoch: Fingerprint, origin: Origin) -> Option<Past> {
+        let record = self.remove(epoch);
+        self.insert(epoch, Known::Stream(origin));
+        record
+    }
+
+    pub fn add_record(&mut self, Past { record, is_inherited }: Past) {
+        self.remove(record.epoch);
+        self.last_serial += 1;
+        self.oldest_first.insert(self.last_serial, record.epoch);
+        let kept = Kept { record, is_inherited, is_wanted: false, serial: self.last_serial };
+        self.insert(record.epoch, Known::Record(kept));
+    }
+
+    fn insert(&mut self, epoch: Fingerprint, known: Known) {
+        self.epochs.insert(epoch, known);
+        if self.epochs.len() > self.capacity
+            && let Some((_, oldest)) = self.oldest_first.pop_first()
+        {
+            debug!(epoch = ?oldest, "dropped the oldest record of an ended epoch");
+            self.epochs.remove(&oldest);
+        }
+    }
+
+    /// Returns the epoch's record, if it had one.
+    pub fn remove(&mut self, epoch: Fingerprint) -> Option<Past> {
+        let Known::Record(kept) = self.epochs.remove(&epoch)? else { return None };
+        self.oldest_first.remove(&kept.serial);
+        Some(Past { record: kept.record, is_inherited: kept.is_inherited })
+    }
+
+    /// Marks a record as wanted. Returns whether there is one, and it was not wanted before.
+    pub fn want(&mut self, epoch: Fingerprint) -> bool {
+        match self.epochs.get_mut(&epoch) {
+            Some(Known::Record(kept)) => !core::mem::replace(&mut kept.is_wanted, true),
+            _ => false,
+        }
+    }
+}
