@@ -150,9 +150,9 @@ impl Config {
         Ok(Self { max_links_per_ip, ..self })
     }
 
-    /// How many epochs of other origins a channel remembers (16,384). One more displaces one that
-    /// has been silent for twice [`log_age`](Self::log_age), or else is
-    /// [refused](crate::Event::OriginRefused).
+    /// How many epochs of other origins a channel follows (16,384). One more displaces one whose
+    /// messages are all older than [`log_age`](Self::log_age), of which a short record stays, or else is
+    /// [refused](crate::Event::OriginRefused) until there is room.
     pub fn max_origins(self, max_origins: usize) -> Result<Self, RangeError> {
         RangeError::check("max_origins", max_origins, 1, 1 << 24)?;
         Ok(Self { max_origins, ..self })
@@ -172,7 +172,7 @@ impl Config {
         Ok(Self { node_log_bytes, ..self })
     }
 
-    /// How long a message is kept (10 minutes).
+    /// How long a message is kept for members that fall behind (10 minutes).
     pub fn log_age(self, log_age: Duration) -> Result<Self, RangeError> {
         RangeError::check("log_age in seconds", log_age.as_secs(), 10, 7 * 86_400)?;
         Ok(Self { log_age, ..self })

@@ -48,6 +48,11 @@ pub fn held_since(node: &mut Node, channel: ChannelId, gap: &Gap) -> Option<Inst
     node.innards(channel)?.0.relay.held_since(gap)
 }
 
+/// Whether the member holds part of a message that it has neither finished nor reported.
+pub fn awaits_rest(node: &Node, channel: ChannelId) -> bool {
+    node.membership(channel).is_some_and(|member| member.relay.awaits_rest())
+}
+
 /// The member's neighbours, and their links.
 pub fn neighbours(node: &mut Node, channel: ChannelId) -> Vec<(LinkId, PeerId)> {
     let member = node.innards(channel).into_iter();

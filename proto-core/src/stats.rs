@@ -87,7 +87,7 @@ pub struct ChannelStats {
     pub forks: u64,
     /// Bundles and latest values dropped because their origin had no right to publish them.
     pub unauthorised: u64,
-    /// Epochs that are remembered now, including the member's own.
+    /// Epochs that are followed now, including the member's own. Those of which only a record is kept do not count.
     pub origins: usize,
     /// What the logs hold now, with their bookkeeping.
     pub log_bytes: usize,

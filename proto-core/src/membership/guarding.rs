@@ -75,6 +75,7 @@ impl Membership {
         (has_failed, violation): (bool, Option<Violation>),
     ) {
         self.guard.on_link_closed(now, identity, link, violation);
+        self.drop_loan(now, links, link);
         if self.exclusion.is_none() {
             let is_silent = |it: &Remote| it.link == link && has_failed && violation.is_none();
             let failed = self.overlay.neighbours().find(is_silent).map(|it| it.peer());
@@ -152,6 +153,7 @@ impl Membership {
             self.flush_notices(now, links, link);
             self.explain(now, links, link, peer);
             self.tell(now, links, link, Part::Overlay { message: EdgeMessage::Unlink.into() });
+            self.end_loans_with(now, links, peer);
             self.overlay.expel(now, link, peer);
         }
         self.carry_out(now, links);

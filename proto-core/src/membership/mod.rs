@@ -2,6 +2,7 @@
 //! passes between them.
 
 mod guarding;
+mod loans;
 mod reporting;
 mod sending;
 mod telling;
@@ -15,7 +16,7 @@ use rand::{RngExt, SeedableRng};
 use tracing::{debug, debug_span};
 
 pub use self::guarding::Order;
-use self::{reporting::Reporting, telling::Told};
+use self::{loans::Loans, reporting::Reporting, telling::Told};
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Exclusion, Identity, Instant, JoinError,
     PeerId, PublishError, Rng, Status, Violation,
@@ -24,7 +25,7 @@ use crate::{
     identity::hash,
     link::{Lane, Links, Obstacle, Remote},
     overlay::{Action, Overlay, Target, Visit},
-    relay::Relay,
+    relay::{Relay, Role},
     roster::Roster,
     time::earliest,
     wire::{
@@ -34,7 +35,7 @@ use crate::{
         message::Part,
         overlay::{OverlayMessage, Standing},
         packet::LinkId,
-        relay::RelayMessage,
+        relay::{LoanMessage, RelayMessage},
     },
 };
 
@@ -59,6 +60,7 @@ pub struct Membership {
     pub intercepted: Option<Vec<crate::internals::Letter>>,
     pub roster: Roster,
     directs: Directs,
+    loans: Loans,
     reporting: Reporting,
     told: Told,
     /// Visits to the ring that the overlay wants.
@@ -109,6 +111,7 @@ impl Membership {
             relay: Relay::new(now, config, (id, spec.rules, spec.rule), (identity, me.epoch)),
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
+            loans: Loans::default(),
             reporting,
             told: Told::default(),
             ring_errands: Vec::new(),
@@ -205,7 +208,11 @@ impl Membership {
                 message: OverlayMessage::Hello { .. }
                     | OverlayMessage::Members { .. }
                     | OverlayMessage::Neighbours { .. }
-            } | Part::Relay { message: RelayMessage::Compare | RelayMessage::AskStarts }
+            } | Part::Relay {
+                message: RelayMessage::Compare
+                    | RelayMessage::AskStarts
+                    | RelayMessage::Loan { message: LoanMessage::Borrow }
+            }
         ) {
             self.guard.on_request(now, from.link)?;
         }
@@ -236,13 +243,18 @@ impl Membership {
                 let message = self.relay.show();
                 self.tell(now, links, from.link, Part::Relay { message });
             }
+            Part::Relay { message: RelayMessage::Loan { message } } => {
+                self.on_loan_message(now, links, from, message)
+            }
             Part::Relay { message } => {
                 let was_started = self.relay.is_started();
-                if let Some(hops) = self
-                    .relay
-                    .handle(now, from.link, (message, body), &|it| self.guard.limit(it))?
+                if let Some(hops) =
+                    self.relay.handle(now, from, (message, body), &|it| self.guard.limit(it))?
                 {
                     self.overlay.diameter.observe(now, hops);
+                }
+                if let Some(holder) = self.relay.take_holder() {
+                    self.borrow_from(now, links, holder);
                 }
                 if self.relay.has_evidence() {
                     self.enforce(now, links);
@@ -294,8 +306,9 @@ impl Membership {
                     }
                 }
                 Action::Attach(remote) => {
+                    self.end_loans_with(now, links, remote.peer());
                     links.hold(remote.link, true);
-                    self.relay.attach(now, remote);
+                    self.relay.attach(now, remote, Role::Neighbour);
                     self.roster.attach(remote.link);
                     self.guard.attach(remote);
                     self.directs.attach(remote.link);
@@ -308,6 +321,7 @@ impl Membership {
                     self.guard.detach(link);
                     self.directs.detach(link);
                 }
+                Action::Left(peer) => self.relay.on_left(now, peer),
                 Action::VisitRing(visit) => self.ring_errands.push(visit),
                 Action::Hail => self.wants_company = true,
                 Action::Found => self.relay.set_founder(),
@@ -347,6 +361,7 @@ impl Membership {
 
     fn say_goodbye(&mut self, now: Instant, links: &mut Links) {
         self.stop_reporting(now, links);
+        self.end_all_loans(now, links);
         for link in self.overlay.neighbours().map(|remote| remote.link).collect::<Vec<_>>() {
             self.flush_notices(now, links, link);
             if let Some(message) = self.roster.poll_own(now, link) {
@@ -369,15 +384,21 @@ impl Membership {
 
     pub fn deadline(&self) -> Option<Instant> {
         let report = self.reporting.reporter.as_ref().map(|it| it.deadline());
-        let parts =
-            [report, self.overlay.deadline(), self.guard.deadline(), self.roster.deadline()];
+        let parts = [
+            report,
+            self.overlay.deadline(),
+            self.guard.deadline(),
+            self.roster.deadline(),
+            self.loans.deadline(),
+        ];
         earliest(
             parts.into_iter().filter(|_| self.exclusion.is_none()).chain([self.relay.deadline()]),
         )
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
-        let better_source = self.relay.handle_timeout(now, &|it| self.guard.limit(it));
+        let better_source =
+            self.relay.handle_timeout(now, &|it| self.guard.limit(it), |link| links.inflow(link));
         if self.guard.deadline().is_some_and(|at| at <= now) && self.exclusion.is_none() {
             self.guard.handle_timeout(now);
             self.enforce(now, links);
@@ -385,6 +406,7 @@ impl Membership {
         if self.exclusion.is_some() {
             return;
         }
+        self.review_loans(now, links);
         if let Some(reporter) = &mut self.reporting.reporter {
             reporter.handle_timeout(now, links, self.guard.pass());
         }

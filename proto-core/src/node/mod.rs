@@ -225,6 +225,11 @@ impl Node {
         Some((self.channels.iter_mut().find(|it| it.id == channel)?, &mut self.links))
     }
 
+    #[cfg(feature = "internals")]
+    pub(crate) fn membership(&self, channel: ChannelId) -> Option<&Membership> {
+        self.channels.iter().find(|member| member.id == channel)
+    }
+
     fn advance(&mut self, now: Instant) -> Instant {
         // Nearly every call ends at the first test, which costs nothing.
         if now - self.now >= self.config.link_timeout
@@ -372,7 +377,7 @@ impl Node {
         let held =
             |channels: &[Membership]| channels.iter().map(|it| it.relay.log_bytes()).sum::<usize>();
         while held(&self.channels) > self.config.node_log_bytes {
-            let droppable = self.channels.iter_mut().filter(|it| it.relay.oldest().is_some());
+            let droppable = self.channels.iter_mut().filter(|it| it.relay.can_drop());
             let Some(channel) = droppable.max_by_key(|it| it.relay.log_bytes()) else { break };
             channel.relay.drop_oldest(self.now);
         }

@@ -4,7 +4,7 @@ use alloc::collections::VecDeque;
 use core::net::SocketAddr;
 
 use crate::{
-    Contact,
+    Contact, PeerId,
     link::Remote,
     wire::{
         overlay::{EdgeMessage, OverlayMessage},
@@ -27,6 +27,8 @@ pub enum Action {
     /// The link carries the channel's traffic from now on.
     Attach(Remote),
     Detach(LinkId),
+    /// A neighbour has said that it is leaving the channel.
+    Left(PeerId),
     /// Nobody knows of a member, so this node is the first.
     Found,
     VisitRing(super::Visit),

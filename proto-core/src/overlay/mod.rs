@@ -512,7 +512,10 @@ impl Overlay {
                 let partner = partner.filter(|it| self.edges.is_stranger(now, it.peer));
                 partner.into_iter().for_each(|partner| self.hello(Target::Contact(partner), None));
             }
-            Change::Left(peer) => _ = self.sample.forget(peer),
+            Change::Left(peer) => {
+                self.sample.forget(peer);
+                self.edges.actions.push(Action::Left(peer));
+            }
         }
     }
 

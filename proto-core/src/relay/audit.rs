@@ -9,11 +9,16 @@ use super::{intake::Limit, streams::Streams};
 use crate::{
     Instant,
     link::Remote,
-    wire::{bundle::Origin, relay::Digest},
+    wire::{
+        bundle::Origin,
+        relay::{Digest, Fingerprint},
+    },
 };
 
 /// How long the stranger has to answer, and then our neighbours to supply what it showed.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The same for an origin of large bundles, which on slow lines take this long to cross a few hops.
+const LARGE_PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Audit {
     pub stranger: Remote,
@@ -36,15 +41,27 @@ impl Audit {
 
     /// Whether we lack something that the stranger had, and are getting no nearer to it.
     pub fn shows_withholding(&self, now: Instant, streams: &Streams, limit: Limit<'_>) -> bool {
+        if streams.neighbours.iter().any(|neighbour| neighbour.is_amid_large_bundle(now)) {
+            // On a slow line that takes longer than we wait, and a new edge would only cut it short.
+            return false;
+        }
         self.claims.iter().flatten().filter(|it| limit(it.0) == u64::MAX).any(|&(origin, next)| {
             match streams.get(origin) {
                 Some(stream) => {
-                    stream.log.next() < next
+                    stream.owed_from() < next
                         && !stream.is_own()
-                        && !stream.repair.has_offers()
-                        && stream.silence(now) >= PATIENCE
+                        && stream.offers.is_empty()
+                        && stream.silence(now)
+                            >= if stream.has_small_bundles() || stream.log.is_empty() {
+                                PATIENCE
+                            } else {
+                                LARGE_PATIENCE
+                            }
                 }
-                None => next > 0 && !streams.is_full(now),
+                None => {
+                    let kept = streams.history.kept(Fingerprint::of(origin));
+                    next > kept.map_or(0, |kept| kept.record.next) && !streams.is_full(now)
+                }
             }
         })
     }

@@ -18,8 +18,12 @@ use crate::{
 pub struct Cursor {
     /// The bundle to read next.
     pub index: u64,
+    /// The first bundle that it still needs, which is before `index` inside a long message.
+    pub needs_from: u64,
     /// The message that is owed next.
     seq: u64,
+    /// Messages before this one are lost, whatever the log holds of them.
+    given_up_before: u64,
 }
 
 pub enum Reading {
@@ -30,7 +34,34 @@ pub enum Reading {
 impl Cursor {
     /// A cursor that owes nothing of which `log` has seen a byte.
     pub fn at_end(log: &Log) -> Self {
-        Self { index: log.next(), seq: log.head().map_or(1, |head| head.untouched()) }
+        Self::new(log.next(), log.head().map_or(1, |head| head.untouched()))
+    }
+
+    /// A cursor at the bundle `index`, which owes the message `seq` next.
+    pub fn new(index: u64, seq: u64) -> Self {
+        Self { index, needs_from: index, seq, given_up_before: 0 }
+    }
+
+    /// The first message that can still be delivered. One is lost once any of it has left the log unread.
+    fn first_readable(&self, log: &Log) -> u64 {
+        log.base().map_or(1, |base| base.untouched()).max(self.given_up_before)
+    }
+
+    /// Whether `read` has work to do.
+    pub fn is_behind(&self, log: &Log, end: u64) -> bool {
+        self.index < end && (self.index < log.next() || self.seq < self.first_readable(log))
+    }
+
+    /// Whether it has read all there is, and that is only part of a message that it owes.
+    pub fn awaits_rest(&self, log: &Log) -> bool {
+        self.needs_from < self.index
+            && self.index == log.next()
+            && self.first_readable(log) <= self.seq
+    }
+
+    /// Has the message whose rest it awaits reported as a gap.
+    pub fn give_up_on_rest(&mut self) {
+        self.given_up_before = self.seq + 1;
     }
 
     /// It stops before the bundle `end`.
@@ -38,21 +69,27 @@ impl Cursor {
         if self.index >= end {
             return None;
         }
-        self.index = self.index.max(log.floor());
-        // A message is lost once any of it has left the log unread.
-        if let Some(resume) = log.base().map(|base| base.untouched()).filter(|&n| n > self.seq) {
-            let (first, last) = (core::mem::replace(&mut self.seq, resume), resume - 1);
-            return Some(Reading::One(Event::Gap(Gap {
-                origin: origin.peer,
-                epoch: origin.epoch,
-                first,
-                last,
-            })));
+        if self.index < log.floor() {
+            self.index = log.floor();
+            self.needs_from = self.index;
+        }
+        let resume = self.first_readable(log);
+        if self.seq < resume {
+            let gap =
+                Gap { origin: origin.peer, epoch: origin.epoch, first: self.seq, last: resume - 1 };
+            self.seq = resume;
+            self.needs_from = self.index;
+            return Some(Reading::One(Event::Gap(gap)));
         }
         loop {
             let entry = log.get(self.index).filter(|_| self.index < end)?;
             self.index += 1;
-            if entry.header.first < self.seq || entry.header.unfinished().is_some() {
+            let is_owed = entry.header.first >= self.seq;
+            if is_owed && entry.header.unfinished().is_some() {
+                continue;
+            }
+            self.needs_from = self.index;
+            if !is_owed {
                 continue;
             }
             self.seq = entry.header.untouched();

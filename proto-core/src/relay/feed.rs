@@ -1,10 +1,18 @@
 //! What one neighbour has of one origin, and what it is sent next.
 
+use alloc::boxed::Box;
+
+use bytes::Bytes;
+
 use super::{
     log::{Log, MAX_COST},
     pressure::{CREDIT_LIMIT, WINDOW},
+    reserve::Reserve,
 };
-use crate::wire::relay::{Digest, Wish};
+use crate::{
+    Instant,
+    wire::relay::{Digest, RelayMessage, Wish},
+};
 
 /// How far someone has got in an epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,14 +37,6 @@ enum Flow {
     Stopped,
 }
 
-/// What a neighbour should get next on the bulk lane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Due {
-    Bundle(u64),
-    /// It needs what is no longer here, and can be served again from this position.
-    SkipTo(u64),
-}
-
 #[derive(Default)]
 pub struct Feed {
     flow: Flow,
@@ -49,8 +49,13 @@ pub struct Feed {
     released: u64,
     /// The newest latest value that it has been sent.
     pub latest_sent: u64,
-    /// Whether the last thing that it was sent was a skip.
-    skipped: bool,
+    /// Whether `cursor` is only where it stands by our records, since neither of us has named the origin.
+    is_presumed: bool,
+    reserve: Option<Box<Reserve>>,
+    /// What the reserve cost when the neighbour's total was last made up.
+    pub counted_reserve: u64,
+    /// The message that it has last been told is abandoned.
+    pub told_abandoned: u64,
     /// Whether it is owed a digest.
     pub owes_digest: bool,
     /// The chain that it has shown for a position that we had not reached.
@@ -81,7 +86,29 @@ impl Feed {
         self.cursor = self.cursor.max(mark.next);
     }
 
+    /// Takes it to stand at `position`, until it says otherwise.
+    pub fn presume(&mut self, position: u64) {
+        self.is_presumed = true;
+        self.cursor = position;
+        self.released = position;
+    }
+
+    /// Whether it has named the origin or sent any of it, or is about to be told of it.
+    pub fn is_in_use(&self) -> bool {
+        self.has != Mark::default() || self.flow == Flow::Asked || self.owes_digest
+    }
+
+    /// Whether the bundles that it has been sent show it all that `log` has.
+    pub fn is_shown_all(&self, log: &Log) -> bool {
+        self.is_flowing() && !self.is_presumed && self.cursor >= log.next()
+    }
+
     pub fn on_digest(&mut self, digest: &Digest) {
+        if core::mem::take(&mut self.is_presumed) {
+            self.cursor = digest.next;
+            self.released = digest.released;
+            self.owes_digest = true;
+        }
         self.learn(Mark { next: digest.next, latest: digest.latest });
         self.since = digest.since;
         self.released = self.released.max(digest.released);
@@ -96,30 +123,82 @@ impl Feed {
         }
     }
 
-    pub fn due(&self, log: &Log) -> Option<Due> {
-        if !self.is_flowing() || self.cursor >= log.next() {
-            None
-        } else if self.cursor < log.floor() {
-            // If it missed the floor once, the log moves faster than it can answer.
-            let slack = if self.skipped { (log.next() - log.floor()) / 2 } else { 0 };
-            Some(Due::SkipTo(log.floor() + slack))
-        } else {
-            // What has left our log may have been large, and going over the limit is a violation.
-            let (known, unknown) = (
-                log.cost_between(self.released, self.cursor),
-                log.floor().saturating_sub(self.released),
-            );
-            let has_credit = known < WINDOW
-                && known + unknown.saturating_mul(MAX_COST).min(CREDIT_LIMIT) < CREDIT_LIMIT;
-            has_credit.then_some(Due::Bundle(self.cursor))
+    pub fn reserved_cost(&self) -> u64 {
+        self.reserve.as_ref().map_or(0, |reserve| reserve.cost())
+    }
+
+    pub fn reserve_expiry(&self) -> Option<Instant> {
+        self.reserve.as_ref().map(|reserve| reserve.expires)
+    }
+
+    /// Lets go of the reserved bundles that it has passed, or has left unused for too long.
+    pub fn trim_reserve(&mut self, now: Instant) {
+        if let Some(reserve) = &mut self.reserve {
+            reserve.advance_to(now, self.cursor);
+            if reserve.is_empty() || reserve.expires <= now {
+                self.reserve = None;
+            }
         }
     }
 
-    pub fn on_sent(&mut self, sent: Due) {
-        self.skipped = matches!(sent, Due::SkipTo(_));
-        match sent {
-            Due::Bundle(index) => self.cursor = index + 1,
-            Due::SkipTo(_) => self.flow = Flow::Stopped,
+    pub fn drop_reserve(&mut self) {
+        self.reserve = None;
+    }
+
+    /// Whether the bundle that it needs next is no longer here.
+    fn must_skip(&self, log: &Log) -> bool {
+        self.cursor < log.floor()
+            && self.reserve.as_ref().is_none_or(|reserve| reserve.get(self.cursor).is_none())
+    }
+
+    fn has_credit(&self, log: &Log) -> bool {
+        let known = log.cost_between(self.released, self.cursor);
+        // What has left our log may have been large, and going over the limit is a violation.
+        let dropped = log.floor().min(self.cursor).saturating_sub(self.released);
+        known < WINDOW && known.saturating_add(dropped.saturating_mul(MAX_COST)) < CREDIT_LIMIT
+    }
+
+    /// Whether it should be sent a bundle or a skip.
+    pub fn is_due(&self, log: &Log) -> bool {
+        self.is_flowing()
+            && self.cursor < log.next()
+            && (self.must_skip(log) || self.has_credit(log))
+    }
+
+    /// What it is sent next, given that something [is due](Self::is_due).
+    pub fn take_next(
+        &mut self,
+        now: Instant,
+        log: &Log,
+        may_reserve: bool,
+    ) -> Option<(RelayMessage, Bytes)> {
+        if core::mem::take(&mut self.is_presumed)
+            && let Some(header) = log.before(self.cursor)
+        {
+            // One that has only a record of the epoch needs this header to chain the bundle to.
+            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
         }
+        if self.must_skip(log) {
+            return Some((self.take_skip(now, log, may_reserve)?, Bytes::new()));
+        }
+        let entry = log.get(self.cursor).or_else(|| self.reserve.as_ref()?.get(self.cursor))?;
+        let hops = entry.hops.saturating_add(1);
+        let bundle = RelayMessage::Bundle { hops, header: entry.header.signed.clone() };
+        self.cursor += 1;
+        Some((bundle, entry.body.clone()))
+    }
+
+    /// Stops the flow until the neighbour has looked elsewhere, and asks again.
+    fn take_skip(&mut self, now: Instant, log: &Log, may_reserve: bool) -> Option<RelayMessage> {
+        let position = log.resume_point(self.cursor);
+        if self.reserve.is_none() && may_reserve {
+            self.reserve = Reserve::new(now, log, position).map(Box::new);
+        }
+        self.flow = Flow::Stopped;
+        // The skip shows only where we can go on from, and the digest how far.
+        self.owes_digest = true;
+        let reserved = self.reserve.as_ref().map(|reserve| reserve.base());
+        let header = reserved.or(log.before(position))?.signed.clone();
+        Some(RelayMessage::Skip { header })
     }
 }

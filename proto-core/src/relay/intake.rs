@@ -6,12 +6,14 @@ use alloc::{boxed::Box, collections::BTreeSet, vec::Vec};
 use core::time::Duration;
 
 use bytes::Bytes;
+use tracing::debug;
 
 use super::{
     evidence,
     feed::Mark,
     log::Verified,
     pressure::CREDIT_LIMIT,
+    reconcile,
     stream::{Latest, Stream},
     streams::Streams,
 };
@@ -20,17 +22,18 @@ use crate::{
     channel::Rules,
     identity::{Hash, Signature},
     wire::{
+        abilities::Abilities,
         bundle::{Content, LatestHeader, Origin, SignedHeader},
-        codec::MAX_LIST,
         guard::{Evidence, Value},
-        relay::{Digest, Position, Wish},
+        relay::{Digest, Fingerprint, Position, Wish},
     },
 };
 
 /// Conflicts that wait to be reported. One that does not fit is found again.
 const MAX_CONFLICTS: usize = 64;
 
-const ASK_AGAIN: Duration = Duration::from_secs(30);
+/// How often a full table is looked at, while origins are waiting for room in it.
+const ASK_AGAIN: Duration = Duration::from_secs(5);
 
 /// The number of the last message that may be taken from an origin.
 pub type Limit<'a> = &'a dyn Fn(Origin) -> u64;
@@ -55,23 +58,22 @@ pub struct Intake {
     pub farthest: Option<u8>,
     pub conflicts: BTreeSet<PeerId>,
     pub refused: Option<PeerId>,
-    /// Origins that were refused, and when to ask for them again.
-    turned_away: (BTreeSet<Origin>, Option<Instant>),
+    /// When to see whether there is room for the origins that were refused.
+    ask_again_at: Option<Instant>,
 }
 
 impl Intake {
     pub fn new(channel: ChannelId, rules: Rules, rule: Option<Rule>) -> Self {
-        let (stats, conflicts, turned_away) = Default::default();
         Self {
             channel,
             rules,
             rule,
             evidence: Vec::new(),
-            stats,
+            stats: ChannelStats::default(),
             farthest: None,
-            conflicts,
+            conflicts: BTreeSet::new(),
             refused: None,
-            turned_away,
+            ask_again_at: None,
         }
     }
 
@@ -82,28 +84,35 @@ impl Intake {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.turned_away.1
+        self.ask_again_at
     }
 
-    /// Asks again for the origins that there was no room for, since they may never speak again.
-    pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams) {
-        if self.turned_away.1.take_if(|at| *at <= now).is_some() {
-            self.ask_again(streams);
+    pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams, limit: Limit<'_>) {
+        if self.ask_again_at.take_if(|at| *at <= now).is_some() {
+            self.ask_again(now, streams, limit);
         }
     }
 
-    pub fn turn_away(&mut self, origin: Origin) {
-        if self.turned_away.0.len() == MAX_LIST {
-            self.turned_away.0.pop_first();
+    /// Asks for the origins that were put off, since they may never speak again.
+    pub fn ask_again(&mut self, now: Instant, streams: &mut Streams, limit: Limit<'_>) {
+        if self.ask_again_at.is_some() || !streams.make_room(now) {
+            self.ask_again_at.get_or_insert(now + ASK_AGAIN);
+            return;
         }
-        self.turned_away.0.insert(origin);
+        for neighbour in &mut streams.neighbours {
+            neighbour.unknown.ask_again(|origin| limit(origin) > 0);
+        }
+        streams.stirred = true;
     }
 
-    pub fn ask_again(&mut self, streams: &mut Streams) {
-        for origin in core::mem::take(&mut self.turned_away.0) {
-            if streams.get(origin).is_none() {
-                streams.neighbours.iter_mut().for_each(|it| it.reply(origin, Wish::Rewind));
-                streams.stirred = true;
+    /// For an origin with no stream: whether a neighbour that has `next` bundles has anything for us.
+    fn is_news(streams: &mut Streams, origin: Origin, next: u64) -> bool {
+        let epoch = Fingerprint::of(origin);
+        match streams.history.kept(epoch) {
+            Some(kept) if next <= kept.record.next => kept.is_wanted,
+            _ => {
+                streams.history.want(epoch);
+                true
             }
         }
     }
@@ -126,10 +135,11 @@ impl Intake {
         stream.set_limit(limit(origin));
         let admitted = streams.insert(now, stream);
         if !admitted {
+            debug!(origin = ?origin.peer, "refused an origin: the channel has too many");
             self.refused = Some(origin.peer);
-            self.turn_away(origin);
-            self.turned_away.1.get_or_insert(now + ASK_AGAIN);
-            streams.neighbours[seat].reply(origin, Wish::Stop);
+            self.ask_again_at.get_or_insert(now + ASK_AGAIN);
+            streams.neighbours[seat].unknown.put_off(origin);
+            streams.neighbours[seat].unknown.decline(origin);
         }
         Ok(admitted)
     }
@@ -174,6 +184,10 @@ impl Intake {
         let (mut next, mut is_repeat) = (0, false);
         if let Some(stream) = streams.get(origin) {
             (next, is_repeat) = (stream.log.next(), Some(index) <= stream.feeds[seat].last_heard.0);
+        } else if !Self::is_news(streams, origin, index + 1) {
+            self.stats.duplicates += count;
+            streams.neighbours[seat].unknown.decline(origin);
+            return Ok(());
         }
         if is_repeat {
             streams.neighbours[seat].on_repeat()?;
@@ -184,7 +198,7 @@ impl Intake {
             if ours.is_some_and(|it| it.header.signed == signed && it.body != body) {
                 return Err(Violation::Forgery);
             }
-            self.on_header(streams, from, signed)?;
+            self.compare_header(streams, from, signed)?;
             streams.update(now, origin, |stream| stream.on_bundle_from(seat, index + 1, false));
             return Ok(());
         }
@@ -192,15 +206,20 @@ impl Intake {
             // The neighbour may have heard of a grant before us, or not yet of a ban.
             self.stats.unauthorised += count;
             if streams.update(now, origin, |stream| stream.has_refused = true).is_none() {
-                self.turn_away(origin);
+                streams.neighbours[seat].unknown.put_off(origin);
             }
             return Ok(());
         }
         if index > next {
             // We refused or forgot what came before.
-            if streams.update(now, origin, |stream| stream.sources.rewind(seat)).is_none() {
-                let wish = if streams.is_full(now) { Wish::Stop } else { Wish::Rewind };
-                streams.neighbours[seat].reply(origin, wish);
+            let rewound = streams.update(now, origin, |stream| {
+                stream.feeds[seat].learn(Mark { next: index + 1, latest: 0 });
+                stream.sources.rewind(seat);
+            });
+            let unknown = &mut streams.neighbours[seat].unknown;
+            if rewound.is_none() && !unknown.is_put_off(origin) {
+                unknown.note(origin, index + 1);
+                unknown.ask(origin);
             }
             return Ok(());
         }
@@ -245,9 +264,29 @@ impl Intake {
         Ok(())
     }
 
+    pub fn on_header(
+        &mut self,
+        streams: &mut Streams,
+        from: Arrival<'_>,
+        signed: SignedHeader,
+    ) -> Result<(), Violation> {
+        let origin = signed.header.origin;
+        if streams.get(origin).is_some() {
+            return self.compare_header(streams, from, signed);
+        }
+        // An ended epoch is speaking again, and this is the header that its record stands for.
+        let kept = streams.history.kept(Fingerprint::of(origin));
+        if kept.is_some_and(|kept| kept.record.next == signed.header.index + 1)
+            && let Some(header) = self.verify_header(streams, from, signed)?
+        {
+            streams.update(from.now, origin, |stream| stream.start_after(header));
+        }
+        Ok(())
+    }
+
     /// Compares a header with ours at its place. If they differ before that too, the two neighbours
     /// take turns to show the one before, until they find where the histories part.
-    pub fn on_header(
+    fn compare_header(
         &mut self,
         streams: &mut Streams,
         Arrival { now, seat, .. }: Arrival<'_>,
@@ -342,19 +381,26 @@ impl Intake {
         signed: SignedHeader,
     ) -> Result<(), Violation> {
         let origin = signed.header.origin;
-        let is_behind = streams.get(origin).is_none_or(|it| it.log.next() <= signed.header.index);
+        let next = signed.header.index + 1;
+        let is_behind = match streams.get(origin) {
+            Some(stream) => stream.log.next() < next,
+            // A released peer whose skip goes unanswered skips half of its log the next time.
+            None if !streams.neighbours[seat].can(Abilities::RECORDS) && streams.has_room() => true,
+            None => Self::is_news(streams, origin, next),
+        };
         let is_allowed = signed.header.untouched().saturating_sub(1) <= limit(origin);
         let offer =
             if is_behind && is_allowed { self.verify_header(streams, from, signed)? } else { None };
-        streams.update(now, origin, |stream| {
-            stream.sources.on_stopped(seat);
-            let Some(header) = offer else { return };
-            // An origin whose numbers run backwards would have messages delivered twice.
-            if header.completed() >= stream.log.head().map_or(0, |head| head.completed()) {
-                stream.feeds[seat].learn(Mark { next: header.index + 1, latest: 0 });
-                stream.repair.on_offer(seat, header);
+        let known = streams.update(now, origin, |stream| {
+            stream.on_skip(seat, offer);
+            stream.has_refused |= !is_allowed;
+            if !is_behind {
+                stream.resume(seat);
             }
         });
+        if known.is_none() && is_behind {
+            streams.neighbours[seat].unknown.put_off(origin);
+        }
         Ok(())
     }
 
@@ -384,15 +430,31 @@ impl Intake {
         Arrival { now, seat, limit }: Arrival<'_>,
         digest: &Digest,
     ) {
-        let has_spoken = digest.next > 0 || digest.latest > 0;
-        match streams.update(now, digest.origin, |stream| stream.on_digest(seat, digest)) {
-            Some(()) => {}
-            None if limit(digest.origin) == 0 => self.turn_away(digest.origin),
-            // A hint makes no state. A new neighbour sends an origin that we do not name unasked.
-            None if has_spoken && streams.neighbours[seat].synced && !streams.is_full(now) => {
-                streams.neighbours[seat].reply(digest.origin, Wish::Rewind);
-            }
-            None => {}
+        let origin = digest.origin;
+        if streams.update(now, origin, |stream| stream.on_digest(seat, digest)).is_some() {
+            return;
+        }
+        let epoch = Fingerprint::of(origin);
+        let kept = streams.history.kept(epoch);
+        let is_synced = streams.neighbours[seat].synced;
+        if digest.wish != Wish::Stop && kept.is_some_and(|kept| digest.next < kept.record.next) {
+            // It is behind, and only the header can show it by how much.
+            reconcile::on_question(now, streams, seat, epoch);
+        }
+        let has_bundles = digest.next > 0 && Self::is_news(streams, origin, digest.next);
+        let has_values = digest.latest > 0 && is_synced;
+        let unknown = &mut streams.neighbours[seat].unknown;
+        if has_bundles {
+            unknown.note(origin, digest.next);
+        }
+        if unknown.is_put_off(origin) {
+            return;
+        }
+        if limit(origin) == 0 {
+            unknown.put_off(origin);
+        } else if has_values || (has_bundles && (is_synced || kept.is_some())) {
+            // Otherwise it is a new neighbour, which sends an origin that we do not name unasked.
+            unknown.ask(origin);
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     Instant,
     arena::Arena,
     identity::{Hash, shorten},
-    wire::bundle::{Header, MAX_BODY, SignedHeader},
+    wire::bundle::{Content, Header, MAX_BODY, SignedHeader},
 };
 
 /// What a bundle is charged beyond its body: its entry, and its header as it came.
@@ -35,6 +35,7 @@ impl core::ops::Deref for Verified {
     }
 }
 
+#[derive(Clone)]
 pub struct Entry {
     pub header: Verified,
     pub body: Bytes,
@@ -42,6 +43,12 @@ pub struct Entry {
     pub arrived: Instant,
     /// The cost of everything before it.
     offset: u64,
+}
+
+impl Entry {
+    pub fn cost(&self) -> u64 {
+        self.body.len() as u64 + ENTRY_COST
+    }
 }
 
 #[derive(Default)]
@@ -70,6 +77,21 @@ impl Log {
         self.floor() + self.entries.len() as u64
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Where someone who needs bundle `index` can be served from. If that is gone, so is the use of
+    /// the rest of its message.
+    pub fn resume_point(&self, index: u64) -> u64 {
+        if index >= self.floor() {
+            return index;
+        }
+        let is_rest =
+            |entry: &&Entry| matches!(entry.header.content, Content::Part { offset: 1.., .. });
+        self.floor() + self.entries.iter().take_while(is_rest).count() as u64
+    }
+
     pub fn get(&self, index: u64) -> Option<&Entry> {
         self.entries.get(index.checked_sub(self.floor())?.try_into().ok()?)
     }
@@ -78,8 +100,17 @@ impl Log {
         self.base.as_ref()
     }
 
+    pub fn newest(&self) -> Option<&Entry> {
+        self.entries.back()
+    }
+
     pub fn head(&self) -> Option<&Verified> {
         self.entries.back().map(|entry| &entry.header).or(self.base())
+    }
+
+    /// The number of the message in the middle of which the log ends, if it does.
+    pub fn unfinished(&self) -> Option<u64> {
+        self.head().filter(|head| head.unfinished().is_some()).map(|head| head.first)
     }
 
     /// The header before `position`, if it is known.
@@ -130,7 +161,7 @@ impl Log {
 
     pub fn pop(&mut self) {
         if let Some(entry) = self.entries.pop_front() {
-            self.start_offset += entry.body.len() as u64 + ENTRY_COST;
+            self.start_offset += entry.cost();
             self.base = Some(entry.header);
         }
         self.oldest = self.entries.front().map(|entry| entry.arrived);
@@ -142,9 +173,10 @@ impl Log {
         }
     }
 
-    /// Gives up on everything up to and including `header`.
-    pub fn restart_after(&mut self, header: Verified) {
-        *self = Self { since: header.index + 1, base: Some(header), ..Self::default() };
+    /// Gives up on everything up to and including `header`. Returns the log as it was.
+    pub fn restart_after(&mut self, header: Verified) -> Self {
+        let fresh = Self { since: header.index + 1, base: Some(header), ..Self::default() };
+        core::mem::replace(self, fresh)
     }
 }
 

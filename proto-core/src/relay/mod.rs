@@ -3,55 +3,84 @@
 //! Each epoch of each origin has one log, and each neighbour and the application a cursor into it.
 //! Relaying, repair, catching up and a newcomer's start are all moves of a cursor. What to send is
 //! worked out only when a link has room, so nothing queues for a slow neighbour.
+//!
+//! # Why nothing is lost in silence
+//!
+//! None of these steps needs the origin to speak again.
+//!
+//! 1. **Each neighbour is shown where we stand.** A new one gets a digest of each stream, or a
+//!    checksum that stands for it ([`briefing`], [`reconcile`]). After that, each round of news and
+//!    each skip leaves it with our newest bundle or with a digest.
+//! 2. **What a neighbour has shown is kept** for as long as it is a neighbour: in the stream's
+//!    [`feed`], or in [`unknown`] until there is a stream.
+//! 3. **While a neighbour has shown more than we have, a timer runs.** Each time that it fires, we ask
+//!    ([`repair`]), or come a step nearer to a gap ([`gap`]), which takes a bounded time.
+//!
+//! So a member that is behind a neighbour catches up with it or reports a gap, and by induction so
+//! does each member of a connected channel.
+//!
+//! The same keeps `publish` from waiting for good. An origin signs more whenever one neighbour's
+//! cursor is near its newest bundle, and other readers hold it up only briefly ([`pressure`]). By the
+//! steps above, the cursor of a healthy neighbour always gets there.
 
 mod audit;
+mod briefing;
 mod conflict;
 mod delivery;
 mod evidence;
 mod feed;
+mod gap;
+mod handed_on;
 mod history;
+mod inbox;
 mod intake;
 mod log;
 mod neighbour;
 mod outbox;
 mod pressure;
+mod reconcile;
 mod redundancy;
 mod repair;
+mod reserve;
+mod search;
 mod start;
 mod stream;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod unfinished;
 mod unknown;
 
 use alloc::{boxed::Box, vec::Vec};
-use core::ops::Bound;
+use core::{ops::Bound, time::Duration};
 
 use bytes::Bytes;
 
+pub use self::neighbour::Role;
 use self::{
     audit::Audit,
     delivery::{Batch, Reading},
-    feed::Mark,
+    history::Past,
     intake::{Arrival, Intake, Limit},
     neighbour::Briefing,
     outbox::Outbox,
+    reserve::MAX_RESERVED,
+    search::Searches,
     start::Start,
     stream::{Latest, Stream},
     streams::Streams,
 };
 use crate::{
-    ChannelId, ChannelStats, Config, Epoch, Event, Identity, Instant, PeerId, PublishError, Rule,
-    Violation,
+    ChannelId, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant, PeerId,
+    PublishError, Rule, Violation,
     channel::Rules,
-    link::{Lane, Remote},
+    link::{Inflow, Lane, Remote},
     time::earliest,
     wire::{
         bundle::{LatestHeader, Origin},
-        codec::MAX_LIST,
         guard::{Cut, Evidence},
         packet::LinkId,
-        relay::{Position, RelayMessage, Wish},
+        relay::RelayMessage,
     },
 };
 
@@ -69,6 +98,7 @@ pub struct Relay {
     /// The rest of the bundle that the application is reading.
     batch: Option<Batch>,
     audit: Option<Audit>,
+    searches: Searches,
 }
 
 impl Relay {
@@ -80,7 +110,7 @@ impl Relay {
     ) -> Self {
         let me = Origin { peer: identity.peer_id(), epoch };
         let mut own = Stream::new(now, me, identity.verifier(), rules);
-        own.reader = None;
+        own.inbox = None;
         let mut streams = Streams::new(config.clone());
         streams.insert(now, own);
         let (start, intake) = (Some(Start::default()), Intake::new(channel, rules, rule));
@@ -93,6 +123,7 @@ impl Relay {
             outbox: Outbox::new(rule),
             batch: None,
             audit: None,
+            searches: Searches::new(me),
         }
     }
 
@@ -123,12 +154,16 @@ impl Relay {
         origins.into_iter().for_each(|origin| {
             _ = self.streams.update(now, origin, |it| it.set_limit(limit(origin)))
         });
-        self.intake.ask_again(&mut self.streams);
+        self.intake.ask_again(now, &mut self.streams, limit);
     }
 
     /// Has the next `relimit` ask for an origin whose first bundles may have been dropped.
     pub fn ask_again_for(&mut self, origin: Origin) {
-        self.intake.turn_away(origin);
+        if self.streams.get(origin).is_none() {
+            for neighbour in &mut self.streams.neighbours {
+                neighbour.unknown.put_off(origin);
+            }
+        }
     }
 
     pub fn has_evidence(&self) -> bool {
@@ -154,7 +189,12 @@ impl Relay {
         (first_whole <= gap.last).then_some(entry.arrived)
     }
 
-    /// That for every origin, from the most recently active.
+    #[cfg(feature = "internals")]
+    pub fn awaits_rest(&self) -> bool {
+        self.streams.after(Bound::Unbounded).any(|stream| stream.awaited_message().is_some())
+    }
+
+    /// The last whole message of every origin, from the most recently active.
     pub fn heard(&self, now: Instant) -> Vec<Cut> {
         let mut streams: Vec<_> = self.streams.after(Bound::Unbounded).collect();
         streams.sort_by_key(|stream| stream.silence(now));
@@ -180,7 +220,37 @@ impl Relay {
     /// Whether every neighbour can supply whatever we lack.
     pub fn is_settled(&self) -> bool {
         self.streams.neighbours.iter().all(|neighbour| neighbour.synced)
-            && self.streams.after(Bound::Unbounded).all(|stream| !stream.repair.has_offers())
+            && self.streams.after(Bound::Unbounded).all(|stream| stream.offers.is_empty())
+    }
+
+    /// A member that is no neighbour, and holds bundles that we lack.
+    pub fn take_holder(&mut self) -> Option<Contact> {
+        self.searches.take_holder()
+    }
+
+    /// Whether `peer` has a seat, as a neighbour or by a loan.
+    pub fn is_seated(&self, peer: PeerId) -> bool {
+        self.streams.neighbours.iter().any(|neighbour| neighbour.remote.peer() == peer)
+    }
+
+    /// Whether the member on `link` may be able to get us past a place where we are stuck.
+    pub fn is_of_use(&self, link: LinkId) -> bool {
+        let Some(seat) = self.streams.seat(link) else { return false };
+        let mut stuck = self.streams.after(Bound::Unbounded).filter(|stream| stream.gap.is_stuck());
+        stuck.any(|stream| {
+            !self.streams.neighbours[seat].synced || stream.feeds[seat].has.next > stream.log.next()
+        })
+    }
+
+    /// Notes that `peer` has left the channel, and so will not finish a message that it had begun.
+    pub fn on_left(&mut self, now: Instant, peer: PeerId) {
+        for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
+            self.streams.update(now, origin, |stream| {
+                if let Some(seq) = stream.log.unfinished() {
+                    stream.on_abandoned(seq);
+                }
+            });
+        }
     }
 
     pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
@@ -202,25 +272,22 @@ impl Relay {
     }
 
     pub fn handed_on(&self) -> u64 {
-        let header = self.streams.get(self.me).and_then(|own| own.handed_on.as_ref());
+        let header = self.streams.get(self.me).and_then(|own| own.handed_on.last());
         header.map_or(0, |header| header.completed())
     }
 
-    pub fn attach(&mut self, now: Instant, remote: Remote) {
-        self.streams.add_neighbour(remote);
+    pub fn attach(&mut self, now: Instant, remote: Remote, role: Role) {
+        self.streams.add_neighbour(now, remote, role);
         self.pursue_start(now);
     }
 
     pub fn detach(&mut self, now: Instant, link: LinkId) {
-        if let Some(seat) = self.seat(link) {
+        if let Some(seat) = self.streams.seat(link) {
             self.streams.remove_neighbour(now, seat);
+            self.searches.on_neighbour_lost(now, &mut self.streams, link);
             self.streams.stirred = true;
             self.pursue_start(now);
         }
-    }
-
-    fn seat(&self, link: LinkId) -> Option<usize> {
-        self.streams.neighbours.iter().position(|neighbour| neighbour.remote.link == link)
     }
 
     /// The link of the neighbour in `seat`. Seats are numbered from 0, with none empty.
@@ -240,17 +307,17 @@ impl Relay {
     pub fn handle(
         &mut self,
         now: Instant,
-        link: LinkId,
+        sender: Remote,
         (message, body): (RelayMessage, Bytes),
         limit: Limit<'_>,
     ) -> Result<Option<u8>, Violation> {
         if let (RelayMessage::Shown { digests }, Some(audit)) = (&message, &mut self.audit)
-            && audit.stranger.link == link
+            && audit.stranger.link == sender.link
         {
             audit.on_answer(now, digests);
         }
         // What a former neighbour had already sent is no fault.
-        let Some(seat) = self.seat(link) else { return Ok(None) };
+        let Some(seat) = self.streams.seat(sender.link) else { return Ok(None) };
         let Self { streams, intake, .. } = self;
         let (from, neighbour) = (Arrival { now, seat, limit }, &mut streams.neighbours[seat]);
         match (message, &mut self.start) {
@@ -266,8 +333,42 @@ impl Relay {
                 start.on_progress(now);
                 self.start.take_if(|_| last);
             }
+            (RelayMessage::Records { records }, Some(start))
+                if neighbour.asked_for_starts.is_some() =>
+            {
+                for record in records {
+                    if streams.history.get(record.epoch).is_none() {
+                        streams.history.add_record(Past { record, is_inherited: true });
+                    }
+                }
+                start.on_progress(now);
+            }
+            (RelayMessage::Search { search }, _) => {
+                self.searches.on_search(now, streams, seat, search)?
+            }
+            (RelayMessage::Found { found }, _) => {
+                self.searches.on_found(now, streams, sender, found)
+            }
+            (RelayMessage::Searched { id, is_complete }, _) => {
+                self.searches.on_searched(now, streams, sender.link, id, is_complete)
+            }
             (RelayMessage::Ready | RelayMessage::Starts { .. }, _) | (_, Some(_)) => {}
-            (RelayMessage::Compare | RelayMessage::Shown { .. }, _) => {}
+            (RelayMessage::Compare | RelayMessage::Shown { .. } | RelayMessage::Loan { .. }, _) => {
+            }
+            (RelayMessage::Checksums { checksums }, None) => {
+                reconcile::on_checksums(now, streams, seat, &checksums)
+            }
+            (RelayMessage::Records { records }, None) => {
+                reconcile::on_records(streams, seat, &records)
+            }
+            (RelayMessage::AskAbout { epochs }, None) => {
+                for epoch in epochs {
+                    reconcile::on_question(now, streams, seat, epoch);
+                }
+            }
+            (RelayMessage::Abandoned { origin, seq }, None) => {
+                streams.update(now, origin, |stream| stream.on_abandoned(seq));
+            }
             (RelayMessage::Digests { digests, complete }, None) => {
                 digests.iter().for_each(|digest| intake.on_digest(streams, from, digest));
                 if complete && !core::mem::replace(&mut streams.neighbours[seat].synced, true) {
@@ -282,7 +383,6 @@ impl Relay {
             (RelayMessage::Latest { hops, header, signature }, None) => {
                 intake.on_latest(streams, from, hops, (header, signature), body)?;
             }
-            (_, None) => {}
         }
         self.streams.stirred = true;
         Ok(self.intake.farthest.take())
@@ -318,6 +418,9 @@ impl Relay {
         let (latest, latest_seq) = (self.outbox.latest.take(), self.outbox.latest_seq);
         let sealed = bundle.is_some() || latest.is_some();
         self.streams.update(now, self.me, |own| {
+            if sealed {
+                own.active = (now, Duration::ZERO);
+            }
             if let Some((header, body)) = bundle {
                 own.log.push(now, header, body, 0);
             }
@@ -338,10 +441,8 @@ impl Relay {
     /// Whether `poll_message` may have something for `seat` on `lane`.
     pub fn has_message(&self, seat: usize, lane: Lane) -> bool {
         let neighbour = &self.streams.neighbours[seat];
-        let is_talking = neighbour.briefing != Briefing::Done
-            || neighbour.starts.is_some()
-            || !neighbour.replies.is_empty();
-        (lane == Lane::Control && is_talking) || !neighbour.turns[lane as usize].is_empty()
+        (lane == Lane::Control && neighbour.has_message())
+            || !neighbour.turns[lane as usize].is_empty()
     }
 
     /// What the neighbour in `seat` should be sent next on `lane`.
@@ -354,50 +455,21 @@ impl Relay {
         if lane == Lane::Control {
             return self.poll_control(now, seat).map(|message| (message, Bytes::new()));
         }
-        self.streams.take_turn(now, seat, lane, |stream| stream.take_data(seat, lane))
+        let may_reserve = self.streams.neighbours[seat].reserved < MAX_RESERVED;
+        self.streams
+            .take_turn(now, seat, lane, |stream| stream.take_data(now, seat, lane, may_reserve))
     }
 
     fn poll_control(&mut self, now: Instant, seat: usize) -> Option<RelayMessage> {
         let neighbour = &mut self.streams.neighbours[seat];
+        if let Some(message) = neighbour.queued.pop_front() {
+            return Some(message);
+        }
         if self.start.is_some() {
             let asked = neighbour.asked_for_starts.as_mut()?;
             return (!core::mem::replace(asked, true)).then_some(RelayMessage::AskStarts);
         }
-        if let Some(from) = neighbour.starts.take() {
-            let positions = self.streams.after(from).filter_map(|stream| {
-                let header = stream.start_for_newcomer()?.signed.clone();
-                Some(Position { header, silent_secs: stream.silence(now).as_secs() })
-            });
-            let starts: Vec<_> = positions.take(MAX_LIST).collect();
-            let rest = starts.get(MAX_LIST - 1).map(|it| Bound::Excluded(it.header.header.origin));
-            self.streams.neighbours[seat].starts = rest;
-            return Some(RelayMessage::Starts { starts, last: rest.is_none() });
-        }
-        if !core::mem::replace(&mut neighbour.told_ready, true) {
-            return Some(RelayMessage::Ready);
-        }
-        let mut digests = core::mem::take(&mut neighbour.replies);
-        match neighbour.briefing {
-            Briefing::Unwanted => return None,
-            Briefing::Wanted => {
-                neighbour.briefing = Briefing::Begun;
-                self.streams.update_all(now, |stream| {
-                    stream.feeds[seat].owes_digest |= stream.mark() != Mark::default();
-                });
-            }
-            Briefing::Begun | Briefing::Done => {}
-        }
-        let take = |stream: &mut Stream| Some(stream.take_digest(seat));
-        let due = core::iter::from_fn(|| self.streams.take_turn(now, seat, Lane::Control, take));
-        digests.extend(due.take(MAX_LIST - digests.len()));
-        let neighbour = &mut self.streams.neighbours[seat];
-        neighbour.leeway += digests.iter().filter(|it| it.wish == Wish::Rewind).count() as u64;
-        let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
-        if completes {
-            neighbour.briefing = Briefing::Done;
-        }
-        let complete = neighbour.briefing == Briefing::Done;
-        (completes || !digests.is_empty()).then_some(RelayMessage::Digests { digests, complete })
+        briefing::poll_message(now, &mut self.streams, seat)
     }
 
     /// Starts to check our neighbours against `stranger`, and returns the question for it.
@@ -458,9 +530,9 @@ impl Relay {
         self.streams.cost() as usize
     }
 
-    /// When the oldest thing came that may be dropped.
-    pub fn oldest(&self) -> Option<Instant> {
-        self.streams.oldest()
+    /// Whether `drop_oldest` would make room.
+    pub fn can_drop(&self) -> bool {
+        self.streams.can_drop()
     }
 
     /// What a leaver tells each neighbour, which may be waiting to hear that its messages are handed on.
@@ -484,15 +556,28 @@ impl Relay {
         earliest([
             self.streams.deadline(),
             self.intake.deadline(),
+            self.searches.deadline(&self.streams),
             start.and_then(Start::deadline),
             audit.map(|it| it.due),
         ])
     }
 
     /// Returns a stranger that has what our neighbours withhold, if one has been found.
-    pub fn handle_timeout(&mut self, now: Instant, limit: Limit<'_>) -> Option<Remote> {
+    pub fn handle_timeout(
+        &mut self,
+        now: Instant,
+        limit: Limit<'_>,
+        inflow: impl Fn(LinkId) -> Option<Inflow>,
+    ) -> Option<Remote> {
+        if self.deadline().is_none_or(|at| now < at) {
+            return None;
+        }
+        for neighbour in &mut self.streams.neighbours {
+            neighbour.set_inflow(inflow(neighbour.remote.link).unwrap_or_default());
+        }
         self.streams.handle_timeout(now);
-        self.intake.handle_timeout(now, &mut self.streams);
+        self.searches.handle_timeout(now, &mut self.streams);
+        self.intake.handle_timeout(now, &mut self.streams, limit);
         if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
             self.pursue_start(now);
         }

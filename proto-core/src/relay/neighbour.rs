@@ -1,17 +1,27 @@
 //! The relay's conversation with one neighbour, apart from any one origin.
 
 use alloc::collections::VecDeque;
-use core::ops::Bound;
+use core::{ops::Bound, time::Duration};
 
+use tracing::debug;
+
+use super::{reconcile::Reconciliation, unknown::UnknownOrigins};
 use crate::{
-    Violation,
-    link::Remote,
+    Allowance, Instant, Violation,
+    link::{Inflow, Remote},
     wire::{
+        abilities::Abilities,
         bundle::Origin,
-        codec::MAX_LIST,
-        relay::{Digest, Digests, Wish},
+        relay::{Fingerprint, RelayMessage},
     },
 };
+
+/// Messages that wait for room on the link. None is needed for the promise: each has a time limit.
+const MAX_QUEUED: usize = 128;
+/// A bundle of this size takes a second on the slowest line.
+pub const LARGE_BUNDLE: usize = 8 << 10;
+/// A link that has lost a packet can bring nothing for this long.
+const PAUSE_IN_INFLOW: Duration = Duration::from_secs(1);
 
 /// How far we are in telling a neighbour where we stand. It gets no data until it has done the same.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,36 +33,58 @@ pub enum Briefing {
     Done,
 }
 
+/// Why a member has a seat.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Neighbour,
+    /// One of the two is reading the other's logs for a while.
+    Loan,
+}
+
 pub struct Neighbour {
     pub remote: Remote,
+    pub role: Role,
     /// `Some` once it is to be asked where we start, and `true` once it has been.
     pub asked_for_starts: Option<bool>,
-    /// While it wants to know where to start: the origins that it has yet to hear of.
-    pub starts: Option<Bound<Origin>>,
+    /// While it wants to know where to start: the epochs that it has yet to hear of.
+    pub starts: Option<Bound<Fingerprint>>,
     pub told_ready: bool,
     pub briefing: Briefing,
     /// Whether it has told us where it stands in every origin that it knows.
     pub synced: bool,
     /// For each lane, the origins that have something for it. They take turns.
     pub turns: [VecDeque<Origin>; 3],
-    /// Digests about origins for which we keep no state.
-    pub replies: Digests,
+    pub unknown: UnknownOrigins,
+    pub reconciliation: Reconciliation,
+    pub queued: VecDeque<RelayMessage>,
+    /// For the searches that it has us pass on.
+    pub searches: Allowance,
+    /// The cost of its reserves, in all streams.
+    pub reserved: u64,
+    /// As of the last timeout. A new neighbour counts as just heard.
+    pub inflow: Inflow,
     /// How many more times it may go back to a bundle that it has sent. Each rewind that we ask for adds one.
     pub leeway: u64,
 }
 
 impl Neighbour {
     /// What was on its way over an earlier edge on the same link may be sent again, once for each origin.
-    pub fn new(remote: Remote, origins: usize) -> Self {
+    pub fn new(now: Instant, remote: Remote, role: Role, origins: usize) -> Self {
         Self {
             remote,
+            role,
             asked_for_starts: None,
             starts: None,
             told_ready: false,
             briefing: Briefing::Unwanted,
             synced: false,
             turns: Default::default(),
-            replies: Digests::new(),
+            unknown: UnknownOrigins::default(),
+            reconciliation: Reconciliation::default(),
+            queued: VecDeque::new(),
+            searches: Allowance::default(),
+            reserved: 0,
+            inflow: Inflow { heard: now, unfinished_size: 0 },
             leeway: 64 + origins as u64,
         }
     }
@@ -62,20 +94,34 @@ impl Neighbour {
         Ok(())
     }
 
-    /// Says that we have nothing of `origin`. If too many such replies wait, this one is dropped,
-    /// and the origin's next digest or bundle prompts it again.
-    pub fn reply(&mut self, origin: Origin, wish: Wish) {
-        self.replies.retain(|digest| digest.origin != origin);
-        if self.replies.len() < MAX_LIST {
-            self.replies.push(Digest {
-                origin,
-                next: 0,
-                since: 0,
-                chain: [0; 16],
-                released: 0,
-                latest: 0,
-                wish,
-            });
+    pub fn can(&self, ability: Abilities) -> bool {
+        self.remote.abilities.include(ability)
+    }
+
+    /// Returns whether there was room.
+    pub fn queue(&mut self, message: RelayMessage) -> bool {
+        if self.queued.len() >= MAX_QUEUED {
+            debug!(peer = ?self.remote.peer(), "dropped a message for a neighbour that is not reading");
+            return false;
         }
+        self.queued.push_back(message);
+        true
+    }
+
+    pub fn set_inflow(&mut self, inflow: Inflow) {
+        self.inflow = Inflow { heard: self.inflow.heard.max(inflow.heard), ..inflow };
+    }
+
+    pub fn is_amid_large_bundle(&self, now: Instant) -> bool {
+        self.inflow.unfinished_size >= LARGE_BUNDLE && now - self.inflow.heard < PAUSE_IN_INFLOW
+    }
+
+    /// Whether it is owed something on the control lane, apart from streams' digests.
+    pub fn has_message(&self) -> bool {
+        self.briefing != Briefing::Done
+            || self.starts.is_some()
+            || self.unknown.has_reply()
+            || self.reconciliation.has_message()
+            || !self.queued.is_empty()
     }
 }

@@ -31,7 +31,10 @@ pub struct Pressure {
 impl Pressure {
     /// Returns whether enough has been released that the sources should hear of it.
     pub fn update(&mut self, now: Instant, log: &Log, readers: impl Iterator<Item = u64>) -> bool {
-        let holds_up = |reader| log.cost_from(reader) >= WINDOW / 2;
+        // A source counts bundles that it has dropped, so many small ones hold it up too.
+        let holds_up = |reader: u64| {
+            log.cost_from(reader) >= WINDOW / 2 || log.next().saturating_sub(reader) >= MAX_UNTOLD
+        };
         let overdue = self.deadline().is_some_and(|at| at <= now);
         let released = self.released.max(log.floor());
         let waited_for = readers.filter(|&at| at >= released && !(overdue && holds_up(at)));

@@ -1,136 +1,192 @@
-//! Getting what the usual source has not sent, and giving up when nobody can.
+//! Asking for what a neighbour has shown and the usual source has not sent.
 //!
-//! Digests only decide whom to ask. A position moves past missing bundles only to a verified
-//! header, and only after every neighbour has had its chance to supply them.
+//! While any neighbour claims to have more than we do, a timer runs here. Each time that it fires,
+//! one more claimant is asked, or else those that have been asked are reminded. It stops only when
+//! we have caught up, or each claimant has gone or has offered a skip, which [`super::gap`] takes up.
 
-use alloc::vec::Vec;
 use core::time::Duration;
+
+use tracing::debug;
 
 use super::{
     feed::{Feed, Mark},
-    log::Verified,
+    gap::Offers,
+    neighbour::Neighbour,
     redundancy::Sources,
 };
 use crate::{Instant, time::earliest};
 
 /// How long something may be on its way by the usual path, after a neighbour has shown it.
 const FIRST_WAIT: Duration = Duration::from_millis(300);
-/// The wait doubles up to this, since more sources only harm a member whose own line is slow.
+/// How long claimants that have been asked may send nothing of the origin before they are reminded.
+const FIRST_REMINDER: Duration = Duration::from_secs(5);
+/// Both waits double up to this, since more sources only harm a member whose own line is slow.
 const MAX_DOUBLINGS: u32 = 4;
-/// How long the others have to supply what one neighbour has dropped from its log.
-const GAP_WAIT: Duration = Duration::from_secs(5);
-/// The same, if one of them says that it has it or they never had it. A full bundle can take many
-/// seconds on a bad link, and so can finding an older neighbour.
-const LONG_GAP_WAIT: Duration = Duration::from_secs(20);
-/// A member that has had a gap this recently is too slow for the origin. If it waited again, the
-/// logs would move on again, and it would get nothing at all.
-const STILL_TOO_SLOW: Duration = Duration::from_secs(30);
+/// The wait is this many times as long while a source is in the middle of a large bundle.
+const LARGE_BUNDLE_FACTOR: u32 = 8;
+/// It is longer still if nobody is more than a few bundles ahead. Then all lines are about as slow as the
+/// source's, and another source would only send the same again.
+const NARROW_LEAD: u64 = 3;
+const NARROW_LEAD_WAIT: Duration = Duration::from_secs(60);
 
-/// Where we stand while there are offers, since when, and when we give up.
+/// Where we and our neighbours stand in one origin.
 #[derive(Clone, Copy)]
-struct Stuck {
-    at: u64,
+pub struct Standings<'a> {
+    pub own: Mark,
+    /// Whether the origin's last bundle was small, so that a large one on a link is probably another's.
+    pub has_small_bundles: bool,
+    /// Both by seat.
+    pub feeds: &'a [Feed],
+    pub neighbours: &'a [Neighbour],
+}
+
+impl Standings<'_> {
+    /// The seats that claim to have something that we need next.
+    pub fn claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
+        (0..self.feeds.len())
+            .filter(move |&seat| self.feeds[seat].has.exceeds(self.own) && !offers.is_from(seat))
+    }
+
+    /// Those of them that claim a bundle, and not only a latest value.
+    pub fn bundle_claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
+        self.claimants(offers).filter(move |&seat| self.feeds[seat].has.next > self.own.next)
+    }
+}
+
+/// What a neighbour that has not been asked has shown, and by when we should have it too.
+#[derive(Clone, Copy)]
+struct Watch {
+    mark: Mark,
     since: Instant,
-    until: Instant,
-    /// Whether a neighbour has gone meanwhile. The wait then doubles, for the one that replaces it.
-    is_shaken: bool,
+    due: Instant,
+}
+
+/// Where we have stood since every claimant was asked.
+#[derive(Clone, Copy)]
+struct Reminder {
+    at: u64,
+    due: Instant,
+    doublings: u32,
 }
 
 #[derive(Default)]
 pub struct Repair {
-    /// What a neighbour has shown, and by when we should have it too.
-    watch: Option<(Mark, Instant)>,
+    watch: Option<Watch>,
     doublings: u32,
-    /// The seats that lack what we need, each with the header after which it can go on.
-    offers: Vec<(usize, Verified)>,
-    stuck: Option<Stuck>,
-    last_gap: Option<Instant>,
+    reminder: Option<Reminder>,
 }
 
 impl Repair {
-    pub fn remove_seat(&mut self, seat: usize) {
-        self.stuck.iter_mut().for_each(|stuck| stuck.is_shaken = true);
-        self.offers.retain(|(it, _)| *it != seat);
-        self.offers.iter_mut().for_each(|(it, _)| *it -= usize::from(*it > seat));
-    }
-
-    pub fn on_offer(&mut self, seat: usize, header: Verified) {
-        if !self.has_offers() {
-            (self.watch, self.doublings) = (None, 0);
-        }
-        self.offers.retain(|(it, _)| *it != seat);
-        self.offers.push((seat, header));
-    }
-
-    /// Whether some neighbour has said that it lacks what we need.
-    pub fn has_offers(&self) -> bool {
-        !self.offers.is_empty()
-    }
-
-    /// The seats that claim to have something that we need next.
-    fn ahead(&self, own: Mark, feeds: &[Feed]) -> impl Iterator<Item = (usize, Mark)> {
-        let lacks = |seat| self.offers.iter().any(|(it, _)| *it == seat);
-        let marks = feeds.iter().map(|feed| feed.has).enumerate();
-        marks.filter(move |&(seat, mark)| mark.exceeds(own) && !lacks(seat))
-    }
-
-    /// The header to restart after, if the time has come to give up on what is before it.
-    pub fn take_gap(&mut self, now: Instant, own: Mark, feeds: &[Feed]) -> Option<Verified> {
-        self.offers.retain(|(_, header)| header.index >= own.next);
-        let before = self.stuck.take().filter(|stuck| stuck.at == own.next);
-        if !self.has_offers() {
-            return None;
-        }
-        let wait = if self.ahead(own, feeds).any(|(_, mark)| mark.next > own.next) {
-            LONG_GAP_WAIT
-        } else if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
-            Duration::ZERO
-        } else if self.offers.iter().all(|&(seat, _)| feeds[seat].since > own.next) {
-            // They came after it, so an older member is likely to have it still.
-            LONG_GAP_WAIT
+    pub fn update(
+        &mut self,
+        now: Instant,
+        standings: Standings<'_>,
+        offers: &Offers,
+        sources: &mut Sources,
+    ) {
+        self.ask_further(now, standings, offers, sources);
+        if self.watch.is_none() && standings.bundle_claimants(offers).next().is_some() {
+            self.remind(now, standings, offers, sources);
         } else {
-            GAP_WAIT
-        };
-        let (since, is_shaken) = before.map_or((now, false), |it| (it.since, it.is_shaken));
-        let until = since + wait * (1 + u32::from(is_shaken));
-        if now < until {
-            self.stuck = Some(Stuck { at: own.next, since, until, is_shaken });
-            return None;
+            self.reminder = None;
         }
-        let nearest =
-            self.offers.iter().map(|(_, header)| header).min_by_key(|it| it.index)?.clone();
-        // The watch is made overdue, so that whoever can go on from there is asked at once.
-        (self.last_gap, self.watch) = (Some(now), Some((Mark { next: u64::MAX, latest: 0 }, now)));
-        Some(nearest)
     }
 
-    /// Asks further neighbours if we are still behind what they showed a while ago.
-    pub fn update(&mut self, now: Instant, own: Mark, feeds: &[Feed], sources: &mut Sources) {
-        let unasked = |sources: &Sources, repair: &Self| {
-            let ahead = repair.ahead(own, feeds).filter(|&(seat, _)| !sources.is_asked(seat));
-            ahead.max_by_key(|(_, mark)| mark.next)
+    fn wait(&self) -> Duration {
+        FIRST_WAIT * (1 << self.doublings)
+    }
+
+    /// Asks one more neighbour if we are still behind what it showed a while ago.
+    fn ask_further(
+        &mut self,
+        now: Instant,
+        standings: Standings<'_>,
+        offers: &Offers,
+        sources: &mut Sources,
+    ) {
+        let best_unasked = |sources: &Sources| {
+            let unasked = standings.claimants(offers).filter(|&seat| !sources.is_asked(seat));
+            unasked.max_by_key(|&seat| standings.feeds[seat].has.next)
         };
+        let is_asking =
+            |sources: &Sources| standings.claimants(offers).any(|seat| sources.is_asked(seat));
         match self.watch {
-            Some((mark, _)) if !mark.exceeds(own) => self.doublings = 0,
-            Some((_, at)) if now < at => return,
-            Some(_) => {
-                self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(!self.has_offers()));
-                while let Some((seat, _)) = unasked(sources, self) {
+            // With a gap in sight, nothing is on its way by the usual path.
+            _ if !offers.is_empty() && !is_asking(sources) => {
+                self.doublings = 0;
+                if let Some(seat) = best_unasked(sources) {
                     sources.ask(seat);
-                    // With a gap in sight, there is no time to try one after another.
-                    if !self.has_offers() {
-                        break;
-                    }
                 }
             }
-            None if self.ahead(own, feeds).next().is_none() => self.doublings = 0,
+            Some(watch) if !watch.mark.exceeds(standings.own) => self.doublings = 0,
+            Some(watch) if now < watch.due => return,
+            Some(watch) => {
+                let is_at_work = |seat: usize| {
+                    !sources.is_pruned(seat) && standings.neighbours[seat].is_amid_large_bundle(now)
+                };
+                let is_close = |feed: &Feed| feed.has.next <= standings.own.next + NARROW_LEAD;
+                let patience = match standings.feeds.iter().all(is_close) {
+                    true => NARROW_LEAD_WAIT,
+                    false => LARGE_BUNDLE_FACTOR * self.wait(),
+                };
+                let is_patient = now - watch.since < patience;
+                if is_patient
+                    && !standings.has_small_bundles
+                    && (0..standings.feeds.len()).any(is_at_work)
+                {
+                    self.watch = Some(Watch { due: now + self.wait(), ..watch });
+                    return;
+                }
+                self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
+                if let Some(seat) = best_unasked(sources) {
+                    sources.ask(seat);
+                }
+            }
+            None if standings.claimants(offers).next().is_none() => {
+                self.doublings = 0;
+                return;
+            }
             None => {}
         }
-        let wait = FIRST_WAIT * (1 << self.doublings);
-        self.watch = unasked(sources, self).map(|(_, mark)| (mark, now + wait));
+        let watch = |seat: usize| Watch {
+            mark: standings.feeds[seat].has,
+            since: now,
+            due: now + self.wait(),
+        };
+        self.watch = best_unasked(sources).map(watch);
+    }
+
+    /// A claimant that sends nothing may believe that we have what we dropped, or that we have no room.
+    fn remind(
+        &mut self,
+        now: Instant,
+        standings: Standings<'_>,
+        offers: &Offers,
+        sources: &mut Sources,
+    ) {
+        let at = standings.own.next;
+        let doublings = match self.reminder.filter(|reminder| reminder.at == at) {
+            None => 0,
+            Some(reminder) if now < reminder.due => return,
+            Some(reminder) => {
+                for seat in standings.bundle_claimants(offers) {
+                    // One that is sending other origins would most likely send a bundle twice.
+                    let neighbour = &standings.neighbours[seat];
+                    if reminder.doublings == MAX_DOUBLINGS
+                        || now - neighbour.inflow.heard >= FIRST_REMINDER
+                    {
+                        debug!(peer = ?neighbour.remote.peer(), next = at, "asking a neighbour again");
+                        sources.rewind(seat);
+                    }
+                }
+                MAX_DOUBLINGS.min(reminder.doublings + 1)
+            }
+        };
+        self.reminder =
+            Some(Reminder { at, due: now + FIRST_REMINDER * (1 << doublings), doublings });
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.watch.map(|(_, at)| at), self.stuck.map(|stuck| stuck.until)])
+        earliest([self.watch.map(|watch| watch.due), self.reminder.map(|reminder| reminder.due)])
     }
 }

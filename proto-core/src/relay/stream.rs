@@ -1,31 +1,41 @@
 //! All that a member knows of one origin's epoch: the log, and everyone's place in it.
 
 use alloc::vec::Vec;
-use core::time::Duration;
+use core::{ops::Range, time::Duration};
 
 use bytes::Bytes;
 use tracing::debug;
 
 use super::{
     delivery::{Cursor, Reading},
-    feed::{Due, Feed, Mark},
+    feed::{Feed, Mark},
+    gap::{GapWait, Offers},
+    handed_on::HandedOn,
+    history::Past,
+    inbox::{Inbox, Limit},
     log::{Log, Verified},
+    neighbour::{LARGE_BUNDLE, Neighbour},
     pressure::Pressure,
     redundancy::Sources,
-    repair::Repair,
+    repair::{Repair, Standings},
+    unfinished::{self, RestWait},
 };
 use crate::{
-    Event, Instant, Message, PeerId,
+    Event, Instant, Message,
     arena::Arena,
     channel::Rules,
     identity::{Signature, Verifier},
     link::Lane,
     time::earliest,
     wire::{
+        abilities::Abilities,
         bundle::{LatestHeader, Origin},
-        relay::{Digest, RelayMessage, Wish},
+        relay::{Digest, Fingerprint, Record, RelayMessage, Want, Wish},
     },
 };
+
+/// Time for the header that an inherited record stands for to come from anywhere in the channel.
+const TIME_FOR_PROOF: Duration = Duration::from_secs(10);
 
 /// The newest value of the latest class.
 pub struct Latest {
@@ -38,11 +48,15 @@ pub struct Latest {
 
 pub struct Stream {
     pub origin: Origin,
+    pub fingerprint: Fingerprint,
+    /// Its record from before it had this stream. Nothing that the record covers is owed.
+    past: Option<Past>,
+    /// When that record is taken to be false, if no signed header has borne it out.
+    proof_due: Option<Instant>,
     pub verifier: Verifier,
     rules: Rules,
-    /// The last message that may be taken, and the first bundle in the log that goes beyond it.
-    limit: (u64, u64),
-    /// Whether a bundle has been dropped for that.
+    limit: Limit,
+    /// Whether a bundle has been dropped for being beyond the limit.
     pub has_refused: bool,
     pub log: Log,
     /// The number of the newest latest value, which outlives the value.
@@ -50,14 +64,17 @@ pub struct Stream {
     pub latest: Option<Latest>,
     /// Holds that value, if it came from a neighbour.
     pub arena: Arena,
-    /// For the member's own stream, the last header that is safely handed on.
-    pub handed_on: Option<Verified>,
+    /// Used only in the member's own stream.
+    pub handed_on: HandedOn,
     /// `None` for the member's own stream.
-    pub reader: Option<Cursor>,
+    pub inbox: Option<Inbox>,
     /// One for each neighbour, by seat.
     pub feeds: Vec<Feed>,
     pub sources: Sources,
-    pub repair: Repair,
+    repair: Repair,
+    pub offers: Offers,
+    pub gap: GapWait,
+    rest: RestWait,
     pub pressure: Pressure,
     /// When it last had anything new, and how old that was then.
     pub active: (Instant, Duration),
@@ -65,6 +82,8 @@ pub struct Stream {
     digested: Mark,
     /// Whether it is waiting for its turn to be read.
     pub queued: bool,
+    /// Whether it is waiting for its turn to be searched for.
+    pub is_queued_for_search: bool,
 }
 
 impl Stream {
@@ -72,30 +91,108 @@ impl Stream {
         let log = Log::default();
         Self {
             origin,
+            fingerprint: Fingerprint::of(origin),
+            past: None,
+            proof_due: None,
             verifier,
             rules,
-            limit: (u64::MAX, u64::MAX),
+            limit: Limit::NONE,
             has_refused: false,
-            reader: Some(Cursor::at_end(&log)),
+            inbox: Some(Inbox::new(Cursor::at_end(&log))),
             log,
             latest_seq: 0,
             latest: None,
             arena: Arena::default(),
-            handed_on: None,
+            handed_on: HandedOn::default(),
             feeds: Vec::new(),
             sources: Sources::default(),
             repair: Repair::default(),
+            offers: Offers::default(),
+            gap: GapWait::default(),
+            rest: RestWait::default(),
             pressure: Pressure::default(),
             active: (now, Duration::ZERO),
             digested: Mark::default(),
             queued: false,
+            is_queued_for_search: false,
         }
     }
 
     /// Starts a newcomer after `header`, owing it nothing before.
     pub fn start_after(&mut self, header: Verified) {
         self.log.restart_after(header);
-        self.reader = Some(Cursor::at_end(&self.log));
+        self.past = None;
+        self.inbox = Some(Inbox::new(Cursor::at_end(&self.log)));
+    }
+
+    /// Goes on from the record of an earlier stream, or of what had ended before we joined.
+    pub fn resume_from(&mut self, past: Past, neighbours: &[Neighbour]) {
+        self.past = Some(past);
+        self.inbox = Some(Inbox::new(Cursor::new(0, past.record.untouched)));
+        for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours) {
+            // Had it stood anywhere else, its checksums would have differed, or it would have said so.
+            if !feed.is_in_use() && neighbour.can(Abilities::RECORDS) {
+                feed.presume(past.record.next);
+            }
+        }
+    }
+
+    /// Nobody has signed an inherited record, and a false one would silence a live origin. So once the
+    /// origin is seen to stand before it, it holds only if a signed header soon bears it out.
+    fn check_past(&mut self, now: Instant) {
+        let inherited = self.past.filter(|past| past.is_inherited).map(|past| past.record);
+        let (Some(record), Some(head)) = (inherited, self.log.head()) else {
+            self.proof_due = None;
+            return;
+        };
+        if record.next <= self.log.next() && record.untouched <= head.untouched() {
+            self.past = None;
+            self.proof_due = None;
+        } else if *self.proof_due.get_or_insert(now + TIME_FOR_PROOF) <= now {
+            debug!(origin = ?self.origin.peer, ?record, "dropped a record that no header bears out");
+            self.past = None;
+            self.proof_due = None;
+            self.inbox = Some(Inbox::new(Cursor::new(0, 1)));
+        }
+    }
+
+    /// The first bundle that we are owed and lack.
+    pub fn owed_from(&self) -> u64 {
+        self.log.next().max(self.past.map_or(0, |past| past.record.next))
+    }
+
+    /// How far the epoch has got, if it has any bundle.
+    pub fn record(&self) -> Option<Record> {
+        let from_log = self.log.head().map(|head| Record {
+            epoch: self.fingerprint,
+            next: head.index + 1,
+            untouched: head.untouched(),
+        });
+        from_log
+            .into_iter()
+            .chain(self.past.map(|past| past.record))
+            .max_by_key(|record| record.next)
+    }
+
+    /// What is kept of it when it is forgotten.
+    pub fn to_past(&self) -> Option<Past> {
+        let is_inherited = self.past.is_some_and(|past| past.is_inherited);
+        Some(Past { record: self.record()?, is_inherited })
+    }
+
+    /// Whether it holds nothing, and waits for nothing.
+    pub fn is_idle(&self) -> bool {
+        self.cost() == 0
+            && self.latest.is_none()
+            && self.proof_due.is_none()
+            && !self.is_readable()
+            && (self.handed_on.next() == self.log.next() || !self.is_own())
+            && self.feeds.iter().all(|feed| feed.has.next <= self.log.next())
+    }
+
+    /// Whether a record can stand for it. Should it speak again, it is simply no longer ended.
+    pub fn has_ended(&self, now: Instant, log_age: Duration) -> bool {
+        self.silence(now) >= log_age && self.is_idle()
     }
 
     /// What is beyond the limit stays in the log, as evidence, and is neither read nor relayed.
@@ -103,10 +200,15 @@ impl Stream {
         if self.is_own() {
             return;
         }
-        if limit > self.limit.0 && core::mem::take(&mut self.has_refused) {
+        if limit > self.limit.last_message && core::mem::take(&mut self.has_refused) {
             (0..self.feeds.len()).for_each(|seat| self.sources.rewind(seat));
         }
-        self.limit = (limit, self.log.first_beyond(limit).unwrap_or(u64::MAX));
+        if limit < self.limit.last_message {
+            for feed in &mut self.feeds {
+                feed.drop_reserve();
+            }
+        }
+        self.limit = Limit::new(limit, &self.log);
         self.latest.take_if(|_| limit < u64::MAX);
     }
 
@@ -131,18 +233,19 @@ impl Stream {
         }
     }
 
-    fn due(&self, seat: usize) -> Option<Due> {
+    fn is_due(&self, seat: usize) -> bool {
         let feed = &self.feeds[seat];
-        feed.due(&self.log).filter(|_| feed.cursor < self.limit.1)
+        feed.is_due(&self.log) && feed.cursor < self.limit.end
     }
 
-    pub fn add_seat(&mut self, peer: PeerId) {
+    pub fn add_seat(&mut self, neighbour: &mut Neighbour) {
         // A latest value is never sent again, so a new neighbour starts with the next.
         let mut feed = Feed::default();
         feed.latest_sent = self.latest_seq;
-        if peer == self.origin.peer {
+        if neighbour.remote.peer() == self.origin.peer {
             feed.stop_unless_asked();
         }
+        feed.learn(Mark { next: neighbour.unknown.remove(self.origin), latest: 0 });
         self.feeds.push(feed);
         self.sources.add_seat();
     }
@@ -150,11 +253,12 @@ impl Stream {
     pub fn remove_seat(&mut self, seat: usize) {
         self.feeds.remove(seat);
         self.sources.remove_seat(seat);
-        self.repair.remove_seat(seat);
+        self.offers.remove_seat(seat);
+        self.gap.on_neighbour_lost();
     }
 
     pub fn is_own(&self) -> bool {
-        self.reader.is_none()
+        self.inbox.is_none()
     }
 
     /// The header after which a newcomer starts. What we have yet to hand on is still owed to it.
@@ -162,32 +266,52 @@ impl Stream {
         if !self.is_own() {
             return self.log.head();
         }
-        [self.handed_on.as_ref(), self.log.base()].into_iter().flatten().max_by_key(|it| it.index)
+        [self.handed_on.last(), self.log.base()].into_iter().flatten().max_by_key(|it| it.index)
     }
 
     pub fn cost(&self) -> u64 {
-        self.log.cost() + self.latest.as_ref().map_or(0, |latest| latest.payload.len() as u64)
+        let latest = self.latest.as_ref().map_or(0, |latest| latest.payload.len() as u64);
+        self.log.cost() + self.inbox.as_ref().map_or(0, Inbox::cost) + latest
     }
 
-    /// When the oldest bundle came, unless it is our own and the only copy.
-    fn oldest_bundle(&self) -> Option<Instant> {
+    /// Whether the oldest bundle is unread, or is our own and the only copy.
+    fn needs_oldest_bundle(&self) -> bool {
         let index = self.log.floor();
-        let handed_on = || self.handed_on.as_ref().is_some_and(|it| it.index >= index);
-        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&index);
-        self.log.oldest.filter(|_| !self.is_own() || handed_on() || self.feeds.iter().any(has_it))
-    }
-
-    /// When the oldest thing came that may be dropped.
-    pub fn oldest(&self) -> Option<Instant> {
-        earliest([self.oldest_bundle(), self.latest.as_ref().map(|latest| latest.arrived)])
-    }
-
-    pub fn drop_oldest(&mut self) {
-        match self.oldest() {
-            None => {}
-            oldest if oldest == self.oldest_bundle() => self.log.pop(),
-            _ => (self.latest, self.arena) = Default::default(),
+        if let Some(inbox) = &self.inbox {
+            return (inbox.cursor.needs_from..self.limit.end).contains(&index);
         }
+        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&index);
+        self.handed_on.next() <= index && !self.feeds.iter().any(has_it)
+    }
+
+    fn oldest_spare_bundle(&self) -> Option<Instant> {
+        self.log.oldest.filter(|_| !self.needs_oldest_bundle())
+    }
+
+    /// When the oldest thing came that may be dropped for its age.
+    pub fn oldest(&self) -> Option<Instant> {
+        earliest([self.oldest_spare_bundle(), self.latest.as_ref().map(|latest| latest.arrived)])
+    }
+
+    /// When the oldest unread bundle came, which is dropped only if there is no other way to make room.
+    pub fn oldest_unread(&self) -> Option<Instant> {
+        self.inbox.as_ref()?.oldest().or(self.log.oldest.filter(|_| self.needs_oldest_bundle()))
+    }
+
+    /// Returns whether there was anything that may be dropped.
+    pub fn drop_oldest(&mut self) -> bool {
+        match self.oldest() {
+            Some(oldest) if Some(oldest) == self.oldest_spare_bundle() => self.log.pop(),
+            Some(_) => (self.latest, self.arena) = Default::default(),
+            None if self.oldest_unread().is_none() => return false,
+            None => {
+                debug!(origin = ?self.origin.peer, "dropped an unread bundle to make room");
+                if !self.inbox.as_mut().is_some_and(Inbox::drop_oldest) {
+                    self.log.pop();
+                }
+            }
+        }
+        true
     }
 
     /// Values with a hop limit flood their small part of the channel, outside the origin's tree.
@@ -247,46 +371,143 @@ impl Stream {
         self.feeds[seat].on_digest(&Digest { latest, ..*digest });
     }
 
-    /// Draws every consequence of a change.
-    pub fn settle(&mut self, now: Instant, synced: impl Fn(usize) -> bool) {
-        while let Some(header) = self.repair.take_gap(now, self.mark(), &self.feeds) {
-            debug!(origin = ?self.origin.peer, through = header.completed(), "no neighbour can supply it");
-            self.log.restart_after(header);
+    /// Notes that `seat` has stopped, since it lacks what it took us to need next.
+    pub fn on_skip(&mut self, seat: usize, offer: Option<Verified>) {
+        self.sources.on_stopped(seat);
+        let completed = self.log.head().map_or(0, |head| head.completed());
+        match offer {
+            // An origin whose numbers run backwards would have messages delivered twice.
+            Some(header) if header.completed() < completed => {}
+            Some(header) => {
+                self.feeds[seat].learn(Mark { next: header.index + 1, latest: 0 });
+                self.offers.add(seat, header);
+            }
+            None => {}
         }
-        self.repair.update(now, self.mark(), &self.feeds, &mut self.sources);
-        let fed =
-            self.feeds.iter().enumerate().filter(|(seat, it)| it.is_flowing() && synced(*seat));
-        let readers = fed.map(|(_, feed)| feed.cursor).chain(self.reader.as_ref().map(|r| r.index));
+    }
+
+    /// Has a neighbour go on, whose offer to skip is behind us. Repair does that for one that is known
+    /// to be ahead, but a released peer does not say that it is.
+    pub fn resume(&mut self, seat: usize) {
+        if self.feeds[seat].has.next <= self.log.next() {
+            self.sources.ask(seat);
+        }
+    }
+
+    /// Goes on after the nearest header that a neighbour has offered.
+    fn skip(&mut self) {
+        let Some((seat, header)) = self.offers.take_nearest() else { return };
+        debug!(origin = ?self.origin.peer, from = self.log.next(), through = header.index, "skipping bundles");
+        let earlier = self.log.restart_after(header);
+        if let Some(inbox) = &mut self.inbox {
+            inbox.keep(earlier);
+        }
+        self.sources.ask(seat);
+    }
+
+    /// The message of which the application is waiting for the rest.
+    pub fn awaited_message(&self) -> Option<u64> {
+        let inbox = self.inbox.as_ref()?;
+        self.log.unfinished().filter(|_| inbox.cursor.awaits_rest(&self.log))
+    }
+
+    /// Whether that seems not to be coming.
+    fn is_rest_overdue(&mut self, now: Instant, log_age: Duration) -> bool {
+        let due = self.active.0 + log_age.max(unfinished::LEAST_WAIT);
+        self.rest.is_overdue(now, self.awaited_message(), due)
+    }
+
+    /// Notes that the origin is not expected to finish the message `seq`.
+    pub fn on_abandoned(&mut self, seq: u64) {
+        self.rest.on_abandoned(&self.log, seq);
+    }
+
+    fn give_up_on_rest(&mut self) {
+        let (Some(inbox), Some(seq)) = (&mut self.inbox, self.log.unfinished()) else { return };
+        debug!(origin = ?self.origin.peer, seq, "giving up on the rest of a message");
+        inbox.cursor.give_up_on_rest();
+        self.on_abandoned(seq);
+    }
+
+    /// Whether the newest bundle in the log is small.
+    pub fn has_small_bundles(&self) -> bool {
+        self.log.newest().is_some_and(|entry| entry.body.len() < LARGE_BUNDLE)
+    }
+
+    /// Keeps asking for what we are owed, or gives it up.
+    fn pursue_missing(&mut self, now: Instant, neighbours: &[Neighbour], log_age: Duration) {
+        while self
+            .offers
+            .resume_point()
+            .is_some_and(|point| self.log.next() < point && point <= self.owed_from())
+        {
+            self.skip();
+        }
+        self.resume_passed_offers();
+        self.check_past(now);
+        let has_small_bundles = self.has_small_bundles();
+        let is_rest_overdue = self.is_rest_overdue(now, log_age) && !neighbours.is_empty();
+        let standings =
+            Standings { own: self.mark(), has_small_bundles, feeds: &self.feeds, neighbours };
+        if self.offers.is_empty() && !is_rest_overdue {
+            self.gap.clear();
+        } else if self.gap.update(now, standings, &self.offers) {
+            if self.offers.is_empty() {
+                self.give_up_on_rest();
+            } else {
+                self.skip();
+                // A further offer may leave us stuck again, but not yet given up.
+                return self.pursue_missing(now, neighbours, log_age);
+            }
+        }
+        let standings =
+            Standings { own: self.mark(), has_small_bundles, feeds: &self.feeds, neighbours };
+        self.repair.update(now, standings, &self.offers, &mut self.sources);
+    }
+
+    fn resume_passed_offers(&mut self) {
+        while let Some(seat) = self.offers.take_passed(self.log.next()) {
+            self.resume(seat);
+        }
+    }
+
+    /// What to search the channel for, if that is still wanted.
+    pub fn begin_search(&mut self) -> Option<Want> {
+        self.is_queued_for_search = false;
+        let missing = self.gap.begin_search()?;
+        Some(Want { epoch: self.fingerprint, next: missing.start, until: missing.end })
+    }
+
+    /// Whether a member that lacks these bundles could have some of them from us.
+    pub fn can_supply(&self, missing: Range<u64>) -> bool {
+        let is_signing_rest = self.is_own() && self.log.unfinished().is_some();
+        let end = (self.log.next() + u64::from(is_signing_rest)).min(self.limit.end);
+        self.log.resume_point(missing.start) < end.min(missing.end)
+    }
+
+    /// Draws every consequence of a change.
+    pub fn settle(&mut self, now: Instant, neighbours: &mut [Neighbour], log_age: Duration) {
+        self.pursue_missing(now, neighbours, log_age);
+        self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
+        for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
+            feed.trim_reserve(now);
+            neighbour.reserved = neighbour.reserved + feed.reserved_cost() - feed.counted_reserve;
+            feed.counted_reserve = feed.reserved_cost();
+        }
+        let fed = self
+            .feeds
+            .iter()
+            .zip(&*neighbours)
+            .filter(|(feed, neighbour)| feed.is_flowing() && neighbour.synced);
+        let application = self.inbox.as_ref().map(|inbox| inbox.cursor.index);
+        let readers = fed.map(|(feed, _)| feed.cursor).chain(application);
         if self.pressure.update(now, &self.log, readers) && !self.is_own() {
             for (seat, feed) in self.feeds.iter_mut().enumerate() {
                 feed.owes_digest |= !self.sources.is_pruned(seat);
             }
         }
         if self.is_own() {
-            self.note_handed_on();
-        }
-    }
-
-    /// Two neighbours must have verified a bundle, or the only one that is owed it.
-    fn note_handed_on(&mut self) {
-        let mut position = self.handed_on.as_ref().map_or(0, |header| header.index + 1);
-        while position < self.log.next() {
-            let owed =
-                || self.feeds.iter().filter(|feed| feed.since <= position).map(|it| it.has.next);
-            let ranked = |(best, second): (u64, u64), next: u64| {
-                (best.max(next), best.min(next).max(second))
-            };
-            let (best, second) = owed().fold((0, 0), ranked);
-            let confirmed = match owed().count() {
-                // They all started later, from members that had it.
-                0 => self.feeds.iter().map(|feed| feed.since.min(feed.has.next)).min().unwrap_or(0),
-                1 => best,
-                _ => second,
-            };
-            let Some(header) = self.log.before(confirmed).filter(|_| confirmed > position) else {
-                break;
-            };
-            (self.handed_on, position) = (Some(header.clone()), confirmed);
+            self.handed_on.advance(&self.log, &self.feeds, neighbours);
         }
     }
 
@@ -296,7 +517,14 @@ impl Stream {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.repair.deadline(), self.pressure.deadline()])
+        let own = [
+            self.repair.deadline(),
+            self.gap.deadline(),
+            self.rest.deadline(),
+            self.proof_due,
+            self.pressure.deadline(),
+        ];
+        earliest(own.into_iter().chain(self.feeds.iter().map(Feed::reserve_expiry)))
     }
 
     pub fn has_news(&self) -> bool {
@@ -307,7 +535,7 @@ impl Stream {
     pub fn spread_news(&mut self) {
         self.digested = self.mark();
         for (seat, feed) in self.feeds.iter_mut().enumerate() {
-            feed.owes_digest |= !feed.is_flowing() || self.sources.is_supplier(seat);
+            feed.owes_digest |= !feed.is_shown_all(&self.log) || self.sources.is_supplier(seat);
         }
     }
 
@@ -325,15 +553,14 @@ impl Stream {
                 payload,
             })));
         }
-        self.reader.as_mut()?.read(self.origin, &self.log, self.limit.1)
+        self.inbox.as_mut()?.read(self.origin, &self.log, self.limit)
     }
 
     pub fn is_readable(&self) -> bool {
-        let unread = |reader: &Cursor| {
-            reader.index < self.log.next().min(self.limit.1)
-                || self.latest.as_ref().is_some_and(|it| it.unread)
-        };
-        self.reader.as_ref().is_some_and(unread)
+        let has_unread_value = self.latest.as_ref().is_some_and(|latest| latest.unread);
+        self.inbox
+            .as_ref()
+            .is_some_and(|inbox| has_unread_value || inbox.is_readable(&self.log, self.limit))
     }
 
     /// Whether `seat` has something coming on `lane`.
@@ -341,7 +568,7 @@ impl Stream {
         let feed = &self.feeds[seat];
         match lane {
             Lane::Control => feed.owes_digest || self.sources.has_wish(seat),
-            Lane::Bulk => feed.owes_header.is_some() || self.due(seat).is_some(),
+            Lane::Bulk => feed.owes_header.is_some() || self.is_due(seat),
             Lane::Unreliable => self.latest.as_ref().is_some_and(|latest| {
                 let in_reach = |limit| latest.hops < limit;
                 feed.latest_sent < self.latest_seq
@@ -370,7 +597,13 @@ impl Stream {
     }
 
     /// The bundle, skip or latest value that `seat` gets next on a data lane.
-    pub fn take_data(&mut self, seat: usize, lane: Lane) -> Option<(RelayMessage, Bytes)> {
+    pub fn take_data(
+        &mut self,
+        now: Instant,
+        seat: usize,
+        lane: Lane,
+        may_reserve: bool,
+    ) -> Option<(RelayMessage, Bytes)> {
         if lane == Lane::Unreliable {
             let Latest { signature, hops, ref payload, .. } =
                 *self.latest.as_ref().filter(|_| self.has_due(seat, lane))?;
@@ -384,18 +617,9 @@ impl Stream {
         {
             return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
         }
-        let due = self.due(seat)?;
-        self.feeds[seat].on_sent(due);
-        Some(match due {
-            Due::Bundle(index) => {
-                let entry = self.log.get(index)?;
-                let (hops, header) = (entry.hops.saturating_add(1), entry.header.signed.clone());
-                (RelayMessage::Bundle { hops, header }, entry.body.clone())
-            }
-            Due::SkipTo(position) => {
-                let header = self.log.before(position)?.signed.clone();
-                (RelayMessage::Skip { header }, Bytes::new())
-            }
-        })
+        if !self.is_due(seat) {
+            return None;
+        }
+        self.feeds[seat].take_next(now, &self.log, may_reserve)
     }
 }

@@ -10,28 +10,47 @@ use alloc::{
 };
 use core::{ops::Bound, time::Duration};
 
-use super::{conflict::Conflicts, delivery::Reading, neighbour::Neighbour, stream::Stream};
+use tracing::debug;
+
+use super::{
+    conflict::Conflicts,
+    delivery::Reading,
+    history::{History, Known},
+    neighbour::{Neighbour, Role},
+    stream::Stream,
+};
 use crate::{
     Config, Epoch, Instant, PeerId,
     link::{Lane, Remote},
     time::{Timers, earliest},
-    wire::bundle::Origin,
+    wire::{
+        bundle::Origin,
+        packet::LinkId,
+        relay::{Fingerprint, Record},
+    },
 };
 
 /// News is collected for this long, so that one digest covers many bundles.
 const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
 /// How many origins a stranger is shown.
 const RECENT: usize = 8;
+/// How long a full table is taken to have nothing that may be forgotten, after a look at all of it.
+const STAYS_FULL: Duration = Duration::from_secs(1);
 
 pub struct Streams {
     config: Config,
     table: BTreeMap<Origin, Box<Stream>>,
+    pub history: History,
     /// A neighbour's place here is its seat in every stream.
     pub neighbours: Vec<Neighbour>,
     pub conflicts: Conflicts,
     timers: Timers<Origin>,
     /// When the oldest thing in each stream came.
     ages: Timers<Origin>,
+    /// The same for what the application has not read.
+    unread_ages: Timers<Origin>,
+    /// The streams that want the channel searched, and since when.
+    pub to_search: VecDeque<(Instant, Origin)>,
     news: BTreeSet<Origin>,
     recent: VecDeque<Origin>,
     digests_due: Option<Instant>,
@@ -46,12 +65,15 @@ pub struct Streams {
 impl Streams {
     pub fn new(config: Config) -> Self {
         Self {
+            history: History::new(config.max_origins),
             config,
             table: BTreeMap::new(),
             neighbours: Vec::new(),
             conflicts: Conflicts::default(),
             timers: Timers::new(),
             ages: Timers::new(),
+            unread_ages: Timers::new(),
+            to_search: VecDeque::new(),
             news: BTreeSet::new(),
             recent: VecDeque::new(),
             digests_due: None,
@@ -68,6 +90,39 @@ impl Streams {
 
     pub fn after(&self, start: Bound<Origin>) -> impl Iterator<Item = &Stream> {
         self.table.range((start, Bound::Unbounded)).map(|(_, stream)| &**stream)
+    }
+
+    pub fn by_fingerprint(&self, epoch: Fingerprint) -> Option<&Stream> {
+        match self.history.get(epoch)? {
+            Known::Stream(origin) => self.get(origin),
+            Known::Record(_) => None,
+        }
+    }
+
+    pub fn has_ended(&self, now: Instant, stream: &Stream) -> bool {
+        stream.has_ended(now, self.config.log_age)
+    }
+
+    pub fn log_age(&self) -> Duration {
+        self.config.log_age
+    }
+
+    /// A record of each epoch that has ended, whether or not it has a stream.
+    pub fn records_from(
+        &self,
+        now: Instant,
+        start: Bound<Fingerprint>,
+    ) -> impl Iterator<Item = Record> {
+        self.history.from(start).filter_map(move |(_, known)| match known {
+            Known::Record(kept) => Some(kept.record),
+            Known::Stream(origin) => {
+                self.get(origin).filter(|stream| self.has_ended(now, stream))?.record()
+            }
+        })
+    }
+
+    pub fn seat(&self, link: LinkId) -> Option<usize> {
+        self.neighbours.iter().position(|neighbour| neighbour.remote.link == link)
     }
 
     pub fn count(&self) -> usize {
@@ -90,37 +145,83 @@ impl Streams {
 
     /// Whether a new origin would be refused.
     pub fn is_full(&self, now: Instant) -> bool {
-        self.table.len() > self.config.max_origins && now < self.full_until
+        !self.has_room() && now < self.full_until
+    }
+
+    /// Whether one more stream fits without another being forgotten.
+    pub fn has_room(&self) -> bool {
+        self.table.len() <= self.config.max_origins
+    }
+
+    /// Forgets a stream if that is needed for one more to fit. Returns whether one more does.
+    pub fn make_room(&mut self, now: Instant) -> bool {
+        self.has_room() || (!self.is_full(now) && self.forget_one(now))
     }
 
     /// Returns whether there was room.
     pub fn insert(&mut self, now: Instant, mut stream: Stream) -> bool {
-        if self.is_full(now)
-            || (self.table.len() > self.config.max_origins && !self.forget_one(now))
-        {
+        if !self.make_room(now) {
             return false;
         }
         let earlier = self.epochs_of(stream.origin.peer).next();
-        earlier.into_iter().for_each(|earlier| self.conflicts.watch(earlier));
-        self.neighbours.iter().for_each(|neighbour| stream.add_seat(neighbour.remote.peer()));
+        if let Some(earlier) = earlier {
+            self.conflicts.watch(earlier);
+        }
+        for neighbour in &mut self.neighbours {
+            stream.add_seat(neighbour);
+        }
+        if let Some(past) = self.history.add_stream(stream.fingerprint, stream.origin) {
+            stream.resume_from(past, &self.neighbours);
+        }
         self.table.insert(stream.origin, Box::new(stream));
         true
     }
 
-    /// Forgets the tombstone that has been silent longest, once no honest log can hold its bundles.
+    /// Whether a stream's record can take its place.
+    fn may_forget(&self, now: Instant, stream: &Stream) -> bool {
+        // Its header is what shows a neighbour that is behind how much it has missed.
+        let is_needed =
+            !stream.is_idle() || stream.feeds.iter().any(|feed| feed.cursor < stream.log.next());
+        // A neighbour that stays behind, or claims what it never sends, cannot keep it for good.
+        let is_stale = stream.silence(now) >= 2 * self.config.log_age
+            && stream.cost() == 0
+            && !stream.gap.is_stuck();
+        !stream.is_own() && !stream.is_readable() && (is_stale || !is_needed)
+    }
+
+    /// Replaces the stream that has been silent longest by its record.
     fn forget_one(&mut self, now: Instant) -> bool {
         let is_near = |peer| self.neighbours.iter().any(|it| it.remote.peer() == peer);
-        let tombstones = self.table.values().filter(|it| !it.is_own() && !it.is_readable());
-        let ripe = tombstones.filter(|stream| stream.silence(now) >= 2 * self.config.log_age);
+        let candidates = self.table.values().filter(|stream| self.may_forget(now, stream));
         // A neighbour is likely to speak again, so it goes last.
-        let stalest = ripe.max_by_key(|stream| (!is_near(stream.origin.peer), stream.silence(now)));
-        let Some(origin) = stalest.map(|stream| stream.origin) else {
-            self.full_until = now + Duration::from_secs(1);
+        let stalest =
+            candidates.max_by_key(|stream| (!is_near(stream.origin.peer), stream.silence(now)));
+        let Some(stream) =
+            stalest.map(|stream| stream.origin).and_then(|origin| self.table.remove(&origin))
+        else {
+            self.full_until = now + STAYS_FULL;
             return false;
         };
-        self.cost -= self.table.remove(&origin).map_or(0, |stream| stream.cost());
-        self.timers.set(origin, None);
-        self.ages.set(origin, None);
+        let origin = stream.origin;
+        debug!(origin = ?origin.peer, epoch = %origin.epoch, "keeping only a record of an epoch");
+        self.history.remove(stream.fingerprint);
+        if let Some(past) = stream.to_past() {
+            self.history.add_record(past);
+        }
+        for (feed, neighbour) in stream.feeds.iter().zip(&mut self.neighbours) {
+            neighbour.reserved -= feed.counted_reserve;
+            // What a neighbour has shown must not go with the stream.
+            if feed.has.next > stream.owed_from() {
+                self.history.want(stream.fingerprint);
+                neighbour.unknown.note(origin, feed.has.next);
+                neighbour.unknown.ask(origin);
+                self.stirred = true;
+            }
+        }
+        self.cost -= stream.cost();
+        for timers in [&mut self.timers, &mut self.ages, &mut self.unread_ages] {
+            timers.set(origin, None);
+        }
         if self.epochs_of(origin.peer).nth(1).is_none() {
             self.conflicts.forget(origin.peer);
         }
@@ -135,13 +236,11 @@ impl Streams {
         change: impl FnOnce(&mut Stream) -> T,
     ) -> Option<T> {
         let stream = self.table.get_mut(&origin)?;
-        let before = (stream.deadline(), stream.oldest());
+        let before = (stream.deadline(), stream.oldest(), stream.oldest_unread());
         self.cost -= stream.cost();
         let result = change(stream);
-        while stream.cost() > self.config.origin_log_bytes as u64 && stream.oldest().is_some() {
-            stream.drop_oldest();
-        }
-        stream.settle(now, |seat| self.neighbours[seat].synced);
+        while stream.cost() > self.config.origin_log_bytes as u64 && stream.drop_oldest() {}
+        stream.settle(now, &mut self.neighbours, self.config.log_age);
         self.cost += stream.cost();
 
         // A timer that has fired is no longer in the table, even if its time has not changed.
@@ -151,6 +250,13 @@ impl Streams {
         if before.1 != stream.oldest() {
             self.ages.set(origin, stream.oldest());
         }
+        if before.2 != stream.oldest_unread() {
+            self.unread_ages.set(origin, stream.oldest_unread());
+        }
+        if stream.gap.wants_search() && !core::mem::replace(&mut stream.is_queued_for_search, true)
+        {
+            self.to_search.push_back((now, origin));
+        }
         if stream.has_news() && self.news.insert(origin) {
             self.digests_due.get_or_insert(now + DIGEST_INTERVAL);
         }
@@ -159,6 +265,7 @@ impl Streams {
             self.readable.push_back(origin);
         }
         for (seat, neighbour) in self.neighbours.iter_mut().enumerate() {
+            self.stirred |= !neighbour.queued.is_empty();
             for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
                 let may_send = neighbour.synced || lane == Lane::Control;
                 if may_send
@@ -181,9 +288,12 @@ impl Streams {
         }
     }
 
-    pub fn add_neighbour(&mut self, remote: Remote) {
-        self.neighbours.push(Neighbour::new(remote, self.table.len()));
-        self.table.values_mut().for_each(|stream| stream.add_seat(remote.peer()));
+    pub fn add_neighbour(&mut self, now: Instant, remote: Remote, role: Role) {
+        let mut neighbour = Neighbour::new(now, remote, role, self.table.len());
+        for stream in self.table.values_mut() {
+            stream.add_seat(&mut neighbour);
+        }
+        self.neighbours.push(neighbour);
         self.stirred = true;
     }
 
@@ -230,13 +340,19 @@ impl Streams {
         }
     }
 
-    /// When the oldest thing came that may be dropped.
-    pub fn oldest(&self) -> Option<Instant> {
+    /// When the oldest thing came that may be dropped for its age.
+    fn oldest(&self) -> Option<Instant> {
         self.ages.first()
     }
 
+    /// Whether `drop_oldest` would make room.
+    pub fn can_drop(&self) -> bool {
+        self.ages.first().or(self.unread_ages.first()).is_some()
+    }
+
+    /// What the application has read goes before what it has not.
     pub fn drop_oldest(&mut self, now: Instant) {
-        let origin = self.ages.keys().next();
+        let origin = self.ages.keys().chain(self.unread_ages.keys()).next();
         origin.and_then(|origin| self.update(now, origin, Stream::drop_oldest));
     }
 

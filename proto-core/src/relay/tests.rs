@@ -7,8 +7,9 @@ use super::{log::Log, *};
 use crate::{
     ChannelSpec, Gap,
     wire::{
+        abilities::Abilities,
         bundle::{Content, SignedHeader},
-        relay::{Digest, Wish},
+        relay::{Digest, Fingerprint, Found, Position, Record, Search, Want, Wish},
     },
 };
 
@@ -56,14 +57,25 @@ struct Rig {
 impl Rig {
     /// A member with three neighbours, which has been told to start after `starts`.
     fn started_after(starts: Vec<Position>) -> Self {
+        Self::briefed(Abilities::default(), vec![RelayMessage::Starts { starts, last: true }])
+    }
+
+    /// The same among neighbours of this release.
+    fn among_equals() -> Self {
+        Self::briefed(Abilities::OURS, vec![RelayMessage::Starts { starts: vec![], last: true }])
+    }
+
+    fn briefed(abilities: Abilities, briefing: Vec<RelayMessage>) -> Self {
         let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
         let relay =
             Relay::new(now, &Config::default(), (spec().id(), spec().rules, None), (&me, EPOCH));
         let mut rig = Self { now, relay };
         for seat in 0..3 {
-            rig.relay.attach(now, Remote::numbered(seat));
+            rig.relay.attach(now, Remote { abilities, ..Remote::numbered(seat) }, Role::Neighbour);
         }
-        rig.hear(0, RelayMessage::Starts { starts, last: true }).unwrap();
+        for message in briefing {
+            rig.hear(0, message).unwrap();
+        }
         for seat in 0..3 {
             rig.hear(seat, RelayMessage::Ready).unwrap();
             rig.hear(seat, RelayMessage::Digests { digests: Default::default(), complete: true })
@@ -78,7 +90,9 @@ impl Rig {
     }
 
     fn hear(&mut self, seat: u32, message: RelayMessage) -> Result<(), Violation> {
-        self.relay.handle(self.now, LinkId(seat), (message, Bytes::new()), &|_| u64::MAX).map(drop)
+        self.relay
+            .handle(self.now, Remote::numbered(seat as u8), (message, Bytes::new()), &|_| u64::MAX)
+            .map(drop)
     }
 
     fn bundle(
@@ -87,7 +101,9 @@ impl Rig {
         (header, body): &(SignedHeader, Bytes),
     ) -> Result<(), Violation> {
         let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
-        self.relay.handle(self.now, LinkId(seat), (message, body.clone()), &|_| u64::MAX).map(drop)
+        self.relay
+            .handle(self.now, Remote::numbered(seat as u8), (message, body.clone()), &|_| u64::MAX)
+            .map(drop)
     }
 
     fn claim(&mut self, seat: u32, next: u64) {
@@ -101,7 +117,11 @@ impl Rig {
     }
 
     fn was_asked(&mut self, seat: u32) -> bool {
-        let asks = |digests: &[Digest]| digests.iter().any(|digest| digest.wish == Wish::Send);
+        self.was_told(seat, &[Wish::Send, Wish::Rewind])
+    }
+
+    fn was_told(&mut self, seat: u32, wishes: &[Wish]) -> bool {
+        let asks = |digests: &[Digest]| digests.iter().any(|digest| wishes.contains(&digest.wish));
         let sent = self.sent(seat, Lane::Control);
         sent.iter().any(|it| matches!(it, RelayMessage::Digests { digests, .. } if asks(digests)))
     }
@@ -110,7 +130,7 @@ impl Rig {
         let end = self.now + Duration::from_secs(secs);
         while let Some(at) = self.relay.deadline().filter(|&at| at <= end) {
             self.now = at;
-            self.relay.handle_timeout(at, &|_| u64::MAX);
+            self.relay.handle_timeout(at, &|_| u64::MAX, |_| None);
         }
         self.now = end;
     }
@@ -245,5 +265,133 @@ fn a_neighbour_that_sends_far_beyond_its_credit_floods_and_one_within_it_does_no
             rig.bundle(0, bundle) == Err(Violation::Flood)
         });
         assert_eq!(caught, (!is_reading).then_some(70));
+    }
+}
+
+#[test]
+fn a_newcomer_that_has_only_a_record_of_an_epoch_is_not_replayed_it_and_hears_it_speak_again() {
+    let bundles = signed(&["a", "b", "c"]);
+    let mut member = Rig::among_equals();
+    for bundle in &bundles[..2] {
+        member.bundle(0, bundle).unwrap();
+    }
+    member.read();
+    member.run_for(86_400);
+    member.sent(1, Lane::Control);
+    member.hear(1, RelayMessage::AskStarts).unwrap();
+    let briefing = member.sent(1, Lane::Control);
+    assert!(
+        matches!(&briefing[..], [RelayMessage::Records { .. }, RelayMessage::Starts { starts, .. }] if starts.is_empty())
+    );
+
+    let mut newcomer = Rig::briefed(Abilities::OURS, briefing);
+    for bundle in &bundles[..2] {
+        newcomer.bundle(0, bundle).unwrap();
+    }
+    assert_eq!((newcomer.read(), newcomer.relay.stats().origins), (vec![], 1));
+    // A claim of more makes it take the old bundles, to chain the new one to.
+    newcomer.claim(0, 3);
+    for bundle in &bundles {
+        newcomer.bundle(0, bundle).unwrap();
+    }
+    assert_eq!(newcomer.read(), [(3, 0)]);
+}
+
+#[test]
+fn a_released_peer_that_skips_without_saying_how_far_it_is_ahead_is_asked_to_go_on() {
+    let (bundles, mut rig) = (signed(&["a", "b"]), Rig::new());
+    rig.hear(0, RelayMessage::Skip { header: bundles[0].0.clone() }).unwrap();
+    rig.run_for(6);
+    assert_eq!((rig.read(), rig.was_asked(0)), (vec![(1, 1)], true));
+}
+
+#[test]
+fn a_neighbour_that_is_ahead_and_sends_nothing_is_asked_again_for_as_long_as_that_lasts() {
+    let (bundles, mut rig) = (signed(&["a"]), Rig::new());
+    rig.bundle(0, &bundles[0]).unwrap();
+    rig.claim(1, 2);
+    for _ in 0..50 {
+        rig.run_for(80);
+        assert!(rig.was_told(1, &[Wish::Rewind]));
+    }
+}
+
+#[test]
+fn a_neighbour_that_names_a_false_holder_to_every_search_cannot_put_a_gap_off_for_good() {
+    let (bundles, mut rig) = (signed(&["a"]), Rig::among_equals());
+    rig.hear(0, RelayMessage::Skip { header: bundles[0].0.clone() }).unwrap();
+    let mut secs = 0;
+    while rig.read().is_empty() {
+        assert!(secs < 360);
+        rig.run_for(1);
+        secs += 1;
+        for message in rig.sent(1, Lane::Control) {
+            if let RelayMessage::Search { search } = message {
+                let found = Found { id: search.id, held: u32::MAX, holder: None };
+                rig.hear(1, RelayMessage::Found { found }).unwrap();
+            }
+        }
+    }
+    assert!(secs > 30);
+}
+
+#[test]
+fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_passed_on() {
+    let found = |id, holder| RelayMessage::Found { found: Found { id, held: 1, holder } };
+    let holder = Remote::numbered(1).contact;
+
+    let mut seeker = Rig::among_equals();
+    seeker.hear(0, RelayMessage::Skip { header: signed(&["a"]).remove(0).0 }).unwrap();
+    seeker.run_for(11);
+    let Some(RelayMessage::Search { search }) = seeker.sent(1, Lane::Control).into_iter().next()
+    else {
+        panic!("no search was begun")
+    };
+    seeker.hear(1, found(search.id, None)).unwrap();
+    assert_eq!(seeker.relay.take_holder(), Some(holder));
+
+    let mut forwarder = Rig::among_equals();
+    let id = search.id;
+    forwarder.hear(0, RelayMessage::Search { search }).unwrap();
+    forwarder.run_for(11);
+    forwarder.hear(1, found(id, None)).unwrap();
+    assert_eq!(
+        forwarder.sent(0, Lane::Control),
+        [RelayMessage::Searched { id, is_complete: false }, found(id, Some(holder))]
+    );
+}
+
+#[test]
+fn a_flood_of_searches_is_passed_on_only_within_an_allowance_and_a_repeat_not_at_all() {
+    let mut rig = Rig::among_equals();
+    let want = Want { epoch: Fingerprint::of(origin()), next: 0, until: 1 };
+    let search = |number: u64, wants| RelayMessage::Search {
+        search: Search { id: number.to_be_bytes(), hops_left: 255, wants },
+    };
+    for number in (0..10_000).flat_map(|number| [number, number]) {
+        rig.hear(0, search(number, vec![want])).unwrap();
+    }
+    assert_eq!((rig.sent(1, Lane::Control).len(), rig.sent(0, Lane::Control).len()), (64, 128));
+    for count in [0, 33] {
+        assert_eq!(rig.hear(0, search(0, vec![want; count])), Err(Violation::Malformed));
+    }
+}
+
+#[test]
+fn a_false_record_from_a_newcomers_first_neighbour_delays_a_live_origin_and_does_not_silence_it() {
+    let bundles = signed(&["a", "b"]);
+    for (next, untouched) in [(1 << 40, 1 << 40), (1, 1 << 40), (1 << 40, 2)] {
+        let records = vec![Record { epoch: Fingerprint::of(origin()), next, untouched }];
+        let briefing = vec![
+            RelayMessage::Records { records },
+            RelayMessage::Starts { starts: vec![], last: true },
+        ];
+        let mut rig = Rig::briefed(Abilities::OURS, briefing);
+        rig.claim(1, 2);
+        for bundle in &bundles {
+            rig.bundle(1, bundle).unwrap();
+        }
+        rig.run_for(11);
+        assert_eq!(rig.read(), [(1, 0), (2, 0)]);
     }
 }

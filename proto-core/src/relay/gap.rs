@@ -1,0 +1,261 @@
+//! Deciding that bundles are lost.
+//!
+//! A member is stuck when a neighbour has offered to skip past what it needs, or when the rest of a
+//! long message seems not to be coming. It gives up only after three things, in this order:
+//!
+//! 1. Each neighbour that claims to have the bundle has had time to send it.
+//! 2. A [search](super::search) of the channel has found nobody who has it.
+//! 3. That search has ended after the least wait, which leaves time for islands to meet.
+//!
+//! Each step has a time limit, so that a liar can put a gap off but not prevent it. A position moves
+//! past missing bundles only to a verified header.
+
+use alloc::vec::Vec;
+use core::{ops::Range, time::Duration};
+
+use super::{
+    log::Verified,
+    neighbour::{Neighbour, Role},
+    repair::Standings,
+};
+use crate::Instant;
+
+/// The least wait before a gap.
+const LEAST_WAIT: Duration = Duration::from_secs(5);
+/// The same if no neighbour ever had the bundle, so that an older member is likely to have it still.
+const WAIT_AMONG_NEWCOMERS: Duration = Duration::from_secs(20);
+/// A member that has had a gap this recently is too slow for the origin, and does not wait again.
+const STILL_TOO_SLOW: Duration = Duration::from_secs(30);
+/// How long a claimant may send nothing at all, and how long nothing but other bundles.
+const IDLE_CLAIM: Duration = Duration::from_secs(20);
+const BUSY_CLAIM: Duration = Duration::from_secs(300);
+/// How many searches may end in doubt before they count as having found nobody.
+const MAX_DOUBTS: u8 = 8;
+/// How many may find a holder that then supplies nothing.
+const MAX_FRUITLESS: u8 = 24;
+/// Time for a dial, or for the others to notice a link that has died.
+const SEARCH_PAUSE: Duration = Duration::from_secs(3);
+/// The pause after those, for the rest of a message, which holds up nothing and so is never given
+/// up while somebody claims it.
+const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
+
+/// A neighbour lacks what we need, and can go on after this header.
+struct Offer {
+    seat: usize,
+    header: Verified,
+}
+
+#[derive(Default)]
+pub struct Offers(Vec<Offer>);
+
+impl Offers {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn is_from(&self, seat: usize) -> bool {
+        self.0.iter().any(|offer| offer.seat == seat)
+    }
+
+    pub fn add(&mut self, seat: usize, header: Verified) {
+        self.0.retain(|offer| offer.seat != seat);
+        self.0.push(Offer { seat, header });
+    }
+
+    pub fn remove_seat(&mut self, seat: usize) {
+        self.0.retain(|offer| offer.seat != seat);
+        for offer in &mut self.0 {
+            offer.seat -= usize::from(offer.seat > seat);
+        }
+    }
+
+    fn nearest(&self) -> Option<&Offer> {
+        self.0.iter().min_by_key(|offer| offer.header.index)
+    }
+
+    /// The first bundle that some neighbour can go on with.
+    pub fn resume_point(&self) -> Option<u64> {
+        self.nearest().map(|offer| offer.header.index + 1)
+    }
+
+    /// The seat and the header of the offer that skips least.
+    pub fn take_nearest(&mut self) -> Option<(usize, Verified)> {
+        let seat = self.nearest()?.seat;
+        let offer = self.0.extract_if(.., |offer| offer.seat == seat).next()?;
+        Some((seat, offer.header))
+    }
+
+    /// The seat of an offer that is void, since we have got as far as `next`.
+    pub fn take_passed(&mut self, next: u64) -> Option<usize> {
+        self.0.extract_if(.., |offer| offer.header.index < next).next().map(|offer| offer.seat)
+    }
+}
+
+/// What a search has shown about one origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Held,
+    NotHeld,
+    /// Nobody that answered holds it, but some did not answer, or did so too long ago.
+    InDoubt,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    /// Until then, it waits for a claimant or for the next search.
+    Waiting(Instant),
+    SearchWanted,
+    Searching,
+    GivenUp,
+}
+
+struct Stuck {
+    /// The bundles that are missing.
+    missing: Range<u64>,
+    since: Instant,
+    least_wait: Duration,
+    /// Whether a neighbour has gone meanwhile. The wait then doubles, for the one that replaces it.
+    is_shaken: bool,
+    step: Step,
+    next_search: Instant,
+    /// Whether a search has named a holder, and no complete one has since found none.
+    has_holder: bool,
+    doubts: u8,
+    fruitless: u8,
+}
+
+#[derive(Default)]
+pub struct GapWait {
+    stuck: Option<Stuck>,
+    last_gap: Option<Instant>,
+}
+
+impl GapWait {
+    pub fn is_stuck(&self) -> bool {
+        self.stuck.is_some()
+    }
+
+    pub fn clear(&mut self) {
+        self.stuck = None;
+    }
+
+    pub fn on_neighbour_lost(&mut self) {
+        if let Some(stuck) = &mut self.stuck {
+            stuck.is_shaken = true;
+        }
+    }
+
+    /// For a member that is stuck. Returns whether it is time to give up.
+    pub fn update(&mut self, now: Instant, standings: Standings<'_>, offers: &Offers) -> bool {
+        let missing = standings.own.next..offers.resume_point().unwrap_or(u64::MAX);
+        let least_wait = self.least_wait(now, standings, offers);
+        self.stuck.take_if(|stuck| stuck.missing.start != missing.start);
+        let stuck = self.stuck.get_or_insert(Stuck {
+            missing: missing.clone(),
+            since: now,
+            least_wait,
+            is_shaken: false,
+            step: Step::Waiting(now),
+            next_search: now,
+            has_holder: false,
+            doubts: 0,
+            fruitless: 0,
+        });
+        stuck.missing = missing;
+        stuck.least_wait = least_wait;
+        // While the loans that we may have are at work for other origins, our holder has not been asked.
+        let is_lending = |neighbour: &Neighbour| {
+            neighbour.role == Role::Loan && now - neighbour.inflow.heard < SEARCH_PAUSE
+        };
+        if now - stuck.since < BUSY_CLAIM && standings.neighbours.iter().any(is_lending) {
+            stuck.fruitless = 0;
+        }
+
+        let last_busy = standings
+            .bundle_claimants(offers)
+            .map(|seat| standings.neighbours[seat].inflow.heard)
+            .max();
+        let claims_end = last_busy
+            .map(|heard| (heard.max(stuck.since) + IDLE_CLAIM).min(stuck.since + BUSY_CLAIM));
+        match (claims_end.filter(|&end| now < end), stuck.step) {
+            (_, Step::Searching) => {}
+            (Some(end), _) => stuck.step = Step::Waiting(end),
+            (None, Step::GivenUp) => {
+                self.stuck = None;
+                self.last_gap = Some(now);
+                return true;
+            }
+            (None, _) if now < stuck.next_search => stuck.step = Step::Waiting(stuck.next_search),
+            (None, _) => stuck.step = Step::SearchWanted,
+        }
+        false
+    }
+
+    fn least_wait(&self, now: Instant, standings: Standings<'_>, offers: &Offers) -> Duration {
+        let came_later = |offer: &Offer| standings.feeds[offer.seat].since > standings.own.next;
+        if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
+            Duration::ZERO
+        } else if !offers.is_empty() && offers.0.iter().all(came_later) {
+            WAIT_AMONG_NEWCOMERS
+        } else {
+            LEAST_WAIT
+        }
+    }
+
+    pub fn wants_search(&self) -> bool {
+        self.stuck.as_ref().is_some_and(|stuck| stuck.step == Step::SearchWanted)
+    }
+
+    /// The bundles to search for, if a search is wanted. Its outcome must be reported.
+    pub fn begin_search(&mut self) -> Option<Range<u64>> {
+        let stuck = self.stuck.as_mut().filter(|stuck| stuck.step == Step::SearchWanted)?;
+        stuck.step = Step::Searching;
+        Some(stuck.missing.clone())
+    }
+
+    /// Notes that a search from the bundle `next` has named a holder, perhaps after it ended.
+    pub fn on_holder_named(&mut self, next: u64) {
+        if let Some(stuck) = self.stuck.as_mut().filter(|stuck| stuck.missing.start == next) {
+            stuck.has_holder = true;
+        }
+    }
+
+    pub fn on_searched(&mut self, now: Instant, searched: Range<u64>, outcome: Outcome) {
+        let Some(stuck) = self.stuck.as_mut().filter(|stuck| stuck.step == Step::Searching) else {
+            return;
+        };
+        if searched.start != stuck.missing.start {
+            return;
+        }
+        let waited_until = stuck.since + stuck.least_wait * (1 + u32::from(stuck.is_shaken));
+        let has_offer = stuck.missing.end < u64::MAX;
+        stuck.has_holder &= outcome != Outcome::NotHeld;
+        let outcome = if stuck.has_holder { Outcome::Held } else { outcome };
+        let next_search = match outcome {
+            Outcome::Held if stuck.fruitless < MAX_FRUITLESS => {
+                stuck.fruitless += 1;
+                Some(now + SEARCH_PAUSE)
+            }
+            Outcome::Held => (!has_offer).then(|| now + LONG_SEARCH_PAUSE),
+            _ if now < waited_until => Some(waited_until),
+            // If the nearest offer has gone, the gap would reach beyond what was searched for.
+            Outcome::NotHeld if stuck.missing.end <= searched.end => None,
+            Outcome::NotHeld | Outcome::InDoubt => {
+                // Searches end in doubt where lines are full, and more of them would keep them so.
+                let pause = LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << stuck.doubts));
+                stuck.doubts += 1;
+                (stuck.doubts < MAX_DOUBTS).then(|| now + pause)
+            }
+        };
+        stuck.doubts %= MAX_DOUBTS;
+        stuck.next_search = next_search.unwrap_or(now);
+        stuck.step = next_search.map_or(Step::GivenUp, Step::Waiting);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.stuck.as_ref()?.step {
+            Step::Waiting(until) => Some(until),
+            Step::SearchWanted | Step::Searching | Step::GivenUp => None,
+        }
+    }
+}
