@@ -154,3 +154,17 @@ fn a_directorys_database_opens_whole() {
             .contains(&"a".repeat(52))
     );
 }
+
+#[test]
+fn a_scenario_of_version_2_is_read_whole_and_passes() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/v2/scenario.toml");
+    let sample: toml::Table = fs::read_to_string(path).unwrap().parse().unwrap();
+    let printed: toml::Table = crate::process::run(&["sim", path, "--print"]).1.parse().unwrap();
+    for key in ["version", "lasting_portal", "limits", "event"] {
+        assert_eq!(printed[key], sample[key]);
+    }
+    let (code, output, _) = crate::process::run(&["sim", path, "--json"]);
+    let report: Value = output.parse().unwrap();
+    assert_eq!((code, &report["wrong_gaps"]), (0, &json!(0)));
+    assert!(report["in_gaps"].as_u64() > Some(0) && report["settled_secs"].is_number());
+}

@@ -119,6 +119,12 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// How long a member waits for the rest of a long message, as the guarantees state it.
+    pub fn wait_for_rest(&self) -> Duration {
+        let log_secs = self.log_secs.map_or(600, |Count(secs)| secs);
+        Duration::from_secs(log_secs.max(60) as u64)
+    }
+
     pub fn apply(&self, mut config: Config) -> Config {
         const CHECKED: &str = "the keys have the ranges of `Config`";
         if let Some(Count(secs)) = self.log_secs {

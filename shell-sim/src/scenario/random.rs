@@ -1,65 +1,108 @@
-//! A scenario drawn from a seed.
+//! A scenario drawn from a seed, as an adversary would draw it.
+//!
+//! Faults last from a second to an hour and overlap. Members speak while they last, often for the
+//! first time and beyond what the logs keep, and then fall silent, so that no later message can
+//! hide a lost one. Large channels get shorter faults and fewer bursts, to keep the runs quick.
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use relaygrid_core::MAX_MESSAGE_SIZE;
 
 use super::{
-    event::{Event, Kind},
-    plan::{Conditions, Count, Expect, Gaps, Nats, Plan, Traffic, UpTo},
+    event::{Among, Event, Kind},
+    plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Traffic, UpTo},
 };
 use crate::Rng;
 
-const KINDS: [Kind; 12] = {
+/// Those that keep a member from hearing the others come more than once.
+const FAULTS: [Kind; 20] = {
     use Kind::*;
-    [Join, Leave, Crash, Restart, Move, Skew, Churn, Partition, OneWay, Stall, Sleep, Throttle]
+    [
+        Join, Leave, Crash, Restart, Restart, Move, Skew, Churn, Partition, Partition, OneWay,
+        Stall, Sleep, Sleep, Sleep, Throttle, Throttle, Flap, Flap, Pause,
+    ]
 };
+const SMALL_CHANNEL: usize = 9;
+/// The least that a member may keep of one origin.
+const ORIGIN_LOG_MIB: usize = 4;
+/// The slowest and the fastest line.
+const KBIT: (f64, f64) = (64.0, 100_000.0);
+/// How long the channel has to settle and to heal, beyond the time that its traffic needs.
+const SETTLING_SECS: f64 = 120.0;
+
+struct Adversary {
+    rng: Rng,
+    peers: usize,
+    events: Vec<Event>,
+}
 
 pub fn draw(seed: u64) -> Plan {
-    let rng = &mut Rng::seed_from_u64(seed);
-    let one_of = |rng: &mut Rng, values: &[f64]| values.choose(rng).copied().unwrap_or_default();
-    let (peers, secs) = (rng.random_range(2..=50), rng.random_range(10..40));
-    let mut events: Vec<_> = (0..rng.random_range(1..=6))
-        .map(|_| {
-            let kind = KINDS[rng.random_range(0..KINDS.len())];
-            // Members that all move at once have no address left at which to meet.
-            let most = if kind == Kind::Move { 1 } else { usize::div_ceil(peers, 2) };
-            let at = UpTo(f64::from(rng.random_range(0..10 * secs)) / 10.0);
-            let count = rng.random_range(1..=most);
-            Event {
-                secs: kind.lasts().then(|| UpTo(one_of(rng, &[1.0, 5.0, 9.0, 15.0, 40.0]))),
-                ..Event::new(at, kind, count)
-            }
-        })
-        .collect();
-    events.sort_by(|a, b| a.at.0.total_cmp(&b.at.0));
-    let gaps = events.iter().map(|event| match event.kind {
-        // A clock that jumps an hour ages its logs out.
-        Kind::Skew => 1.0,
-        // One that was away may come back among newcomers, which never had what it missed.
-        Kind::Join | Kind::Restart | Kind::Churn => 0.02,
-        _ => 0.0,
-    });
-    let expect = Expect { gaps: Gaps::UpTo(UpTo(gaps.fold(0.0, f64::max))), ..Expect::default() };
+    let mut rng = Rng::seed_from_u64(seed);
+    let peers = match rng.random() {
+        true => rng.random_range(2..=SMALL_CHANNEL),
+        // The least of three, since the cost of a run grows faster than its size.
+        false => (0..3).map(|_| rng.random_range(SMALL_CHANNEL + 1..=50)).fold(50, usize::min),
+    };
+    let mut adversary = Adversary { rng, peers, events: Vec::new() };
+    let degree = adversary.one_of([3, 4, 4, 4, 5, 6, 6, 6]);
+    let nat = adversary.nats();
+    let network = adversary.network(&nat);
+    adversary.add_faults();
+    adversary.add_speeches();
+    adversary.events.sort_by(|one, other| one.at.0.total_cmp(&other.at.0));
+
+    let allowed = UpTo(SETTLING_SECS + adversary.transfer_secs(&network, degree));
     Plan {
         name: format!("Random faults from seed {seed}"),
         seed,
         peers: Count(peers),
-        degree: Count(one_of(rng, &[3.0, 4.0, 4.0, 4.0, 5.0, 6.0, 6.0, 6.0]) as usize),
-        redundancy_lists: rng.random_bool(0.9),
-        secs: UpTo(secs.into()),
-        network: Conditions {
-            jitter_ms: UpTo(one_of(rng, &[0.0, 5.0, 30.0])),
-            loss: UpTo(one_of(rng, &[0.0, 0.0, 0.02, 0.1])),
-            duplication: UpTo(one_of(rng, &[0.0, 0.05])),
-            reordering: UpTo(one_of(rng, &[0.0, 0.05])),
-            ..Conditions::default()
+        degree: Count(degree),
+        redundancy_lists: adversary.rng.random_bool(0.9),
+        secs: UpTo(0.0),
+        lasting_portal: adversary.can_lose_every_address(),
+        limits: adversary.limits(),
+        network,
+        nat,
+        traffic: Traffic { senders: Count(0), per_sec: UpTo(0.0), ..Traffic::default() },
+        expect: Expect {
+            healed_within_secs: allowed,
+            settled_within_secs: Some(allowed),
+            gaps: Gaps::Unavoidable,
         },
-        traffic: Traffic {
-            senders: Count(rng.random_range(1..=8)),
-            per_sec: UpTo(2.0),
-            size: Count(one_of(rng, &[0.0, 64.0, 64.0, 3000.0]) as usize),
-        },
-        // Drawn last, and for one seed in three.
-        nat: match rng.random_range(0..6) {
+        events: adversary.events,
+        ..Plan::default()
+    }
+}
+
+impl Adversary {
+    fn one_of<T: Copy, const N: usize>(&mut self, values: [T; N]) -> T {
+        values[self.rng.random_range(0..N)]
+    }
+
+    /// A whole number, as likely to lie in one power of ten as in another.
+    fn any_scale(&mut self, least: f64, most: f64) -> usize {
+        (least * (most / least).powf(self.rng.random())).round() as usize
+    }
+
+    fn is_small(&self) -> bool {
+        self.peers <= SMALL_CHANNEL
+    }
+
+    fn network(&mut self, nats: &Nats) -> Conditions {
+        // Among NATs, two portals relay for everyone, and so need everyone's share of a line.
+        let slowest = if nats.total() > 0.0 { KBIT.0 * self.peers as f64 } else { KBIT.0 };
+        let is_limited = self.rng.random_bool(0.3);
+        Conditions {
+            latency_ms: self.one_of([[1.0, 5.0], [10.0, 100.0], [10.0, 100.0]]).map(UpTo),
+            jitter_ms: UpTo(self.one_of([0.0, 5.0, 30.0])),
+            kbit_per_sec: is_limited.then(|| Count(self.any_scale(slowest, KBIT.1))),
+            loss: UpTo(self.one_of([0.0, 0.0, 0.02, 0.1])),
+            duplication: UpTo(self.one_of([0.0, 0.05])),
+            reordering: UpTo(self.one_of([0.0, 0.05])),
+        }
+    }
+
+    fn nats(&mut self) -> Nats {
+        match self.rng.random_range(0..8) {
             0 => Nats { port_restricted: UpTo(0.6), symmetric: UpTo(0.4), ..Nats::default() },
             1 => Nats {
                 full_cone: UpTo(0.1),
@@ -70,9 +113,149 @@ pub fn draw(seed: u64) -> Plan {
                 ..Nats::default()
             },
             _ => Nats::default(),
-        },
-        expect,
-        events,
-        ..Plan::default()
+        }
+    }
+
+    /// A time while an earlier event lasts, or just after it has ended.
+    fn moment(&mut self) -> UpTo<604_800> {
+        let Some(earlier) = self.events.choose(&mut self.rng) else {
+            return UpTo(self.rng.random_range(0..10).into());
+        };
+        let (from, lasts) = (earlier.at.0, earlier.duration().as_secs_f64());
+        let at = match self.rng.random_bool(0.75) {
+            true => from + lasts * self.rng.random::<f64>(),
+            false => from + lasts + self.rng.random_range(0.0..10.0),
+        };
+        UpTo((10.0 * at).ceil() / 10.0)
+    }
+
+    /// One member, or many.
+    fn victims(&mut self, kind: Kind) -> usize {
+        let most = match kind {
+            // Members that all move at once have no address left at which to meet.
+            Kind::Move => 1,
+            Kind::Restart => self.peers - 1,
+            _ => self.peers.div_ceil(2),
+        };
+        if self.rng.random() { 1 } else { self.rng.random_range(1..=most) }
+    }
+
+    /// Often an event picks on the victims of the one before, or spares them.
+    fn among(&mut self) -> Option<Among> {
+        self.one_of([None, None, Some(Among::Same), Some(Among::Others)])
+    }
+
+    fn add_faults(&mut self) {
+        let longest = match self.peers {
+            _ if self.rng.random_bool(0.02) => 3600.0,
+            ..=SMALL_CHANNEL => 3600.0,
+            _ => 150.0,
+        };
+        for _ in 0..self.rng.random_range(1..=6) {
+            let kind = self.one_of(FAULTS);
+            let mut event = Event::new(self.moment(), kind, self.victims(kind));
+            if !self.events.is_empty() && !matches!(kind, Kind::Join | Kind::Churn) {
+                event.among = self.among();
+            }
+            if kind.lasts() {
+                let longest = if kind == Kind::Churn { 120.0 } else { longest };
+                event.secs = Some(UpTo(self.any_scale(1.0, longest) as f64));
+            }
+            if kind == Kind::Throttle {
+                event.kbit_per_sec = Some(Count(self.any_scale(KBIT.0, 2000.0)));
+            }
+            if kind == Kind::Flap {
+                event.down_secs = Some(Count(self.any_scale(1.0, 40.0)));
+                event.up_secs = Some(Count(self.any_scale(1.0, 120.0)));
+            }
+            self.events.push(event);
+        }
+    }
+
+    fn add_speeches(&mut self) {
+        // What an application has not read is lost when its own log is full, whoever else holds it.
+        let has_pause = self.events.iter().any(|event| event.kind == Kind::Pause);
+        let burst_odds = if self.is_small() { 0.3 } else { 0.04 };
+        if !has_pause && self.rng.random_bool(burst_odds) {
+            let size = self.any_scale(1000.0, 1.5 * MAX_MESSAGE_SIZE as f64).min(MAX_MESSAGE_SIZE);
+            let bytes = self.rng.random_range(1.1..1.6) * (ORIGIN_LOG_MIB << 20) as f64;
+            let speakers = self.one_of([1, 1, 1, 2]);
+            self.add_speech(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
+        }
+        if self.rng.random_bool(0.25) {
+            let size = self.any_scale(70_000.0, MAX_MESSAGE_SIZE as f64);
+            self.add_speech(1, 1, size, 0.0);
+        }
+        for _ in 0..self.rng.random_range(1..=4) {
+            let speakers = self.any_scale(1.0, 6.0);
+            let messages = self.any_scale(1.0, 1500.0 / (self.peers * speakers) as f64 + 1.0);
+            let size = self.one_of([0, 64, 64, 3000]);
+            let lasts = self.events.iter().map(Event::duration).max().unwrap_or_default();
+            let secs = (lasts.as_secs_f64() * self.rng.random::<f64>()).round();
+            self.add_speech(speakers, messages, size, secs);
+        }
+    }
+
+    fn add_speech(&mut self, speakers: usize, messages: usize, size: usize, secs: f64) {
+        let mut event = Event::new(self.moment(), Kind::Say, speakers);
+        event.among = self.among();
+        event.messages = Some(Count(messages));
+        event.size = Some(Count(size));
+        event.secs = Some(UpTo(secs));
+        self.events.push(event);
+        // Some go, or are cut off, while their words are still on the way.
+        if self.rng.random_bool(0.2) {
+            let at = UpTo(self.events[self.events.len() - 1].at.0 + self.one_of([0.1, 0.5, 2.0]));
+            let kind = self.one_of([Kind::Leave, Kind::Crash, Kind::Restart, Kind::Sleep]);
+            let mut event = Event::new(at, kind, 1);
+            event.among = Some(Among::Same);
+            event.secs = kind.lasts().then(|| UpTo(self.any_scale(1.0, 150.0) as f64));
+            self.events.push(event);
+        }
+    }
+
+    fn limits(&mut self) -> Limits {
+        let log_secs = self.one_of([10, 10, 30, 60, 600]);
+        // A member is not told of an epoch that all the others forgot while it was away.
+        let is_never_away = self.events.iter().all(|event| {
+            matches!(event.kind, Kind::Say | Kind::Churn) || event.duration().as_secs() < 10
+        });
+        let joins =
+            self.events.iter().filter(|event| matches!(event.kind, Kind::Join | Kind::Churn));
+        let newcomers: usize = joins.map(|event| event.how_many(self.peers)).sum();
+        Limits {
+            log_secs: Some(Count(log_secs)),
+            origin_log_mib: Some(Count(ORIGIN_LOG_MIB)),
+            node_log_mib: Some(Count(self.one_of([6, 64]))),
+            max_origins: (is_never_away && log_secs <= 30).then_some(Count(self.peers + newcomers)),
+        }
+    }
+
+    /// Whether a member might come back to find nobody at any address that it knows.
+    fn can_lose_every_address(&self) -> bool {
+        let mut vacating = self.events.iter().filter(|event| event.kind.vacates());
+        let is_away =
+            |event: &Event| event.kind.lasts() && !matches!(event.kind, Kind::Say | Kind::Pause);
+        vacating.next().is_some() && (self.events.iter().any(is_away) || vacating.next().is_some())
+    }
+
+    /// How long all that is said takes on the network, after the faults have been lifted.
+    fn transfer_secs(&self, network: &Conditions, degree: usize) -> f64 {
+        const HEADER_BYTES: usize = 300;
+        const PACKET_BYTES: f64 = 1200.0;
+        let mut bytes = self.peers * HEADER_BYTES;
+        for event in &self.events {
+            if let (Some(messages), Some(size)) = (event.messages, event.size) {
+                bytes += event.how_many(self.peers) * messages.0 * (size.0 + HEADER_BYTES);
+            }
+        }
+        // A member may have to send everything to each neighbour, and only half of a line is payload.
+        let line = network.kbit_per_sec.map_or(f64::MAX, |kbit| 125.0 * kbit.0 as f64);
+        let by_line = line / (2 * degree) as f64;
+        // What loss leaves of a link's speed, by the formula of Mathis and others, halved.
+        let round_trip = 2.0 * (network.latency_ms[1].0 + network.jitter_ms.0) / 1e3 + 0.025;
+        let loss = (network.loss.0 + network.reordering.0).max(1e-4);
+        let by_loss = PACKET_BYTES / (round_trip * loss.sqrt()) / 2.0;
+        (bytes as f64 / by_line.min(by_loss)).ceil()
     }
 }

@@ -299,6 +299,13 @@ impl<P: FnMut(Progress)> Run<'_, P> {
         }
         let settled = self.now() - self.calm_from;
 
+        // Only time shows that an origin has crashed in the middle of a message.
+        let longest = self.plan.limits.wait_for_rest() + limit;
+        self.wait("settling", longest, |run| !run.world.has_unfinished_message());
+        if self.world.has_unfinished_message() {
+            self.overdue = Some(format!("after {longest:.0?}, half a message was not reported"));
+        }
+
         self.world.call_roll();
         self.wait("settling", limit, is_at_rest);
         if let Some(unrest) = self.world.unrest() {

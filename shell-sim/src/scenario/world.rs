@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
-use relaygrid_core::{ChannelId, ChannelSpec, Config, Identity, Instant, Ranking, Status};
+use relaygrid_core::{
+    ChannelId, ChannelSpec, Config, Identity, Instant, Ranking, Status, internals,
+};
 
 use super::{
     event::{Among, Event, Kind},
@@ -283,6 +285,13 @@ impl World {
         } else {
             None
         }
+    }
+
+    /// Whether a member holds part of a message, and has neither finished nor reported it.
+    pub fn has_unfinished_message(&self) -> bool {
+        let awaits_rest = |&host: &Host| internals::awaits_rest(self.sim.node(host), self.channel);
+        // The last member has nobody to ask.
+        self.members.len() > 1 && self.members.iter().any(awaits_rest)
     }
 
     /// Has every member say one thing.
