@@ -42,6 +42,7 @@ mod reconcile;
 mod redundancy;
 mod repair;
 mod reserve;
+mod resumed;
 mod search;
 mod start;
 mod stream;

@@ -18,6 +18,7 @@ use super::{
     pressure::Pressure,
     redundancy::Sources,
     repair::{Repair, Standings},
+    resumed::Resumed,
     unfinished::{self, RestWait},
 };
 use crate::{
@@ -34,9 +35,6 @@ use crate::{
     },
 };
 
-/// Time for the header that an inherited record stands for to come from anywhere in the channel.
-const TIME_FOR_PROOF: Duration = Duration::from_secs(10);
-
 /// The newest value of the latest class.
 pub struct Latest {
     pub arrived: Instant,
@@ -49,10 +47,7 @@ pub struct Latest {
 pub struct Stream {
     pub origin: Origin,
     pub fingerprint: Fingerprint,
-    /// Its record from before it had this stream. Nothing that the record covers is owed.
-    past: Option<Past>,
-    /// When that record is taken to be false, if no signed header has borne it out.
-    proof_due: Option<Instant>,
+    resumed: Resumed,
     pub verifier: Verifier,
     rules: Rules,
     limit: Limit,
@@ -92,8 +87,7 @@ impl Stream {
         Self {
             origin,
             fingerprint: Fingerprint::of(origin),
-            past: None,
-            proof_due: None,
+            resumed: Resumed::default(),
             verifier,
             rules,
             limit: Limit::NONE,
@@ -121,13 +115,13 @@ impl Stream {
     /// Starts a newcomer after `header`, owing it nothing before.
     pub fn start_after(&mut self, header: Verified) {
         self.log.restart_after(header);
-        self.past = None;
+        self.resumed = Resumed::default();
         self.inbox = Some(Inbox::new(Cursor::at_end(&self.log)));
     }
 
     /// Goes on from the record of an earlier stream, or of what had ended before we joined.
     pub fn resume_from(&mut self, past: Past, neighbours: &[Neighbour]) {
-        self.past = Some(past);
+        self.resumed = Resumed::new(past);
         self.inbox = Some(Inbox::new(Cursor::new(0, past.record.untouched)));
         for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours) {
             // Had it stood anywhere else, its checksums would have differed, or it would have said so.
@@ -137,28 +131,9 @@ impl Stream {
         }
     }
 
-    /// Nobody has signed an inherited record, and a false one would silence a live origin. So once the
-    /// origin is seen to stand before it, it holds only if a signed header soon bears it out.
-    fn check_past(&mut self, now: Instant) {
-        let inherited = self.past.filter(|past| past.is_inherited).map(|past| past.record);
-        let (Some(record), Some(head)) = (inherited, self.log.head()) else {
-            self.proof_due = None;
-            return;
-        };
-        if record.next <= self.log.next() && record.untouched <= head.untouched() {
-            self.past = None;
-            self.proof_due = None;
-        } else if *self.proof_due.get_or_insert(now + TIME_FOR_PROOF) <= now {
-            debug!(origin = ?self.origin.peer, ?record, "dropped a record that no header bears out");
-            self.past = None;
-            self.proof_due = None;
-            self.inbox = Some(Inbox::new(Cursor::new(0, 1)));
-        }
-    }
-
     /// The first bundle that we are owed and lack.
     pub fn owed_from(&self) -> u64 {
-        self.log.next().max(self.past.map_or(0, |past| past.record.next))
+        self.log.next().max(self.resumed.record().map_or(0, |record| record.next))
     }
 
     /// How far the epoch has got, if it has any bundle.
@@ -168,23 +143,19 @@ impl Stream {
             next: head.index + 1,
             untouched: head.untouched(),
         });
-        from_log
-            .into_iter()
-            .chain(self.past.map(|past| past.record))
-            .max_by_key(|record| record.next)
+        from_log.into_iter().chain(self.resumed.record()).max_by_key(|record| record.next)
     }
 
     /// What is kept of it when it is forgotten.
     pub fn to_past(&self) -> Option<Past> {
-        let is_inherited = self.past.is_some_and(|past| past.is_inherited);
-        Some(Past { record: self.record()?, is_inherited })
+        Some(Past { record: self.record()?, is_inherited: self.resumed.is_inherited() })
     }
 
     /// Whether it holds nothing, and waits for nothing.
     pub fn is_idle(&self) -> bool {
         self.cost() == 0
             && self.latest.is_none()
-            && self.proof_due.is_none()
+            && self.resumed.deadline().is_none()
             && !self.is_readable()
             && (self.handed_on.next() == self.log.next() || !self.is_own())
             && self.feeds.iter().all(|feed| feed.has.next <= self.log.next())
@@ -444,7 +415,10 @@ impl Stream {
             self.skip();
         }
         self.resume_passed_offers();
-        self.check_past(now);
+        if let Some(record) = self.resumed.take_if_false(now, &self.log) {
+            debug!(origin = ?self.origin.peer, ?record, "dropped a record that no header bears out");
+            self.inbox = Some(Inbox::new(Cursor::new(0, 1)));
+        }
         let has_small_bundles = self.has_small_bundles();
         let is_rest_overdue = self.is_rest_overdue(now, log_age) && !neighbours.is_empty();
         let standings =
@@ -521,7 +495,7 @@ impl Stream {
             self.repair.deadline(),
             self.gap.deadline(),
             self.rest.deadline(),
-            self.proof_due,
+            self.resumed.deadline(),
             self.pressure.deadline(),
         ];
         earliest(own.into_iter().chain(self.feeds.iter().map(Feed::reserve_expiry)))
