@@ -39,6 +39,10 @@ const SEARCH_PAUSE: Duration = Duration::from_secs(3);
 /// up while somebody claims it.
 const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
 
+fn pause_after(doublings: u8) -> Duration {
+    LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << doublings))
+}
+
 /// A neighbour lacks what we need, and can go on after this header.
 struct Offer {
     seat: usize,
@@ -220,7 +224,14 @@ impl GapWait {
         }
     }
 
-    pub fn on_searched(&mut self, now: Instant, searched: Range<u64>, outcome: Outcome) {
+    /// A search that `was_slow` shows that lines are full.
+    pub fn on_searched(
+        &mut self,
+        now: Instant,
+        searched: Range<u64>,
+        outcome: Outcome,
+        was_slow: bool,
+    ) {
         let Some(stuck) = self.stuck.as_mut().filter(|stuck| stuck.step == Step::Searching) else {
             return;
         };
@@ -233,8 +244,10 @@ impl GapWait {
         let outcome = if stuck.has_holder { Outcome::Held } else { outcome };
         let next_search = match outcome {
             Outcome::Held if stuck.fruitless < MAX_FRUITLESS => {
+                // A holder whose line is full needs minutes to answer, and more searches only slow it.
+                let doublings = if was_slow { stuck.fruitless } else { 0 };
                 stuck.fruitless += 1;
-                Some(now + SEARCH_PAUSE)
+                Some(now + pause_after(doublings))
             }
             Outcome::Held => (!has_offer).then(|| now + LONG_SEARCH_PAUSE),
             _ if now < waited_until => Some(waited_until),
@@ -242,7 +255,7 @@ impl GapWait {
             Outcome::NotHeld if stuck.missing.end <= searched.end => None,
             Outcome::NotHeld | Outcome::InDoubt => {
                 // Searches end in doubt where lines are full, and more of them would keep them so.
-                let pause = LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << stuck.doubts));
+                let pause = pause_after(stuck.doubts);
                 stuck.doubts += 1;
                 (stuck.doubts < MAX_DOUBTS).then(|| now + pause)
             }

@@ -115,7 +115,8 @@ impl Pending {
     /// Tells each of our own streams what has been found for it.
     fn report(&self, now: Instant, streams: &mut Streams) {
         let Asker::Ourselves { origins, began } = &self.asker else { return };
-        let is_sure = self.is_complete && now - *began <= FRESH;
+        let was_slow = now - *began > FRESH;
+        let is_sure = self.is_complete && !was_slow;
         for (bit, (&origin, want)) in origins.iter().zip(&self.wants).enumerate() {
             let outcome = match self.held >> bit & 1 {
                 1 => Outcome::Held,
@@ -124,7 +125,7 @@ impl Pending {
             };
             debug!(origin = ?origin.peer, want.next, want.until, ?outcome, "searched the channel");
             streams.update(now, origin, |stream| {
-                stream.gap.on_searched(now, want.next..want.until, outcome)
+                stream.gap.on_searched(now, want.next..want.until, outcome, was_slow)
             });
         }
     }
