@@ -77,7 +77,7 @@ pub fn send_bytes(
     body: Bytes,
 ) {
     if let Some((_, links)) = node.innards(channel) {
-        links.send(now, link, lane, Encoded { body, ..Encoded::default() });
+        links.send_unchecked(now, link, lane, Encoded { body, ..Encoded::default() });
     }
 }
 

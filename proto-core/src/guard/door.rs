@@ -10,6 +10,8 @@ use crate::{
 
 /// Greetings, questions and new passes. An honest link makes a few a second, and a long stall bunches them.
 const REQUESTS: (u32, Duration) = (2048, Duration::from_millis(10));
+/// What we send of those ourselves, whoever prompts us. It is half, since they bunch up on the way.
+const OWN_REQUESTS: (u32, Duration) = (REQUESTS.0 / 2, REQUESTS.1.saturating_mul(2));
 /// New alerts and hails. An honest neighbour passes on others', so more is dropped and not held against it.
 const RUMOURS: (u32, Duration) = (512, Duration::from_millis(16));
 
@@ -17,6 +19,7 @@ const RUMOURS: (u32, Duration) = (512, Duration::from_millis(16));
 struct Visitor {
     pass: Option<Box<Pass>>,
     requests: Allowance,
+    own_requests: Allowance,
     rumours: Allowance,
 }
 
@@ -87,6 +90,11 @@ impl Door {
             .take(now, REQUESTS)
             .then_some(())
             .ok_or(Violation::Flood)
+    }
+
+    /// Whether one more request may be sent on an open link. It is then counted.
+    pub fn may_request(&mut self, now: Instant, link: LinkId) -> bool {
+        self.0.entry(link).or_default().own_requests.take(now, OWN_REQUESTS)
     }
 
     pub fn has_room_for_rumour(&mut self, now: Instant, link: LinkId) -> bool {

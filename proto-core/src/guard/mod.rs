@@ -265,6 +265,10 @@ impl Guard {
         self.door.on_request(now, link)
     }
 
+    pub fn may_request(&mut self, now: Instant, link: LinkId) -> bool {
+        self.door.may_request(now, link)
+    }
+
     pub fn handle(
         &mut self,
         now: Instant,

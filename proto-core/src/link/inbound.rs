@@ -3,17 +3,17 @@
 use alloc::{collections::BTreeMap, vec, vec::Vec};
 
 use bytes::Bytes;
+use tracing::debug;
 
-use super::{Violation, ranges::RangeSet};
+use super::{Lane, Violation, ranges::RangeSet};
 use crate::{
     arena::{Arena, SMALL},
-    wire::{bundle::MAX_BODY, codec::Reader, frame::FragmentHeader},
+    wire::{codec::Reader, frame::FragmentHeader},
 };
 
-/// The longest message on each lane.
-pub const MAX_CONTROL: usize = 16 << 10;
-pub const MAX_BULK: usize = MAX_BODY + 512;
-const MAX_UNRELIABLE: usize = crate::MAX_LATEST_SIZE + 512;
+/// An outsider can make a peer of the first release pass on a message that is too long for its lane, up
+/// to this size. Such a message is skipped, and not held against the peer.
+const MAX_SKIPPED: usize = 128 << 10;
 /// What a held-back frame is charged beyond its data.
 const FRAME_COST: usize = 96;
 
@@ -26,8 +26,8 @@ pub struct RecvStream {
 }
 
 impl RecvStream {
-    pub fn new(limit: usize) -> Self {
-        let framer = Framer { limit, len: None, bytes: Vec::new(), arena: Arena::default() };
+    pub fn new(lane: Lane) -> Self {
+        let framer = Framer { limit: lane.max_size(), ..Framer::default() };
         Self { next: 0, early: BTreeMap::new(), early_cost: 0, framer }
     }
 
@@ -79,8 +79,11 @@ impl RecvStream {
 }
 
 /// Cuts a run of bytes into messages.
+#[derive(Default)]
 struct Framer {
     limit: usize,
+    /// What is left of a message that is too long.
+    to_skip: usize,
     /// `None` while `bytes` holds part of a length.
     len: Option<usize>,
     bytes: Vec<u8>,
@@ -90,6 +93,12 @@ struct Framer {
 impl Framer {
     fn feed(&mut self, mut data: &[u8], deliver: &mut impl FnMut(Bytes)) -> Result<(), Violation> {
         while let Some(&byte) = data.first() {
+            if self.to_skip > 0 {
+                let skipped = self.to_skip.min(data.len());
+                self.to_skip -= skipped;
+                data = &data[skipped..];
+                continue;
+            }
             let first = self.bytes.first().unwrap_or(&byte);
             let goal = self.len.unwrap_or(1 << (first >> 6));
             let (taken, rest) = data.split_at(data.len().min(goal - self.bytes.len()));
@@ -105,8 +114,14 @@ impl Framer {
                 break;
             }
             if self.len.take().is_none() {
-                let len = Reader(whole).last().ok().filter(|len| (1..=self.limit).contains(len));
-                self.len = Some(len.ok_or(Violation::Malformed)?);
+                match Reader(whole).last() {
+                    Ok(len @ 1..) if len <= self.limit => self.len = Some(len),
+                    Ok(len @ 1..=MAX_SKIPPED) => {
+                        debug!(len, limit = self.limit, "skipping a message that is too long");
+                        self.to_skip = len;
+                    }
+                    _ => return Err(Violation::Malformed),
+                }
             } else if self.bytes.len() > SMALL {
                 deliver(core::mem::take(&mut self.bytes).into());
             } else {
@@ -129,7 +144,7 @@ pub struct Fragments {
 
 impl Fragments {
     pub fn receive(&mut self, at: FragmentHeader, data: &[u8]) -> Result<Option<Bytes>, Violation> {
-        if at.total > MAX_UNRELIABLE {
+        if at.total > Lane::Unreliable.max_size() {
             return Err(Violation::Malformed);
         }
         if data.len() == at.total {
@@ -174,7 +189,7 @@ mod tests {
             }
             frames.shuffle(&mut rng);
 
-            let (mut stream, mut got) = (RecvStream::new(MAX_BULK), Vec::new());
+            let (mut stream, mut got) = (RecvStream::new(Lane::Bulk), Vec::new());
             for frame in frames {
                 let (offset, data) = (frame.start as u64, &bytes[frame]);
                 assert_eq!(stream.receive(offset, data, 1 << 20, &mut |m| got.push(m)), Ok(true));
@@ -185,10 +200,23 @@ mod tests {
     }
 
     #[test]
+    fn a_message_that_a_released_peer_can_be_made_to_send_is_skipped_and_the_next_is_read() {
+        let mut bytes = Vec::new();
+        for len in [Lane::Control.max_size() + 1, 3] {
+            bytes.put(&len).bytes(&vec![7; len]);
+        }
+        let (mut stream, mut got) = (RecvStream::new(Lane::Control), Vec::new());
+        for (offset, data) in (0..).step_by(1000).zip(bytes.chunks(1000)) {
+            assert_eq!(stream.receive(offset, data, 0, &mut |message| got.push(message)), Ok(true));
+        }
+        assert_eq!(got, [[7; 3].as_slice()]);
+    }
+
+    #[test]
     fn a_peer_cannot_make_a_stream_hold_more_than_its_limits() {
-        let mut stream = RecvStream::new(100);
+        let mut stream = RecvStream::new(Lane::Control);
         let mut receive = |offset, data: &[u8]| stream.receive(offset, data, 1000, &mut |_| ());
         assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(true)).count(), 10);
-        assert_eq!(receive(0, &[0x40, 101]), Err(Violation::Malformed));
+        assert_eq!(receive(0, &[0x80, 2, 0, 1]), Err(Violation::Malformed));
     }
 }

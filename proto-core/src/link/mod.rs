@@ -36,7 +36,7 @@ use bytes::Bytes;
 pub use self::{dial::Callee, gate::Networks, table::Links};
 use crate::{
     Candidate, Contact, Instant, PeerId, Violation,
-    wire::{abilities::Abilities, nat::Traits, packet::LinkId},
+    wire::{abilities::Abilities, bundle::MAX_BODY, nat::Traits, packet::LinkId},
 };
 
 /// The ways to send a message, in the order of their priority.
@@ -48,6 +48,18 @@ pub enum Lane {
     Unreliable,
     /// Reliable and ordered, apart from `Control`.
     Bulk,
+}
+
+impl Lane {
+    /// The longest message that the lane carries. Sender and receiver both go by this.
+    pub const fn max_size(self) -> usize {
+        const HEAD: usize = 512;
+        match self {
+            Self::Control => 16 << 10,
+            Self::Unreliable => crate::MAX_LATEST_SIZE + HEAD,
+            Self::Bulk => MAX_BODY + HEAD,
+        }
+    }
 }
 
 /// What is arriving on a link's bulk lane. On a slow line, one message can take a minute.

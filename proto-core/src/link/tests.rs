@@ -8,7 +8,11 @@ use rand::SeedableRng;
 use super::*;
 use crate::{
     Config, Identity, Instant, Rng, Route,
-    wire::{message::Encoded, packet::*},
+    wire::{
+        message::{DirectMessage, Encoded, Envelope, Part},
+        packet::*,
+        ring::{Heading, Id, RingMessage},
+    },
 };
 
 fn addr(host: usize) -> SocketAddr {
@@ -176,7 +180,7 @@ fn a_link_in_use_is_pinged_changes_its_key_and_dies_with_its_peer() {
 #[test]
 fn a_node_that_was_stalled_does_not_blame_its_peer() {
     let mut pair = Pair { is_cut: true, ..Pair::linked() };
-    pair.ends[0].send(pair.now, pair.link, Lane::Control, message(b"late"));
+    pair.ends[0].send_unchecked(pair.now, pair.link, Lane::Control, message(b"late"));
     pair.run_for(0);
     (pair.now, pair.is_cut) = (pair.now + Duration::from_secs(20), false);
     pair.run_for(1);
@@ -188,8 +192,8 @@ fn a_node_that_was_stalled_does_not_blame_its_peer() {
 #[test]
 fn control_goes_ahead_of_bulk() {
     let mut pair = Pair::linked();
-    pair.ends[0].send(pair.now, pair.link, Lane::Bulk, message(&[0; 60_000]));
-    pair.ends[0].send(pair.now, pair.link, Lane::Control, message(b"urgent"));
+    pair.ends[0].send_unchecked(pair.now, pair.link, Lane::Bulk, message(&[0; 60_000]));
+    pair.ends[0].send_unchecked(pair.now, pair.link, Lane::Control, message(b"urgent"));
     pair.run_for(1);
     let size = |event| if let LinkEvent::Message(_, body) = event { body.len() } else { 0 };
     assert_eq!(events(&mut pair.ends[1]).into_iter().map(size).collect::<Vec<_>>(), [6, 60_000]);
@@ -198,9 +202,33 @@ fn control_goes_ahead_of_bulk() {
 #[test]
 fn a_peer_that_sends_an_oversized_message_loses_its_link() {
     let mut pair = Pair::linked();
-    pair.ends[0].send(pair.now, pair.link, Lane::Bulk, message(&[0; 70_000]));
+    pair.ends[0].send_unchecked(pair.now, pair.link, Lane::Bulk, message(&[0; 140_000]));
     pair.run_for(1);
     assert_eq!((pair.open(), pair.ends[1].stats().violations), ([0, 0], 1));
+}
+
+#[test]
+fn a_message_that_the_peer_would_refuse_is_not_sent() {
+    let lookup = |ids: usize| {
+        let message = RingMessage::Solicit { target: Id([0; 32]), ids: vec![Id([1; 32]); ids] };
+        Envelope::Ring { heading: Heading { token: None, time: 0 }, message }.seal(Bytes::new())
+    };
+    let direct = |size: usize| {
+        let part = Part::Direct { message: DirectMessage::Data };
+        Envelope::Channel { channel: crate::ChannelId([0; 16]), part }.seal(vec![0; size].into())
+    };
+    let mut pair = Pair::linked();
+    for lane in [Lane::Control, Lane::Bulk, Lane::Unreliable] {
+        let room = lane.max_size() - direct(0).size();
+        for message in [lookup(64), lookup(65), direct(room + 1), direct(room)] {
+            pair.ends[0].send(pair.now, pair.link, lane, message);
+        }
+        pair.run_for(1);
+        let size = |event| if let LinkEvent::Message(_, body) = event { body.len() } else { 0 };
+        let sizes: Vec<_> = events(&mut pair.ends[1]).into_iter().map(size).collect();
+        assert_eq!(sizes, [lookup(64).size(), lane.max_size()]);
+    }
+    assert_eq!(pair.open(), [1, 1]);
 }
 
 #[test]

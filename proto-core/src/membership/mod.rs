@@ -35,7 +35,7 @@ use crate::{
         message::Part,
         overlay::{OverlayMessage, Standing},
         packet::LinkId,
-        relay::{LoanMessage, RelayMessage},
+        relay::RelayMessage,
     },
 };
 
@@ -202,18 +202,7 @@ impl Membership {
         (part, body, size): (Part, Bytes, usize),
     ) -> Result<(), Violation> {
         self.bytes_received += size as u64;
-        if matches!(
-            part,
-            Part::Overlay {
-                message: OverlayMessage::Hello { .. }
-                    | OverlayMessage::Members { .. }
-                    | OverlayMessage::Neighbours { .. }
-            } | Part::Relay {
-                message: RelayMessage::Compare
-                    | RelayMessage::AskStarts
-                    | RelayMessage::Loan { message: LoanMessage::Borrow }
-            }
-        ) {
+        if part.is_request() {
             self.guard.on_request(now, from.link)?;
         }
         let is_heard = matches!(&part, Part::Overlay { message } if Overlay::is_outsiders(message))

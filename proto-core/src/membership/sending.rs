@@ -1,6 +1,7 @@
 //! Which message each link gets next, and the putting of it there.
 
 use bytes::Bytes;
+use tracing::debug;
 
 use super::Membership;
 use crate::{
@@ -21,6 +22,10 @@ impl Membership {
         part: Part,
         body: Bytes,
     ) {
+        if part.is_request() && links.remote(link).is_some() && !self.guard.may_request(now, link) {
+            debug!(peer = ?links.peer(link), "dropped a request that would count as a flood");
+            return;
+        }
         #[cfg(feature = "internals")]
         if let Some(letters) =
             self.intercepted.as_mut().filter(|_| matches!(part, Part::Relay { .. }))

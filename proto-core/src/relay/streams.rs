@@ -169,6 +169,8 @@ impl Streams {
         }
         for neighbour in &mut self.neighbours {
             stream.add_seat(neighbour);
+            // To make room for this origin it may forget another, and then be sent that one again.
+            neighbour.leeway += 1;
         }
         if let Some(past) = self.history.add_stream(stream.fingerprint, stream.origin) {
             stream.resume_from(past, &self.neighbours);

@@ -4,7 +4,7 @@ use alloc::{boxed::Box, vec::Vec};
 
 use super::{
     router::{Errand, Router, Target},
-    store::Stores,
+    store::{PER_KEY, Stores},
 };
 use crate::{
     Contact, Instant, PeerId,
@@ -273,6 +273,8 @@ impl Step<'_> {
         if response.best.take_if(|it| !self.router.learn(self.now, from, it)).is_some() {
             response.is_sure = false;
         }
+        // No keeper has more, and more would not fit the lane by which the response goes on.
+        response.pointers.truncate(PER_KEY);
         response.pointers.retain(|pointer| self.router.is_valid_pointer(self.now, pointer));
         response.relays.pop().filter(|&peer| peer == self.router.me)?;
         self.send_back(response)

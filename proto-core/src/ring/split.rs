@@ -22,6 +22,7 @@ use super::{
 use crate::{
     Contact, Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, PeerId, Splitting,
     identity::{Signature, hash},
+    link::Lane,
     time::{Timers, earliest},
     wire::ring::{Id, Order, RingMessage, Share},
 };
@@ -38,6 +39,8 @@ const HOP_ALLOWANCE: Duration = Duration::from_millis(300);
 const SHORT: usize = 4;
 /// What the jobs of a node may hold in all, and its unread deliveries likewise.
 const MAX_COST: usize = 16 << 20;
+/// More than a share takes beside its payload and its run of items.
+const SHARE_OVERHEAD: usize = 2048;
 const MAX_REMEMBERED: usize = 65_536;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,6 +115,11 @@ fn place(order: &Order, item: Item) -> Id {
 impl Job {
     fn cost(&self) -> usize {
         self.payload.len() + 256 * self.items.len() + 2048
+    }
+
+    /// How long a run of the list one share can hold. Each item has a bit as well.
+    fn longest_run(&self) -> usize {
+        (Lane::Bulk.max_size() - SHARE_OVERHEAD - self.payload.len()) / (size_of::<Item>() + 1)
     }
 }
 
@@ -289,13 +297,13 @@ impl Split {
                 (None, None) => job.marks[at] = Self::answer(around, &job, id),
             }
         }
-        for part in onward.chunks(onward.len().div_ceil(job.order.parts.into()).max(1)) {
-            self.forward(
-                around,
-                (number, &mut job),
-                part[0].1,
-                part.iter().map(|&(at, _)| at).collect(),
-            );
+        for mut part in onward.chunks(onward.len().div_ceil(job.order.parts.into()).max(1)) {
+            while let Some(&(first, contact)) = part.first() {
+                let fitting = part.partition_point(|&(at, _)| at - first < job.longest_run());
+                let places = part[..fitting].iter().map(|&(at, _)| at).collect();
+                self.forward(around, (number, &mut job), contact, places);
+                part = &part[fitting..];
+            }
         }
         let is_done = job.children.is_empty();
         self.jobs.insert(number, job);

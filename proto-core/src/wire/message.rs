@@ -12,7 +12,7 @@ use super::{
     guard::GuardMessage,
     nat::{NatMessage, Profile},
     overlay::OverlayMessage,
-    relay::RelayMessage,
+    relay::{LoanMessage, RelayMessage},
     ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
@@ -34,6 +34,20 @@ wire_enum! {
         3 => Roster { message: RosterMessage },
         4 => Direct { message: DirectMessage },
         5 => Guard { message: GuardMessage },
+    }
+}
+
+impl Part {
+    /// Whether it is a greeting or a question, of which a link may carry only so many.
+    pub fn is_request(&self) -> bool {
+        use {OverlayMessage::*, RelayMessage::*};
+        matches!(
+            self,
+            Self::Overlay { message: Hello { .. } | Members { .. } | Neighbours { .. } }
+                | Self::Relay {
+                    message: Compare | AskStarts | Loan { message: LoanMessage::Borrow }
+                }
+        )
     }
 }
 
@@ -93,6 +107,12 @@ pub struct Encoded {
 impl Encoded {
     pub fn size(&self) -> usize {
         self.head.len() + self.body.len()
+    }
+
+    /// Whether [`Envelope::open`] takes it. A list, for one, can be written longer than it may be read.
+    pub fn is_readable(&self) -> bool {
+        let envelope = Reader(&self.head).last::<Envelope>();
+        envelope.is_ok_and(|envelope| envelope.has_body() || self.body.is_empty())
     }
 
     pub fn copy_to(&self, range: Range<usize>, out: &mut Vec<u8>) {

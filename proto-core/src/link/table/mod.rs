@@ -211,11 +211,25 @@ impl Links {
     }
 
     /// Queues a message. On a link that has gone, it is dropped.
+    ///
+    /// Other peers choose much of what a node passes on. So every message is first put to the test that
+    /// its receiver will apply, and one that would be held against us is never sent.
     pub fn send(&mut self, now: Instant, id: LinkId, lane: Lane, message: Encoded) {
+        if message.size() > lane.max_size() || !message.is_readable() {
+            let (peer, size) = (self.peer(id), message.size());
+            debug!(?peer, ?lane, size, "dropped a message that its receiver would refuse");
+            self.stats.over_limit += 1;
+            return;
+        }
+        self.send_unchecked(now, id, lane, message);
+    }
+
+    /// Only a simulated cheat calls this directly.
+    pub fn send_unchecked(&mut self, now: Instant, id: LinkId, lane: Lane, message: Encoded) {
         match self.open.stir(id) {
             Some(link) if !link.is_told => {
                 self.introduce(now, id);
-                self.send(now, id, lane, message);
+                self.send_unchecked(now, id, lane, message);
             }
             Some(link) => {
                 link.session.outbound.push(lane, message);
