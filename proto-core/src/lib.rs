@@ -69,6 +69,7 @@ mod ring;
 mod roster;
 mod route;
 mod stats;
+mod tally;
 mod time;
 #[cfg_attr(feature = "internals", doc(hidden), allow(missing_docs))]
 mod wire;

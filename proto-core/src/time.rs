@@ -86,7 +86,7 @@ impl<K: Copy + Ord> Timers<K> {
     }
 
     /// Every key, soonest first.
-    pub fn keys(&self) -> impl Iterator<Item = K> {
+    pub fn keys(&self) -> impl DoubleEndedIterator<Item = K> {
         self.by_time.iter().map(|&(_, key)| key)
     }
 

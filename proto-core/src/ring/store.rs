@@ -1,21 +1,32 @@
 //! What this node keeps for others, because it is among the nearest: pointers, and guests' certificates.
 
-use alloc::{collections::BTreeMap, vec, vec::Vec};
+use alloc::{
+    collections::{BTreeMap, BTreeSet},
+    vec,
+    vec::Vec,
+};
 use core::time::Duration;
+
+use tracing::debug;
 
 use super::router::{Router, Target};
 use crate::{
     Instant, PeerId,
+    tally::Tally,
     time::Timers,
     wire::ring::{Certificate, Id, Pointer, RingMessage},
 };
 
 /// How many nodes keep each item.
 const KEEPERS: usize = 3;
-/// One more for a key displaces its oldest.
+/// How many are kept under one key.
 pub const PER_KEY: usize = 32;
-/// One more in all displaces the one that would expire first.
+/// So many of those go to the signers that have been there longest, and the rest to the latest to come.
+/// Signers are free, so junk must neither drive out those who were there nor shut out those who come.
+const SENIORS: usize = PER_KEY / 2;
 const MAX_ITEMS: usize = 65_536;
+/// A signer with more than this gives way first when the store is full.
+const SIGNERS_SHARE: usize = 64;
 const REST_PER_ITEM: Duration = Duration::from_micros(200);
 
 pub type Place = (Id, PeerId);
@@ -66,8 +77,18 @@ impl Kept for Certificate {
     }
 }
 
+/// The times of a signer cannot be trusted, so items are ranked by the order in which they came here.
+struct Entry<T> {
+    item: T,
+    first_arrival: u64,
+    last_arrival: u64,
+}
+
 pub struct Store<T> {
-    items: BTreeMap<Place, T>,
+    items: BTreeMap<Place, Entry<T>>,
+    arrivals: u64,
+    by_signer: BTreeSet<(PeerId, Id)>,
+    signers: Tally,
     expiries: Timers<Place>,
     /// When the hand-overs so far will have been paid for.
     rest_until: Instant,
@@ -75,17 +96,27 @@ pub struct Store<T> {
 
 impl<T: Kept> Store<T> {
     pub fn new() -> Self {
-        Self { items: BTreeMap::new(), expiries: Timers::new(), rest_until: Instant::ZERO }
+        Self {
+            items: BTreeMap::new(),
+            arrivals: 0,
+            by_signer: BTreeSet::new(),
+            signers: Tally::default(),
+            expiries: Timers::new(),
+            rest_until: Instant::ZERO,
+        }
     }
 
     pub fn count(&self) -> usize {
         self.items.len()
     }
 
+    fn entries(&self, first: Id, last: Id) -> impl Iterator<Item = &Entry<T>> {
+        let places = (first, PeerId([0; 32]))..=(last, PeerId([0xff; 32]));
+        self.items.range(places).map(|(_, entry)| entry)
+    }
+
     pub fn between(&self, first: Id, last: Id) -> impl Iterator<Item = &T> {
-        self.items
-            .range((first, PeerId([0; 32]))..=(last, PeerId([0xff; 32])))
-            .map(|(_, item)| item)
+        self.entries(first, last).map(|entry| &entry.item)
     }
 
     pub fn get(&self, key: Id) -> Vec<T> {
@@ -94,29 +125,61 @@ impl<T: Kept> Store<T> {
 
     /// Keeps an item that has been checked, if it is its signer's newest. Returns whether it is.
     pub fn keep(&mut self, now: Instant, wall: u64, item: T) -> bool {
-        let (place @ (key, _), (issued, expires)) = (item.place(), item.life());
-        if self.items.get(&place).is_some_and(|old| old.life().0 >= issued) {
-            return false;
-        }
-        self.expiries.set(place, Some(now + Duration::from_millis(expires.saturating_sub(wall))));
-        self.items.insert(place, item);
-        let surplus = if self.between(key, key).count() > PER_KEY {
-            self.between(key, key).min_by_key(|it| (!it.is_withdrawn(), it.life().0)).map(T::place)
-        } else {
-            self.expiries.keys().next().filter(|_| self.count() > MAX_ITEMS)
+        let place @ (key, signer) = item.place();
+        let (issued, expires) = item.life();
+        self.arrivals += 1;
+        let first_arrival = match self.items.get(&place) {
+            Some(old) if old.item.life().0 >= issued => return false,
+            Some(old) => old.first_arrival,
+            None => {
+                self.by_signer.insert((signer, key));
+                self.signers.add(signer);
+                self.arrivals
+            }
         };
-        surplus.into_iter().for_each(|place| self.remove(place));
+        self.expiries.set(place, Some(now + Duration::from_millis(expires.saturating_sub(wall))));
+        self.items.insert(place, Entry { item, first_arrival, last_arrival: self.arrivals });
+        if let Some(surplus) = self.surplus_under(key).or_else(|| self.surplus_in_all()) {
+            debug!(signer = ?surplus.1, "dropped something that was kept for another: too many");
+            self.remove(surplus);
+        }
         true
     }
 
-    fn remove(&mut self, place: Place) {
-        self.items.remove(&place);
+    fn surplus_under(&self, key: Id) -> Option<Place> {
+        self.entries(key, key).nth(PER_KEY)?;
+        let mut entries: Vec<_> = self.entries(key, key).collect();
+        entries.sort_by_key(|entry| entry.first_arrival);
+        let withdrawn = entries.iter().find(|entry| entry.item.is_withdrawn());
+        let stalest = entries[SENIORS..].iter().min_by_key(|entry| entry.last_arrival);
+        withdrawn.or(stalest).map(|entry| entry.item.place())
+    }
+
+    fn surplus_in_all(&self) -> Option<Place> {
+        if self.count() <= MAX_ITEMS {
+            return None;
+        }
+        match self.signers.greediest_over(SIGNERS_SHARE) {
+            Some(signer) => {
+                let (_, key) = self.by_signer.range((signer, Id([0; 32]))..).next()?;
+                Some((*key, signer))
+            }
+            // Were it the first to expire, junk that is signed once for a day would outlast all renewals.
+            None => self.expiries.keys().next_back(),
+        }
+    }
+
+    fn remove(&mut self, place @ (key, signer): Place) {
+        if self.items.remove(&place).is_some() {
+            self.by_signer.remove(&(signer, key));
+            self.signers.remove(signer);
+        }
         self.expiries.set(place, None);
     }
 
     /// Drops what `signer` has left under `key`, unless it is withdrawn.
     pub fn forget(&mut self, key: Id, signer: PeerId) {
-        if self.items.get(&(key, signer)).is_some_and(|it| !it.is_withdrawn()) {
+        if self.items.get(&(key, signer)).is_some_and(|entry| !entry.item.is_withdrawn()) {
             self.remove((key, signer));
         }
     }
@@ -172,8 +235,8 @@ impl<T: Kept> Store<T> {
                 || (nearest.next() == Some(neighbour)
                     && neighbour.distance(key) < own.distance(key))
         };
-        let theirs: Vec<_> =
-            self.items.values().filter(|it| is_its(it.place().0)).cloned().collect();
+        let items = self.items.values().map(|entry| &entry.item);
+        let theirs: Vec<_> = items.filter(|item| is_its(item.place().0)).cloned().collect();
         for items in theirs.chunks(PER_KEY) {
             router.send(Target::Contact(contact), T::message(items.into()));
         }
@@ -184,10 +247,9 @@ impl<T: Kept> Store<T> {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.expiries
-            .take_due(now)
-            .into_iter()
-            .for_each(|(_, place)| _ = self.items.remove(&place));
+        for (_, place) in self.expiries.take_due(now) {
+            self.remove(place);
+        }
     }
 }
 
@@ -195,4 +257,51 @@ impl<T: Kept> Store<T> {
 pub struct Stores {
     pub pointers: Store<Pointer>,
     pub guests: Store<Certificate>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::ring::Record;
+
+    fn numbered(number: usize) -> [u8; 32] {
+        core::array::from_fn(|at| number.to_be_bytes()[at % size_of::<usize>()])
+    }
+
+    fn keep(store: &mut Store<Pointer>, key: usize, signer: usize, issued: u64, expires: u64) {
+        let (key, signer) = (Id(numbered(key)), PeerId(numbered(signer)));
+        let record = Record { key, signer, issued, expires, value: "here".into() };
+        store.keep(Instant::ZERO, 0, Pointer { record, signature: [0; 64] });
+    }
+
+    fn has(store: &Store<Pointer>, key: usize, signer: usize) -> bool {
+        store.items.contains_key(&(Id(numbered(key)), PeerId(numbered(signer))))
+    }
+
+    #[test]
+    fn junk_from_the_future_neither_displaces_an_old_signer_nor_shuts_out_a_new_one() {
+        let mut store = Store::new();
+        keep(&mut store, 0, 1, 1, 100);
+        for junk in 100..1000 {
+            keep(&mut store, 0, junk, 90, 9000);
+        }
+        keep(&mut store, 0, 2, 1, 100);
+        assert!(has(&store, 0, 1) && has(&store, 0, 2));
+        assert_eq!(store.count(), PER_KEY);
+    }
+
+    #[test]
+    fn a_full_store_takes_from_one_greedy_signer_or_else_from_those_that_ask_to_stay_longest() {
+        for is_one_signer in [true, false] {
+            let mut store = Store::new();
+            keep(&mut store, 0, 1, 1, 100);
+            for junk in 100..MAX_ITEMS + 200 {
+                let (signer, expires) = if is_one_signer { (99, 50) } else { (junk, 9000) };
+                keep(&mut store, junk, signer, 1, expires);
+            }
+            keep(&mut store, 1, 2, 1, 100);
+            assert!(has(&store, 0, 1) && has(&store, 1, 2));
+            assert_eq!(store.count(), MAX_ITEMS);
+        }
+    }
 }
