@@ -49,8 +49,8 @@ use crate::{
         bundle::Origin,
         codec::{MAX_LIST, MAX_VARINT},
         guard::{
-            Accusation, Articles, Cut, Evidence, Grant, GuardMessage, Hail, Notice, Pass, Signed,
-            Wanted,
+            Accusation, Anchor, Articles, Cut, Evidence, Grant, GuardMessage, Hail, Notice, Pass,
+            Signed, Wanted,
         },
         packet::LinkId,
     },
@@ -131,12 +131,12 @@ impl Guard {
         self.court.limit(origin)
     }
 
+    pub fn anchor(&self, origin: Origin) -> Option<Anchor> {
+        self.court.verdicts.get(origin.peer)?.anchor(origin)
+    }
+
     fn objection(&self, now: Instant, peer: PeerId, pass: Option<&Pass>) -> Option<Exclusion> {
-        let by_verdict = self.court.verdicts.get(peer).map(|verdict| match verdict {
-            Verdict::Proved { .. } => Exclusion::Convicted,
-            Verdict::Outvoted => Exclusion::Outvoted,
-            Verdict::Expelled => Exclusion::Expelled,
-        });
+        let by_verdict = self.court.verdicts.get(peer).map(Verdict::exclusion);
         by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.court.wall(now)))
     }
 

@@ -8,7 +8,7 @@ use crate::{
     wire::{
         bundle::{Content, Header, Origin, SignedHeader},
         codec::wire_struct,
-        guard::{Bundle, Evidence, Value},
+        guard::{Anchor, Bundle, Evidence, Value},
         text,
     },
 };
@@ -22,9 +22,11 @@ wire_struct! {
     }
 }
 
-/// Signed messages that no honest origin signs. As text, it begins with `proof1:`.
+/// Signed messages that no honest origin signs. As text, it begins with `proof1:`, or with `proof2:` for
+/// a fork in latest values.
 ///
-/// A proof of a fork holds no message. One of a breach holds the messages, and others sent with them.
+/// A proof of a fork in messages holds none of them. One in latest values holds both values. One of a breach holds
+/// the messages, and others sent with them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Proof(pub(crate) Dossier);
 
@@ -69,7 +71,8 @@ impl Proof {
 
 impl fmt::Display for Proof {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&text::encode("proof", &self.0))
+        let version = if matches!(*self.0.evidence, Evidence::LatestFork { .. }) { 2 } else { 1 };
+        f.write_str(&text::encode_version("proof", version, &self.0))
     }
 }
 
@@ -77,7 +80,7 @@ impl FromStr for Proof {
     type Err = TextError;
 
     fn from_str(text: &str) -> Result<Self, TextError> {
-        text::decode("proof", text).map(Self)
+        text::decode_up_to("proof", 2, text).map(Self)
     }
 }
 
@@ -93,18 +96,25 @@ impl Evidence {
         match self {
             Self::Fork { earlier, later } => [earlier, later].into(),
             Self::Breach { bundles } => bundles.iter().map(|bundle| &bundle.header).collect(),
-            Self::LatestBreach { .. } => Vec::new(),
+            Self::LatestBreach { .. } | Self::LatestFork { .. } => Vec::new(),
         }
     }
 
     pub(crate) fn is_fork(&self) -> bool {
-        matches!(self, Self::Fork { .. })
+        matches!(self, Self::Fork { .. } | Self::LatestFork { .. })
+    }
+
+    /// Whether it shows some of what was published, and not only hashes of it.
+    pub(crate) fn has_payloads(&self) -> bool {
+        !matches!(self, Self::Fork { .. })
     }
 
     pub(crate) fn origin(&self) -> Origin {
         let nobody = Origin { peer: PeerId([0; 32]), epoch: Epoch([0; 8]) };
         match self {
-            Self::LatestBreach { value, .. } => value.header.origin,
+            Self::LatestBreach { value, .. } | Self::LatestFork { one: value, .. } => {
+                value.header.origin
+            }
             _ => self.headers().first().map_or(nobody, |signed| signed.header.origin),
         }
     }
@@ -114,6 +124,14 @@ impl Evidence {
             Self::Fork { earlier, later } => Some(earlier.header.first.min(later.header.first)),
             _ => self.headers().last().map(|signed| signed.header.first),
         }
+    }
+
+    pub(crate) fn anchor(&self) -> Option<Anchor> {
+        let (one, other) = match self {
+            Self::Fork { earlier, later } => (&earlier.header, &later.header),
+            _ => self.headers().last().map(|last| (&last.header, &last.header))?,
+        };
+        Some(Anchor { index: one.index, previous: [one.previous, other.previous] })
     }
 
     /// Whether it shows the very bundle at which two histories part.
@@ -128,6 +146,11 @@ impl Evidence {
                 && header.is_sound()
                 && origin.peer.has_signed(&header.hash(channel), signature)
         };
+        let is_its_value = |Value { header, signature, payload }: &Value| {
+            header.origin == origin
+                && payload.len() <= MAX_LATEST_SIZE
+                && origin.peer.has_signed(&header.hash(channel, payload), signature)
+        };
         match self {
             Self::Fork { earlier, later } => is_its(earlier) && is_its(later),
             Self::Breach { bundles } => {
@@ -137,12 +160,9 @@ impl Evidence {
                     })
             }
             Self::LatestBreach { earlier, value } => {
-                earlier.iter().chain([value]).all(|Value { header, signature, payload }| {
-                    header.origin == origin
-                        && payload.len() <= MAX_LATEST_SIZE
-                        && origin.peer.has_signed(&header.hash(channel, payload), signature)
-                })
+                earlier.iter().chain([value]).all(is_its_value)
             }
+            Self::LatestFork { one, other } => is_its_value(one) && is_its_value(other),
         }
     }
 
@@ -178,6 +198,9 @@ impl Evidence {
                 let earlier = earlier.as_ref().map(|it| (&it.payload[..], apart(it)));
                 earlier.is_none_or(|(_, apart)| apart > 0)
                     && !rule.allows_latest(&value.payload, earlier)
+            }
+            (Self::LatestFork { one, other }, _) => {
+                one.header == other.header && one.payload != other.payload
             }
             (_, None) => false,
         }

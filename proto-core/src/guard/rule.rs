@@ -81,6 +81,15 @@ impl Rule {
         self.seal().channel(inner)
     }
 
+    pub(crate) fn tests_values(&self) -> bool {
+        self.latest.is_some()
+    }
+
+    /// How many earlier messages are shown with each.
+    pub(crate) fn look_back(&self) -> u64 {
+        self.messages.map_or(0, |_| self.span.saturating_sub(1) as u64)
+    }
+
     /// The largest body, if messages are tested.
     pub(crate) fn max_body(&self) -> Option<usize> {
         self.messages.map(|_| EVIDENCE / self.span.max(1))

@@ -4,9 +4,12 @@ use alloc::collections::{BTreeMap, VecDeque};
 use core::time::Duration;
 
 use crate::{
-    Epoch, Instant, PeerId,
+    Epoch, Exclusion, Instant, PeerId,
     time::Timers,
-    wire::{bundle::Origin, guard::Evidence},
+    wire::{
+        bundle::Origin,
+        guard::{Anchor, Evidence},
+    },
 };
 
 /// One more displaces the oldest.
@@ -17,21 +20,41 @@ const MAX_REVISIONS: u8 = 4;
 const GRUDGE: Duration = Duration::from_secs(600);
 const MAX_GRUDGES: usize = 1024;
 
+/// The messages of a convict that still count: those of one epoch, before the first in doubt.
+#[derive(Clone, Copy)]
+pub struct Undoubted {
+    epoch: Epoch,
+    doubt_from: u64,
+    anchor: Anchor,
+}
+
 #[derive(Clone, Copy)]
 pub enum Verdict {
-    Proved { epoch: Epoch, doubt_from: Option<u64>, revisions: u8 },
+    Proved { undoubted: Option<Undoubted>, revisions: u8 },
     Outvoted,
     Expelled,
 }
 
 impl Verdict {
+    fn undoubted(self, origin: Origin) -> Option<Undoubted> {
+        let Self::Proved { undoubted, .. } = self else { return None };
+        undoubted.filter(|undoubted| undoubted.epoch == origin.epoch)
+    }
+
     /// The last message of `origin` that may still be taken.
     pub fn limit(self, origin: Origin) -> u64 {
+        self.undoubted(origin).map_or(0, |undoubted| undoubted.doubt_from.saturating_sub(1))
+    }
+
+    pub fn anchor(self, origin: Origin) -> Option<Anchor> {
+        self.undoubted(origin).map(|undoubted| undoubted.anchor)
+    }
+
+    pub fn exclusion(self) -> Exclusion {
         match self {
-            Self::Proved { epoch, doubt_from: Some(seq), .. } if epoch == origin.epoch => {
-                seq.saturating_sub(1)
-            }
-            _ => 0,
+            Self::Proved { .. } => Exclusion::Convicted,
+            Self::Outvoted => Exclusion::Outvoted,
+            Self::Expelled => Exclusion::Expelled,
         }
     }
 }
@@ -51,18 +74,22 @@ impl Verdicts {
         self.by_peer.get(&peer).copied()
     }
 
-    /// The verdict that `evidence` would give if it held, unless that adds nothing.
+    /// The verdict that `evidence` would give if it held, unless that adds nothing. It never lets
+    /// more be heard than the one that it replaces.
     pub fn weigh(&self, evidence: &Evidence) -> Option<Verdict> {
-        let (Origin { peer, epoch }, doubt_from) = (evidence.origin(), evidence.doubt_from());
-        let revisions = match self.get(peer) {
-            None | Some(Verdict::Outvoted | Verdict::Expelled) => 0,
-            Some(Verdict::Proved { epoch: before, doubt_from: old, revisions }) => {
-                let is_earlier =
-                    evidence.is_exact() && before == epoch && (old.is_none() || doubt_from < old);
-                Some(revisions + 1).filter(|&it| is_earlier && it <= MAX_REVISIONS)?
+        let origin = evidence.origin();
+        let shown = evidence.doubt_from().zip(evidence.anchor());
+        let undoubted =
+            shown.map(|(doubt_from, anchor)| Undoubted { epoch: origin.epoch, doubt_from, anchor });
+        match self.get(origin.peer) {
+            None => Some(Verdict::Proved { undoubted, revisions: 0 }),
+            Some(old @ Verdict::Proved { revisions, .. }) => {
+                let is_earlier = undoubted?.doubt_from < old.undoubted(origin)?.doubt_from;
+                (is_earlier && evidence.is_exact() && revisions < MAX_REVISIONS)
+                    .then_some(Verdict::Proved { undoubted, revisions: revisions + 1 })
             }
-        };
-        Some(Verdict::Proved { epoch, doubt_from, revisions })
+            Some(_) => Some(Verdict::Proved { undoubted: None, revisions: 0 }),
+        }
     }
 
     pub fn pass(&mut self, peer: PeerId, verdict: Verdict) {

@@ -7,11 +7,13 @@ use bytes::Bytes;
 use super::Membership;
 use crate::{
     Charter, GuardError, Identity, Instant, PeerId, Terms, Violation,
-    guard::Change,
+    guard::{Change, Guard},
     link::{Links, Remote},
     overlay::{Failure, Overlay},
+    relay::Rights,
     wire::{
-        guard::Wanted,
+        bundle::Origin,
+        guard::{Anchor, Wanted},
         message::Part,
         overlay::{EdgeMessage, OverlayMessage, Standing},
         packet::LinkId,
@@ -23,6 +25,16 @@ pub enum Order<'a> {
     Accuse(PeerId, String),
     AskForFloor,
     GiveFloor { moderator: &'a Identity, peer: PeerId, messages: u64 },
+}
+
+impl Rights for Guard {
+    fn limit(&self, origin: Origin) -> u64 {
+        self.limit(origin)
+    }
+
+    fn anchor(&self, origin: Origin) -> Option<Anchor> {
+        self.anchor(origin)
+    }
 }
 
 impl Membership {
@@ -128,15 +140,14 @@ impl Membership {
             return;
         }
         for change in changes {
-            let limit = &|origin| self.guard.limit(origin);
             match change {
-                Change::Standing(peer) => self.relay.relimit(now, Some(peer), limit),
+                Change::Standing(peer) => self.relay.relimit(now, Some(peer), &self.guard),
                 Change::Floor(origin) => {
                     self.relay.ask_again_for(origin);
-                    self.relay.relimit(now, Some(origin.peer), limit);
+                    self.relay.relimit(now, Some(origin.peer), &self.guard);
                 }
                 Change::Charter => {
-                    self.relay.relimit(now, None, limit);
+                    self.relay.relimit(now, None, &self.guard);
                     self.choose_directory(now, links);
                     self.apply_rules(now);
                 }

@@ -237,9 +237,7 @@ impl Membership {
             }
             Part::Relay { message } => {
                 let was_started = self.relay.is_started();
-                if let Some(hops) =
-                    self.relay.handle(now, from, (message, body), &|it| self.guard.limit(it))?
-                {
+                if let Some(hops) = self.relay.handle(now, from, (message, body), &self.guard)? {
                     self.overlay.diameter.observe(now, hops);
                 }
                 if let Some(holder) = self.relay.take_holder() {
@@ -386,8 +384,7 @@ impl Membership {
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
-        let better_source =
-            self.relay.handle_timeout(now, &|it| self.guard.limit(it), |link| links.inflow(link));
+        let better_source = self.relay.handle_timeout(now, &self.guard, |link| links.inflow(link));
         if self.guard.deadline().is_some_and(|at| at <= now) && self.exclusion.is_none() {
             self.guard.handle_timeout(now);
             self.enforce(now, links);

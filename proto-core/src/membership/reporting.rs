@@ -87,16 +87,14 @@ impl Membership {
         let Some(reporter) = self.reporting.reporter.as_ref().filter(|it| it.is_listed()) else {
             return;
         };
-        // A breach holds the messages themselves.
         let is_private = self.veil.is_some();
         for notice in self.guard.take_unreported() {
             let message = match notice {
                 Notice::Proof { evidence }
-                    if (is_private && !evidence.is_fork())
+                    if (is_private && evidence.has_payloads())
                         || Vec::new().put(&evidence).len() > MAX_PROOF_BYTES - 64 =>
                 {
-                    let note =
-                        String::from("proved to break the rule; the proof stays with the members");
+                    let note = String::from("proved to cheat; the proof stays with the members");
                     FromMember::Alert { accused: evidence.origin().peer, violation: None, note }
                 }
                 Notice::Proof { evidence } => FromMember::Proof { evidence },

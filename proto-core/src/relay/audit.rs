@@ -5,7 +5,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{intake::Limit, streams::Streams};
+use super::{rights::Rights, streams::Streams};
 use crate::{
     Instant,
     link::Remote,
@@ -40,17 +40,18 @@ impl Audit {
     }
 
     /// Whether we lack something that the stranger had, and are getting no nearer to it.
-    pub fn shows_withholding(&self, now: Instant, streams: &Streams, limit: Limit<'_>) -> bool {
+    pub fn shows_withholding(&self, now: Instant, streams: &Streams, rights: &dyn Rights) -> bool {
         if streams.neighbours.iter().any(|neighbour| neighbour.is_amid_large_bundle(now)) {
             // On a slow line that takes longer than we wait, and a new edge would only cut it short.
             return false;
         }
-        self.claims.iter().flatten().filter(|it| limit(it.0) == u64::MAX).any(|&(origin, next)| {
-            match streams.get(origin) {
+        self.claims.iter().flatten().filter(|it| rights.limit(it.0) == u64::MAX).any(
+            |&(origin, next)| match streams.get(origin) {
                 Some(stream) => {
                     stream.owed_from() < next
                         && !stream.is_own()
                         && stream.offers.is_empty()
+                        && !stream.hold.is_timed()
                         && stream.silence(now)
                             >= if stream.has_small_bundles() || stream.log.is_empty() {
                                 PATIENCE
@@ -62,7 +63,7 @@ impl Audit {
                     let kept = streams.history.kept(Fingerprint::of(origin));
                     next > kept.map_or(0, |kept| kept.record.next) && !streams.is_full(now)
                 }
-            }
-        })
+            },
+        )
     }
 }

@@ -75,18 +75,26 @@ impl Inbox {
         true
     }
 
-    pub fn is_readable(&self, log: &Log, limit: Limit) -> bool {
-        !self.earlier.is_empty() || self.cursor.is_behind(log, limit.end)
+    pub fn is_readable(&self, log: &Log, limit: Limit, held_from: u64) -> bool {
+        self.cursor.index < held_from
+            && (!self.earlier.is_empty() || self.cursor.is_behind(log, limit.end))
     }
 
-    pub fn read(&mut self, origin: Origin, log: &Log, limit: Limit) -> Option<Reading> {
+    pub fn read(
+        &mut self,
+        origin: Origin,
+        log: &Log,
+        limit: Limit,
+        held_from: u64,
+    ) -> Option<Reading> {
         while let Some(earlier) = self.earlier.front() {
-            let end = Limit::new(limit.last_message, earlier).end;
-            if let Some(reading) = self.cursor.read(origin, earlier, end) {
-                return Some(reading);
+            let end = Limit::new(limit.last_message, earlier).end.min(held_from);
+            let reading = self.cursor.read(origin, earlier, end);
+            if reading.is_some() || self.cursor.index >= held_from {
+                return reading;
             }
             self.earlier.pop_front();
         }
-        self.cursor.read(origin, log, limit.end)
+        self.cursor.read(origin, log, limit.end.min(held_from))
     }
 }

@@ -9,13 +9,8 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::{
-    evidence,
-    feed::Mark,
-    log::Verified,
-    pressure::CREDIT_LIMIT,
-    reconcile,
-    stream::{Latest, Stream},
-    streams::Streams,
+    evidence, feed::Mark, log::Verified, pressure::CREDIT_LIMIT, reconcile, rights::Rights,
+    stream::Stream, streams::Streams,
 };
 use crate::{
     ChannelId, ChannelStats, Instant, MAX_LATEST_SIZE, PeerId, Rule, Violation,
@@ -35,15 +30,12 @@ const MAX_CONFLICTS: usize = 64;
 /// How often a full table is looked at, while origins are waiting for room in it.
 const ASK_AGAIN: Duration = Duration::from_secs(5);
 
-/// The number of the last message that may be taken from an origin.
-pub type Limit<'a> = &'a dyn Fn(Origin) -> u64;
-
 /// Who sent something, and when.
 #[derive(Clone, Copy)]
 pub struct Arrival<'a> {
     pub now: Instant,
     pub seat: usize,
-    pub limit: Limit<'a>,
+    pub rights: &'a dyn Rights,
 }
 
 pub struct Intake {
@@ -87,20 +79,20 @@ impl Intake {
         self.ask_again_at
     }
 
-    pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams, limit: Limit<'_>) {
+    pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams, rights: &dyn Rights) {
         if self.ask_again_at.take_if(|at| *at <= now).is_some() {
-            self.ask_again(now, streams, limit);
+            self.ask_again(now, streams, rights);
         }
     }
 
     /// Asks for the origins that were put off, since they may never speak again.
-    pub fn ask_again(&mut self, now: Instant, streams: &mut Streams, limit: Limit<'_>) {
+    pub fn ask_again(&mut self, now: Instant, streams: &mut Streams, rights: &dyn Rights) {
         if self.ask_again_at.is_some() || !streams.make_room(now) {
             self.ask_again_at.get_or_insert(now + ASK_AGAIN);
             return;
         }
         for neighbour in &mut streams.neighbours {
-            neighbour.unknown.ask_again(|origin| limit(origin) > 0);
+            neighbour.unknown.ask_again(|origin| rights.limit(origin) > 0);
         }
         streams.stirred = true;
     }
@@ -121,7 +113,7 @@ impl Intake {
     fn verify(
         &mut self,
         streams: &mut Streams,
-        Arrival { now, seat, limit }: Arrival<'_>,
+        Arrival { now, seat, rights }: Arrival<'_>,
         origin: Origin,
         (hash, signature): (&Hash, &Signature),
     ) -> Result<bool, Violation> {
@@ -132,7 +124,11 @@ impl Intake {
         }
         let verifier = origin.peer.verifier().filter(|it| it.verify(hash, signature));
         let mut stream = Stream::new(now, origin, verifier.ok_or(Violation::Forgery)?, self.rules);
-        stream.set_limit(limit(origin));
+        stream.set_rights(rights);
+        if let Some(rule) = self.rule {
+            stream.log.look_back = rule.look_back();
+            stream.values.is_ruled = rule.tests_values();
+        }
         let admitted = streams.insert(now, stream);
         if !admitted {
             debug!(origin = ?origin.peer, "refused an origin: the channel has too many");
@@ -170,7 +166,7 @@ impl Intake {
     pub fn on_bundle(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, limit }: Arrival<'_>,
+        from @ Arrival { now, seat, rights }: Arrival<'_>,
         hops: u8,
         signed: SignedHeader,
         body: Bytes,
@@ -202,7 +198,7 @@ impl Intake {
             streams.update(now, origin, |stream| stream.on_bundle_from(seat, index + 1, false));
             return Ok(());
         }
-        if signed.header.untouched().saturating_sub(1) > limit(origin) {
+        if signed.header.untouched().saturating_sub(1) > rights.limit(origin) {
             // The neighbour may have heard of a grant before us, or not yet of a ban.
             self.stats.unauthorised += count;
             if streams.update(now, origin, |stream| stream.has_refused = true).is_none() {
@@ -315,10 +311,24 @@ impl Intake {
         Ok(())
     }
 
+    /// Compares a value that is not new with ours of its number.
+    fn compare_value(&mut self, stream: &Stream, theirs: Value) -> Result<(), Violation> {
+        let ours = stream.values.numbered(theirs.header.seq);
+        let Some(ours) = ours.filter(|ours| ours.payload != theirs.payload) else { return Ok(()) };
+        let hash = theirs.header.hash(self.channel, &theirs.payload);
+        if !stream.verifier.verify(&hash, &theirs.signature) {
+            return Err(Violation::Forgery);
+        }
+        self.stats.forks += 1;
+        let one = ours.to_value(stream.origin);
+        self.evidence.push(Box::new(Evidence::LatestFork { one, other: theirs }));
+        Ok(())
+    }
+
     pub fn on_latest(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, limit }: Arrival<'_>,
+        from @ Arrival { now, seat, rights }: Arrival<'_>,
         hops: u8,
         (header, signature): (LatestHeader, Signature),
         payload: Bytes,
@@ -331,14 +341,19 @@ impl Intake {
         if streams.get(origin).is_some_and(|stream| stream.feeds[seat].last_heard.1 == seq) {
             streams.neighbours[seat].on_repeat()?;
         }
-        if limit(origin) < u64::MAX {
+        if rights.limit(origin) < u64::MAX {
             self.stats.unauthorised += 1;
-        } else if seq <= streams.get(origin).map_or(0, |stream| stream.latest_seq) {
+        } else if seq <= streams.get(origin).map_or(0, |stream| stream.values.seq) {
             self.stats.duplicates += 1;
+            if let Some(stream) = streams.get(origin) {
+                self.compare_value(stream, Value { header, signature, payload })?;
+            }
             streams.update(now, origin, |stream| {
                 stream.on_latest_from(seat, seq, false);
                 // Under a hop limit, a copy that came a shorter way can go further.
-                if let Some(latest) = stream.latest.as_mut().filter(|_| seq == stream.latest_seq) {
+                if let Some(latest) =
+                    stream.values.latest.as_mut().filter(|_| seq == stream.values.seq)
+                {
                     latest.hops = latest.hops.min(hops);
                 }
             });
@@ -357,16 +372,8 @@ impl Intake {
                 return Ok(());
             }
             streams.update(now, origin, |stream| {
-                (stream.latest_seq, stream.active) = (seq, (now, Duration::ZERO));
-                // The old value goes first, so that its room is used again.
-                stream.latest = None;
-                stream.latest = Some(Latest {
-                    arrived: now,
-                    signature,
-                    payload: stream.arena.adopt(value.payload, 0),
-                    hops,
-                    unread: true,
-                });
+                stream.values.receive(now, value, hops);
+                stream.active = (now, Duration::ZERO);
                 stream.on_latest_from(seat, seq, true);
             });
             self.on_fresh(streams, now, origin, hops);
@@ -377,7 +384,7 @@ impl Intake {
     pub fn on_skip(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, limit }: Arrival<'_>,
+        from @ Arrival { now, seat, rights }: Arrival<'_>,
         signed: SignedHeader,
     ) -> Result<(), Violation> {
         let origin = signed.header.origin;
@@ -388,7 +395,7 @@ impl Intake {
             None if !streams.neighbours[seat].can(Abilities::RECORDS) && streams.has_room() => true,
             None => Self::is_news(streams, origin, next),
         };
-        let is_allowed = signed.header.untouched().saturating_sub(1) <= limit(origin);
+        let is_allowed = signed.header.untouched().saturating_sub(1) <= rights.limit(origin);
         let offer =
             if is_behind && is_allowed { self.verify_header(streams, from, signed)? } else { None };
         let known = streams.update(now, origin, |stream| {
@@ -427,7 +434,7 @@ impl Intake {
     pub fn on_digest(
         &mut self,
         streams: &mut Streams,
-        Arrival { now, seat, limit }: Arrival<'_>,
+        Arrival { now, seat, rights }: Arrival<'_>,
         digest: &Digest,
     ) {
         let origin = digest.origin;
@@ -450,7 +457,7 @@ impl Intake {
         if unknown.is_put_off(origin) {
             return;
         }
-        if limit(origin) == 0 {
+        if rights.limit(origin) == 0 {
             unknown.put_off(origin);
         } else if has_values || (has_bundles && (is_synced || kept.is_some())) {
             // Otherwise it is a new neighbour, which sends an origin that we do not name unasked.

@@ -11,7 +11,10 @@ use crate::{
     Instant,
     arena::Arena,
     identity::{Hash, shorten},
-    wire::bundle::{Content, Header, MAX_BODY, SignedHeader},
+    wire::{
+        bundle::{Content, Header, MAX_BODY, SignedHeader},
+        guard::Bundle,
+    },
 };
 
 /// What a bundle is charged beyond its body: its entry, and its header as it came.
@@ -64,6 +67,10 @@ pub struct Log {
     arena: Arena,
     /// The index from which every bundle has passed through here.
     pub since: u64,
+    /// How many earlier messages the rule is shown with each new one.
+    pub look_back: u64,
+    /// Bundles from just before the first entry that hold some of those.
+    context: VecDeque<Bundle>,
 }
 
 impl Log {
@@ -157,12 +164,39 @@ impl Log {
         self.end_offset += body.len() as u64 + ENTRY_COST;
         self.oldest.get_or_insert(now);
         self.entries.push_back(Entry { header, body, hops, arrived: now, offset });
+        while self.context.front().is_some_and(|old| !self.is_looked_back_on(&old.header.header)) {
+            self.context.pop_front();
+        }
+    }
+
+    fn is_looked_back_on(&self, header: &Header) -> bool {
+        self.head().is_some_and(|head| head.untouched() - header.untouched() < self.look_back)
+    }
+
+    /// The bundles with the messages that the rule is shown before the next, from the newest.
+    pub fn looked_back_on(&self) -> impl Iterator<Item = (&SignedHeader, &Bytes)> {
+        let entries = self.entries.iter().rev().map(|entry| (&entry.header.signed, &entry.body));
+        let context = self.context.iter().rev().map(|bundle| (&bundle.header, &bundle.body));
+        entries.chain(context).take_while(|(signed, _)| self.is_looked_back_on(&signed.header))
+    }
+
+    pub fn context_cost(&self) -> usize {
+        self.context.iter().map(|bundle| size_of::<Bundle>() + bundle.body.len()).sum()
+    }
+
+    pub fn drop_context(&mut self) {
+        self.context = VecDeque::new();
     }
 
     pub fn pop(&mut self) {
         if let Some(entry) = self.entries.pop_front() {
             self.start_offset += entry.cost();
-            self.base = Some(entry.header);
+            self.base = Some(entry.header.clone());
+            if self.is_looked_back_on(&entry.header) {
+                // A slice would keep its whole slab alive.
+                let body = Bytes::copy_from_slice(&entry.body);
+                self.context.push_back(Bundle { header: entry.header.signed, body });
+            }
         }
         self.oldest = self.entries.front().map(|entry| entry.arrived);
         if self.entries.len() <= self.entries.capacity() / 4 {
@@ -175,7 +209,12 @@ impl Log {
 
     /// Gives up on everything up to and including `header`. Returns the log as it was.
     pub fn restart_after(&mut self, header: Verified) -> Self {
-        let fresh = Self { since: header.index + 1, base: Some(header), ..Self::default() };
+        let fresh = Self {
+            since: header.index + 1,
+            base: Some(header),
+            look_back: self.look_back,
+            ..Self::default()
+        };
         core::mem::replace(self, fresh)
     }
 }

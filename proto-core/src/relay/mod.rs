@@ -32,6 +32,7 @@ mod feed;
 mod gap;
 mod handed_on;
 mod history;
+mod hold;
 mod inbox;
 mod intake;
 mod log;
@@ -43,6 +44,7 @@ mod redundancy;
 mod repair;
 mod reserve;
 mod resumed;
+mod rights;
 mod search;
 mod start;
 mod stream;
@@ -51,26 +53,28 @@ mod streams;
 mod tests;
 mod unfinished;
 mod unknown;
+mod values;
 
 use alloc::{boxed::Box, vec::Vec};
 use core::{ops::Bound, time::Duration};
 
 use bytes::Bytes;
 
-pub use self::neighbour::Role;
 use self::{
     audit::Audit,
     delivery::{Batch, Reading},
     history::Past,
-    intake::{Arrival, Intake, Limit},
+    intake::{Arrival, Intake},
     neighbour::Briefing,
     outbox::Outbox,
     reserve::MAX_RESERVED,
     search::Searches,
     start::Start,
-    stream::{Latest, Stream},
+    stream::Stream,
     streams::Streams,
+    values::Latest,
 };
+pub use self::{neighbour::Role, rights::Rights};
 use crate::{
     ChannelId, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant, PeerId,
     PublishError, Rule, Violation,
@@ -147,15 +151,15 @@ impl Relay {
     }
 
     /// Follows a change in what `peer`, or anyone, may publish.
-    pub fn relimit(&mut self, now: Instant, peer: Option<PeerId>, limit: Limit<'_>) {
+    pub fn relimit(&mut self, now: Instant, peer: Option<PeerId>, rights: &dyn Rights) {
         let origins: Vec<_> = match peer {
             Some(peer) => self.streams.epochs_of(peer).collect(),
             None => self.streams.after(Bound::Unbounded).map(|stream| stream.origin).collect(),
         };
-        origins.into_iter().for_each(|origin| {
-            _ = self.streams.update(now, origin, |it| it.set_limit(limit(origin)))
-        });
-        self.intake.ask_again(now, &mut self.streams, limit);
+        for origin in origins {
+            self.streams.update(now, origin, |stream| stream.set_rights(rights));
+        }
+        self.intake.ask_again(now, &mut self.streams, rights);
     }
 
     /// Has the next `relimit` ask for an origin whose first bundles may have been dropped.
@@ -310,7 +314,7 @@ impl Relay {
         now: Instant,
         sender: Remote,
         (message, body): (RelayMessage, Bytes),
-        limit: Limit<'_>,
+        rights: &dyn Rights,
     ) -> Result<Option<u8>, Violation> {
         if let (RelayMessage::Shown { digests }, Some(audit)) = (&message, &mut self.audit)
             && audit.stranger.link == sender.link
@@ -320,7 +324,7 @@ impl Relay {
         // What a former neighbour had already sent is no fault.
         let Some(seat) = self.streams.seat(sender.link) else { return Ok(None) };
         let Self { streams, intake, .. } = self;
-        let (from, neighbour) = (Arrival { now, seat, limit }, &mut streams.neighbours[seat]);
+        let (from, neighbour) = (Arrival { now, seat, rights }, &mut streams.neighbours[seat]);
         match (message, &mut self.start) {
             (RelayMessage::AskStarts, _) => {
                 neighbour.starts = Some(Bound::Unbounded);
@@ -426,10 +430,10 @@ impl Relay {
                 own.log.push(now, header, body, 0);
             }
             if let Some(payload) = latest {
-                own.latest_seq = latest_seq;
-                let header = LatestHeader { origin: own.origin, seq: own.latest_seq };
+                own.values.seq = latest_seq;
+                let header = LatestHeader { origin: own.origin, seq: own.values.seq };
                 let signature = identity.sign(&header.hash(self.channel, &payload));
-                own.latest =
+                own.values.latest =
                     Some(Latest { arrived: now, signature, payload, hops: 0, unread: false });
             }
         });
@@ -567,7 +571,7 @@ impl Relay {
     pub fn handle_timeout(
         &mut self,
         now: Instant,
-        limit: Limit<'_>,
+        rights: &dyn Rights,
         inflow: impl Fn(LinkId) -> Option<Inflow>,
     ) -> Option<Remote> {
         if self.deadline().is_none_or(|at| now < at) {
@@ -578,11 +582,11 @@ impl Relay {
         }
         self.streams.handle_timeout(now);
         self.searches.handle_timeout(now, &mut self.streams);
-        self.intake.handle_timeout(now, &mut self.streams, limit);
+        self.intake.handle_timeout(now, &mut self.streams, rights);
         if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
             self.pursue_start(now);
         }
         let audit = self.audit.take_if(|audit| audit.due <= now)?;
-        audit.shows_withholding(now, &self.streams, limit).then_some(audit.stranger)
+        audit.shows_withholding(now, &self.streams, rights).then_some(audit.stranger)
     }
 }

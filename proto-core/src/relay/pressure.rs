@@ -29,16 +29,23 @@ pub struct Pressure {
 }
 
 impl Pressure {
-    /// Returns whether enough has been released that the sources should hear of it.
-    pub fn update(&mut self, now: Instant, log: &Log, readers: impl Iterator<Item = u64>) -> bool {
+    /// Returns whether enough has been released that the sources should hear of it. Readers can get
+    /// no further than `end`.
+    pub fn update(
+        &mut self,
+        now: Instant,
+        log: &Log,
+        end: u64,
+        readers: impl Iterator<Item = u64>,
+    ) -> bool {
         // A source counts bundles that it has dropped, so many small ones hold it up too.
         let holds_up = |reader: u64| {
-            log.cost_from(reader) >= WINDOW / 2 || log.next().saturating_sub(reader) >= MAX_UNTOLD
+            log.cost_between(reader, end) >= WINDOW / 2 || end.saturating_sub(reader) >= MAX_UNTOLD
         };
         let overdue = self.deadline().is_some_and(|at| at <= now);
         let released = self.released.max(log.floor());
         let waited_for = readers.filter(|&at| at >= released && !(overdue && holds_up(at)));
-        self.released = waited_for.fold(log.next(), u64::min);
+        self.released = waited_for.fold(end, u64::min);
         self.held_since = holds_up(self.released).then(|| self.held_since.unwrap_or(now));
         let is_news = log.cost_between(self.told, self.released) >= WINDOW / 4
             || self.released >= self.told + MAX_UNTOLD;

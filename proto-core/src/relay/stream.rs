@@ -12,6 +12,7 @@ use super::{
     gap::{GapWait, Offers},
     handed_on::HandedOn,
     history::Past,
+    hold::Hold,
     inbox::{Inbox, Limit},
     log::{Log, Verified},
     neighbour::{LARGE_BUNDLE, Neighbour},
@@ -19,13 +20,14 @@ use super::{
     redundancy::Sources,
     repair::{Repair, Standings},
     resumed::Resumed,
+    rights::Rights,
     unfinished::{self, RestWait},
+    values::{Latest, Values},
 };
 use crate::{
     Event, Instant, Message,
-    arena::Arena,
     channel::Rules,
-    identity::{Signature, Verifier},
+    identity::Verifier,
     link::Lane,
     time::earliest,
     wire::{
@@ -34,15 +36,6 @@ use crate::{
         relay::{Digest, Fingerprint, Record, RelayMessage, Want, Wish},
     },
 };
-
-/// The newest value of the latest class.
-pub struct Latest {
-    pub arrived: Instant,
-    pub signature: Signature,
-    pub payload: Bytes,
-    pub hops: u8,
-    pub unread: bool,
-}
 
 pub struct Stream {
     pub origin: Origin,
@@ -54,11 +47,8 @@ pub struct Stream {
     /// Whether a bundle has been dropped for being beyond the limit.
     pub has_refused: bool,
     pub log: Log,
-    /// The number of the newest latest value, which outlives the value.
-    pub latest_seq: u64,
-    pub latest: Option<Latest>,
-    /// Holds that value, if it came from a neighbour.
-    pub arena: Arena,
+    pub hold: Hold,
+    pub values: Values,
     /// Used only in the member's own stream.
     pub handed_on: HandedOn,
     /// `None` for the member's own stream.
@@ -94,9 +84,8 @@ impl Stream {
             has_refused: false,
             inbox: Some(Inbox::new(Cursor::at_end(&log))),
             log,
-            latest_seq: 0,
-            latest: None,
-            arena: Arena::default(),
+            hold: Hold::default(),
+            values: Values::default(),
             handed_on: HandedOn::default(),
             feeds: Vec::new(),
             sources: Sources::default(),
@@ -154,7 +143,7 @@ impl Stream {
     /// Whether it holds nothing, and waits for nothing.
     pub fn is_idle(&self) -> bool {
         self.cost() == 0
-            && self.latest.is_none()
+            && self.values.latest.is_none()
             && self.resumed.deadline().is_none()
             && !self.is_readable()
             && (self.handed_on.next() == self.log.next() || !self.is_own())
@@ -167,9 +156,13 @@ impl Stream {
     }
 
     /// What is beyond the limit stays in the log, as evidence, and is neither read nor relayed.
-    pub fn set_limit(&mut self, limit: u64) {
+    pub fn set_rights(&mut self, rights: &dyn Rights) {
         if self.is_own() {
             return;
+        }
+        let limit = rights.limit(self.origin);
+        if let Some(anchor) = rights.anchor(self.origin) {
+            self.hold.freeze(&self.log, anchor);
         }
         if limit > self.limit.last_message && core::mem::take(&mut self.has_refused) {
             (0..self.feeds.len()).for_each(|seat| self.sources.rewind(seat));
@@ -180,7 +173,9 @@ impl Stream {
             }
         }
         self.limit = Limit::new(limit, &self.log);
-        self.latest.take_if(|_| limit < u64::MAX);
+        if limit < u64::MAX {
+            self.values.expire();
+        }
     }
 
     pub fn set_rules(&mut self, rules: Rules) {
@@ -206,13 +201,13 @@ impl Stream {
 
     fn is_due(&self, seat: usize) -> bool {
         let feed = &self.feeds[seat];
-        feed.is_due(&self.log) && feed.cursor < self.limit.end
+        feed.is_due(&self.log) && feed.cursor < self.limit.end.min(self.hold.start())
     }
 
     pub fn add_seat(&mut self, neighbour: &mut Neighbour) {
         // A latest value is never sent again, so a new neighbour starts with the next.
         let mut feed = Feed::default();
-        feed.latest_sent = self.latest_seq;
+        feed.latest_sent = self.values.seq;
         if neighbour.remote.peer() == self.origin.peer {
             feed.stop_unless_asked();
         }
@@ -241,8 +236,12 @@ impl Stream {
     }
 
     pub fn cost(&self) -> u64 {
-        let latest = self.latest.as_ref().map_or(0, |latest| latest.payload.len() as u64);
-        self.log.cost() + self.inbox.as_ref().map_or(0, Inbox::cost) + latest
+        self.log.cost() + self.inbox.as_ref().map_or(0, Inbox::cost) + self.values.cost()
+    }
+
+    /// What has expired, and is kept only to be shown to the rule.
+    pub fn context_cost(&self) -> usize {
+        self.log.context_cost() + self.values.context_cost()
     }
 
     /// Whether the oldest bundle is unread, or is our own and the only copy.
@@ -261,7 +260,10 @@ impl Stream {
 
     /// When the oldest thing came that may be dropped for its age.
     pub fn oldest(&self) -> Option<Instant> {
-        earliest([self.oldest_spare_bundle(), self.latest.as_ref().map(|latest| latest.arrived)])
+        earliest([
+            self.oldest_spare_bundle(),
+            self.values.latest.as_ref().map(|latest| latest.arrived),
+        ])
     }
 
     /// When the oldest unread bundle came, which is dropped only if there is no other way to make room.
@@ -273,7 +275,7 @@ impl Stream {
     pub fn drop_oldest(&mut self) -> bool {
         match self.oldest() {
             Some(oldest) if Some(oldest) == self.oldest_spare_bundle() => self.log.pop(),
-            Some(_) => (self.latest, self.arena) = Default::default(),
+            Some(_) => self.values.expire(),
             None if self.oldest_unread().is_none() => return false,
             None => {
                 debug!(origin = ?self.origin.peer, "dropped an unread bundle to make room");
@@ -291,8 +293,13 @@ impl Stream {
     }
 
     pub fn mark(&self) -> Mark {
-        let latest = if self.latest_uses_tree() { self.latest_seq } else { 0 };
+        let latest = if self.latest_uses_tree() { self.values.seq } else { 0 };
         Mark { next: self.log.next(), latest }
+    }
+
+    /// What neighbours are shown leaves out what is held, or they would ask for it in vain.
+    fn shown(&self) -> Mark {
+        Mark { next: self.hold.end_of(&self.log), ..self.mark() }
     }
 
     /// Notes that `seat` sent the bundle before `next`.
@@ -337,7 +344,7 @@ impl Stream {
         }
         let latest = if self.latest_uses_tree() && !self.is_own() { digest.latest } else { 0 };
         if self.latest_uses_tree() && !self.feeds[seat].is_flowing() {
-            self.feeds[seat].latest_sent = self.latest_seq;
+            self.feeds[seat].latest_sent = self.values.seq;
         }
         self.feeds[seat].on_digest(&Digest { latest, ..*digest });
     }
@@ -461,6 +468,7 @@ impl Stream {
 
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, neighbours: &mut [Neighbour], log_age: Duration) {
+        self.hold.update(now, &self.log);
         self.pursue_missing(now, neighbours, log_age);
         self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
         for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
@@ -475,7 +483,9 @@ impl Stream {
             .filter(|(feed, neighbour)| feed.is_flowing() && neighbour.synced);
         let application = self.inbox.as_ref().map(|inbox| inbox.cursor.index);
         let readers = fed.map(|(feed, _)| feed.cursor).chain(application);
-        if self.pressure.update(now, &self.log, readers) && !self.is_own() {
+        if self.pressure.update(now, &self.log, self.hold.end_of(&self.log), readers)
+            && !self.is_own()
+        {
             for (seat, feed) in self.feeds.iter_mut().enumerate() {
                 feed.owes_digest |= !self.sources.is_pruned(seat);
             }
@@ -497,17 +507,18 @@ impl Stream {
             self.rest.deadline(),
             self.resumed.deadline(),
             self.pressure.deadline(),
+            self.hold.deadline(),
         ];
         earliest(own.into_iter().chain(self.feeds.iter().map(Feed::reserve_expiry)))
     }
 
     pub fn has_news(&self) -> bool {
-        self.mark() != self.digested
+        self.shown() != self.digested
     }
 
     /// Owes a digest to each neighbour that the data itself does not keep informed.
     pub fn spread_news(&mut self) {
-        self.digested = self.mark();
+        self.digested = self.shown();
         for (seat, feed) in self.feeds.iter_mut().enumerate() {
             feed.owes_digest |= !feed.is_shown_all(&self.log) || self.sources.is_supplier(seat);
         }
@@ -516,9 +527,9 @@ impl Stream {
     /// What the application gets next.
     pub fn read(&mut self) -> Option<Reading> {
         let Origin { peer: origin, epoch } = self.origin;
-        if let Some(latest) = self.latest.as_mut().filter(|latest| latest.unread) {
+        if let Some(latest) = self.values.latest.as_mut().filter(|latest| latest.unread) {
             latest.unread = false;
-            let (seq, hops, payload) = (self.latest_seq, latest.hops, latest.payload.clone());
+            let (seq, hops, payload) = (self.values.seq, latest.hops, latest.payload.clone());
             return Some(Reading::One(Event::Latest(Message {
                 origin,
                 epoch,
@@ -527,14 +538,14 @@ impl Stream {
                 payload,
             })));
         }
-        self.inbox.as_mut()?.read(self.origin, &self.log, self.limit)
+        self.inbox.as_mut()?.read(self.origin, &self.log, self.limit, self.hold.start())
     }
 
     pub fn is_readable(&self) -> bool {
-        let has_unread_value = self.latest.as_ref().is_some_and(|latest| latest.unread);
-        self.inbox
-            .as_ref()
-            .is_some_and(|inbox| has_unread_value || inbox.is_readable(&self.log, self.limit))
+        let has_unread_value = self.values.latest.as_ref().is_some_and(|latest| latest.unread);
+        self.inbox.as_ref().is_some_and(|inbox| {
+            has_unread_value || inbox.is_readable(&self.log, self.limit, self.hold.start())
+        })
     }
 
     /// Whether `seat` has something coming on `lane`.
@@ -543,16 +554,16 @@ impl Stream {
         match lane {
             Lane::Control => feed.owes_digest || self.sources.has_wish(seat),
             Lane::Bulk => feed.owes_header.is_some() || self.is_due(seat),
-            Lane::Unreliable => self.latest.as_ref().is_some_and(|latest| {
+            Lane::Unreliable => self.values.latest.as_ref().is_some_and(|latest| {
                 let in_reach = |limit| latest.hops < limit;
-                feed.latest_sent < self.latest_seq
+                feed.latest_sent < self.values.seq
                     && self.rules.latest_hop_limit.map_or(feed.is_flowing(), in_reach)
             }),
         }
     }
 
     pub fn digest(&self) -> Digest {
-        let Mark { next, latest } = self.mark();
+        let Mark { next, latest } = self.shown();
         let (chain, released) = (self.log.chain(next).unwrap_or_default(), self.pressure.released);
         Digest {
             origin: self.origin,
@@ -580,8 +591,8 @@ impl Stream {
     ) -> Option<(RelayMessage, Bytes)> {
         if lane == Lane::Unreliable {
             let Latest { signature, hops, ref payload, .. } =
-                *self.latest.as_ref().filter(|_| self.has_due(seat, lane))?;
-            let seq = self.latest_seq;
+                *self.values.latest.as_ref().filter(|_| self.has_due(seat, lane))?;
+            let seq = self.values.seq;
             self.feeds[seat].latest_sent = seq;
             let (header, hops) =
                 (LatestHeader { origin: self.origin, seq }, hops.saturating_add(1));

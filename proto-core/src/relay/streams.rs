@@ -36,6 +36,9 @@ const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
 const RECENT: usize = 8;
 /// How long a full table is taken to have nothing that may be forgotten, after a look at all of it.
 const STAYS_FULL: Duration = Duration::from_secs(1);
+/// What all streams may keep of expired messages for the rule. A little is kept in any case.
+const MAX_CONTEXT: usize = 16 << 20;
+const SMALL_CONTEXT: usize = 2048;
 
 pub struct Streams {
     config: Config,
@@ -56,6 +59,7 @@ pub struct Streams {
     digests_due: Option<Instant>,
     readable: VecDeque<Origin>,
     cost: u64,
+    context_cost: usize,
     /// Until when the table is known to have nothing that may be forgotten.
     full_until: Instant,
     /// Whether something may be waiting to be sent.
@@ -79,6 +83,7 @@ impl Streams {
             digests_due: None,
             readable: VecDeque::new(),
             cost: 0,
+            context_cost: 0,
             full_until: Instant::ZERO,
             stirred: false,
         }
@@ -221,6 +226,7 @@ impl Streams {
             }
         }
         self.cost -= stream.cost();
+        self.context_cost -= stream.context_cost();
         for timers in [&mut self.timers, &mut self.ages, &mut self.unread_ages] {
             timers.set(origin, None);
         }
@@ -240,10 +246,17 @@ impl Streams {
         let stream = self.table.get_mut(&origin)?;
         let before = (stream.deadline(), stream.oldest(), stream.oldest_unread());
         self.cost -= stream.cost();
+        self.context_cost -= stream.context_cost();
         let result = change(stream);
         while stream.cost() > self.config.origin_log_bytes as u64 && stream.drop_oldest() {}
         stream.settle(now, &mut self.neighbours, self.config.log_age);
+        if self.context_cost > MAX_CONTEXT && stream.context_cost() > SMALL_CONTEXT {
+            debug!(origin = ?origin.peer, "dropped what was kept for the rule: too much");
+            stream.log.drop_context();
+            stream.values.drop_context();
+        }
         self.cost += stream.cost();
+        self.context_cost += stream.context_cost();
 
         // A timer that has fired is no longer in the table, even if its time has not changed.
         if before.0 != stream.deadline() || before.0.is_some_and(|at| at <= now) {

@@ -200,7 +200,16 @@ wire_enum! {
         1 => Breach { bundles: Vec<Bundle> },
         /// A latest value that breaks the rule, by itself or after an earlier one.
         2 => LatestBreach { earlier: Option<Value>, value: Value },
+        /// Two latest values with one number. The first release skips a message that holds this.
+        0x80 => LatestFork { one: Value, other: Value },
     }
+}
+
+/// The first bundle that a proof puts in doubt, and what each side of it says came before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Anchor {
+    pub index: u64,
+    pub previous: [Hash; 2],
 }
 
 wire_enum! {

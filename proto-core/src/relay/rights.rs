@@ -1,0 +1,28 @@
+//! What the relay needs to know of each origin's standing.
+
+use crate::{
+    PeerId,
+    wire::{bundle::Origin, guard::Anchor},
+};
+
+pub trait Rights {
+    /// The number of the last message that may be taken from `origin`.
+    fn limit(&self, origin: Origin) -> u64;
+
+    /// Where the history of a convicted origin ends.
+    fn anchor(&self, _origin: Origin) -> Option<Anchor> {
+        None
+    }
+
+    /// Whether the owner or a moderator chose this very key, so that it cannot be one of many made up.
+    fn is_trusted(&self, _peer: PeerId) -> bool {
+        false
+    }
+}
+
+#[cfg(test)]
+impl<F: Fn(Origin) -> u64> Rights for F {
+    fn limit(&self, origin: Origin) -> u64 {
+        self(origin)
+    }
+}

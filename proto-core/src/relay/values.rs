@@ -1,0 +1,127 @@
+//! An origin's latest value, and the few before it.
+//!
+//! The earlier ones are kept as evidence. Another value under one of their numbers proves a fork, and
+//! the rule is shown the newest of them however long ago it came.
+
+use alloc::{collections::VecDeque, vec::Vec};
+
+use bytes::Bytes;
+
+use crate::{
+    Instant,
+    arena::Arena,
+    identity::Signature,
+    wire::{
+        bundle::{LatestHeader, Origin},
+        guard::Value,
+    },
+};
+
+/// A copy that took another way is a few frames behind. The newest is kept whatever its size.
+const MAX_KEPT: usize = 16;
+const MAX_KEPT_COST: usize = 4096;
+
+/// The value that is being read and relayed.
+pub struct Latest {
+    pub arrived: Instant,
+    pub signature: Signature,
+    pub payload: Bytes,
+    pub hops: u8,
+    pub unread: bool,
+}
+
+pub struct Kept {
+    pub seq: u64,
+    signature: Signature,
+    pub payload: Vec<u8>,
+}
+
+impl Kept {
+    fn cost(&self) -> usize {
+        size_of::<Self>() + self.payload.capacity()
+    }
+
+    pub fn to_value(&self, origin: Origin) -> Value {
+        Value {
+            header: LatestHeader { origin, seq: self.seq },
+            signature: self.signature,
+            payload: Bytes::copy_from_slice(&self.payload),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Values {
+    /// The number of the newest, which outlives the value.
+    pub seq: u64,
+    pub latest: Option<Latest>,
+    /// Holds that value, if it came from a neighbour.
+    arena: Arena,
+    kept: VecDeque<Kept>,
+    kept_cost: usize,
+    /// Whether the rule looks at the value before.
+    pub is_ruled: bool,
+}
+
+impl Values {
+    /// Takes a newer value, whose signature has been checked.
+    pub fn receive(&mut self, now: Instant, value: Value, hops: u8) {
+        let Value { header, signature, payload } = value;
+        let mut buffer = Vec::new();
+        while (self.kept.len() >= MAX_KEPT || self.kept_cost + payload.len() > MAX_KEPT_COST)
+            && let Some(oldest) = self.pop_oldest()
+        {
+            buffer = oldest.payload;
+        }
+        buffer.clear();
+        buffer.shrink_to(2 * payload.len());
+        buffer.extend_from_slice(&payload);
+        let kept = Kept { seq: header.seq, signature, payload: buffer };
+        self.kept_cost += kept.cost();
+        self.kept.push_back(kept);
+
+        self.seq = header.seq;
+        // The old value goes first, so that its room is used again.
+        self.latest = None;
+        let payload = self.arena.adopt(payload, 0);
+        self.latest = Some(Latest { arrived: now, signature, payload, hops, unread: true });
+    }
+
+    fn pop_oldest(&mut self) -> Option<Kept> {
+        let oldest = self.kept.pop_front()?;
+        self.kept_cost -= oldest.cost();
+        Some(oldest)
+    }
+
+    pub fn numbered(&self, seq: u64) -> Option<&Kept> {
+        self.kept.iter().rev().find(|kept| kept.seq == seq)
+    }
+
+    pub fn newest(&self) -> Option<&Kept> {
+        self.kept.back()
+    }
+
+    /// Drops all but what the rule needs.
+    pub fn expire(&mut self) {
+        self.latest = None;
+        self.arena = Arena::default();
+        while self.kept.len() > usize::from(self.is_ruled) {
+            self.pop_oldest();
+        }
+        self.kept.shrink_to_fit();
+    }
+
+    /// What `expire` would free, or near it.
+    pub fn cost(&self) -> u64 {
+        self.latest.as_ref().map_or(0, |latest| (latest.payload.len() + self.kept_cost) as u64)
+    }
+
+    /// What is kept for the rule alone.
+    pub fn context_cost(&self) -> usize {
+        if self.latest.is_none() { self.kept_cost } else { 0 }
+    }
+
+    pub fn drop_context(&mut self) {
+        while self.latest.is_none() && self.pop_oldest().is_some() {}
+    }
+}
