@@ -16,8 +16,9 @@ use crate::{
 const WINDOW: usize = 256 << 10;
 /// What a message is charged beyond its payload.
 const MESSAGE_COST: usize = 128;
-/// Twice the windows of the most neighbours, so that only a cheat or long neglect can fill it.
-const MAX_UNREAD: usize = 2 * crate::channel::MAX_DEGREE * (WINDOW + MAX_DIRECT_SIZE);
+/// Twice what a neighbour may have on its way, so that only a cheat reaches it.
+const NEIGHBOURS_SHARE: usize = 2 * (WINDOW + MAX_DIRECT_SIZE);
+const MAX_UNREAD: usize = crate::channel::MAX_DEGREE * NEIGHBOURS_SHARE;
 
 #[derive(Default)]
 struct Account {
@@ -26,6 +27,8 @@ struct Account {
     debt: usize,
     /// What we have read and not yet said so.
     credit: usize,
+    /// What it has sent and we have not read.
+    unread: usize,
 }
 
 #[derive(Default)]
@@ -80,7 +83,10 @@ impl Directs {
             (DirectMessage::Data, _) if body.len() > MAX_DIRECT_SIZE => {
                 return Err(Violation::Malformed);
             }
-            (DirectMessage::Data, Some(_)) if self.unread_cost < MAX_UNREAD => {
+            (DirectMessage::Data, Some(account))
+                if self.unread_cost < MAX_UNREAD && account.unread < NEIGHBOURS_SHARE =>
+            {
+                account.unread += cost(&body);
                 self.unread_cost += cost(&body);
                 self.unread.push_back((from.link, from.peer(), body));
             }
@@ -114,7 +120,11 @@ impl Directs {
     pub fn read(&mut self) -> Option<Direct> {
         let (link, from, payload) = self.unread.pop_front()?;
         self.unread_cost -= cost(&payload);
-        self.accounts.entry(link).and_modify(|account| account.credit += cost(&payload));
+        if let Some(account) = self.accounts.get_mut(&link) {
+            account.credit += cost(&payload);
+            // It may be from an earlier edge on the same link.
+            account.unread = account.unread.saturating_sub(cost(&payload));
+        }
         Some(Direct { from, payload })
     }
 }

@@ -37,13 +37,19 @@ pub struct Kept {
     is_inherited: bool,
     /// Whether the epoch is to have a stream again: it has spoken, or a neighbour needs its header.
     pub is_wanted: bool,
+    turn: Turn,
+}
+
+/// The order in which records are dropped: first those of keys that had too many epochs, and then by age.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    is_within_share: bool,
     serial: u64,
 }
 
 pub struct History {
     epochs: BTreeMap<Fingerprint, Known>,
-    /// The records by serial number, which is the order in which they are dropped.
-    oldest_first: BTreeMap<u64, Fingerprint>,
+    oldest_first: BTreeMap<Turn, Fingerprint>,
     last_serial: u64,
     capacity: usize,
 }
@@ -80,11 +86,12 @@ impl History {
         record
     }
 
-    pub fn add_record(&mut self, Past { record, is_inherited }: Past) {
+    pub fn add_record(&mut self, Past { record, is_inherited }: Past, is_within_share: bool) {
         self.remove(record.epoch);
         self.last_serial += 1;
-        self.oldest_first.insert(self.last_serial, record.epoch);
-        let kept = Kept { record, is_inherited, is_wanted: false, serial: self.last_serial };
+        let turn = Turn { is_within_share, serial: self.last_serial };
+        self.oldest_first.insert(turn, record.epoch);
+        let kept = Kept { record, is_inherited, is_wanted: false, turn };
         self.insert(record.epoch, Known::Record(kept));
     }
 
@@ -101,7 +108,7 @@ impl History {
     /// Returns the epoch's record, if it had one.
     pub fn remove(&mut self, epoch: Fingerprint) -> Option<Past> {
         let Known::Record(kept) = self.epochs.remove(&epoch)? else { return None };
-        self.oldest_first.remove(&kept.serial);
+        self.oldest_first.remove(&kept.turn);
         Some(Past { record: kept.record, is_inherited: kept.is_inherited })
     }
 

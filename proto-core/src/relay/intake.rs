@@ -87,12 +87,17 @@ impl Intake {
 
     /// Asks for the origins that were put off, since they may never speak again.
     pub fn ask_again(&mut self, now: Instant, streams: &mut Streams, rights: &dyn Rights) {
-        if self.ask_again_at.is_some() || !streams.make_room(now) {
+        let has_room = self.ask_again_at.is_none() && streams.make_room(now);
+        if !has_room {
             self.ask_again_at.get_or_insert(now + ASK_AGAIN);
-            return;
         }
-        for neighbour in &mut streams.neighbours {
-            neighbour.unknown.ask_again(|origin| rights.limit(origin) > 0);
+        for seat in 0..streams.neighbours.len() {
+            let mut unknown = core::mem::take(&mut streams.neighbours[seat].unknown);
+            unknown.ask_again(|origin @ Origin { peer, .. }| {
+                rights.limit(origin) > 0
+                    && (has_room || streams.may_displace(peer, rights.is_trusted(peer)))
+            });
+            streams.neighbours[seat].unknown = unknown;
         }
         streams.stirred = true;
     }
@@ -255,6 +260,7 @@ impl Intake {
                 stream.compare_chains();
                 stream.on_bundle_from(seat, index + 1, true);
             });
+            streams.trim_logs_of(now, origin.peer);
             self.on_fresh(streams, now, origin, hops);
         }
         Ok(())

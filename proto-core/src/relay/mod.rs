@@ -23,6 +23,7 @@
 //! cursor is near its newest bundle, and other readers hold it up only briefly ([`pressure`]). By the
 //! steps above, the cursor of a healthy neighbour always gets there.
 
+mod accounts;
 mod audit;
 mod briefing;
 mod conflict;
@@ -343,7 +344,7 @@ impl Relay {
             {
                 for record in records {
                     if streams.history.get(record.epoch).is_none() {
-                        streams.history.add_record(Past { record, is_inherited: true });
+                        streams.history.add_record(Past { record, is_inherited: true }, true);
                     }
                 }
                 start.on_progress(now);

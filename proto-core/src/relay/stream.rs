@@ -46,6 +46,8 @@ pub struct Stream {
     limit: Limit,
     /// Whether a bundle has been dropped for being beyond the limit.
     pub has_refused: bool,
+    /// See [`Rights::is_trusted`].
+    pub is_trusted: bool,
     pub log: Log,
     pub hold: Hold,
     pub values: Values,
@@ -82,6 +84,7 @@ impl Stream {
             rules,
             limit: Limit::NONE,
             has_refused: false,
+            is_trusted: false,
             inbox: Some(Inbox::new(Cursor::at_end(&log))),
             log,
             hold: Hold::default(),
@@ -161,6 +164,7 @@ impl Stream {
             return;
         }
         let limit = rights.limit(self.origin);
+        self.is_trusted = rights.is_trusted(self.origin.peer);
         if let Some(anchor) = rights.anchor(self.origin) {
             self.hold.freeze(&self.log, anchor);
         }

@@ -13,6 +13,7 @@ use core::{ops::Bound, time::Duration};
 use tracing::debug;
 
 use super::{
+    accounts::Accounts,
     conflict::Conflicts,
     delivery::Reading,
     history::{History, Known},
@@ -36,6 +37,9 @@ const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
 const RECENT: usize = 8;
 /// How long a full table is taken to have nothing that may be forgotten, after a look at all of it.
 const STAYS_FULL: Duration = Duration::from_secs(1);
+/// How many places in a full table a key is sure of: half of them, within these bounds.
+const LEAST_SHARE: usize = 4;
+const GREATEST_SHARE: usize = 16;
 /// What all streams may keep of expired messages for the rule. A little is kept in any case.
 const MAX_CONTEXT: usize = 16 << 20;
 const SMALL_CONTEXT: usize = 2048;
@@ -43,6 +47,7 @@ const SMALL_CONTEXT: usize = 2048;
 pub struct Streams {
     config: Config,
     table: BTreeMap<Origin, Box<Stream>>,
+    pub accounts: Accounts,
     pub history: History,
     /// A neighbour's place here is its seat in every stream.
     pub neighbours: Vec<Neighbour>,
@@ -72,6 +77,7 @@ impl Streams {
             history: History::new(config.max_origins),
             config,
             table: BTreeMap::new(),
+            accounts: Accounts::default(),
             neighbours: Vec::new(),
             conflicts: Conflicts::default(),
             timers: Timers::new(),
@@ -143,9 +149,21 @@ impl Streams {
         self.recent.iter().filter_map(|&origin| self.get(origin))
     }
 
-    pub fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
+    fn streams_of(&self, peer: PeerId) -> impl Iterator<Item = &Stream> {
         let first = Bound::Included(Origin { peer, epoch: Epoch([0; 8]) });
-        self.after(first).map(|stream| stream.origin).take_while(move |it| it.peer == peer)
+        self.after(first).take_while(move |stream| stream.origin.peer == peer)
+    }
+
+    pub fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
+        self.streams_of(peer).map(|stream| stream.origin)
+    }
+
+    fn share(&self) -> usize {
+        (self.config.max_origins / 2).clamp(LEAST_SHARE, GREATEST_SHARE)
+    }
+
+    pub fn has_used_share(&self, peer: PeerId) -> bool {
+        self.accounts.epochs.count(peer) >= self.share()
     }
 
     /// Whether a new origin would be refused.
@@ -158,16 +176,40 @@ impl Streams {
         self.table.len() <= self.config.max_origins
     }
 
-    /// Forgets a stream if that is needed for one more to fit. Returns whether one more does.
+    /// Forgets a stream that is no longer needed, if one more would not fit otherwise. Returns whether it does.
     pub fn make_room(&mut self, now: Instant) -> bool {
-        self.has_room() || (!self.is_full(now) && self.forget_one(now))
+        self.has_room() || (!self.is_full(now) && self.forget_idle(now))
+    }
+
+    /// Whether a new epoch of `peer` may take the place of a stream that is still in use.
+    pub fn may_displace(&self, peer: PeerId, is_trusted: bool) -> bool {
+        !self.has_used_share(peer)
+            && (is_trusted || self.accounts.epochs.greediest_over(self.share()).is_some())
+    }
+
+    /// A stream of the key that is furthest over its share, or else of one that may be made up.
+    fn displaceable(&self, is_for_trusted: bool) -> Option<Origin> {
+        let may_go = |stream: &&Stream| !stream.is_own() && !stream.is_readable();
+        let greediest = self.accounts.epochs.greediest_over(self.share());
+        let surplus = greediest.and_then(|peer| self.streams_of(peer).find(may_go));
+        let untrusted = || {
+            let streams = self.after(Bound::Unbounded).filter(|stream| !stream.is_trusted);
+            streams.take_while(|_| is_for_trusted).find(may_go)
+        };
+        surplus.or_else(untrusted).map(|stream| stream.origin)
     }
 
     /// Returns whether there was room.
     pub fn insert(&mut self, now: Instant, mut stream: Stream) -> bool {
+        let peer = stream.origin.peer;
         if !self.make_room(now) {
-            return false;
+            let may_displace = self.may_displace(peer, stream.is_trusted);
+            match may_displace.then(|| self.displaceable(stream.is_trusted)).flatten() {
+                Some(displaced) => self.forget(displaced),
+                None => return false,
+            }
         }
+        self.accounts.add_epoch(peer);
         let earlier = self.epochs_of(stream.origin.peer).next();
         if let Some(earlier) = earlier {
             self.conflicts.watch(earlier);
@@ -191,29 +233,38 @@ impl Streams {
             !stream.is_idle() || stream.feeds.iter().any(|feed| feed.cursor < stream.log.next());
         // A neighbour that stays behind, or claims what it never sends, cannot keep it for good.
         let is_stale = stream.silence(now) >= 2 * self.config.log_age
-            && stream.cost() == 0
+            && (stream.cost() == 0 || stream.hold.is_timed())
             && !stream.gap.is_stuck();
         !stream.is_own() && !stream.is_readable() && (is_stale || !is_needed)
     }
 
-    /// Replaces the stream that has been silent longest by its record.
-    fn forget_one(&mut self, now: Instant) -> bool {
-        let is_near = |peer| self.neighbours.iter().any(|it| it.remote.peer() == peer);
+    /// Forgets the stream that has been silent longest, of those that may be. Returns whether there was one.
+    fn forget_idle(&mut self, now: Instant) -> bool {
+        let greediest = self.accounts.epochs.greediest_over(self.share());
+        let is_near =
+            |peer| self.neighbours.iter().any(|neighbour| neighbour.remote.peer() == peer);
         let candidates = self.table.values().filter(|stream| self.may_forget(now, stream));
         // A neighbour is likely to speak again, so it goes last.
-        let stalest =
-            candidates.max_by_key(|stream| (!is_near(stream.origin.peer), stream.silence(now)));
-        let Some(stream) =
-            stalest.map(|stream| stream.origin).and_then(|origin| self.table.remove(&origin))
-        else {
+        let stalest = candidates.max_by_key(|stream| {
+            let peer = stream.origin.peer;
+            (Some(peer) == greediest, !is_near(peer), stream.silence(now))
+        });
+        let Some(origin) = stalest.map(|stream| stream.origin) else {
             self.full_until = now + STAYS_FULL;
             return false;
         };
-        let origin = stream.origin;
+        self.forget(origin);
+        true
+    }
+
+    /// Replaces a stream by its record.
+    fn forget(&mut self, origin: Origin) {
+        let Some(stream) = self.table.remove(&origin) else { return };
+        self.accounts.remove_epoch(origin.peer, stream.cost());
         debug!(origin = ?origin.peer, epoch = %origin.epoch, "keeping only a record of an epoch");
         self.history.remove(stream.fingerprint);
         if let Some(past) = stream.to_past() {
-            self.history.add_record(past);
+            self.history.add_record(past, !self.has_used_share(origin.peer));
         }
         for (feed, neighbour) in stream.feeds.iter().zip(&mut self.neighbours) {
             neighbour.reserved -= feed.counted_reserve;
@@ -233,7 +284,23 @@ impl Streams {
         if self.epochs_of(origin.peer).nth(1).is_none() {
             self.conflicts.forget(origin.peer);
         }
-        true
+    }
+
+    /// Keeps the logs of all of a key's epochs to twice what one may hold, from the longest silent.
+    pub fn trim_logs_of(&mut self, now: Instant, peer: PeerId) {
+        let most = 2 * self.config.origin_log_bytes as u64;
+        let is_over =
+            |streams: &Self| streams.accounts.get(peer).is_some_and(|account| account.cost > most);
+        if !is_over(self) {
+            return;
+        }
+        debug!(origin = ?peer, "dropping the logs of a key's older epochs: they hold too much");
+        let holding = self.streams_of(peer).filter(|stream| stream.cost() > 0 && !stream.is_own());
+        let mut epochs: Vec<_> = holding.map(|stream| (stream.active.0, stream.origin)).collect();
+        epochs.sort_unstable();
+        for (_, origin) in epochs {
+            while is_over(self) && self.update(now, origin, Stream::drop_oldest) == Some(true) {}
+        }
     }
 
     /// Changes a stream, if there is one, and draws every consequence.
@@ -245,7 +312,7 @@ impl Streams {
     ) -> Option<T> {
         let stream = self.table.get_mut(&origin)?;
         let before = (stream.deadline(), stream.oldest(), stream.oldest_unread());
-        self.cost -= stream.cost();
+        let old_cost = stream.cost();
         self.context_cost -= stream.context_cost();
         let result = change(stream);
         while stream.cost() > self.config.origin_log_bytes as u64 && stream.drop_oldest() {}
@@ -255,7 +322,13 @@ impl Streams {
             stream.log.drop_context();
             stream.values.drop_context();
         }
-        self.cost += stream.cost();
+        let new_cost = stream.cost();
+        if new_cost != old_cost
+            && let Some(account) = self.accounts.get_mut(origin.peer)
+        {
+            account.cost = account.cost + new_cost - old_cost;
+            self.cost = self.cost + new_cost - old_cost;
+        }
         self.context_cost += stream.context_cost();
 
         // A timer that has fired is no longer in the table, even if its time has not changed.

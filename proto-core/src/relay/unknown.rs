@@ -7,13 +7,19 @@ use alloc::collections::BTreeMap;
 
 use tracing::debug;
 
-use crate::wire::{
-    bundle::Origin,
-    relay::{Digest, Wish},
+use crate::{
+    Epoch,
+    tally::Tally,
+    wire::{
+        bundle::Origin,
+        relay::{Digest, Wish},
+    },
 };
 
 /// As many epochs as a channel has streams for by default.
 const CAPACITY: usize = 16_384;
+/// A key with more gives way when there are that many.
+const SHARE: usize = 16;
 
 #[derive(Default)]
 struct Claim {
@@ -26,15 +32,22 @@ struct Claim {
 #[derive(Default)]
 pub struct UnknownOrigins {
     claims: BTreeMap<Origin, Claim>,
+    keys: Tally,
     /// What it has yet to be told about some of them.
     replies: BTreeMap<Origin, Wish>,
 }
 
 impl UnknownOrigins {
     fn claim(&mut self, origin: Origin) -> Option<&mut Claim> {
-        if self.claims.len() >= CAPACITY && !self.claims.contains_key(&origin) {
-            debug!(origin = ?origin.peer, "dropped a neighbour's word of an origin: too many");
-            return None;
+        if !self.claims.contains_key(&origin) {
+            if self.claims.len() >= CAPACITY {
+                debug!(origin = ?origin.peer, "dropped a neighbour's word of an origin: too many");
+                let peer = self.keys.greediest_over(SHARE)?;
+                let (&surplus, _) =
+                    self.claims.range(Origin { peer, epoch: Epoch([0; 8]) }..).next()?;
+                self.remove(surplus);
+            }
+            self.keys.add(origin.peer);
         }
         Some(self.claims.entry(origin).or_default())
     }
@@ -85,7 +98,9 @@ impl UnknownOrigins {
     /// For an origin that now has a stream: how many bundles the neighbour has shown.
     pub fn remove(&mut self, origin: Origin) -> u64 {
         self.replies.remove(&origin);
-        self.claims.remove(&origin).map_or(0, |claim| claim.next)
+        let Some(claim) = self.claims.remove(&origin) else { return 0 };
+        self.keys.remove(origin.peer);
+        claim.next
     }
 
     pub fn has_reply(&self) -> bool {
