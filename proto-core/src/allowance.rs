@@ -4,6 +4,19 @@ use core::time::Duration;
 
 use crate::Instant;
 
+/// A limit in bytes.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub per_sec: usize,
+    pub burst: usize,
+}
+
+impl Budget {
+    fn time_for(self, bytes: usize) -> Duration {
+        Duration::from_nanos(bytes as u64 * 1_000_000_000 / self.per_sec as u64)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct Allowance {
     /// When what has happened will have been paid for.
@@ -19,6 +32,19 @@ impl Allowance {
     /// Counts one of something that may come `burst` at once, and then one each `interval`.
     pub fn take(&mut self, now: Instant, (burst, interval): (u32, Duration)) -> bool {
         self.charged(now, interval, burst * interval).map(|after| *self = after).is_some()
+    }
+
+    /// Counts `bytes` against a budget, or says when there will be room.
+    pub fn spend(&mut self, now: Instant, bytes: usize, budget: Budget) -> Result<(), Instant> {
+        let charged = self.charged(now, budget.time_for(bytes), budget.time_for(budget.burst));
+        *self = charged.ok_or_else(|| self.room_at(budget))?;
+        Ok(())
+    }
+
+    /// From when `spend` succeeds.
+    pub fn room_at(self, budget: Budget) -> Instant {
+        let owed_for = (self.paid_at - Instant::ZERO) + Duration::from_nanos(1);
+        Instant::ZERO + owed_for.saturating_sub(budget.time_for(budget.burst))
     }
 
     pub fn is_unused(self, now: Instant) -> bool {

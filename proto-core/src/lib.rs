@@ -77,7 +77,7 @@ mod wire;
 pub use bytes::Bytes;
 pub use zeroize::Zeroizing;
 
-use self::allowance::Allowance;
+use self::allowance::{Allowance, Budget};
 
 #[cfg(feature = "dns")]
 pub use self::ring::dns;

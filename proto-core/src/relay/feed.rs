@@ -5,14 +5,26 @@ use alloc::boxed::Box;
 use bytes::Bytes;
 
 use super::{
-    log::{Log, MAX_COST},
+    log::{Entry, Log, MAX_COST},
     pressure::{CREDIT_LIMIT, WINDOW},
     reserve::Reserve,
 };
 use crate::{
-    Instant,
+    Allowance, Budget, Instant,
+    time::earliest,
     wire::relay::{Digest, RelayMessage, Wish},
 };
+
+/// What a neighbour can have sent again by asking. An honest one needs that after it has refused something.
+const RESENDING: Budget = Budget { per_sec: 64 << 10, burst: 128 << 10 };
+/// About what a bundle takes on the wire beside its body.
+const HEADER_SIZE: usize = 200;
+
+/// What one neighbour may still be given, in all origins.
+pub struct Quota {
+    pub may_reserve: bool,
+    pub resending: Allowance,
+}
 
 /// How far someone has got in an epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +54,10 @@ pub struct Feed {
     flow: Flow,
     /// The bundle to send next.
     pub cursor: u64,
+    /// It has been sent, or told to skip, the bundles before this.
+    sent_until: u64,
+    /// It has had too much sent again.
+    paused_until: Option<Instant>,
     /// What it has said or shown that it has. A hint: it may be lying.
     pub has: Mark,
     /// The index from which it has verified them itself, and not just started after them.
@@ -127,12 +143,14 @@ impl Feed {
         self.reserve.as_ref().map_or(0, |reserve| reserve.cost())
     }
 
-    pub fn reserve_expiry(&self) -> Option<Instant> {
-        self.reserve.as_ref().map(|reserve| reserve.expires)
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.reserve.as_ref().map(|reserve| reserve.expires), self.paused_until])
     }
 
-    /// Lets go of the reserved bundles that it has passed, or has left unused for too long.
-    pub fn trim_reserve(&mut self, now: Instant) {
+    /// Ends a pause that is over. Lets go of the reserved bundles that it has passed, or has left unused
+    /// for too long.
+    pub fn update(&mut self, now: Instant) {
+        self.paused_until.take_if(|until| *until <= now);
         if let Some(reserve) = &mut self.reserve {
             reserve.advance_to(now, self.cursor);
             if reserve.is_empty() || reserve.expires <= now {
@@ -161,6 +179,7 @@ impl Feed {
     /// Whether it should be sent a bundle or a skip.
     pub fn is_due(&self, log: &Log) -> bool {
         self.is_flowing()
+            && self.paused_until.is_none()
             && self.cursor < log.next()
             && (self.must_skip(log) || self.has_credit(log))
     }
@@ -170,7 +189,7 @@ impl Feed {
         &mut self,
         now: Instant,
         log: &Log,
-        may_reserve: bool,
+        quota: &mut Quota,
     ) -> Option<(RelayMessage, Bytes)> {
         if core::mem::take(&mut self.is_presumed)
             && let Some(header) = log.before(self.cursor)
@@ -178,14 +197,27 @@ impl Feed {
             // One that has only a record of the epoch needs this header to chain the bundle to.
             return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
         }
-        if self.must_skip(log) {
-            return Some((self.take_skip(now, log, may_reserve)?, Bytes::new()));
+        if self.cursor < self.sent_until {
+            let size = HEADER_SIZE + self.next_entry(log).map_or(0, |entry| entry.body.len());
+            if let Err(room_at) = quota.resending.spend(now, size, RESENDING) {
+                self.paused_until = Some(room_at);
+                return None;
+            }
         }
-        let entry = log.get(self.cursor).or_else(|| self.reserve.as_ref()?.get(self.cursor))?;
+        if self.must_skip(log) {
+            return Some((self.take_skip(now, log, quota.may_reserve)?, Bytes::new()));
+        }
+        let entry = self.next_entry(log)?;
         let hops = entry.hops.saturating_add(1);
         let bundle = RelayMessage::Bundle { hops, header: entry.header.signed.clone() };
+        let body = entry.body.clone();
         self.cursor += 1;
-        Some((bundle, entry.body.clone()))
+        self.sent_until = self.sent_until.max(self.cursor);
+        Some((bundle, body))
+    }
+
+    fn next_entry<'a>(&'a self, log: &'a Log) -> Option<&'a Entry> {
+        log.get(self.cursor).or_else(|| self.reserve.as_ref()?.get(self.cursor))
     }
 
     /// Stops the flow until the neighbour has looked elsewhere, and asks again.
@@ -199,6 +231,7 @@ impl Feed {
         self.owes_digest = true;
         let reserved = self.reserve.as_ref().map(|reserve| reserve.base());
         let header = reserved.or(log.before(position))?.signed.clone();
+        self.sent_until = self.sent_until.max(header.header.index + 1);
         Some(RelayMessage::Skip { header })
     }
 }

@@ -64,9 +64,10 @@ use bytes::Bytes;
 use self::{
     audit::Audit,
     delivery::{Batch, Reading},
+    feed::Quota,
     history::Past,
     intake::{Arrival, Intake},
-    neighbour::Briefing,
+    neighbour::{Briefing, Neighbour},
     outbox::Outbox,
     reserve::MAX_RESERVED,
     search::Searches,
@@ -328,7 +329,7 @@ impl Relay {
         let (from, neighbour) = (Arrival { now, seat, rights }, &mut streams.neighbours[seat]);
         match (message, &mut self.start) {
             (RelayMessage::AskStarts, _) => {
-                neighbour.starts = Some(Bound::Unbounded);
+                neighbour.on_asked_for_starts();
                 self.pursue_start(now);
             }
             (RelayMessage::Ready, _) if neighbour.briefing == Briefing::Unwanted => {
@@ -461,9 +462,12 @@ impl Relay {
         if lane == Lane::Control {
             return self.poll_control(now, seat).map(|message| (message, Bytes::new()));
         }
-        let may_reserve = self.streams.neighbours[seat].reserved < MAX_RESERVED;
-        self.streams
-            .take_turn(now, seat, lane, |stream| stream.take_data(now, seat, lane, may_reserve))
+        let Neighbour { reserved, resending, .. } = self.streams.neighbours[seat];
+        let mut quota = Quota { may_reserve: reserved < MAX_RESERVED, resending };
+        let take = |stream: &mut Stream| stream.take_data(now, seat, lane, &mut quota);
+        let message = self.streams.take_turn(now, seat, lane, take);
+        self.streams.neighbours[seat].resending = quota.resending;
+        message
     }
 
     fn poll_control(&mut self, now: Instant, seat: usize) -> Option<RelayMessage> {

@@ -18,6 +18,8 @@ use crate::{
 
 /// Messages that wait for room on the link. None is needed for the promise: each has a time limit.
 const MAX_QUEUED: usize = 128;
+/// The answer can be long, and a newcomer asks each neighbour once.
+const MAX_ASKS_FOR_STARTS: u8 = 4;
 /// A bundle of this size takes a second on the slowest line.
 pub const LARGE_BUNDLE: usize = 8 << 10;
 /// A link that has lost a packet can bring nothing for this long.
@@ -48,6 +50,7 @@ pub struct Neighbour {
     pub asked_for_starts: Option<bool>,
     /// While it wants to know where to start: the epochs that it has yet to hear of.
     pub starts: Option<Bound<Fingerprint>>,
+    times_asked_for_starts: u8,
     pub told_ready: bool,
     pub briefing: Briefing,
     /// Whether it has told us where it stands in every origin that it knows.
@@ -59,6 +62,8 @@ pub struct Neighbour {
     pub queued: VecDeque<RelayMessage>,
     /// For the searches that it has us pass on.
     pub searches: Allowance,
+    /// For the bundles that it is sent a second time.
+    pub resending: Allowance,
     /// The cost of its reserves, in all streams.
     pub reserved: u64,
     /// As of the last timeout. A new neighbour counts as just heard.
@@ -75,6 +80,7 @@ impl Neighbour {
             role,
             asked_for_starts: None,
             starts: None,
+            times_asked_for_starts: 0,
             told_ready: false,
             briefing: Briefing::Unwanted,
             synced: false,
@@ -83,10 +89,20 @@ impl Neighbour {
             reconciliation: Reconciliation::default(),
             queued: VecDeque::new(),
             searches: Allowance::default(),
+            resending: Allowance::default(),
             reserved: 0,
             inflow: Inflow { heard: now, unfinished_size: 0 },
             leeway: 64 + origins as u64,
         }
+    }
+
+    pub fn on_asked_for_starts(&mut self) {
+        if self.times_asked_for_starts == MAX_ASKS_FOR_STARTS {
+            debug!(peer = ?self.remote.peer(), "ignored a neighbour that keeps asking where to start");
+            return;
+        }
+        self.times_asked_for_starts += 1;
+        self.starts = Some(Bound::Unbounded);
     }
 
     pub fn on_repeat(&mut self) -> Result<(), Violation> {

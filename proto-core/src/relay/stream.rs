@@ -8,7 +8,7 @@ use tracing::debug;
 
 use super::{
     delivery::{Cursor, Reading},
-    feed::{Feed, Mark},
+    feed::{Feed, Mark, Quota},
     gap::{GapWait, Offers},
     handed_on::HandedOn,
     history::Past,
@@ -476,7 +476,7 @@ impl Stream {
         self.pursue_missing(now, neighbours, log_age);
         self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
         for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
-            feed.trim_reserve(now);
+            feed.update(now);
             neighbour.reserved = neighbour.reserved + feed.reserved_cost() - feed.counted_reserve;
             feed.counted_reserve = feed.reserved_cost();
         }
@@ -513,7 +513,7 @@ impl Stream {
             self.pressure.deadline(),
             self.hold.deadline(),
         ];
-        earliest(own.into_iter().chain(self.feeds.iter().map(Feed::reserve_expiry)))
+        earliest(own.into_iter().chain(self.feeds.iter().map(Feed::deadline)))
     }
 
     pub fn has_news(&self) -> bool {
@@ -591,7 +591,7 @@ impl Stream {
         now: Instant,
         seat: usize,
         lane: Lane,
-        may_reserve: bool,
+        quota: &mut Quota,
     ) -> Option<(RelayMessage, Bytes)> {
         if lane == Lane::Unreliable {
             let Latest { signature, hops, ref payload, .. } =
@@ -609,6 +609,6 @@ impl Stream {
         if !self.is_due(seat) {
             return None;
         }
-        self.feeds[seat].take_next(now, &self.log, may_reserve)
+        self.feeds[seat].take_next(now, &self.log, quota)
     }
 }

@@ -396,7 +396,7 @@ impl Streams {
         now: Instant,
         seat: usize,
         lane: Lane,
-        take: impl Fn(&mut Stream) -> Option<T>,
+        mut take: impl FnMut(&mut Stream) -> Option<T>,
     ) -> Option<T> {
         loop {
             let origin = self.neighbours[seat].turns[lane as usize].pop_front()?;
