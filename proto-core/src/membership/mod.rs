@@ -7,7 +7,7 @@ mod reporting;
 mod sending;
 mod telling;
 
-use alloc::{collections::BTreeSet, string::String, vec::Vec};
+use alloc::{string::String, vec::Vec};
 
 use core::time::Duration;
 
@@ -55,7 +55,6 @@ pub struct Membership {
     wants_company: bool,
     /// Whether the guard, the roster or the direct messages may have something to send.
     has_side: bool,
-    pub muted: BTreeSet<PeerId>,
     #[cfg(feature = "internals")]
     pub intercepted: Option<Vec<crate::internals::Letter>>,
     pub roster: Roster,
@@ -102,7 +101,6 @@ impl Membership {
             exclusion: None,
             wants_company: false,
             has_side: false,
-            muted: BTreeSet::new(),
             #[cfg(feature = "internals")]
             intercepted: None,
             parent: spec.parent.map(|parent| (parent, spec.instance.clone())),

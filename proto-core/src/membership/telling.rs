@@ -51,7 +51,7 @@ impl Membership {
                 | Event::Latest(Message { origin: peer, .. })
                 | Event::Gap(Gap { origin: peer, .. })
                 | Event::Direct(Direct { from: peer, .. })
-                    if self.muted.contains(&peer) => {}
+                    if self.relay.is_muted(peer) => {}
                 event => return Some(event),
             }
         }

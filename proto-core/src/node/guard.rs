@@ -74,11 +74,12 @@ impl Node {
         self.order(now, channel, Order::Accuse(peer, note.into()))
     }
 
-    /// Stops or resumes telling the application what `peer` says. Its messages are still relayed, and
-    /// those that come meanwhile are not reported as a gap.
+    /// Stops or resumes telling the application what `peer` says. What it says meanwhile is not reported as
+    /// a gap. The member stops asking for its messages too, unless a neighbour gets them that way.
     pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
+        let now = self.now;
         if let Some(channel) = self.channel_mut(channel) {
-            _ = if is_muted { channel.muted.insert(peer) } else { channel.muted.remove(&peer) };
+            channel.relay.set_muted(now, peer, is_muted);
         }
     }
 

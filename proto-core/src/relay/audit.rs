@@ -52,6 +52,7 @@ impl Audit {
                         && !stream.is_own()
                         && stream.offers.is_empty()
                         && !stream.hold.is_timed()
+                        && !stream.mute.is_paused()
                         && stream.silence(now)
                             >= if stream.has_small_bundles() || stream.log.is_empty() {
                                 PATIENCE

@@ -37,6 +37,7 @@ mod hold;
 mod inbox;
 mod intake;
 mod log;
+mod mute;
 mod neighbour;
 mod outbox;
 mod pressure;
@@ -162,6 +163,23 @@ impl Relay {
             self.streams.update(now, origin, |stream| stream.set_rights(rights));
         }
         self.intake.ask_again(now, &mut self.streams, rights);
+    }
+
+    pub fn is_muted(&self, peer: PeerId) -> bool {
+        self.streams.muted.contains(&peer)
+    }
+
+    pub fn set_muted(&mut self, now: Instant, peer: PeerId, is_muted: bool) {
+        if is_muted {
+            self.streams.muted.insert(peer);
+        } else {
+            self.streams.muted.remove(&peer);
+        }
+        for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
+            self.streams.update(now, origin, |stream| {
+                stream.mute.set(is_muted && !stream.is_own(), &stream.feeds)
+            });
+        }
     }
 
     /// Has the next `relimit` ask for an origin whose first bundles may have been dropped.

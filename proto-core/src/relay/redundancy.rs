@@ -63,6 +63,10 @@ impl Sources {
             };
             self.parent = Some(heir);
         }
+        self.stop(seat);
+    }
+
+    pub fn stop(&mut self, seat: usize) {
         if !self.is_pruned(seat) {
             self.seats[seat] = (Source::Pruned, Wish::Stop);
         }

@@ -35,6 +35,11 @@ impl Resumed {
         self.proof_due
     }
 
+    /// Stops the clock, while nobody is being asked for the header.
+    pub fn put_off(&mut self) {
+        self.proof_due = None;
+    }
+
     /// Compares an inherited record with the log, and gives it up if it has turned out to be false.
     pub fn take_if_false(&mut self, now: Instant, log: &Log) -> Option<Record> {
         let (Some(record), Some(head)) =

@@ -15,6 +15,7 @@ use super::{
     hold::Hold,
     inbox::{Inbox, Limit},
     log::{Log, Verified},
+    mute::Mute,
     neighbour::{LARGE_BUNDLE, Neighbour},
     pressure::Pressure,
     redundancy::Sources,
@@ -33,6 +34,7 @@ use crate::{
     wire::{
         abilities::Abilities,
         bundle::{LatestHeader, Origin},
+        codec::MAX_VARINT,
         relay::{Digest, Fingerprint, Record, RelayMessage, Want, Wish},
     },
 };
@@ -50,6 +52,7 @@ pub struct Stream {
     pub is_trusted: bool,
     pub log: Log,
     pub hold: Hold,
+    pub mute: Mute,
     pub values: Values,
     /// Used only in the member's own stream.
     pub handed_on: HandedOn,
@@ -88,6 +91,7 @@ impl Stream {
             inbox: Some(Inbox::new(Cursor::at_end(&log))),
             log,
             hold: Hold::default(),
+            mute: Mute::default(),
             values: Values::default(),
             handed_on: HandedOn::default(),
             feeds: Vec::new(),
@@ -473,7 +477,16 @@ impl Stream {
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, neighbours: &mut [Neighbour], log_age: Duration) {
         self.hold.update(now, &self.log);
-        self.pursue_missing(now, neighbours, log_age);
+        self.mute.update(&mut self.feeds, &mut self.sources);
+        if self.mute.is_paused() {
+            self.offers = Offers::default();
+            self.repair = Repair::default();
+            self.rest = RestWait::default();
+            self.resumed.put_off();
+            self.gap.clear();
+        } else {
+            self.pursue_missing(now, neighbours, log_age);
+        }
         self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
         for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
             feed.update(now);
@@ -542,7 +555,13 @@ impl Stream {
                 payload,
             })));
         }
-        self.inbox.as_mut()?.read(self.origin, &self.log, self.limit, self.hold.start())
+        let inbox = self.inbox.as_mut()?;
+        loop {
+            let reading = inbox.read(self.origin, &self.log, self.limit, self.hold.start())?;
+            if self.mute.quiet_until == 0 || inbox.cursor.index > self.mute.quiet_until {
+                return Some(reading);
+            }
+        }
     }
 
     pub fn is_readable(&self) -> bool {
@@ -572,7 +591,8 @@ impl Stream {
         Digest {
             origin: self.origin,
             next,
-            since: self.log.since,
+            // The origin must not wait for us to confirm what we do not ask for.
+            since: if self.mute.is_paused() { MAX_VARINT } else { self.log.since },
             chain,
             released,
             latest,

@@ -48,6 +48,7 @@ pub struct Streams {
     config: Config,
     table: BTreeMap<Origin, Box<Stream>>,
     pub accounts: Accounts,
+    pub muted: BTreeSet<PeerId>,
     pub history: History,
     /// A neighbour's place here is its seat in every stream.
     pub neighbours: Vec<Neighbour>,
@@ -78,6 +79,7 @@ impl Streams {
             config,
             table: BTreeMap::new(),
             accounts: Accounts::default(),
+            muted: BTreeSet::new(),
             neighbours: Vec::new(),
             conflicts: Conflicts::default(),
             timers: Timers::new(),
@@ -210,6 +212,7 @@ impl Streams {
             }
         }
         self.accounts.add_epoch(peer);
+        stream.mute.set(self.muted.contains(&peer), &[]);
         let earlier = self.epochs_of(stream.origin.peer).next();
         if let Some(earlier) = earlier {
             self.conflicts.watch(earlier);
