@@ -11,7 +11,7 @@ use core::{
 use zeroize::Zeroizing;
 
 use crate::{
-    Charter, Contact, GuardError, Identity, PeerId, Rule, Terms,
+    Charter, Contact, GuardError, Identity, PeerId, RateLimit, Rule, Terms,
     error::{JoinError, ParseChannelIdError, RangeError},
     guard::{Credential, MAX_SPAN, RuleName, Veil},
     identity::{hash, shorten},
@@ -119,6 +119,7 @@ pub struct ChannelSpec {
     pub(crate) is_listed: bool,
     pub(crate) linking: Linking,
     pub(crate) rules: Rules,
+    pub(crate) rate_limit: Option<RateLimit>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -188,6 +189,7 @@ impl ChannelSpec {
                 seeks_islands: true,
             },
             rules: Rules { redundancy_lists: true, latest_hop_limit: None },
+            rate_limit: None,
         }
     }
 
@@ -320,6 +322,11 @@ impl ChannelSpec {
         self
     }
 
+    /// How fast each key may publish, unless the charter says. By default there is no limit.
+    pub fn rate_limit(self, rate_limit: RateLimit) -> Self {
+        Self { rate_limit: Some(rate_limit), ..self }
+    }
+
     /// The id that [`Node::join`](crate::Node::join) will return.
     pub fn id(&self) -> ChannelId {
         self.rule.iter().fold(self.unruled_id(), |id, rule| rule.channel(id))
@@ -419,6 +426,7 @@ impl ChannelSpec {
             600_000,
         )?;
         RangeError::check("the hop limit", self.rules.latest_hop_limit.unwrap_or(1), 1, 255)?;
+        self.rate_limit.map_or(Ok(()), RateLimit::check)?;
         Ok(())
     }
 }

@@ -64,6 +64,7 @@ mod nat;
 mod node;
 mod overlay;
 mod ranking;
+mod rate_limit;
 mod relay;
 mod ring;
 mod roster;
@@ -98,6 +99,7 @@ pub use self::{
     nat::{NatBehaviour, NatKind, NatStatus},
     node::{Node, RingAccess},
     ranking::{Candidate, Ranking},
+    rate_limit::RateLimit,
     ring::{
         Delivery, Instance, Name, QueryId, Receipt, Resolution, RingAnswer, RingEvent, RingStats,
         Splitting, Voucher,

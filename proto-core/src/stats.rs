@@ -87,6 +87,8 @@ pub struct ChannelStats {
     pub forks: u64,
     /// Bundles and latest values dropped because their origin had no right to publish them.
     pub unauthorised: u64,
+    /// Messages that were held back, and latest values that were dropped, for the [rate limit](crate::RateLimit).
+    pub over_rate_limit: u64,
     /// Epochs that are followed now, including the member's own. Those of which only a record is kept do not count.
     pub origins: usize,
     /// What the logs hold now, with their bookkeeping.

@@ -40,8 +40,8 @@ pub mod api {
         LinkStats, MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE,
         MAX_SPLIT_PAYLOAD, Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
         ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
-        PublishError, RangeError, Ranking, Receipt, Resolution, RingError, RingStats, Rule,
-        Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
+        PublishError, RangeError, Ranking, RateLimit, Receipt, Resolution, RingError, RingStats,
+        Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
         Zeroizing, apps, directory,
         dns::{Zone, ZoneError},
     };

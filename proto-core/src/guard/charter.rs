@@ -3,8 +3,9 @@
 use alloc::{collections::BTreeSet, sync::Arc, vec::Vec};
 use core::{fmt, str::FromStr};
 
+use super::later_terms;
 use crate::{
-    ChannelId, Contact, GuardError, Identity, PeerId, RangeError, TextError,
+    ChannelId, Contact, GuardError, Identity, PeerId, RangeError, RateLimit, TextError,
     channel::{Rules, check_degree},
     wire::{
         codec::wire_struct,
@@ -40,6 +41,8 @@ pub struct Terms {
     pub is_closed: bool,
     /// The [directory](crate::directory) that members report to and obey, in place of any that they name.
     pub directory: Option<Contact>,
+    /// How fast each key may publish, in place of any limit that members set themselves.
+    pub rate_limit: Option<RateLimit>,
 }
 
 impl Default for Terms {
@@ -57,6 +60,7 @@ impl Default for Terms {
             quorum: 0,
             is_closed: false,
             directory: None,
+            rate_limit: None,
         }
     }
 }
@@ -116,6 +120,8 @@ impl Charter {
         terms: Terms,
         cuts: impl FnOnce(&Articles) -> Vec<Cut>,
     ) -> Result<Self, GuardError> {
+        terms.rate_limit.map_or(Ok(()), RateLimit::check)?;
+        let later_terms = later_terms::entries(&terms);
         let Terms {
             degree,
             redundancy_lists,
@@ -128,6 +134,7 @@ impl Charter {
             quorum,
             is_closed,
             directory,
+            ..
         } = terms;
         check_degree(degree)?;
         if bans.contains(&owner.peer_id()) {
@@ -147,10 +154,10 @@ impl Charter {
             moderators,
             bans,
             directory,
-            cuts: Vec::new(),
+            cuts: later_terms,
         };
         articles.check()?;
-        articles.cuts = cuts(&articles);
+        articles.cuts.extend(cuts(&articles));
         Ok(Self(Arc::new(Deed { channel, articles: Signed::new(channel, articles, owner) })))
     }
 
@@ -206,6 +213,7 @@ impl Charter {
             quorum,
             is_closed,
             directory,
+            rate_limit: self.articles().rate_limit(),
         }
     }
 }

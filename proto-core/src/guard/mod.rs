@@ -9,6 +9,7 @@ mod charter;
 mod court;
 mod door;
 mod invitation;
+mod later_terms;
 mod proof;
 mod rule;
 #[cfg(test)]
@@ -407,10 +408,9 @@ impl Guard {
             };
             let fresh = heard.into_iter().filter(|cut| loses(cut.origin));
             let kept = old
-                .cuts
-                .iter()
+                .origin_cuts()
                 .filter(|cut| !new.may_publish(cut.origin.peer) && !loses(cut.origin));
-            fresh.chain(kept.copied()).take(MAX_LIST / 2).collect()
+            fresh.chain(kept).take(MAX_LIST / 2).collect()
         };
         let charter = Charter::sign(self.unruled, (owner, old.version + 1), terms, cuts)?;
         self.adopt(now, charter.clone());

@@ -128,6 +128,8 @@ impl Membership {
     pub(super) fn apply_rules(&mut self, now: Instant) {
         let (degree, rules) = self.reporting.rules();
         self.relay.set_rules(now, rules);
+        let owners_limit = self.guard.charter().and_then(|charter| charter.articles().rate_limit());
+        self.relay.set_rate_limit(owners_limit.or(self.rate_limit));
         self.overlay.set_terms(now, degree, self.guard.fellows());
     }
 

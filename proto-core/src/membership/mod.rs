@@ -19,7 +19,7 @@ pub use self::guarding::Order;
 use self::{loans::Loans, reporting::Reporting, telling::Told};
 use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Exclusion, Identity, Instant, JoinError,
-    PeerId, PublishError, Rng, Status, Violation,
+    PeerId, PublishError, RateLimit, Rng, Status, Violation,
     direct::Directs,
     guard::{Guard, Veil},
     identity::hash,
@@ -52,6 +52,8 @@ pub struct Membership {
     /// For a private channel.
     pub veil: Option<Veil>,
     exclusion: Option<Exclusion>,
+    /// The one that the member itself set.
+    rate_limit: Option<RateLimit>,
     wants_company: bool,
     /// Whether the guard, the roster or the direct messages may have something to send.
     has_side: bool,
@@ -99,6 +101,7 @@ impl Membership {
             me,
             veil,
             exclusion: None,
+            rate_limit: spec.rate_limit,
             wants_company: false,
             has_side: false,
             #[cfg(feature = "internals")]
@@ -118,6 +121,7 @@ impl Membership {
             bytes_sent: 0,
             bytes_received: 0,
         };
+        member.relay.set_rate_limit(spec.rate_limit);
         if spec.charter.is_some() {
             member.apply_rules(now);
         }

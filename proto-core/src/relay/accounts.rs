@@ -4,12 +4,14 @@
 
 use alloc::collections::BTreeMap;
 
+use super::meter::Meter;
 use crate::{PeerId, tally::Tally};
 
 #[derive(Default)]
 pub struct Account {
     /// Of its logs.
     pub cost: u64,
+    pub meter: Meter,
 }
 
 /// There is an account for each key that has a stream.

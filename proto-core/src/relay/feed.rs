@@ -60,6 +60,8 @@ pub struct Feed {
     paused_until: Option<Instant>,
     /// What it has said or shown that it has. A hint: it may be lying.
     pub has: Mark,
+    /// Whether we have ever had all that it had shown, so that what it sends now is new.
+    pub has_no_backlog: bool,
     /// The index from which it has verified them itself, and not just started after them.
     pub since: u64,
     released: u64,

@@ -9,11 +9,11 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::{
-    evidence, feed::Mark, log::Verified, pressure::CREDIT_LIMIT, reconcile, rights::Rights,
-    stream::Stream, streams::Streams,
+    evidence, feed::Mark, log::Verified, meter::Amount, pressure::CREDIT_LIMIT, reconcile,
+    rights::Rights, stream::Stream, streams::Streams,
 };
 use crate::{
-    ChannelId, ChannelStats, Instant, MAX_LATEST_SIZE, PeerId, Rule, Violation,
+    ChannelId, ChannelStats, Instant, MAX_LATEST_SIZE, PeerId, RateLimit, Rule, Violation,
     channel::Rules,
     identity::{Hash, Signature},
     wire::{
@@ -36,12 +36,15 @@ pub struct Arrival<'a> {
     pub now: Instant,
     pub seat: usize,
     pub rights: &'a dyn Rights,
+    /// Whether we are being told where to start.
+    pub is_start: bool,
 }
 
 pub struct Intake {
     channel: ChannelId,
     pub rules: Rules,
     rule: Option<Rule>,
+    pub rate_limit: Option<RateLimit>,
     /// What has been found against origins since it was last taken.
     #[allow(clippy::vec_box)]
     pub evidence: Vec<Box<Evidence>>,
@@ -60,6 +63,7 @@ impl Intake {
             channel,
             rules,
             rule,
+            rate_limit: None,
             evidence: Vec::new(),
             stats: ChannelStats::default(),
             farthest: None,
@@ -118,7 +122,7 @@ impl Intake {
     fn verify(
         &mut self,
         streams: &mut Streams,
-        Arrival { now, seat, rights }: Arrival<'_>,
+        Arrival { now, seat, rights, is_start }: Arrival<'_>,
         origin: Origin,
         (hash, signature): (&Hash, &Signature),
     ) -> Result<bool, Violation> {
@@ -134,15 +138,50 @@ impl Intake {
             stream.log.look_back = rule.look_back();
             stream.values.is_ruled = rule.tests_values();
         }
-        let admitted = streams.insert(now, stream);
+        let is_in_time = is_start || self.pay_for_epoch(now, streams, origin.peer);
+        let admitted = is_in_time && streams.insert(now, stream);
         if !admitted {
-            debug!(origin = ?origin.peer, "refused an origin: the channel has too many");
+            debug!(origin = ?origin.peer, is_in_time, "refused an origin: too many epochs");
             self.refused = Some(origin.peer);
             self.ask_again_at.get_or_insert(now + ASK_AGAIN);
             streams.neighbours[seat].unknown.put_off(origin);
             streams.neighbours[seat].unknown.decline(origin);
         }
         Ok(admitted)
+    }
+
+    /// Under a rate limit, each epoch beyond a key's share counts as a message. Returns whether it may begin.
+    fn pay_for_epoch(&self, now: Instant, streams: &mut Streams, peer: PeerId) -> bool {
+        let Some(limit) = self.rate_limit.filter(|_| streams.has_used_share(peer)) else {
+            return true;
+        };
+        let log_age = streams.log_age();
+        let Some(account) = streams.accounts.get_mut(peer) else { return true };
+        if account.meter.is_overdrawn(now, limit) {
+            return false;
+        }
+        account.meter.on_bundle(now, Amount::one_of(0), true, limit, log_age);
+        true
+    }
+
+    /// Counts a new bundle against the rate limit, and returns when it may be read and relayed.
+    fn meter_bundle(
+        &mut self,
+        streams: &mut Streams,
+        Arrival { now, seat, .. }: Arrival<'_>,
+        origin: Origin,
+        amount: Amount,
+    ) -> Option<Instant> {
+        let (limit, log_age) = (self.rate_limit?, streams.log_age());
+        let is_live = streams.neighbours[seat].remote.peer() == origin.peer
+            && streams.get(origin)?.feeds[seat].has_no_backlog;
+        let meter = &mut streams.accounts.get_mut(origin.peer)?.meter;
+        let due = meter.on_bundle(now, amount, is_live, limit, log_age);
+        if now < due {
+            debug!(origin = ?origin.peer, delay = ?(due - now), "held a bundle: over the rate limit");
+            self.stats.over_rate_limit += amount.messages;
+        }
+        Some(due)
     }
 
     fn verify_header(
@@ -171,16 +210,13 @@ impl Intake {
     pub fn on_bundle(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, rights }: Arrival<'_>,
+        from @ Arrival { now, seat, rights, .. }: Arrival<'_>,
         hops: u8,
         signed: SignedHeader,
         body: Bytes,
     ) -> Result<(), Violation> {
         let (origin, index) = (signed.header.origin, signed.header.index);
-        let count = match signed.header.content {
-            Content::Whole { count } => count as u64,
-            Content::Part { offset, .. } => u64::from(offset == 0),
-        };
+        let count = signed.header.content.messages_begun();
         self.stats.copies += count;
         let (mut next, mut is_repeat) = (0, false);
         if let Some(stream) = streams.get(origin) {
@@ -254,7 +290,10 @@ impl Intake {
         {
             self.evidence.push(breach);
         } else {
+            let amount = Amount { messages: count, bytes: body.len() as u64 };
+            let due = self.meter_bundle(streams, from, origin, amount).unwrap_or(now);
             streams.update(now, origin, |stream| {
+                stream.hold.keep_until(now, index, due);
                 stream.log.push(now, header, body, hops);
                 stream.active = (now, Duration::ZERO);
                 stream.compare_chains();
@@ -334,7 +373,7 @@ impl Intake {
     pub fn on_latest(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, rights }: Arrival<'_>,
+        from @ Arrival { now, seat, rights, .. }: Arrival<'_>,
         hops: u8,
         (header, signature): (LatestHeader, Signature),
         payload: Bytes,
@@ -363,6 +402,12 @@ impl Intake {
                     latest.hops = latest.hops.min(hops);
                 }
             });
+        } else if let Some((limit, account)) =
+            self.rate_limit.zip(streams.accounts.get(origin.peer))
+            && !account.meter.admits_value(now, payload.len(), limit)
+        {
+            debug!(origin = ?origin.peer, seq, "dropped a value: over the rate limit");
+            self.stats.over_rate_limit += 1;
         } else if self.verify(
             streams,
             from,
@@ -377,6 +422,11 @@ impl Intake {
                 self.evidence.push(breach);
                 return Ok(());
             }
+            if let Some((limit, account)) =
+                self.rate_limit.zip(streams.accounts.get_mut(origin.peer))
+            {
+                account.meter.on_value(now, value.payload.len(), limit);
+            }
             streams.update(now, origin, |stream| {
                 stream.values.receive(now, value, hops);
                 stream.active = (now, Duration::ZERO);
@@ -390,7 +440,7 @@ impl Intake {
     pub fn on_skip(
         &mut self,
         streams: &mut Streams,
-        from @ Arrival { now, seat, rights }: Arrival<'_>,
+        from @ Arrival { now, seat, rights, .. }: Arrival<'_>,
         signed: SignedHeader,
     ) -> Result<(), Violation> {
         let origin = signed.header.origin;
@@ -440,7 +490,7 @@ impl Intake {
     pub fn on_digest(
         &mut self,
         streams: &mut Streams,
-        Arrival { now, seat, rights }: Arrival<'_>,
+        Arrival { now, seat, rights, .. }: Arrival<'_>,
         digest: &Digest,
     ) {
         let origin = digest.origin;

@@ -268,7 +268,7 @@ mod tests {
                         sizes.extend(taken.map(|_| size));
                     }
                     Step::Seal => {
-                        if let Some((header, body)) = outbox.seal(place, &identity, &log) {
+                        if let Some((header, body)) = outbox.seal(Instant::ZERO, place, &identity, &log) {
                             prop_assert!(log.accepts(&header) && header.describes(&body));
                             log.push(Instant::ZERO, header, body, 0);
                         }

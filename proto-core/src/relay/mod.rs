@@ -37,6 +37,7 @@ mod hold;
 mod inbox;
 mod intake;
 mod log;
+mod meter;
 mod mute;
 mod neighbour;
 mod outbox;
@@ -80,7 +81,7 @@ use self::{
 pub use self::{neighbour::Role, rights::Rights};
 use crate::{
     ChannelId, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant, PeerId,
-    PublishError, Rule, Violation,
+    PublishError, RateLimit, Rule, Violation,
     channel::Rules,
     link::{Inflow, Lane, Remote},
     time::earliest,
@@ -151,6 +152,12 @@ impl Relay {
         if core::mem::replace(&mut self.intake.rules, rules) != rules {
             self.streams.update_all(now, |stream| stream.set_rules(rules));
         }
+    }
+
+    pub fn set_rate_limit(&mut self, rate_limit: Option<RateLimit>) {
+        self.outbox.rate_limit = rate_limit;
+        self.intake.rate_limit = rate_limit;
+        self.streams.stirred = true;
     }
 
     /// Follows a change in what `peer`, or anyone, may publish.
@@ -344,7 +351,10 @@ impl Relay {
         // What a former neighbour had already sent is no fault.
         let Some(seat) = self.streams.seat(sender.link) else { return Ok(None) };
         let Self { streams, intake, .. } = self;
-        let (from, neighbour) = (Arrival { now, seat, rights }, &mut streams.neighbours[seat]);
+        let (from, neighbour) = (
+            Arrival { now, seat, rights, is_start: self.start.is_some() },
+            &mut streams.neighbours[seat],
+        );
         match (message, &mut self.start) {
             (RelayMessage::AskStarts, _) => {
                 neighbour.on_asked_for_starts();
@@ -438,9 +448,9 @@ impl Relay {
         let Some(lead) = cursors.max() else { return false };
         let admitted = own.pressure.admits_more(&own.log, lead);
         let bundle = admitted
-            .then(|| self.outbox.seal((self.channel, self.me), identity, &own.log))
+            .then(|| self.outbox.seal(now, (self.channel, self.me), identity, &own.log))
             .flatten();
-        let (latest, latest_seq) = (self.outbox.latest.take(), self.outbox.latest_seq);
+        let (latest, latest_seq) = (self.outbox.take_value(now), self.outbox.latest_seq);
         let sealed = bundle.is_some() || latest.is_some();
         self.streams.update(now, self.me, |own| {
             if sealed {
@@ -584,6 +594,7 @@ impl Relay {
         earliest([
             self.streams.deadline(),
             self.intake.deadline(),
+            self.outbox.deadline(),
             self.searches.deadline(&self.streams),
             start.and_then(Start::deadline),
             audit.map(|it| it.due),
@@ -603,6 +614,7 @@ impl Relay {
         for neighbour in &mut self.streams.neighbours {
             neighbour.set_inflow(inflow(neighbour.remote.link).unwrap_or_default());
         }
+        self.streams.stirred |= self.outbox.handle_timeout(now);
         self.streams.handle_timeout(now);
         self.searches.handle_timeout(now, &mut self.streams);
         self.intake.handle_timeout(now, &mut self.streams, rights);

@@ -4,10 +4,14 @@ use alloc::{collections::VecDeque, vec::Vec};
 
 use bytes::Bytes;
 
-use super::log::{Log, Verified};
+use super::{
+    log::{Log, Verified},
+    meter::{Amount, Bucket},
+};
 use crate::{
-    ChannelId, Identity, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, Rule,
+    ChannelId, Identity, Instant, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, RateLimit, Rule,
     arena::Arena,
+    time::earliest,
     wire::{
         bundle::{Content, Header, MAX_BODY, Origin, SignedHeader, body_hash},
         codec::{Writer, varint_len},
@@ -33,6 +37,32 @@ pub struct Outbox {
     recent: VecDeque<Bytes>,
     last_value: Option<Bytes>,
     arena: Arena,
+    pub rate_limit: Option<RateLimit>,
+    message_pace: Pace,
+    value_pace: Pace,
+}
+
+/// What has been signed of one class, under a rate limit.
+#[derive(Default)]
+struct Pace {
+    bucket: Bucket,
+    /// When there will be room for what is waiting.
+    resume_at: Option<Instant>,
+}
+
+impl Pace {
+    /// Returns whether `amount` must wait.
+    fn defer(&mut self, now: Instant, amount: Amount, limit: Option<RateLimit>) -> bool {
+        let room_at = limit.map(|limit| self.bucket.room_at(now, amount, limit));
+        self.resume_at = room_at.filter(|&at| now < at);
+        self.resume_at.is_some()
+    }
+
+    fn spend(&mut self, now: Instant, amount: Amount, limit: Option<RateLimit>) {
+        if let Some(limit) = limit {
+            self.bucket.spend(now, amount, limit);
+        }
+    }
 }
 
 impl Outbox {
@@ -42,14 +72,41 @@ impl Outbox {
 
     /// Fullness does not depend on the message, so a small one cannot overtake one that was refused.
     pub fn is_full(&self) -> bool {
-        self.cost >= CAPACITY
+        let count = self.messages.len();
+        let bytes = self.cost - MESSAGE_COST * count;
+        let is_a_burst = |limit: RateLimit| {
+            count as u64 >= limit.burst_messages() || bytes as u64 >= limit.burst_bytes()
+        };
+        self.cost >= CAPACITY || self.rate_limit.is_some_and(is_a_burst)
+    }
+
+    fn max_size(&self, usual: usize) -> usize {
+        self.rate_limit.map_or(usual, |limit| usual.min(limit.max_message()))
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.message_pace.resume_at, self.value_pace.resume_at])
+    }
+
+    /// Returns whether something may be signed again.
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
+        let message_is_due = self.message_pace.resume_at.take_if(|at| *at <= now).is_some();
+        self.value_pace.resume_at.take_if(|at| *at <= now).is_some() || message_is_due
+    }
+
+    /// The value to sign now, if there is one.
+    pub fn take_value(&mut self, now: Instant) -> Option<Bytes> {
+        let amount = Amount::one_of(self.latest.as_ref()?.len());
+        if self.value_pace.defer(now, amount, self.rate_limit) {
+            return None;
+        }
+        self.value_pace.spend(now, amount, self.rate_limit);
+        self.latest.take()
     }
 
     pub fn push(&mut self, payload: Bytes) -> Result<u64, PublishError> {
-        PublishError::check_size(
-            &payload,
-            self.rule.map_or(MAX_MESSAGE_SIZE, |it| it.max_message()),
-        )?;
+        let usual = self.rule.map_or(MAX_MESSAGE_SIZE, |rule| rule.max_message());
+        PublishError::check_size(&payload, self.max_size(usual))?;
         if self.is_full() {
             return Err(PublishError::Full(payload));
         }
@@ -66,7 +123,7 @@ impl Outbox {
     }
 
     pub fn set_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
-        PublishError::check_size(&payload, MAX_LATEST_SIZE)?;
+        PublishError::check_size(&payload, self.max_size(MAX_LATEST_SIZE))?;
         if let Some(rule) = self.rule {
             let earlier = self.last_value.as_deref().map(|value| (value, 1));
             rule.allows_latest(&payload, earlier).then_some(()).ok_or(PublishError::BreaksRule)?;
@@ -83,17 +140,27 @@ impl Outbox {
     /// Signs the bundle that follows the head of `log`.
     pub fn seal(
         &mut self,
+        now: Instant,
         (channel, origin): (ChannelId, Origin),
         identity: &Identity,
         log: &Log,
     ) -> Option<(Verified, Bytes)> {
         let head = log.head();
         let total = self.messages.front()?.len();
-        let (content, body) = match head.and_then(|head| head.unfinished()) {
-            Some(Content::Part { offset, .. }) => self.take_part(offset, total),
-            _ if framed_len(total) > MAX_BODY => self.take_part(0, total),
-            _ => self.take_whole(),
+        let offset = match head.and_then(|head| head.unfinished()) {
+            Some(Content::Part { offset, .. }) => Some(offset),
+            _ => (framed_len(total) > MAX_BODY).then_some(0),
         };
+        let least = Amount::one_of((framed_len(total) - offset.unwrap_or(0)).min(MAX_BODY));
+        if self.message_pace.defer(now, least, self.rate_limit) {
+            return None;
+        }
+        let (content, body) = match offset {
+            Some(offset) => self.take_part(offset, total),
+            None => self.take_whole(now),
+        };
+        let amount = Amount { messages: content.messages_begun(), bytes: body.len() as u64 };
+        self.message_pace.spend(now, amount, self.rate_limit);
         let header = Header {
             origin,
             index: log.next(),
@@ -118,13 +185,21 @@ impl Outbox {
         (Content::Part { offset, total }, body)
     }
 
-    fn take_whole(&mut self) -> (Content, Bytes) {
+    fn fits_limit(&self, now: Instant, amount: Amount) -> bool {
+        self.rate_limit.is_none_or(|limit| self.message_pace.bucket.fits(now, amount, limit))
+    }
+
+    fn take_whole(&mut self, now: Instant) -> (Content, Bytes) {
         let most = self.rule.and_then(|rule| rule.max_body()).unwrap_or(MAX_BODY);
-        let sizes = self.messages.iter().scan(0, |size, message| {
-            *size += framed_len(message.len());
-            (*size <= most).then_some(*size)
-        });
-        let (count, size) = (1..).zip(sizes).last().unwrap_or_default();
+        let (mut count, mut size) = (0, 0);
+        for message in &self.messages {
+            let larger = size + framed_len(message.len());
+            let amount = Amount { messages: count as u64 + 1, bytes: larger as u64 };
+            if count > 0 && (larger > most || !self.fits_limit(now, amount)) {
+                break;
+            }
+            (count, size) = (count + 1, larger);
+        }
         let body = self.arena.build(size, 0, |body| {
             for message in self.messages.drain(..count) {
                 body.put(&message.len()).bytes(&message);

@@ -490,6 +490,7 @@ impl Stream {
         self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
         for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
             feed.update(now);
+            feed.has_no_backlog |= neighbour.synced && feed.has.next <= self.log.next();
             neighbour.reserved = neighbour.reserved + feed.reserved_cost() - feed.counted_reserve;
             feed.counted_reserve = feed.reserved_cost();
         }

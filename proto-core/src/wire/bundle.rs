@@ -60,6 +60,16 @@ pub fn body_hash(body: &[u8]) -> Hash {
     hash("relaygrid 1 body", &[body])
 }
 
+impl Content {
+    /// How many messages begin in the bundle.
+    pub fn messages_begun(self) -> u64 {
+        match self {
+            Self::Whole { count } => count as u64,
+            Self::Part { offset, .. } => u64::from(offset == 0),
+        }
+    }
+}
+
 impl Header {
     /// What is signed and chained. It covers the channel, so a bundle is valid in no other.
     pub fn hash(&self, channel: ChannelId) -> Hash {

@@ -1,0 +1,131 @@
+//! Keeping to a rate limit, and holding others to it.
+//!
+//! A member cannot tell a flood from a backlog that has waited behind a partition. So it blames
+//! nobody, and only delays. A backlog goes a few times faster than the limit, for no longer than
+//! it takes to pass all that the logs could lawfully hold.
+
+use core::time::Duration;
+
+use crate::{Instant, RateLimit};
+
+/// Receivers allow a quarter more than the limit, and twice the burst, for clocks and lines that are uneven.
+const SLACK: f64 = 1.25;
+const BURSTS: u32 = 2;
+/// How many times the limit a backlog may go at.
+const CATCH_UP: f64 = 4.0;
+/// No origin that keeps the limit signs more than a burst at once. Such a bundle fills a line for a
+/// moment whenever it comes, so what it has too much counts this many times.
+const LUMP_PENALTY: u64 = 64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Amount {
+    pub messages: u64,
+    pub bytes: u64,
+}
+
+impl Amount {
+    pub fn one_of(bytes: usize) -> Self {
+        Self { messages: 1, bytes: bytes as u64 }
+    }
+
+    fn with_penalty(self, limit: RateLimit) -> Self {
+        Self {
+            messages: self.messages
+                + LUMP_PENALTY * self.messages.saturating_sub(limit.burst_messages()),
+            bytes: self.bytes + LUMP_PENALTY * self.bytes.saturating_sub(limit.burst_bytes()),
+        }
+    }
+}
+
+/// When the messages so far, and their bytes, will have been paid for.
+#[derive(Clone, Copy, Default)]
+pub struct Bucket {
+    messages_paid: Instant,
+    bytes_paid: Instant,
+}
+
+impl Bucket {
+    /// The bucket after `amount`, if it is paid for at `speed` times the limit.
+    fn after(self, now: Instant, amount: Amount, limit: RateLimit, speed: f64) -> Self {
+        let time = |count: u64, per_sec: u32| {
+            Duration::from_nanos((1e9 * count as f64 / (speed * f64::from(per_sec))) as u64)
+        };
+        Self {
+            messages_paid: self.messages_paid.max(now) + time(amount.messages, limit.messages),
+            bytes_paid: self.bytes_paid.max(now) + time(amount.bytes, limit.bytes),
+        }
+    }
+
+    /// From when no more than `depth` is owed.
+    fn within(self, depth: Duration) -> Instant {
+        let paid = self.messages_paid.max(self.bytes_paid);
+        Instant::ZERO + (paid - Instant::ZERO).saturating_sub(depth)
+    }
+
+    /// When an origin may sign `amount`. What was queued under a higher limit needs a whole burst.
+    pub fn room_at(self, now: Instant, amount: Amount, limit: RateLimit) -> Instant {
+        let lawful = self.after(now, amount, limit, 1.0).within(limit.burst());
+        lawful.min(self.within(Duration::ZERO))
+    }
+
+    pub fn fits(self, now: Instant, amount: Amount, limit: RateLimit) -> bool {
+        self.after(now, amount, limit, 1.0).within(limit.burst()) <= now
+    }
+
+    pub fn spend(&mut self, now: Instant, amount: Amount, limit: RateLimit) {
+        *self = self.after(now, amount, limit, 1.0);
+    }
+}
+
+/// What one other key has sent.
+#[derive(Default)]
+pub struct Meter {
+    /// All of its messages, at the limit.
+    long_run: Bucket,
+    /// The same, at the speed of a backlog.
+    peak: Bucket,
+    /// Those that cannot be a backlog.
+    live: Bucket,
+    values: Bucket,
+}
+
+impl Meter {
+    /// Counts a bundle, and returns when it may be read and relayed.
+    pub fn on_bundle(
+        &mut self,
+        now: Instant,
+        amount: Amount,
+        is_live: bool,
+        limit: RateLimit,
+        log_age: Duration,
+    ) -> Instant {
+        let amount = amount.with_penalty(limit);
+        self.long_run = self.long_run.after(now, amount, limit, SLACK);
+        self.peak = self.peak.after(now, amount, limit, CATCH_UP);
+        let mut due = self.long_run.within(depth(limit, SLACK) + log_age);
+        due = due.max(self.peak.within(depth(limit, CATCH_UP)));
+        if is_live {
+            self.live = self.live.after(now, amount, limit, SLACK);
+            due = due.max(self.live.within(depth(limit, SLACK)));
+        }
+        due
+    }
+
+    pub fn is_overdrawn(&self, now: Instant, limit: RateLimit) -> bool {
+        now < self.peak.within(depth(limit, CATCH_UP)).max(self.live.within(depth(limit, SLACK)))
+    }
+
+    pub fn admits_value(&self, now: Instant, size: usize, limit: RateLimit) -> bool {
+        let amount = Amount::one_of(size).with_penalty(limit);
+        self.values.after(now, amount, limit, SLACK).within(depth(limit, SLACK)) <= now
+    }
+
+    pub fn on_value(&mut self, now: Instant, size: usize, limit: RateLimit) {
+        self.values = self.values.after(now, Amount::one_of(size), limit, SLACK);
+    }
+}
+
+/// How long a receiver's bursts take to pay for.
+fn depth(limit: RateLimit, speed: f64) -> Duration {
+    (BURSTS * limit.burst()).div_f64(speed)
+}
