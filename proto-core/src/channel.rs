@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 use crate::{
     Charter, Contact, GuardError, Identity, PeerId, RateLimit, Rule, Terms,
     error::{JoinError, ParseChannelIdError, RangeError},
-    guard::{Credential, MAX_SPAN, RuleName, Veil},
+    guard::{Credential, RuleName, Veil},
     identity::{hash, shorten},
     overlay::ports,
     route::{canonical, is_dialable},
@@ -388,12 +388,7 @@ impl ChannelSpec {
         {
             return Err(JoinError::Rule { name, version });
         }
-        RangeError::check(
-            "the rule's span",
-            self.rule.map_or(1, |it| it.span),
-            1,
-            MAX_SPAN as u64,
-        )?;
+        self.rule.as_ref().map_or(Ok(()), Rule::check)?;
         let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
         if let Some(addr) = self
             .portals

@@ -1,7 +1,7 @@
 //! What a channel tells its application.
 
 use alloc::{string::String, vec::Vec};
-use core::fmt;
+use core::{fmt, time::Duration};
 
 use bytes::Bytes;
 
@@ -63,6 +63,18 @@ pub enum Event {
     /// This origin's messages are being dropped, because the channel already has
     /// [as many origins as it may](crate::Config::max_origins).
     OriginRefused(PeerId),
+    /// An origin's signed time is further from this member's clock than the rule's
+    /// [drift](crate::Rule::drift) allows, so its messages wait and its values are dropped. Either clock may
+    /// be wrong. It is repeated every 10 s while that lasts.
+    #[non_exhaustive]
+    ClockApart {
+        /// Whose.
+        peer: PeerId,
+        /// Whether its time is the later.
+        is_ahead: bool,
+        /// By how much.
+        by: Duration,
+    },
 }
 
 /// One run of an origin in a channel. Epochs are random, so they have no order in time.
@@ -87,6 +99,9 @@ pub struct Message {
     pub seq: u64,
     /// How many links it crossed, by the relays' own count.
     pub hops: u8,
+    /// When its origin says that it was published, from the Unix epoch, if the channel's rule
+    /// [sees time](crate::Rule::timed_messages).
+    pub time: Option<Duration>,
     /// What was published.
     pub payload: Bytes,
 }
@@ -94,7 +109,7 @@ pub struct Message {
 impl Message {
     /// A message as a neighbour's first epoch would bring it, for testing an application.
     pub fn new(origin: PeerId, seq: u64, payload: impl Into<Bytes>) -> Self {
-        Self { origin, epoch: Epoch([0; 8]), seq, hops: 1, payload: payload.into() }
+        Self { origin, epoch: Epoch([0; 8]), seq, hops: 1, time: None, payload: payload.into() }
     }
 }
 

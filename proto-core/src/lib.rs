@@ -93,7 +93,7 @@ pub use self::{
     event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
     guard::{
         Alert, Cause, Charter, Eviction, Exclusion, Invitation, LatestTest, MessageTest, Proof,
-        Rule, Terms, Violation,
+        Rule, Terms, Timed, TimedLatestTest, TimedMessageTest, Violation,
     },
     identity::{Identity, PeerId},
     nat::{NatBehaviour, NatKind, NatStatus},

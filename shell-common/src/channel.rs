@@ -146,7 +146,7 @@ impl Channel {
         }
         let published = self.shared().when(Until::Writable(self.ticket()), |state| {
             let id = state.channel(self.ticket()).map_err(|_| PublishError::NotJoined)?;
-            state.node.publish(id, std::mem::take(&mut payload))
+            state.node.at(self.shared().clock.now()).publish(id, std::mem::take(&mut payload))
         });
         published.await
     }
@@ -154,7 +154,8 @@ impl Channel {
     /// [`publish`](Self::publish), but when there is no room it hands the payload back.
     pub fn try_publish(&self, payload: impl Into<Bytes>) -> Result<u64, PublishError> {
         let payload = payload.into();
-        self.call(|node, id| node.publish(id, payload)).ok_or(PublishError::NotJoined)?
+        self.call(|node, id| node.at(self.shared().clock.now()).publish(id, payload))
+            .ok_or(PublishError::NotJoined)?
     }
 
     /// [`publish`](Self::publish), for code that is not async.
@@ -168,7 +169,8 @@ impl Channel {
     /// hold the whole state. It has up to 16 KiB.
     pub fn publish_latest(&self, payload: impl Into<Bytes>) -> Result<(), PublishError> {
         let payload = payload.into();
-        self.call(|node, id| node.publish_latest(id, payload)).ok_or(PublishError::NotJoined)?
+        self.call(|node, id| node.at(self.shared().clock.now()).publish_latest(id, payload))
+            .ok_or(PublishError::NotJoined)?
     }
 
     /// Queues a message of up to 64 KiB for one neighbour, waiting while that has too much unread.

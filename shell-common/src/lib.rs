@@ -41,8 +41,8 @@ pub mod api {
         MAX_SPLIT_PAYLOAD, Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
         ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
         PublishError, RangeError, Ranking, RateLimit, Receipt, Resolution, RingError, RingStats,
-        Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Violation, Voucher,
-        Zeroizing, apps, directory,
+        Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Timed,
+        TimedLatestTest, TimedMessageTest, Violation, Voucher, Zeroizing, apps, directory,
         dns::{Zone, ZoneError},
     };
 

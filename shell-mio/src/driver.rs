@@ -114,7 +114,7 @@ impl Driver {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<u64, PublishError> {
-        self.node.publish(channel, payload)
+        self.node.at(self.pump.clock().now()).publish(channel, payload)
     }
 
     /// Replaces this member's latest value. See [`Node::publish_latest`].
@@ -123,7 +123,7 @@ impl Driver {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        self.node.publish_latest(channel, payload)
+        self.node.at(self.pump.clock().now()).publish_latest(channel, payload)
     }
 
     /// The node, to make or to call an [`App`](crate::apps::App), which must be given the events of its channels.

@@ -87,11 +87,11 @@ impl Access for NodeAccess<'_> {
     }
 
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
-        self.0.publish(channel, payload)
+        self.0.at(self.1).publish(channel, payload)
     }
 
     fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
-        self.0.publish_latest(channel, payload)
+        self.0.at(self.1).publish_latest(channel, payload)
     }
 
     fn status(&self, channel: ChannelId) -> Option<Status> {

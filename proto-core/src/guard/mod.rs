@@ -32,12 +32,12 @@ use self::{
     door::Door,
     verdicts::Verdict,
 };
-pub(crate) use self::{charter::precedence, court::MAX_NOTE, rule::MAX_SPAN};
+pub(crate) use self::{charter::precedence, court::MAX_NOTE, rule::Numbered};
 pub use self::{
     charter::{Charter, Terms},
     invitation::{Credential, Invitation, RuleName},
     proof::Proof,
-    rule::{LatestTest, MessageTest, Rule},
+    rule::{LatestTest, MessageTest, Rule, Timed, TimedLatestTest, TimedMessageTest},
     types::*,
     veil::Veil,
 };

@@ -3,6 +3,7 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, str::FromStr};
 
+use super::Numbered;
 use crate::{
     ChannelId, Epoch, MAX_LATEST_SIZE, PeerId, ProofError, Rule, TextError,
     wire::{
@@ -89,6 +90,12 @@ fn follows(channel: ChannelId, earlier: &Header, later: &Header) -> bool {
     later.index == earlier.index + 1
         && later.previous == earlier.hash(channel)
         && later.continues(Some(earlier))
+}
+
+impl Value {
+    pub(crate) fn numbered(&self) -> Numbered<'_> {
+        Numbered { seq: self.header.seq, bytes: &self.payload }
+    }
 }
 
 impl Evidence {
@@ -194,10 +201,9 @@ impl Evidence {
                 })
             }
             (Self::LatestBreach { earlier, value }, Some(rule)) => {
-                let apart = |it: &Value| value.header.seq.saturating_sub(it.header.seq);
-                let earlier = earlier.as_ref().map(|it| (&it.payload[..], apart(it)));
-                earlier.is_none_or(|(_, apart)| apart > 0)
-                    && !rule.allows_latest(&value.payload, earlier)
+                let (earlier, value) = (earlier.as_ref().map(Value::numbered), value.numbered());
+                earlier.is_none_or(|earlier| earlier.seq < value.seq)
+                    && !rule.allows_latest(value, earlier)
             }
             (Self::LatestFork { one, other }, _) => {
                 one.header == other.header && one.payload != other.payload

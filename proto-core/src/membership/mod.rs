@@ -78,7 +78,7 @@ pub struct Membership {
 impl Membership {
     /// `clock` is now, and the time of day in ms.
     pub fn new(
-        clock @ (now, _): (Instant, u64),
+        clock @ (now, wall_ms): (Instant, u64),
         config: &Config,
         identity: &Identity,
         (spec, veil): (&ChannelSpec, Option<Veil>),
@@ -121,6 +121,7 @@ impl Membership {
             bytes_sent: 0,
             bytes_received: 0,
         };
+        member.relay.set_wall_time(now, Duration::from_millis(wall_ms));
         member.relay.set_rate_limit(spec.rate_limit);
         if spec.charter.is_some() {
             member.apply_rules(now);
@@ -165,14 +166,14 @@ impl Membership {
         self.relay.is_writable() || self.floor() == Some(0)
     }
 
-    pub fn publish_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
+    pub fn publish_latest(&mut self, now: Instant, payload: Bytes) -> Result<(), PublishError> {
         self.check_voice(self.floor().is_none())?;
-        self.relay.publish_latest(payload)
+        self.relay.publish_latest(now, payload)
     }
 
-    pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
+    pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {
         self.check_voice(self.floor() != Some(0))?;
-        let result = self.relay.publish(payload);
+        let result = self.relay.publish(now, payload);
         self.told.full.0 |= matches!(result, Err(PublishError::Full(_)));
         result
     }

@@ -112,6 +112,13 @@ impl Node {
         Ok(())
     }
 
+    /// The node, to publish at the time `now`. Where a rule [sees time](crate::Rule::timed_messages), a message or
+    /// value otherwise bears the time of the last call that had one.
+    pub fn at(&mut self, now: Instant) -> &mut Self {
+        self.publishing_time = now;
+        self
+    }
+
     /// Queues a message for every other member, and returns its number.
     ///
     /// Whatever is published between two calls of `poll_transmit` shares one signature. While the
@@ -122,7 +129,8 @@ impl Node {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<u64, PublishError> {
-        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.publish(payload.into())
+        let now = self.publishing_time.max(self.now);
+        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.publish(now, payload.into())
     }
 
     /// Replaces this member's latest value, such as its position.
@@ -135,7 +143,10 @@ impl Node {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        self.channel_mut(channel).ok_or(PublishError::NotJoined)?.publish_latest(payload.into())
+        let now = self.publishing_time.max(self.now);
+        self.channel_mut(channel)
+            .ok_or(PublishError::NotJoined)?
+            .publish_latest(now, payload.into())
     }
 
     /// Queues a message for one neighbour, outside the broadcast.

@@ -41,6 +41,8 @@ pub struct Node {
     rng: Rng,
     /// The latest time that the caller has given. A clock that runs backwards stands still.
     now: Instant,
+    /// The same for publishing alone, which must not hide that the driver has not run.
+    publishing_time: Instant,
     links: Links,
     nat: Nat,
     nat_status: NatStatus,
@@ -71,6 +73,7 @@ impl Node {
             identity,
             rng,
             now,
+            publishing_time: now,
             links,
             nat,
             nat_status,
@@ -103,17 +106,19 @@ impl Node {
         Duration::from_millis(self.ring.wall(now.max(self.now)))
     }
 
-    /// Tells the node the time of day, counted from the Unix epoch. The ring, tickets and
-    /// auctions need it, and a jump in it shows that the machine has been suspended. Call it at the start and
+    /// Tells the node the time of day, counted from the Unix epoch. The ring, tickets, rules that
+    /// see time and auctions need it, and a jump in it shows that the machine has been suspended. Call it at the start and
     /// whenever the clock may have been set; calling it often does no harm.
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
         let now = self.advance(now);
         // On most systems, the monotonic clock stops during a suspend, and only this one shows it.
         self.links.on_absence(now, wall.saturating_sub(self.wall_time(now)));
         self.ring.set_wall(now, wall);
-        self.channels
-            .iter_mut()
-            .for_each(|channel| channel.guard.set_clock((now, self.ring.wall(now))));
+        let wall_ms = self.ring.wall(now);
+        for channel in &mut self.channels {
+            channel.guard.set_clock((now, wall_ms));
+            channel.relay.set_wall_time(now, Duration::from_millis(wall_ms));
+        }
         self.dispatch();
     }
 

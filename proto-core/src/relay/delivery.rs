@@ -94,7 +94,8 @@ impl Cursor {
             }
             self.seq = entry.header.untouched();
             let (origin, epoch, seq) = (origin.peer, origin.epoch, entry.header.first);
-            let message = |payload| Message { origin, epoch, seq, hops: entry.hops, payload };
+            let message =
+                |payload| Message { origin, epoch, seq, hops: entry.hops, time: None, payload };
             return Some(match entry.header.content {
                 Content::Whole { .. } => Reading::Many(Batch(message(entry.body.clone()))),
                 // The parts wait in the log, so a long message needs no buffer of its own.
@@ -122,12 +123,12 @@ impl Iterator for Batch {
     type Item = Message;
 
     fn next(&mut self) -> Option<Message> {
-        let Message { origin, epoch, seq, hops, payload: ref mut rest } = self.0;
+        let Message { origin, epoch, seq, hops, time, payload: ref mut rest } = self.0;
         let mut reader = Reader(rest);
         let len = reader.get().ok()?;
         rest.advance(rest.len() - reader.0.len());
         self.0.seq += 1;
         let payload = self.0.payload.split_to(len);
-        Some(Message { origin, epoch, seq, hops, payload })
+        Some(Message { origin, epoch, seq, hops, time, payload })
     }
 }

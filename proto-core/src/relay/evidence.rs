@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::{log::Log, stream::Stream};
 use crate::{
     Rule,
+    guard::Numbered,
     wire::{
         bundle::SignedHeader,
         guard::{Bundle, Evidence, Value},
@@ -42,8 +43,8 @@ pub fn breach(
 /// For a value that is newer than the stream's.
 pub fn latest_breach(rule: &Rule, stream: &Stream, value: &Value) -> Option<Box<Evidence>> {
     let kept = stream.values.newest();
-    let earlier = kept.map(|kept| (&kept.payload[..], value.header.seq - kept.seq));
-    if rule.allows_latest(&value.payload, earlier) {
+    let earlier = kept.map(|kept| Numbered { seq: kept.seq, bytes: &kept.payload });
+    if rule.allows_latest(value.numbered(), earlier) {
         return None;
     }
     let earlier = kept.map(|kept| kept.to_value(stream.origin));

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::{
-    evidence, feed::Mark, log::Verified, meter::Amount, pressure::CREDIT_LIMIT, reconcile,
-    rights::Rights, stream::Stream, streams::Streams,
+    clocks::Clocks, evidence, feed::Mark, log::Verified, meter::Amount, pressure::CREDIT_LIMIT,
+    reconcile, rights::Rights, stream::Stream, streams::Streams,
 };
 use crate::{
     ChannelId, ChannelStats, Instant, MAX_LATEST_SIZE, PeerId, RateLimit, Rule, Violation,
@@ -45,6 +45,7 @@ pub struct Intake {
     pub rules: Rules,
     rule: Option<Rule>,
     pub rate_limit: Option<RateLimit>,
+    pub clocks: Clocks,
     /// What has been found against origins since it was last taken.
     #[allow(clippy::vec_box)]
     pub evidence: Vec<Box<Evidence>>,
@@ -64,6 +65,7 @@ impl Intake {
             rules,
             rule,
             rate_limit: None,
+            clocks: Clocks::new(rule),
             evidence: Vec::new(),
             stats: ChannelStats::default(),
             farthest: None,
@@ -135,7 +137,7 @@ impl Intake {
         let mut stream = Stream::new(now, origin, verifier.ok_or(Violation::Forgery)?, self.rules);
         stream.set_rights(rights);
         if let Some(rule) = self.rule {
-            stream.log.look_back = rule.look_back();
+            stream.log.look_back = rule.look_back() as u64;
             stream.values.is_ruled = rule.tests_values();
         }
         let is_in_time = is_start || self.pay_for_epoch(now, streams, origin.peer);
@@ -292,6 +294,7 @@ impl Intake {
         } else {
             let amount = Amount { messages: count, bytes: body.len() as u64 };
             let due = self.meter_bundle(streams, from, origin, amount).unwrap_or(now);
+            let due = due.max(self.clocks.bundle_due(now, origin.peer, &body));
             streams.update(now, origin, |stream| {
                 stream.hold.keep_until(now, index, due);
                 stream.log.push(now, header, body, hops);
@@ -420,6 +423,9 @@ impl Intake {
                 .and_then(|rule| evidence::latest_breach(&rule, streams.get(origin)?, &value))
             {
                 self.evidence.push(breach);
+                return Ok(());
+            }
+            if !self.clocks.admits_value(now, origin.peer, &value.payload) {
                 return Ok(());
             }
             if let Some((limit, account)) =

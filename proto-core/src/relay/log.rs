@@ -264,7 +264,7 @@ mod tests {
             for step in steps.into_iter().chain(rest.into_iter().flatten()) {
                 match step {
                     Step::Publish(size) => {
-                        let taken = outbox.push(vec![sizes.len() as u8; size].into());
+                        let taken = outbox.push(Default::default(), vec![sizes.len() as u8; size].into());
                         sizes.extend(taken.map(|_| size));
                     }
                     Step::Seal => {

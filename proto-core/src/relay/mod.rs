@@ -26,6 +26,7 @@
 mod accounts;
 mod audit;
 mod briefing;
+mod clocks;
 mod conflict;
 mod delivery;
 mod evidence;
@@ -152,6 +153,10 @@ impl Relay {
         if core::mem::replace(&mut self.intake.rules, rules) != rules {
             self.streams.update_all(now, |stream| stream.set_rules(rules));
         }
+    }
+
+    pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
+        self.intake.clocks.set(now, wall);
     }
 
     pub fn set_rate_limit(&mut self, rate_limit: Option<RateLimit>) {
@@ -285,14 +290,14 @@ impl Relay {
         }
     }
 
-    pub fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
+    pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {
         self.streams.stirred = true;
-        self.outbox.push(payload)
+        self.outbox.push(self.intake.clocks.wall(now), payload)
     }
 
-    pub fn publish_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
+    pub fn publish_latest(&mut self, now: Instant, payload: Bytes) -> Result<(), PublishError> {
         self.streams.stirred = true;
-        self.outbox.set_latest(payload)
+        self.outbox.set_latest(self.intake.clocks.wall(now), payload)
     }
 
     pub fn is_writable(&self) -> bool {
@@ -540,28 +545,40 @@ impl Relay {
     /// Whether `poll_event` may have something.
     pub fn has_event(&self) -> bool {
         let has_notice = !self.intake.conflicts.is_empty() || self.intake.refused.is_some();
-        self.batch.is_some() || has_notice || self.streams.is_readable()
+        self.batch.is_some()
+            || has_notice
+            || self.intake.clocks.has_event()
+            || self.streams.is_readable()
     }
 
     /// The next message of the bundle that is being read, which costs next to nothing.
     pub fn poll_batch(&mut self) -> Option<Event> {
         let message = self.batch.as_mut()?.next();
         self.batch.take_if(|batch| batch.is_empty());
-        message.map(Event::Message)
+        let mut event = Event::Message(message?);
+        self.intake.clocks.unstamp(&mut event);
+        Some(event)
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
-        let notice =
-            self.poll_batch().or_else(|| self.intake.conflicts.pop_first().map(Event::Conflict));
-        notice.or_else(|| self.intake.refused.take().map(Event::OriginRefused)).or_else(|| {
-            match self.streams.read(now)? {
-                Reading::One(event) => Some(event),
-                Reading::Many(batch) => {
-                    self.batch = Some(batch);
-                    self.poll_batch()
-                }
+        let notice = self
+            .poll_batch()
+            .or_else(|| self.intake.conflicts.pop_first().map(Event::Conflict))
+            .or_else(|| self.intake.refused.take().map(Event::OriginRefused))
+            .or_else(|| self.intake.clocks.poll_event());
+        if notice.is_some() {
+            return notice;
+        }
+        match self.streams.read(now)? {
+            Reading::One(mut event) => {
+                self.intake.clocks.unstamp(&mut event);
+                Some(event)
             }
-        })
+            Reading::Many(batch) => {
+                self.batch = Some(batch);
+                self.poll_batch()
+            }
+        }
     }
 
     pub fn log_bytes(&self) -> usize {

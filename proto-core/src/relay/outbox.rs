@@ -1,6 +1,7 @@
 //! What the application has published and the relay has yet to sign.
 
 use alloc::{collections::VecDeque, vec::Vec};
+use core::time::Duration;
 
 use bytes::Bytes;
 
@@ -11,10 +12,12 @@ use super::{
 use crate::{
     ChannelId, Identity, Instant, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, RateLimit, Rule,
     arena::Arena,
+    guard::Numbered,
     time::earliest,
     wire::{
         bundle::{Content, Header, MAX_BODY, Origin, SignedHeader, body_hash},
         codec::{Writer, varint_len},
+        stamp::{STAMP_LEN, stamp},
     },
 };
 
@@ -36,6 +39,7 @@ pub struct Outbox {
     /// What the rule is shown beside the next message, and beside the next value.
     recent: VecDeque<Bytes>,
     last_value: Option<Bytes>,
+    last_time: Duration,
     arena: Arena,
     pub rate_limit: Option<RateLimit>,
     message_pace: Pace,
@@ -80,8 +84,9 @@ impl Outbox {
         self.cost >= CAPACITY || self.rate_limit.is_some_and(is_a_burst)
     }
 
-    fn max_size(&self, usual: usize) -> usize {
-        self.rate_limit.map_or(usual, |limit| usual.min(limit.max_message()))
+    fn max_size(&self, usual: usize, is_timed: bool) -> usize {
+        let signed = self.rate_limit.map_or(usual, |limit| usual.min(limit.max_message()));
+        if is_timed { signed - STAMP_LEN } else { signed }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -104,17 +109,32 @@ impl Outbox {
         self.latest.take()
     }
 
-    pub fn push(&mut self, payload: Bytes) -> Result<u64, PublishError> {
+    /// The payload as it is signed.
+    fn stamp_if(&mut self, is_timed: bool, wall: Duration, payload: Bytes) -> Bytes {
+        if !is_timed {
+            return payload;
+        }
+        // Our clock may have been set back, and a time that went back would convict us.
+        self.last_time = self.last_time.max(wall);
+        stamp(self.last_time, &payload)
+    }
+
+    pub fn push(&mut self, wall: Duration, payload: Bytes) -> Result<u64, PublishError> {
+        let is_timed = self.rule.is_some_and(|rule| rule.times_messages());
         let usual = self.rule.map_or(MAX_MESSAGE_SIZE, |rule| rule.max_message());
-        PublishError::check_size(&payload, self.max_size(usual))?;
+        PublishError::check_size(&payload, self.max_size(usual, is_timed))?;
         if self.is_full() {
             return Err(PublishError::Full(payload));
         }
+        let payload = self.stamp_if(is_timed, wall, payload);
         if let Some(rule) = self.rule {
-            let run: Vec<_> = self.recent.iter().chain([&payload]).map(|it| &it[..]).collect();
-            rule.allows(&run).then_some(()).ok_or(PublishError::BreaksRule)?;
+            let run: Vec<_> =
+                self.recent.iter().chain([&payload]).map(|bytes| &bytes[..]).collect();
+            if !rule.allows(self.published + 1 - self.recent.len() as u64, &run) {
+                return Err(PublishError::BreaksRule);
+            }
             self.recent.push_back(payload.clone());
-            self.recent.drain(..self.recent.len().saturating_sub(rule.span - 1));
+            self.recent.drain(..self.recent.len().saturating_sub(rule.look_back()));
         }
         self.cost += payload.len() + MESSAGE_COST;
         self.messages.push_back(payload);
@@ -122,11 +142,16 @@ impl Outbox {
         Ok(self.published)
     }
 
-    pub fn set_latest(&mut self, payload: Bytes) -> Result<(), PublishError> {
-        PublishError::check_size(&payload, self.max_size(MAX_LATEST_SIZE))?;
+    pub fn set_latest(&mut self, wall: Duration, payload: Bytes) -> Result<(), PublishError> {
+        let is_timed = self.rule.is_some_and(|rule| rule.times_values());
+        PublishError::check_size(&payload, self.max_size(MAX_LATEST_SIZE, is_timed))?;
+        let payload = self.stamp_if(is_timed, wall, payload);
         if let Some(rule) = self.rule {
-            let earlier = self.last_value.as_deref().map(|value| (value, 1));
-            rule.allows_latest(&payload, earlier).then_some(()).ok_or(PublishError::BreaksRule)?;
+            let seq = self.latest_seq;
+            let earlier = self.last_value.as_deref().map(|bytes| Numbered { seq, bytes });
+            if !rule.allows_latest(Numbered { seq: seq + 1, bytes: &payload }, earlier) {
+                return Err(PublishError::BreaksRule);
+            }
             self.last_value = Some(payload.clone());
         }
         (self.latest, self.latest_seq) = (Some(payload), self.latest_seq + 1);

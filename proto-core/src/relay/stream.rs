@@ -553,6 +553,7 @@ impl Stream {
                 epoch,
                 seq,
                 hops,
+                time: None,
                 payload,
             })));
         }

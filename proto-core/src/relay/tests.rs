@@ -31,7 +31,7 @@ fn origin() -> Origin {
 fn signed_in(channel: ChannelId, texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
     let (mut outbox, mut log) = (Outbox::default(), Log::default());
     let sign = |text: &&'static str| {
-        outbox.push(Bytes::from_static(text.as_bytes())).unwrap();
+        outbox.push(Duration::ZERO, Bytes::from_static(text.as_bytes())).unwrap();
         let (header, body) =
             outbox.seal(Instant::ZERO, (channel, origin()), &author(), &log).unwrap();
         log.push(Instant::ZERO, header.clone(), body.clone(), 0);

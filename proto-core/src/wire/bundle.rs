@@ -56,6 +56,12 @@ wire_struct! {
     }
 }
 
+/// The messages in the body of a bundle that has whole ones.
+pub fn messages_in(body: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut reader = Reader(body);
+    core::iter::from_fn(move || reader.sized().ok())
+}
+
 pub fn body_hash(body: &[u8]) -> Hash {
     hash("relaygrid 1 body", &[body])
 }

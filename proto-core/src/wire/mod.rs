@@ -15,6 +15,7 @@ pub mod packet;
 pub mod relay;
 pub mod ring;
 pub mod roster;
+pub mod stamp;
 pub mod stun;
 pub mod text;
 

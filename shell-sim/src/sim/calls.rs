@@ -35,8 +35,8 @@ impl Sim {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<u64, PublishError> {
-        let payload = payload.into();
-        let seq = self.stir(host).node.publish(channel, payload.clone())?;
+        let (payload, now) = (payload.into(), self.clock(host));
+        let seq = self.stir(host).node.at(now).publish(channel, payload.clone())?;
         self.ledger.on_publish(self.now, host, channel, &payload);
         Ok(seq)
     }
@@ -48,8 +48,8 @@ impl Sim {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        let payload = payload.into();
-        self.stir(host).node.publish_latest(channel, payload.clone())?;
+        let (payload, now) = (payload.into(), self.clock(host));
+        self.stir(host).node.at(now).publish_latest(channel, payload.clone())?;
         self.ledger.on_publish_latest(host, channel, &payload);
         Ok(())
     }
