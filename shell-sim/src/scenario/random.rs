@@ -9,7 +9,7 @@ use relaygrid_core::MAX_MESSAGE_SIZE;
 
 use super::{
     event::{Among, Event, Kind},
-    plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Traffic, UpTo},
+    plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Secs, Traffic, UpTo},
 };
 use crate::Rng;
 
@@ -117,7 +117,7 @@ impl Adversary {
     }
 
     /// A time while an earlier event lasts, or just after it has ended.
-    fn moment(&mut self) -> UpTo<604_800> {
+    fn moment(&mut self) -> Secs {
         let Some(earlier) = self.events.choose(&mut self.rng) else {
             return UpTo(self.rng.random_range(0..10).into());
         };
@@ -180,7 +180,10 @@ impl Adversary {
             let size = self.any_scale(1000.0, 1.5 * MAX_MESSAGE_SIZE as f64).min(MAX_MESSAGE_SIZE);
             let bytes = self.rng.random_range(1.1..1.6) * (ORIGIN_LOG_MIB << 20) as f64;
             let speakers = self.one_of([1, 1, 1, 2]);
-            self.add_speech(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
+            let burst = self.add_speech(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
+            if self.rng.random() {
+                self.slow_a_listener(burst);
+            }
         }
         if self.rng.random_bool(0.25) {
             let size = self.any_scale(70_000.0, MAX_MESSAGE_SIZE as f64);
@@ -192,12 +195,46 @@ impl Adversary {
             let size = self.one_of([0, 64, 64, 3000]);
             let lasts = self.events.iter().map(Event::duration).max().unwrap_or_default();
             let secs = (lasts.as_secs_f64() * self.rng.random::<f64>()).round();
-            self.add_speech(speakers, messages, size, secs);
+            match self.span_of_a_fault().filter(|_| self.rng.random_bool(0.3)) {
+                Some((at, secs)) => self.add_speech_at(at, speakers, messages, size, secs),
+                None => _ = self.add_speech(speakers, messages, size, secs),
+            }
         }
     }
 
-    fn add_speech(&mut self, speakers: usize, messages: usize, size: usize, secs: f64) {
-        let mut event = Event::new(self.moment(), Kind::Say, speakers);
+    /// A time from the start of a fault to just before its end. When it ends, the logs hold only the last
+    /// of what was said in that time.
+    fn span_of_a_fault(&mut self) -> Option<(Secs, f64)> {
+        let faults = self.events.iter().filter(|event| event.kind != Kind::Say);
+        let fault = faults.max_by_key(|event| event.duration())?;
+        let secs = fault.duration().as_secs_f64() - self.rng.random_range(1.0..5.0);
+        (secs > 0.0).then_some((UpTo(fault.at.0 + 1.0), secs.floor()))
+    }
+
+    fn slow_a_listener(&mut self, at: Secs) {
+        let mut event = Event::new(at, Kind::Throttle, 1);
+        event.among = Some(Among::Others);
+        event.secs = Some(UpTo(self.any_scale(10.0, 600.0) as f64));
+        event.kbit_per_sec = Some(Count(self.any_scale(KBIT.0, 2000.0)));
+        self.events.push(event);
+    }
+
+    /// Returns when it begins.
+    fn add_speech(&mut self, speakers: usize, messages: usize, size: usize, secs: f64) -> Secs {
+        let at = self.moment();
+        self.add_speech_at(at, speakers, messages, size, secs);
+        at
+    }
+
+    fn add_speech_at(
+        &mut self,
+        at: Secs,
+        speakers: usize,
+        messages: usize,
+        size: usize,
+        secs: f64,
+    ) {
+        let mut event = Event::new(at, Kind::Say, speakers);
         event.among = self.among();
         event.messages = Some(Count(messages));
         event.size = Some(Count(size));
