@@ -1,15 +1,20 @@
 //! Notices that have been checked, and each neighbour's and the application's place among them.
 //!
 //! As with messages, nothing is queued for a reader: it has a cursor, and what is displaced before
-//! it gets there it never sees.
+//! it gets there it never sees. Each kind of notice has its own room here and its own budget on each
+//! link, so a flood of one kind holds up neither another kind nor the channel's messages.
 
 use alloc::{
     collections::{BTreeMap, BTreeSet},
     vec::Vec,
 };
 
+use tracing::debug;
+
 use crate::{
-    PeerId,
+    Allowance, Budget, Instant, PeerId,
+    tally::Tally,
+    time::earliest,
     wire::{
         bundle::Origin,
         codec::Writer,
@@ -18,9 +23,14 @@ use crate::{
     },
 };
 
-/// For each kind of notice, how many are kept and how many bytes. One more displaces the oldest.
-const LIMITS: [(usize, usize); 4] =
+const KINDS: usize = 4;
+/// For each kind of notice, how many are kept and how many bytes.
+const LIMITS: [(usize, usize); KINDS] =
     [(4096, 16 << 20), (4096, 4 << 20), (4096, 1 << 20), (1024, 1 << 20)];
+/// An author with more of one kind gives way first when there is no room.
+const SHARE: usize = 16;
+/// What a link carries of each kind, beyond those that were here before it.
+const PACE: Budget = Budget { per_sec: 8 << 10, burst: 16 << 10 };
 
 /// A notice replaces any other on its topic.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,17 +66,40 @@ impl Topic {
     }
 }
 
+/// Who answers for the room that a notice takes.
+#[derive(Clone, Copy)]
+pub struct Author {
+    pub key: PeerId,
+    /// See [`Court::is_trusted`](super::court::Court::is_trusted).
+    pub is_trusted: bool,
+}
+
 struct Entry {
     notice: Notice,
     size: usize,
+    author: Author,
     from: Option<LinkId>,
     /// Whether neighbours that come later are sent it too.
     lasts: bool,
 }
 
-#[derive(Clone, Copy)]
+/// The notices of one kind.
+#[derive(Default)]
+struct Shelf {
+    numbers: BTreeSet<u64>,
+    bytes: usize,
+    authors: Tally,
+}
+
+#[derive(Clone, Copy, Default)]
 struct Cursor {
     next: u64,
+    sent: Allowance,
+}
+
+struct Reader {
+    /// By kind.
+    cursors: [Cursor; KINDS],
     /// The number of the first notice that came after the reader did.
     since: u64,
 }
@@ -76,9 +109,11 @@ pub struct Board {
     /// By the order of their coming.
     entries: BTreeMap<u64, Entry>,
     numbers: BTreeMap<Topic, u64>,
-    shelves: [(BTreeSet<u64>, usize); 4],
+    shelves: [Shelf; KINDS],
     next: u64,
-    cursors: BTreeMap<LinkId, Cursor>,
+    readers: BTreeMap<LinkId, Reader>,
+    /// When a notice that waits for a link's budget may go.
+    pub resume_at: Option<Instant>,
     unread: u64,
     /// The first that the directory has not been told of.
     pub unreported: u64,
@@ -94,52 +129,92 @@ impl Board {
         self.numbers.range(first..=last).map(|(_, number)| (*number, &self.entries[number].notice))
     }
 
-    pub fn post(&mut self, notice: Notice, from: Option<LinkId>, lasts: bool) {
+    pub fn post(&mut self, notice: Notice, author: Author, from: Option<LinkId>, lasts: bool) {
         let (topic, size) = (Topic::of(&notice), Vec::new().put(&notice).len());
-        self.numbers.get(&topic).copied().into_iter().for_each(|old| self.remove(old));
+        if let Some(&old) = self.numbers.get(&topic) {
+            self.remove(old);
+        }
         self.numbers.insert(topic, self.next);
-        self.entries.insert(self.next, Entry { notice, size, from, lasts });
-        let (shelf, (most, most_bytes)) = (topic.shelf(), LIMITS[topic.shelf()]);
-        self.shelves[shelf].0.insert(self.next);
-        self.shelves[shelf].1 += size;
+        self.entries.insert(self.next, Entry { notice, size, author, from, lasts });
+        let shelf = &mut self.shelves[topic.shelf()];
+        shelf.numbers.insert(self.next);
+        shelf.bytes += size;
+        shelf.authors.add(author.key);
         self.next += 1;
-        while let (numbers, bytes) = &self.shelves[shelf]
-            && let Some(&oldest) =
-                numbers.first().filter(|_| numbers.len() > most || *bytes > most_bytes)
-        {
-            self.remove(oldest);
+        while let Some(surplus) = self.surplus(topic.shelf()) {
+            debug!(author = ?self.entries[&surplus].author.key, "dropped a notice: too many");
+            self.remove(surplus);
         }
     }
 
+    /// The oldest of the greediest author, or else of one that may be made up, if the shelf is too full.
+    fn surplus(&self, kind: usize) -> Option<u64> {
+        let (shelf, (most, most_bytes)) = (&self.shelves[kind], LIMITS[kind]);
+        if shelf.numbers.len() <= most && shelf.bytes <= most_bytes {
+            return None;
+        }
+        let greediest = shelf.authors.greediest_over(SHARE);
+        let gives_way = |number: &&u64| {
+            let author = self.entries[number].author;
+            greediest.map_or(!author.is_trusted, |key| key == author.key)
+        };
+        shelf.numbers.iter().find(gives_way).or(shelf.numbers.first()).copied()
+    }
+
     fn remove(&mut self, number: u64) {
-        let Some(Entry { notice, size, .. }) = self.entries.remove(&number) else { return };
+        let Some(Entry { notice, size, author, .. }) = self.entries.remove(&number) else { return };
         let topic = Topic::of(&notice);
         self.numbers.remove(&topic);
-        self.shelves[topic.shelf()].0.remove(&number);
-        self.shelves[topic.shelf()].1 -= size;
+        let shelf = &mut self.shelves[topic.shelf()];
+        shelf.numbers.remove(&number);
+        shelf.bytes -= size;
+        shelf.authors.remove(author.key);
     }
 
     pub fn attach(&mut self, link: LinkId) {
-        self.cursors.insert(link, Cursor { next: 0, since: self.next });
+        self.readers.insert(link, Reader { cursors: Default::default(), since: self.next });
     }
 
     pub fn detach(&mut self, link: LinkId) {
-        self.cursors.remove(&link);
+        self.readers.remove(&link);
     }
 
-    /// What `link` is to be sent next, and its size.
-    pub fn peek(&mut self, link: LinkId) -> Option<(&Notice, usize)> {
-        let cursor = self.cursors.get_mut(&link).filter(|it| it.next < self.next)?;
-        let is_due = |&(&number, entry): &(&u64, &Entry)| {
-            entry.from != Some(link) && (entry.lasts || number >= cursor.since)
-        };
-        let due = self.entries.range(cursor.next..).find(is_due);
-        cursor.next = due.map_or(self.next, |(&number, _)| number);
-        due.map(|(_, entry)| (&entry.notice, entry.size))
+    /// The number of the oldest notice that `link` is owed and has the budget for.
+    fn next_for(&mut self, now: Instant, link: LinkId) -> Option<u64> {
+        let Reader { cursors, since } = self.readers.get_mut(&link)?;
+        let mut oldest = None;
+        for (cursor, shelf) in cursors.iter_mut().zip(&self.shelves) {
+            let is_owed = |number: &&u64| {
+                let entry = &self.entries[number];
+                entry.from != Some(link) && (entry.lasts || *number >= since)
+            };
+            let owed = shelf.numbers.range(cursor.next..).find(is_owed).copied();
+            cursor.next = owed.unwrap_or(self.next);
+            let Some(number) = owed else { continue };
+            let room_at = cursor.sent.room_at(PACE);
+            if now < room_at {
+                self.resume_at = earliest([self.resume_at, Some(room_at)]);
+            } else if oldest.is_none_or(|oldest| number < oldest) {
+                oldest = Some(number);
+            }
+        }
+        oldest
     }
 
-    pub fn advance(&mut self, link: LinkId) {
-        self.cursors.entry(link).and_modify(|cursor| cursor.next += 1);
+    /// The size of what `link` is to be sent next.
+    pub fn peek(&mut self, now: Instant, link: LinkId) -> Option<usize> {
+        self.next_for(now, link).map(|number| self.entries[&number].size)
+    }
+
+    pub fn take(&mut self, now: Instant, link: LinkId) -> Option<Notice> {
+        let number = self.next_for(now, link)?;
+        let (entry, reader) = (&self.entries[&number], self.readers.get_mut(&link)?);
+        let cursor = &mut reader.cursors[Topic::of(&entry.notice).shelf()];
+        cursor.next = number + 1;
+        if number >= reader.since {
+            cursor.sent.spend(now, entry.size, PACE).ok()?;
+        }
+        Some(entry.notice.clone())
     }
 
     /// The latest of the notices that have come since the last call.

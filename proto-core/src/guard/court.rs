@@ -13,7 +13,7 @@ use core::time::Duration;
 
 use super::{
     Change,
-    board::{Board, Topic},
+    board::{Author, Board, Topic},
     verdicts::{Verdict, Verdicts},
 };
 use crate::{
@@ -36,6 +36,8 @@ pub struct Court {
     pub charter: Option<Charter>,
     /// A reading of the monotonic clock, and the time of day then in ms.
     pub clock: (Instant, u64),
+    /// The latest time that the guard has been told.
+    pub now: Instant,
     pub board: Board,
     pub verdicts: Verdicts,
     authors: BTreeMap<PeerId, Allowance>,
@@ -50,7 +52,17 @@ impl Court {
         charter: Option<Charter>,
     ) -> Self {
         let (board, authors, changes) = Default::default();
-        Self { channel, rule, charter, clock, board, verdicts: Verdicts::new(), authors, changes }
+        Self {
+            channel,
+            rule,
+            charter,
+            clock,
+            now: clock.0,
+            board,
+            verdicts: Verdicts::new(),
+            authors,
+            changes,
+        }
     }
 
     pub fn wall(&self, now: Instant) -> u64 {
@@ -173,16 +185,37 @@ impl Court {
         is_signed.then_some(()).ok_or(Violation::Forgery)
     }
 
-    fn may_cry(&mut self, now: Instant, author: PeerId) -> bool {
+    /// Whether the owner or a moderator chose this very key, so that it cannot be one of many made up.
+    pub fn is_trusted(&self, peer: PeerId, pass: Option<&Pass>) -> bool {
+        let Some(articles) = self.charter.as_ref().map(Charter::articles) else { return false };
+        let is_personal =
+            |pass: &Pass| !pass.ticket.is_bearer && articles.is_moderator(pass.ticket.issuer);
+        articles.names(peer) || pass.is_some_and(is_personal)
+    }
+
+    pub fn author(&self, notice: &Notice) -> Author {
+        let (peer, pass) = match notice {
+            Notice::Proof { evidence } => (evidence.origin().peer, None),
+            Notice::Alert { accusation } => (accusation.witness, accusation.pass.as_deref()),
+            Notice::Grant { grant } => (grant.moderator, None),
+            Notice::Hail { hail } => (hail.origin.peer, hail.pass.as_deref()),
+        };
+        // All that come in on one ticket have one share.
+        let key = pass.map_or(peer, |pass| pass.ticket.holder);
+        Author { key, is_trusted: self.is_trusted(peer, pass) }
+    }
+
+    fn may_cry(&mut self, now: Instant, author: PeerId, is_trusted: bool) -> bool {
         if self.authors.len() >= MAX_AUTHORS {
             self.authors.retain(|_, allowance| !allowance.is_unused(now));
         }
-        self.authors.len() < MAX_AUTHORS
-            && self.authors.entry(author).or_default().take(now, OUTCRY)
+        let room = if is_trusted { 2 * MAX_AUTHORS } else { MAX_AUTHORS };
+        self.authors.len() < room && self.authors.entry(author).or_default().take(now, OUTCRY)
     }
 
     /// Takes a notice that is news and has been checked.
     pub fn admit(&mut self, now: Instant, notice: Notice, from: Option<LinkId>) {
+        let author @ Author { is_trusted, .. } = self.author(&notice);
         let lasts = match &notice {
             Notice::Proof { evidence } => {
                 let (peer, Some(verdict)) = (evidence.origin().peer, self.verdicts.weigh(evidence))
@@ -193,13 +226,15 @@ impl Court {
                 self.changes.push(Change::Standing(peer));
                 true
             }
-            Notice::Alert { accusation } if !self.may_cry(now, accusation.witness) => return,
+            Notice::Alert { accusation } if !self.may_cry(now, accusation.witness, is_trusted) => {
+                return;
+            }
             Notice::Alert { accusation } => self.voter(now, accusation).is_some(),
             Notice::Grant { grant } => {
                 self.changes.push(Change::Floor(grant.origin));
                 true
             }
-            Notice::Hail { hail } if !self.may_cry(now, hail.origin.peer) => return,
+            Notice::Hail { hail } if !self.may_cry(now, hail.origin.peer, is_trusted) => return,
             Notice::Hail { hail } => match hail.wanted {
                 Wanted::Floor { .. } => true,
                 Wanted::Company { mut contact } => {
@@ -210,7 +245,7 @@ impl Court {
             },
         };
         let topic = Topic::of(&notice);
-        self.board.post(notice, from, lasts);
+        self.board.post(notice, author, from, lasts);
         if let Topic::Alert { accused, .. } = topic {
             self.count_votes(now, accused);
         }

@@ -120,6 +120,14 @@ impl Guard {
         self.court.clock = clock;
     }
 
+    pub fn advance(&mut self, now: Instant) {
+        self.court.now = now;
+    }
+
+    pub fn is_trusted(&self, peer: PeerId) -> bool {
+        self.court.is_trusted(peer, None)
+    }
+
     pub fn charter(&self) -> Option<&Charter> {
         self.court.charter.as_ref()
     }
@@ -296,7 +304,8 @@ impl Guard {
             }
             (GuardMessage::Notice { notice }, _) => {
                 let is_ours = Topic::of(&notice) == Topic::Proof(self.me.peer);
-                let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. });
+                let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. })
+                    && !self.court.author(&notice).is_trusted;
                 if (is_ours || self.neighbours.contains_key(&from.link))
                     && self.court.is_news(now, &notice)
                     && (!is_rumour || self.door.has_room_for_rumour(now, from.link))
@@ -479,10 +488,8 @@ impl Guard {
         if self.neighbours.get(&link)?.1 != self.court.charter {
             return Some(Lane::Control);
         }
-        self.court
-            .board
-            .peek(link)
-            .map(|(_, size)| if size > MAX_PROMPT { Lane::Bulk } else { Lane::Control })
+        let size = self.court.board.peek(self.court.now, link)?;
+        Some(if size > MAX_PROMPT { Lane::Bulk } else { Lane::Control })
     }
 
     pub fn poll_message(&mut self, link: LinkId) -> Option<GuardMessage> {
@@ -491,8 +498,7 @@ impl Guard {
             *sent = Some(charter.clone());
             return Some(GuardMessage::Charter { charter: charter.articles().clone().into() });
         }
-        let notice = self.court.board.peek(link)?.0.clone();
-        self.court.board.advance(link);
+        let notice = self.court.board.take(self.court.now, link)?;
         Some(GuardMessage::Notice { notice })
     }
 
@@ -545,10 +551,11 @@ impl Guard {
         let expiry = expiry.map(|at| {
             self.court.clock.0 + Duration::from_millis(at.saturating_sub(self.court.clock.1))
         });
-        earliest([self.court.verdicts.deadline(), expiry])
+        earliest([self.court.verdicts.deadline(), self.court.board.resume_at, expiry])
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
+        self.court.board.resume_at.take_if(|at| *at <= now);
         self.court.verdicts.handle_timeout(now);
     }
 }

@@ -35,6 +35,10 @@ impl Rights for Guard {
     fn anchor(&self, origin: Origin) -> Option<Anchor> {
         self.anchor(origin)
     }
+
+    fn is_trusted(&self, peer: PeerId) -> bool {
+        self.is_trusted(peer)
+    }
 }
 
 impl Membership {
@@ -135,7 +139,10 @@ impl Membership {
 
     /// Draws every consequence of what the guard and the relay have found.
     pub(super) fn enforce(&mut self, now: Instant, links: &mut Links) {
-        self.relay.take_evidence().for_each(|evidence| self.guard.prosecute(now, evidence));
+        self.guard.advance(now);
+        for evidence in self.relay.take_evidence() {
+            self.guard.prosecute(now, evidence);
+        }
         self.stir();
         let changes = self.guard.take_changes();
         if self.exclusion.is_some() {

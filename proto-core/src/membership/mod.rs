@@ -205,6 +205,7 @@ impl Membership {
         (part, body, size): (Part, Bytes, usize),
     ) -> Result<(), Violation> {
         self.bytes_received += size as u64;
+        self.guard.advance(now);
         if part.is_request() {
             self.guard.on_request(now, from.link)?;
         }
@@ -387,6 +388,7 @@ impl Membership {
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
+        self.guard.advance(now);
         let better_source = self.relay.handle_timeout(now, &self.guard, |link| links.inflow(link));
         if self.guard.deadline().is_some_and(|at| at <= now) && self.exclusion.is_none() {
             self.guard.handle_timeout(now);

@@ -71,6 +71,7 @@ impl Membership {
 
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
+        self.guard.advance(now);
         let mut has_more = true;
         while has_more {
             self.relay.set_stirred(false);

@@ -131,8 +131,15 @@ impl Room {
     pub fn add_alert(&mut self, alert: Alert) {
         let is_known = |it: &Alert| (it.witness, it.accused) == (alert.witness, alert.accused);
         if alert.note.len() <= MAX_NOTE && !self.alerts.iter().any(is_known) {
-            self.alerts.drain(..self.alerts.len().saturating_sub(MAX_LIST - 1));
             self.alerts.push(alert);
+        }
+        if self.alerts.len() > MAX_LIST {
+            // The oldest of the witness that has most, so that one member cannot drown the others.
+            let count = |witness| self.alerts.iter().filter(|old| old.witness == witness).count();
+            let places = (0..self.alerts.len()).rev();
+            if let Some(surplus) = places.max_by_key(|&at| count(self.alerts[at].witness)) {
+                self.alerts.remove(surplus);
+            }
         }
     }
 }
