@@ -128,6 +128,12 @@ impl Guard {
         self.court.is_trusted(peer, None)
     }
 
+    /// Whether `peer` is let in, as far as can be told with no link to it.
+    pub fn is_member(&self, peer: PeerId) -> bool {
+        self.court.verdicts.get(peer).is_none()
+            && self.articles().is_none_or(|articles| !articles.is_banned(peer))
+    }
+
     pub fn charter(&self) -> Option<&Charter> {
         self.court.charter.as_ref()
     }

@@ -148,6 +148,9 @@ impl Membership {
         if self.exclusion.is_some() {
             return;
         }
+        if changes.iter().any(|change| matches!(change, Change::Standing(_) | Change::Charter)) {
+            self.roster.retain(|peer| self.guard.is_member(peer));
+        }
         for change in changes {
             match change {
                 Change::Standing(peer) => self.relay.relimit(now, Some(peer), &self.guard),

@@ -36,6 +36,7 @@ use crate::{
         overlay::{OverlayMessage, Standing},
         packet::LinkId,
         relay::RelayMessage,
+        roster::{Note, RosterMessage},
     },
 };
 
@@ -254,7 +255,12 @@ impl Membership {
                 }
             }
             Part::Roster { message } => {
-                self.roster.handle(now, from, message)?;
+                let RosterMessage::Note { note: Note { origin, .. }, .. } = message;
+                if !self.guard.is_member(origin.peer) {
+                    debug!(author = ?origin.peer, "dropped the note of a peer that is not let in");
+                    return Ok(());
+                }
+                self.roster.handle(now, from, message, self.guard.is_trusted(origin.peer))?;
                 self.stir();
             }
             Part::Direct { message } => {

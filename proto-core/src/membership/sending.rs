@@ -81,7 +81,7 @@ impl Membership {
                 let has_side = self.has_side
                     && (self.guard.due(link).is_some()
                         || self.directs.has_message(link)
-                        || self.roster.has_message(link));
+                        || self.roster.has_message(now, link));
                 for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
                     while (has_side || self.relay.has_message(seat, lane))
                         && let Some((part, body)) = self.next_for(now, links, (seat, link), lane)
@@ -112,7 +112,7 @@ impl Membership {
             return Some((Part::Guard { message }, Bytes::new()));
         }
         let has_direct = self.has_side && lane == Lane::Bulk && self.directs.has_message(link);
-        let has_note = self.has_side && lane == Lane::Control && self.roster.has_message(link);
+        let has_note = self.has_side && lane == Lane::Control && self.roster.has_message(now, link);
         if !(has_direct || has_note || self.relay.has_message(seat, lane))
             || !links.has_room(link, lane)
         {

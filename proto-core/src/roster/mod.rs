@@ -4,6 +4,8 @@
 //! author renews it. The more notes there are, the more rarely they are renewed, so that their cost
 //! to each member stays the same.
 
+mod spreading;
+
 use alloc::{
     collections::{BTreeMap, BTreeSet},
     string::String,
@@ -11,11 +13,15 @@ use alloc::{
 };
 use core::time::Duration;
 
+use tracing::debug;
+
+use self::spreading::{Seniority, Spreading};
 use crate::{
     ChannelId, Contact, Identity, Instant, PeerId, SubChannel, Violation,
     channel::{MAX_NAME, MAX_SUB_CHANNELS},
     identity::Signature,
     link::Remote,
+    tally::Tally,
     time::{Timers, earliest},
     wire::{
         bundle::Origin,
@@ -24,8 +30,11 @@ use crate::{
     },
 };
 
-/// One more displaces the note that would lapse first.
 const MAX_NOTES: usize = 4096;
+/// A member that crashes and comes back leaves its old note behind for a while.
+const MAX_NOTES_PER_KEY: usize = 8;
+/// About what a note takes on the wire beside its sub-channels.
+const NOTE_SIZE: usize = 200;
 const SHORTEST_RENEWAL: Duration = Duration::from_secs(5);
 /// The whole channel renews one note in this time.
 const RENEWAL_PER_NOTE: Duration = Duration::from_millis(250);
@@ -43,6 +52,22 @@ struct Entry {
     /// `None` for our own.
     author: Option<Contact>,
     until: Instant,
+    seniority: Seniority,
+}
+
+impl Entry {
+    fn size(&self) -> usize {
+        NOTE_SIZE + self.note.sub_channels.iter().map(String::len).sum::<usize>()
+    }
+
+    fn to_message(&self, now: Instant) -> RosterMessage {
+        RosterMessage::Note {
+            note: self.note.clone(),
+            signature: self.signature,
+            author: self.author,
+            life_ms: (self.until - now).as_millis() as u32,
+        }
+    }
 }
 
 pub struct Roster {
@@ -51,12 +76,14 @@ pub struct Roster {
     /// When to sign `own` again.
     renewal: Option<Instant>,
     notes: BTreeMap<Origin, Entry>,
+    by_seniority: BTreeSet<Seniority>,
+    arrivals: u64,
+    keys: Tally,
     lapses: Timers<Origin>,
     /// The versions of notes that have lapsed lately.
     lapsed: BTreeMap<Origin, u64>,
     mourning: Timers<Origin>,
-    /// For each neighbour, the notes that it has yet to be sent.
-    unsent: BTreeMap<LinkId, BTreeSet<Origin>>,
+    spreading: Spreading,
     /// Whether the members, and the sub-channels, may have changed since these were cleared.
     pub changed: [bool; 2],
     /// Members that have just been found to be in a sub-channel.
@@ -70,10 +97,13 @@ impl Roster {
             own: Note { origin, version: 0, is_listed, sub_channels: Vec::new() },
             renewal: is_listed.then_some(now),
             notes: BTreeMap::new(),
+            by_seniority: BTreeSet::new(),
+            arrivals: 0,
+            keys: Tally::default(),
             lapses: Timers::new(),
             lapsed: BTreeMap::new(),
             mourning: Timers::new(),
-            unsent: BTreeMap::new(),
+            spreading: Spreading::new(),
             changed: [false; 2],
             sightings: Vec::new(),
         }
@@ -103,15 +133,21 @@ impl Roster {
         let has_news = self.own.is_listed || !self.own.sub_channels.is_empty();
         self.renewal = has_news.then(|| now + pause);
         let signature = identity.sign(&self.own.hash(self.channel));
-        self.store(Entry {
-            note: self.own.clone(),
-            signature,
-            author: None,
-            until: now + LIVES * pause,
-        });
+        let seniority = self.seniority(self.own.origin, true);
+        let until = now + LIVES * pause;
+        self.store(
+            now,
+            Entry { note: self.own.clone(), signature, author: None, until, seniority },
+        );
     }
 
-    fn store(&mut self, entry: Entry) {
+    fn seniority(&mut self, origin: Origin, is_trusted: bool) -> Seniority {
+        self.arrivals += 1;
+        let fresh = Seniority { is_untrusted: !is_trusted, arrival: self.arrivals, origin };
+        self.notes.get(&origin).map_or(fresh, |old| old.seniority)
+    }
+
+    fn store(&mut self, now: Instant, entry: Entry) {
         let origin = entry.note.origin;
         let old = self.notes.get(&origin).map(|old| &old.note);
         let (was_listed, was_in) =
@@ -122,27 +158,69 @@ impl Roster {
             self.sightings.extend(entry.author.map(|it| (self.channel.sub_channel(name), it)));
         }
         self.lapses.set(origin, Some(entry.until));
-        self.notes.insert(origin, entry);
-        self.unsent.values_mut().for_each(|unsent| _ = unsent.insert(origin));
-        let surplus = self.lapses.keys().next().filter(|_| self.notes.len() > MAX_NOTES);
-        surplus.into_iter().for_each(|origin| self.remove(origin));
+        self.spreading.spread(now, entry.seniority, entry.size());
+        self.by_seniority.insert(entry.seniority);
+        if self.notes.insert(origin, entry).is_none() {
+            self.keys.add(origin.peer);
+        }
+        if let Some(surplus) = self.surplus() {
+            debug!(author = ?surplus.peer, "dropped a note: too many");
+            self.lapse(now, surplus);
+        }
+    }
+
+    /// The note that must go, if a key or the table has too many.
+    fn surplus(&self) -> Option<Origin> {
+        let is_full = self.notes.len() > MAX_NOTES;
+        let origins = self.by_seniority.iter().map(|seniority| seniority.origin);
+        let is_anothers = |origin: &Origin| *origin != self.own.origin;
+        match self.keys.greediest_over(if is_full { 1 } else { MAX_NOTES_PER_KEY }) {
+            Some(peer) => origins.filter(is_anothers).find(|origin| origin.peer == peer),
+            None if !is_full => None,
+            // The senior half stays, and the latest to come gets a place in the other.
+            None => {
+                let trusted =
+                    self.by_seniority.iter().take_while(|next| !next.is_untrusted).count();
+                origins.skip(trusted.clamp(MAX_NOTES / 2, MAX_NOTES - 1)).find(is_anothers)
+            }
+        }
+    }
+
+    /// Drops a note, and does not take that version again for a while.
+    fn lapse(&mut self, now: Instant, origin: Origin) {
+        if let Some(entry) = self.notes.get(&origin).filter(|_| self.lapsed.len() < MAX_NOTES) {
+            self.lapsed.insert(origin, entry.note.version);
+            self.mourning.set(origin, Some(now + MOURNING));
+        }
+        self.remove(origin);
+    }
+
+    /// Drops the notes of those that are no longer in the channel.
+    pub fn retain(&mut self, is_member: impl Fn(PeerId) -> bool) {
+        let outsiders = self.notes.keys().filter(|origin| !is_member(origin.peer));
+        for origin in outsiders.copied().collect::<Vec<_>>() {
+            debug!(author = ?origin.peer, "dropped the note of a peer that is out");
+            self.remove(origin);
+        }
     }
 
     fn remove(&mut self, origin: Origin) {
         self.lapses.set(origin, None);
-        self.unsent.values_mut().for_each(|unsent| _ = unsent.remove(&origin));
-        if let Some(Entry { note, .. }) = self.notes.remove(&origin) {
+        if let Some(Entry { note, seniority, .. }) = self.notes.remove(&origin) {
+            self.spreading.cancel(seniority);
+            self.by_seniority.remove(&seniority);
+            self.keys.remove(origin.peer);
             self.changed[0] |= note.is_listed;
             self.changed[1] |= !note.sub_channels.is_empty();
         }
     }
 
     pub fn attach(&mut self, link: LinkId) {
-        self.unsent.insert(link, self.notes.keys().copied().collect());
+        self.spreading.attach(link, self.by_seniority.clone());
     }
 
     pub fn detach(&mut self, link: LinkId) {
-        self.unsent.remove(&link);
+        self.spreading.detach(link);
     }
 
     pub fn handle(
@@ -150,11 +228,12 @@ impl Roster {
         now: Instant,
         from: Remote,
         message: RosterMessage,
+        is_trusted: bool,
     ) -> Result<(), Violation> {
         let RosterMessage::Note { note, signature, author, life_ms } = message;
         let (origin, version) = (note.origin, note.version);
         let known = self.notes.get(&origin).map(|entry| entry.note.version);
-        if !self.unsent.contains_key(&from.link)
+        if !self.spreading.is_attached(from.link)
             || origin == self.own.origin
             || known > Some(version)
             || self.lapsed.get(&origin) >= Some(&version)
@@ -173,32 +252,32 @@ impl Roster {
             let until =
                 now + Duration::from_millis(life_ms.into()).min(longest).saturating_sub(TOLL);
             let author = Some(Contact { peer: origin.peer, ..author.unwrap_or(from.contact) });
-            self.store(Entry { note, signature, author, until });
+            let seniority = self.seniority(origin, is_trusted);
+            self.store(now, Entry { note, signature, author, until, seniority });
         }
-        self.unsent.entry(from.link).and_modify(|unsent| _ = unsent.remove(&origin));
+        if let Some(entry) = self.notes.get(&origin) {
+            self.spreading.cancel_for(from.link, entry.seniority);
+        }
         Ok(())
     }
 
-    /// Whether `link` has a note coming.
-    pub fn has_message(&self, link: LinkId) -> bool {
-        self.unsent.get(&link).is_some_and(|unsent| !unsent.is_empty())
+    /// Whether `link` may be sent a note now.
+    pub fn has_message(&mut self, now: Instant, link: LinkId) -> bool {
+        self.spreading.next_for(now, link).is_some()
     }
 
     pub fn poll_message(&mut self, now: Instant, link: LinkId) -> Option<RosterMessage> {
-        let origin = self.unsent.get_mut(&link)?.pop_first()?;
-        let Entry { ref note, signature, author, until } = *self.notes.get(&origin)?;
-        Some(RosterMessage::Note {
-            note: note.clone(),
-            signature,
-            author,
-            life_ms: (until - now).as_millis() as u32,
-        })
+        let entry = self.notes.get(&self.spreading.next_for(now, link)?.origin)?;
+        self.spreading.on_sent(now, link, entry.seniority, entry.size());
+        Some(entry.to_message(now))
     }
 
-    /// Our own note, if `link` has yet to be sent it.
+    /// Our own note, whatever the budgets, if `link` has yet to be sent it.
     pub fn poll_own(&mut self, now: Instant, link: LinkId) -> Option<RosterMessage> {
-        self.unsent.get_mut(&link)?.retain(|origin| *origin == self.own.origin);
-        self.poll_message(now, link)
+        let entry = self.notes.get(&self.own.origin)?;
+        let is_owed = self.spreading.cancel_for(link, entry.seniority)
+            || self.spreading.is_deferred(entry.seniority);
+        is_owed.then(|| entry.to_message(now))
     }
 
     /// The listed members, sorted.
@@ -232,23 +311,27 @@ impl Roster {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.renewal, self.lapses.first(), self.mourning.first()])
+        earliest([
+            self.renewal,
+            self.lapses.first(),
+            self.mourning.first(),
+            self.spreading.deadline(),
+        ])
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity) {
         if self.renewal.is_some_and(|at| at <= now) {
             self.renew(now, identity);
         }
-        self.mourning
-            .take_due(now)
-            .into_iter()
-            .for_each(|(_, origin)| _ = self.lapsed.remove(&origin));
+        for (_, origin) in self.mourning.take_due(now) {
+            self.lapsed.remove(&origin);
+        }
         for (_, origin) in self.lapses.take_due(now) {
-            if let Some(entry) = self.notes.get(&origin).filter(|_| self.lapsed.len() < MAX_NOTES) {
-                self.lapsed.insert(origin, entry.note.version);
-                self.mourning.set(origin, Some(now + MOURNING));
-            }
-            self.remove(origin);
+            self.lapse(now, origin);
+        }
+        for note in self.spreading.handle_timeout(now) {
+            let size = self.notes.get(&note.origin).map_or(0, Entry::size);
+            self.spreading.spread(now, note, size);
         }
     }
 }
