@@ -43,6 +43,9 @@ pub struct Terms {
     pub directory: Option<Contact>,
     /// How fast each key may publish, in place of any limit that members set themselves.
     pub rate_limit: Option<RateLimit>,
+    /// Whether programs that were built on the first release are let in (they are). They do not show by
+    /// whose ticket the keys that they relay came in, so a cheat that poses as one can have any key heard.
+    pub admits_first_release: bool,
 }
 
 impl Default for Terms {
@@ -61,6 +64,7 @@ impl Default for Terms {
             is_closed: false,
             directory: None,
             rate_limit: None,
+            admits_first_release: true,
         }
     }
 }
@@ -166,6 +170,11 @@ impl Charter {
         is_sound.then(|| Self(Arc::new(Deed { channel, articles })))
     }
 
+    /// What it is signed for: the id that its channel would have without a rule.
+    pub(crate) fn id(&self) -> ChannelId {
+        self.0.channel
+    }
+
     pub(crate) fn articles(&self) -> &Signed<Articles> {
         &self.0.articles
     }
@@ -214,6 +223,7 @@ impl Charter {
             is_closed,
             directory,
             rate_limit: self.articles().rate_limit(),
+            admits_first_release: self.articles().admits_first_release(),
         }
     }
 }

@@ -11,9 +11,12 @@ use alloc::{
 };
 use core::time::Duration;
 
+use tracing::debug;
+
 use super::{
     Change,
     board::{Author, Board, Topic},
+    credentials::Credentials,
     verdicts::{Verdict, Verdicts},
 };
 use crate::{
@@ -31,6 +34,7 @@ pub const OUTCRY: (u32, Duration) = (16, Duration::from_secs(5));
 const MAX_AUTHORS: usize = 4096;
 
 pub struct Court {
+    pub me: Origin,
     pub channel: ChannelId,
     pub rule: Option<Rule>,
     pub charter: Option<Charter>,
@@ -40,6 +44,7 @@ pub struct Court {
     pub now: Instant,
     pub board: Board,
     pub verdicts: Verdicts,
+    pub credentials: Credentials,
     authors: BTreeMap<PeerId, Allowance>,
     pub changes: Vec<Change>,
 }
@@ -47,21 +52,23 @@ pub struct Court {
 impl Court {
     pub fn new(
         clock: (Instant, u64),
+        me: Origin,
         channel: ChannelId,
         rule: Option<Rule>,
         charter: Option<Charter>,
     ) -> Self {
-        let (board, authors, changes) = Default::default();
         Self {
+            me,
             channel,
             rule,
             charter,
             clock,
             now: clock.0,
-            board,
+            board: Board::default(),
             verdicts: Verdicts::new(),
-            authors,
-            changes,
+            credentials: Credentials::default(),
+            authors: BTreeMap::new(),
+            changes: Vec::new(),
         }
     }
 
@@ -101,37 +108,18 @@ impl Court {
             .collect()
     }
 
-    /// The number of the last message of `origin` that may be taken.
-    pub fn limit(&self, origin: Origin) -> u64 {
-        let by_verdict = self.verdicts.get(origin.peer).map_or(u64::MAX, |it| it.limit(origin));
-        let Some(articles) =
-            self.charter.as_ref().map(Charter::articles).filter(|it| !it.may_publish(origin.peer))
-        else {
-            return by_verdict;
-        };
-        let cut = articles.cuts.iter().find(|cut| cut.origin == origin).map(|cut| cut.through);
-        let grant = self
-            .grant(origin)
-            .filter(|it| articles.is_moderator(it.moderator) && !articles.is_banned(origin.peer));
-        by_verdict.min(cut.max(grant.map(|it| it.through)).unwrap_or(0))
-    }
-
     /// Whether it could change anything, which costs no signature to tell.
-    pub fn is_news(&self, now: Instant, notice: &Notice) -> bool {
-        let is_in = |peer, pass: &Option<Box<Pass>>| {
-            let objection = self
-                .charter
-                .as_ref()
-                .and_then(|it| it.objection(peer, pass.as_deref(), self.wall(now)));
-            objection.is_none() && self.verdicts.get(peer).is_none()
-        };
+    pub fn is_news(&self, notice: &Notice) -> bool {
+        let is_in =
+            |peer, pass: &Option<Box<Pass>>| self.objection(peer, pass.as_deref()).is_none();
         let articles = self.charter.as_ref().map(Charter::articles);
         match (notice, self.board.get(Topic::of(notice))) {
             (Notice::Proof { evidence }, _) => {
                 // Anyone can make a key that convicts itself. That matters only if it could be heard.
                 let origin = evidence.origin();
-                let has_voice = articles.is_none_or(|it| {
-                    it.may_publish(origin.peer) || it.cuts.iter().any(|cut| cut.origin == origin)
+                let has_voice = self.charter.as_ref().is_none_or(|charter| {
+                    self.has_voice(charter.id(), charter.articles(), origin.peer)
+                        || charter.articles().origin_cuts().any(|cut| cut.origin == origin)
                 });
                 (has_voice || self.grant(origin).is_some())
                     && self.verdicts.weigh(evidence).is_some()
@@ -142,8 +130,9 @@ impl Court {
                 let is_older =
                     matches!(old, Some(Notice::Grant { grant: old }) if rank(grant) <= rank(old));
                 !is_older
-                    && articles.is_some_and(|it| {
-                        it.is_moderator(grant.moderator) && grant.version <= it.version
+                    && articles.is_some_and(|articles| {
+                        self.is_moderator(articles, grant.moderator)
+                            && grant.version <= articles.version
                     })
             }
             (Notice::Hail { hail }, old) => {
@@ -189,13 +178,15 @@ impl Court {
     pub fn is_trusted(&self, peer: PeerId, pass: Option<&Pass>) -> bool {
         let Some(articles) = self.charter.as_ref().map(Charter::articles) else { return false };
         let is_personal =
-            |pass: &Pass| !pass.ticket.is_bearer && articles.is_moderator(pass.ticket.issuer);
+            |pass: &Pass| !pass.ticket.is_bearer && self.is_moderator(articles, pass.ticket.issuer);
         articles.names(peer) || pass.is_some_and(is_personal)
     }
 
     pub fn author(&self, notice: &Notice) -> Author {
         let (peer, pass) = match notice {
-            Notice::Proof { evidence } => (evidence.origin().peer, None),
+            Notice::Proof { evidence } => {
+                (evidence.origin().peer, self.pass_of(evidence.origin().peer))
+            }
             Notice::Alert { accusation } => (accusation.witness, accusation.pass.as_deref()),
             Notice::Grant { grant } => (grant.moderator, None),
             Notice::Hail { hail } => (hail.origin.peer, hail.pass.as_deref()),
@@ -222,8 +213,7 @@ impl Court {
                 else {
                     return;
                 };
-                self.verdicts.pass(peer, verdict);
-                self.changes.push(Change::Standing(peer));
+                self.put_out(peer, verdict);
                 true
             }
             Notice::Alert { accusation } if !self.may_cry(now, accusation.witness, is_trusted) => {
@@ -251,6 +241,19 @@ impl Court {
         }
     }
 
+    pub fn put_out(&mut self, peer: PeerId, verdict: Verdict) {
+        debug!(?peer, why = ?verdict.exclusion(), "put a peer out");
+        self.verdicts.pass(peer, verdict);
+        self.changes.push(Change::Standing(peer));
+        // Its tickets, grants and referrals go with it.
+        let is_relied_on = |charter: &Charter| {
+            charter.articles().is_invited_only || charter.articles().is_moderator(peer)
+        };
+        if self.charters().any(is_relied_on) {
+            self.changes.push(Change::Everyone);
+        }
+    }
+
     /// In whose name an alert counts toward a quorum. All that share a ticket have one vote.
     fn voter(&self, now: Instant, alert: &Accusation) -> Option<PeerId> {
         let articles = self.charter.as_ref()?.articles();
@@ -262,7 +265,9 @@ impl Court {
             .map(|pass| &pass.ticket)
             .filter(|it| it.issuer == articles.owner && self.wall(now) < it.expires);
         let voter = named.or(ticket.map(|it| it.holder))?;
-        let is_out = articles.is_banned(voter) || articles.is_banned(alert.witness);
+        let is_out = articles.is_banned(voter)
+            || articles.is_banned(alert.witness)
+            || self.verdicts.get(alert.witness).is_some();
         (!is_out).then_some(voter)
     }
 
@@ -298,11 +303,8 @@ impl Court {
             && accused != articles.owner
             && self.verdicts.get(accused).is_none()
         {
-            self.verdicts.pass(accused, Verdict::Outvoted);
-            self.changes.extend([
-                Change::Standing(accused),
-                Change::Evicted(accused, crate::Cause::Quorum),
-            ]);
+            self.put_out(accused, Verdict::Outvoted);
+            self.changes.push(Change::Evicted(accused, crate::Cause::Quorum));
         }
     }
 }

@@ -5,7 +5,10 @@ use core::time::Duration;
 
 use crate::{
     Allowance, Charter, Exclusion, Instant, PeerId, Violation,
-    wire::{guard::Pass, packet::LinkId},
+    wire::{
+        guard::{Articles, Pass},
+        packet::LinkId,
+    },
 };
 
 /// Greetings, questions and new passes. An honest link makes a few a second, and a long stall bunches them.
@@ -14,6 +17,8 @@ const REQUESTS: (u32, Duration) = (2048, Duration::from_millis(10));
 const OWN_REQUESTS: (u32, Duration) = (REQUESTS.0 / 2, REQUESTS.1.saturating_mul(2));
 /// New alerts and hails. An honest neighbour passes on others', so more is dropped and not held against it.
 const RUMOURS: (u32, Duration) = (512, Duration::from_millis(16));
+/// The keys that we take on the word of one neighbour of the first release.
+const REFERRALS: (u32, Duration) = (4096, Duration::from_millis(250));
 
 #[derive(Default)]
 struct Visitor {
@@ -21,6 +26,7 @@ struct Visitor {
     requests: Allowance,
     own_requests: Allowance,
     rumours: Allowance,
+    referrals: Allowance,
 }
 
 /// There is at most one entry for each open link.
@@ -30,7 +36,7 @@ pub struct Door(BTreeMap<LinkId, Visitor>);
 impl Pass {
     /// Whether it is signed as it says. The charter of the day decides whether its issuer counts.
     pub(crate) fn is_genuine(&self, charter: &Charter, member: PeerId) -> bool {
-        let channel = charter.0.channel;
+        let channel = charter.id();
         self.member == member
             && (self.ticket.is_bearer || self.ticket.holder == member)
             && self.is_valid(channel)
@@ -38,26 +44,27 @@ impl Pass {
     }
 }
 
-impl Charter {
-    /// Why `peer` may not be in the channel at the time of day `wall`, given a pass that is genuine.
+impl Articles {
+    /// Why `peer` may not come in at the time of day `wall`, given a pass that is genuine.
     pub(crate) fn objection(
         &self,
         peer: PeerId,
         pass: Option<&Pass>,
         wall: u64,
+        is_moderator: impl Fn(PeerId) -> bool,
     ) -> Option<Exclusion> {
-        let (articles, ticket) = (self.articles(), pass.map(|pass| &pass.ticket));
-        if articles.is_closed {
-            Some(Exclusion::Closed)
-        } else if articles.names(peer) {
+        let ticket = pass.map(|pass| &pass.ticket);
+        let is_invited =
+            ticket.is_some_and(|ticket| wall < ticket.expires && is_moderator(ticket.issuer));
+        if self.names(peer) {
             None
-        } else if articles.is_banned(peer) || ticket.is_some_and(|it| articles.is_banned(it.holder))
+        } else if self.is_banned(peer) || ticket.is_some_and(|ticket| self.is_banned(ticket.holder))
         {
             Some(Exclusion::Banned)
+        } else if self.is_invited_only && !is_invited {
+            Some(Exclusion::NotInvited)
         } else {
-            (articles.is_invited_only
-                && ticket.is_none_or(|it| it.expires <= wall || !articles.is_moderator(it.issuer)))
-            .then_some(Exclusion::NotInvited)
+            None
         }
     }
 }
@@ -99,6 +106,10 @@ impl Door {
 
     pub fn has_room_for_rumour(&mut self, now: Instant, link: LinkId) -> bool {
         self.0.entry(link).or_default().rumours.take(now, RUMOURS)
+    }
+
+    pub fn has_room_for_referral(&mut self, now: Instant, link: LinkId) -> bool {
+        self.0.entry(link).or_default().referrals.take(now, REFERRALS)
     }
 
     pub fn on_link_closed(&mut self, link: LinkId) {

@@ -21,6 +21,7 @@ enum Term {
     MessagesPerSec = 1,
     BytesPerSec = 2,
     BurstSecs = 3,
+    ShutsOutFirstRelease = 4,
 }
 
 impl Term {
@@ -36,6 +37,7 @@ pub fn entries(terms: &Terms) -> Vec<Cut> {
         values.push((Term::BytesPerSec, limit.bytes));
         values.push((Term::BurstSecs, limit.burst_secs));
     }
+    values.extend((!terms.admits_first_release).then_some((Term::ShutsOutFirstRelease, 1)));
     let entry = |(term, value): (Term, u32)| Cut { origin: term.origin(), through: value.into() };
     values.into_iter().map(entry).collect()
 }
@@ -50,6 +52,10 @@ impl Articles {
     /// The cuts that are of origins.
     pub(crate) fn origin_cuts(&self) -> impl Iterator<Item = Cut> {
         self.cuts.iter().copied().filter(|cut| cut.origin.peer != NOBODY)
+    }
+
+    pub(crate) fn admits_first_release(&self) -> bool {
+        self.term(Term::ShutsOutFirstRelease).is_none()
     }
 
     /// One that is out of range counts as none, since a released member passes such a charter on.

@@ -7,11 +7,14 @@
 mod board;
 mod charter;
 mod court;
+mod credentials;
 mod door;
 mod invitation;
 mod later_terms;
+mod moderation;
 mod proof;
 mod rule;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod types;
@@ -47,12 +50,14 @@ use crate::{
     link::{Lane, Remote},
     time::earliest,
     wire::{
+        abilities::Abilities,
         bundle::Origin,
-        codec::{MAX_LIST, MAX_VARINT},
+        codec::MAX_LIST,
         guard::{
-            Accusation, Anchor, Articles, Cut, Evidence, Grant, GuardMessage, Hail, Notice, Pass,
-            Signed, Wanted,
+            Accusation, Admission, Anchor, Articles, Cut, Evidence, GuardMessage, Hail, Notice,
+            Pass, Referral, Signed, Wanted,
         },
+        message::Part,
         packet::LinkId,
     },
 };
@@ -66,11 +71,21 @@ const MAX_UNTOLD: usize = 4096;
 pub enum Change {
     /// A peer has been put out.
     Standing(PeerId),
+    /// It has shown a right to be heard.
+    Credentials(PeerId),
+    /// Anyone may have lost that right.
+    Everyone,
     Evicted(PeerId, Cause),
     Floor(Origin),
     Charter,
     /// A participant that has no other for a neighbour.
     Lonely(Contact),
+}
+
+struct Neighbour {
+    remote: Remote,
+    /// The charter that it was last sent.
+    charter: Option<Charter>,
 }
 
 pub struct Guard {
@@ -79,9 +94,7 @@ pub struct Guard {
     pass: Option<Box<Pass>>,
     court: Court,
     door: Door,
-    /// Each neighbour, and the charter that it was last sent.
-    neighbours: BTreeMap<LinkId, (PeerId, Option<Charter>)>,
-
+    neighbours: BTreeMap<LinkId, Neighbour>,
     outcry: Allowance,
     hails: u64,
     untold: VecDeque<Eviction>,
@@ -100,8 +113,8 @@ impl Guard {
         let pass = pass
             .filter(|pass| spec.charter.as_ref().is_some_and(|it| pass.is_genuine(it, me.peer)));
         let (door, neighbours, outcry, untold) = Default::default();
-        let court = Court::new(clock, spec.id(), spec.rule, spec.charter.clone());
-        let guard = Self {
+        let court = Court::new(clock, me, spec.id(), spec.rule, spec.charter.clone());
+        let mut guard = Self {
             me,
             unruled,
             pass: pass.map(Box::new),
@@ -113,7 +126,8 @@ impl Guard {
             untold,
             is_charter_told: spec.charter.is_none(),
         };
-        guard.exclusion(clock.0).map(JoinError::Excluded).map_or(Ok(guard), Err)
+        guard.keep_passes();
+        guard.exclusion().map(JoinError::Excluded).map_or(Ok(guard), Err)
     }
 
     pub fn set_clock(&mut self, clock: (Instant, u64)) {
@@ -125,13 +139,11 @@ impl Guard {
     }
 
     pub fn is_trusted(&self, peer: PeerId) -> bool {
-        self.court.is_trusted(peer, None)
+        self.court.is_trusted(peer, self.court.pass_of(peer))
     }
 
-    /// Whether `peer` is let in, as far as can be told with no link to it.
     pub fn is_member(&self, peer: PeerId) -> bool {
-        self.court.verdicts.get(peer).is_none()
-            && self.articles().is_none_or(|articles| !articles.is_banned(peer))
+        peer == self.me.peer || self.court.is_member(peer)
     }
 
     pub fn charter(&self) -> Option<&Charter> {
@@ -150,24 +162,80 @@ impl Guard {
         self.court.verdicts.get(origin.peer)?.anchor(origin)
     }
 
-    fn objection(&self, now: Instant, peer: PeerId, pass: Option<&Pass>) -> Option<Exclusion> {
-        let by_verdict = self.court.verdicts.get(peer).map(Verdict::exclusion);
-        by_verdict.or_else(|| self.charter()?.objection(peer, pass, self.court.wall(now)))
-    }
-
     /// Why this member is out, if it is.
-    pub fn exclusion(&self, now: Instant) -> Option<Exclusion> {
-        self.objection(now, self.me.peer, self.pass.as_deref())
+    pub fn exclusion(&self) -> Option<Exclusion> {
+        self.court.objection(self.me.peer, self.pass.as_deref())
     }
 
-    pub fn is_barred(&self, now: Instant, link: LinkId, peer: PeerId) -> bool {
-        self.court.verdicts.has_grudge(peer)
-            || self.objection(now, peer, self.door.pass(link)).is_some()
+    pub fn is_barred(&self, remote: Remote) -> bool {
+        let is_too_old = !remote.abilities.include(Abilities::CREDENTIALS)
+            && self.court.charters().any(|charter| !charter.articles().admits_first_release());
+        is_too_old
+            || self.court.verdicts.has_grudge(remote.peer())
+            || self.court.objection(remote.peer(), self.door.pass(remote.link)).is_some()
     }
 
-    pub fn barred_neighbours(&self, now: Instant) -> Vec<(LinkId, PeerId)> {
-        let neighbours = self.neighbours.iter().map(|(&link, &(peer, _))| (link, peer));
-        neighbours.filter(|&(link, peer)| self.is_barred(now, link, peer)).collect()
+    pub fn barred_neighbours(&self) -> Vec<(LinkId, PeerId)> {
+        let remotes = self.neighbours.values().map(|neighbour| neighbour.remote);
+        let barred = remotes.filter(|&remote| self.is_barred(remote));
+        barred.map(|remote| (remote.link, remote.peer())).collect()
+    }
+
+    /// Has this member's pass go ahead of its words, once the charter asks for that.
+    fn keep_passes(&mut self) {
+        if let (Some(charter), Some(pass)) = (self.court.charter.clone(), &self.pass) {
+            self.court.keep_pass(&charter, pass);
+        }
+    }
+
+    /// The credentials that must go ahead of `part` on a reliable lane.
+    pub fn credentials_for(&mut self, link: LinkId, lane: Lane, part: &Part) -> Vec<GuardMessage> {
+        let mut messages = Vec::new();
+        if !self.court.credentials.is_empty() {
+            for author in part.authors() {
+                messages.extend(self.court.credentials.take_unshown(
+                    self.court.now,
+                    link,
+                    lane,
+                    author,
+                ));
+            }
+        }
+        messages
+    }
+
+    /// Takes the word of a neighbour of the first release for the keys that it relays, since it can show
+    /// nothing for them. Returns whether that has admitted any.
+    pub fn take_on_trust(&mut self, identity: &Identity, from: Remote, part: &Part) -> bool {
+        if from.abilities.include(Abilities::CREDENTIALS)
+            || !self.court.charters().any(|charter| charter.articles().is_invited_only)
+            || !self.neighbours.contains_key(&from.link)
+        {
+            return false;
+        }
+        let charters =
+            self.court.charter.iter().map(|charter| (charter.clone(), self.pass.clone()));
+        for (charter, own_pass) in charters.collect::<Vec<_>>() {
+            for member in part.authors() {
+                if !self.court.needs_referral(&charter, member) {
+                    continue;
+                }
+                let shown = self.door.pass(from.link).filter(|pass| pass.member == member);
+                if let Some(pass) = shown.filter(|pass| pass.is_genuine(&charter, member)) {
+                    self.court.keep_pass(&charter, pass);
+                } else if self.door.has_room_for_referral(self.court.now, from.link) {
+                    let (witness, via, pass) = (self.me.peer, from.peer(), own_pass.clone());
+                    let referral = Referral { witness, via, member, pass };
+                    let referral = Signed::new(charter.id(), referral, identity).into();
+                    _ = self.court.on_admission(
+                        charter.id(),
+                        Admission::Referral { referral },
+                        false,
+                    );
+                }
+            }
+        }
+        !self.court.changes.is_empty()
     }
 
     /// What shows a barred peer why it is. One that has shown no ticket is not shown who is inside.
@@ -216,10 +284,8 @@ impl Guard {
         if self.court.verdicts.get(peer).is_none()
             && self.articles().is_none_or(|it| it.owner != peer)
         {
-            self.court.verdicts.pass(peer, Verdict::Expelled);
-            self.court
-                .changes
-                .extend([Change::Standing(peer), Change::Evicted(peer, Cause::Directory)]);
+            self.court.put_out(peer, Verdict::Expelled);
+            self.court.changes.push(Change::Evicted(peer, Cause::Directory));
         }
     }
 
@@ -251,13 +317,17 @@ impl Guard {
     }
 
     pub fn attach(&mut self, remote: Remote) {
-        self.neighbours.insert(remote.link, (remote.peer(), None));
+        self.neighbours.insert(remote.link, Neighbour { remote, charter: None });
         self.court.board.attach(remote.link);
+        if remote.abilities.include(Abilities::CREDENTIALS) {
+            self.court.credentials.attach(remote.link);
+        }
     }
 
     pub fn detach(&mut self, link: LinkId) {
         self.neighbours.remove(&link);
         self.court.board.detach(link);
+        self.court.credentials.detach(link);
     }
 
     /// With a violation, that is why it closed.
@@ -269,7 +339,8 @@ impl Guard {
         violation: Option<Violation>,
     ) {
         self.door.on_link_closed(link);
-        if let Some(&(peer, _)) = self.neighbours.get(&link).filter(|_| violation.is_some()) {
+        if let Some(neighbour) = self.neighbours.get(&link).filter(|_| violation.is_some()) {
+            let peer = neighbour.remote.peer();
             self.court.verdicts.begrudge(now, peer);
             // The neighbour is dropped even if we have raised too many.
             _ = self.accuse(now, identity, peer, (violation, String::new()));
@@ -308,12 +379,18 @@ impl Guard {
             (GuardMessage::Pass { .. } | GuardMessage::Charter { .. }, None) => {
                 return Err(Violation::Malformed);
             }
+            (GuardMessage::Admission { charter, admission }, _) => {
+                let is_neighbours = self.neighbours.contains_key(&from.link);
+                if is_neighbours || admission.member() == from.peer() {
+                    self.court.on_admission(charter, admission, is_neighbours)?;
+                }
+            }
             (GuardMessage::Notice { notice }, _) => {
                 let is_ours = Topic::of(&notice) == Topic::Proof(self.me.peer);
                 let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. })
                     && !self.court.author(&notice).is_trusted;
                 if (is_ours || self.neighbours.contains_key(&from.link))
-                    && self.court.is_news(now, &notice)
+                    && self.court.is_news(&notice)
                     && (!is_rumour || self.door.has_room_for_rumour(now, from.link))
                 {
                     self.court.check(&notice)?;
@@ -335,11 +412,12 @@ impl Guard {
         }
         self.is_charter_told = false;
         self.court.changes.push(Change::Charter);
+        self.keep_passes();
         self.court.recount(now);
     }
 
     fn announce(&mut self, now: Instant, notice: Notice) {
-        if self.court.is_news(now, &notice) {
+        if self.court.is_news(&notice) {
             self.court.admit(now, notice, None);
         }
     }
@@ -347,7 +425,7 @@ impl Guard {
     /// Takes what the relay has found. It is checked as any other, so that we can never pass on a false proof.
     pub fn prosecute(&mut self, now: Instant, evidence: Box<Evidence>) {
         let notice = Notice::Proof { evidence };
-        if self.court.is_news(now, &notice) && self.court.check(&notice).is_ok() {
+        if self.court.is_news(&notice) && self.court.check(&notice).is_ok() {
             self.court.admit(now, notice, None);
         }
     }
@@ -411,22 +489,7 @@ impl Guard {
         if old.owner != owner.peer_id() {
             return Err(GuardError::NotOwner);
         }
-        let cuts = |new: &Articles| {
-            let loses = |origin @ Origin { peer, .. }| {
-                let was_granted = self.court.grant(origin).is_some_and(|it| {
-                    old.is_moderator(it.moderator) && !new.is_moderator(it.moderator)
-                });
-                !new.may_publish(peer)
-                    && (old.may_publish(peer)
-                        || was_granted
-                        || new.is_banned(peer) != old.is_banned(peer))
-            };
-            let fresh = heard.into_iter().filter(|cut| loses(cut.origin));
-            let kept = old
-                .origin_cuts()
-                .filter(|cut| !new.may_publish(cut.origin.peer) && !loses(cut.origin));
-            fresh.chain(kept).take(MAX_LIST / 2).collect()
-        };
+        let cuts = |new: &Articles| moderation::cuts(&self.court, self.unruled, old, new, heard);
         let charter = Charter::sign(self.unruled, (owner, old.version + 1), terms, cuts)?;
         self.adopt(now, charter.clone());
         Ok(charter)
@@ -440,46 +503,7 @@ impl Guard {
         (peer, messages): (PeerId, u64),
         heard: impl Fn(Origin) -> u64,
     ) -> Result<(), GuardError> {
-        let articles = self.articles().ok_or(GuardError::NotOwned)?;
-        if !articles.is_moderator(moderator.peer_id()) {
-            return Err(GuardError::NotModerator);
-        }
-        let reached = |origin| {
-            let was_participant = articles.cuts.iter().any(|cut| cut.origin == origin);
-            let granted = self.court.grant(origin).map_or(0, |it| it.through.max(it.reached));
-            if was_participant { MAX_VARINT } else { granted }
-        };
-        let ends: Vec<_> = if messages == 0 {
-            self.court
-                .grants_to(peer)
-                .iter()
-                .map(|it| (it.origin, it.through.min(heard(it.origin))))
-                .collect()
-        } else {
-            // What it says that it has published counts only as far as it was ever allowed to.
-            let (origin, published) = self.court.floor_request(peer).ok_or(GuardError::NotAsked)?;
-            let start = heard(origin).max(published.min(reached(origin)));
-            [(origin, start.saturating_add(messages).min(MAX_VARINT))].into()
-        };
-        let grant = |(origin, through)| {
-            let serial = self
-                .court
-                .grant(origin)
-                .filter(|it| it.version == articles.version)
-                .map_or(1, |old| old.serial + 1);
-            Grant {
-                moderator: moderator.peer_id(),
-                origin,
-                version: articles.version,
-                serial,
-                through,
-                reached: reached(origin),
-            }
-        };
-        let grants: Vec<_> = ends.into_iter().map(grant).collect();
-        if grants.is_empty() {
-            return Err(GuardError::NotGranted);
-        }
+        let grants = moderation::grants(&self.court, moderator.peer_id(), (peer, messages), heard)?;
         for grant in grants {
             self.announce(
                 now,
@@ -491,7 +515,7 @@ impl Guard {
 
     /// The lane of what `link` is to be sent next. The charter goes first, since the rest may depend on it.
     pub fn due(&mut self, link: LinkId) -> Option<Lane> {
-        if self.neighbours.get(&link)?.1 != self.court.charter {
+        if self.neighbours.get(&link)?.charter != self.court.charter {
             return Some(Lane::Control);
         }
         let size = self.court.board.peek(self.court.now, link)?;
@@ -499,7 +523,7 @@ impl Guard {
     }
 
     pub fn poll_message(&mut self, link: LinkId) -> Option<GuardMessage> {
-        let (_, sent) = self.neighbours.get_mut(&link)?;
+        let sent = &mut self.neighbours.get_mut(&link)?.charter;
         if let Some(charter) = self.court.charter.as_ref().filter(|&it| Some(it) != sent.as_ref()) {
             *sent = Some(charter.clone());
             return Some(GuardMessage::Charter { charter: charter.articles().clone().into() });

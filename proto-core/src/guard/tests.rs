@@ -9,7 +9,7 @@ use crate::{
     ChannelSpec, Epoch, ProofError,
     wire::{
         bundle::{Content, Header, SignedHeader, body_hash},
-        guard::{Bundle, Handover},
+        guard::{Bundle, Grant, Handover},
     },
 };
 
@@ -177,7 +177,7 @@ fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
             outcome
         );
     }
-    assert_eq!((guard.limit(origin(3)), guard.exclusion(NOW)), (0, None));
+    assert_eq!((guard.limit(origin(3)), guard.exclusion()), (0, None));
 
     let invited =
         Invitation::new(&spec()).for_peer(&key(9), key(4).peer_id(), None).unwrap().spec();

@@ -110,7 +110,7 @@ impl Membership {
         let Part::Overlay { message } = part else { return };
         let mut answer = Overlay::answer_as_outsider(message);
         if let Some(OverlayMessage::Answer { standing, .. }) = &mut answer
-            && self.guard.is_barred(now, from.link, from.peer())
+            && self.guard.is_barred(from)
         {
             *standing = Standing::Barred;
             self.explain(now, links, from.link, from.peer());
@@ -148,31 +148,37 @@ impl Membership {
         if self.exclusion.is_some() {
             return;
         }
-        if changes.iter().any(|change| matches!(change, Change::Standing(_) | Change::Charter)) {
+        let is_for_all = |change: &Change| matches!(change, Change::Everyone | Change::Charter);
+        if changes.iter().any(is_for_all) {
+            self.relay.relimit(now, None, &self.guard);
+        }
+        if changes.iter().any(|change| is_for_all(change) || matches!(change, Change::Standing(_)))
+        {
             self.roster.retain(|peer| self.guard.is_member(peer));
         }
         for change in changes {
             match change {
-                Change::Standing(peer) => self.relay.relimit(now, Some(peer), &self.guard),
+                Change::Standing(peer) | Change::Credentials(peer) => {
+                    self.relay.relimit(now, Some(peer), &self.guard)
+                }
                 Change::Floor(origin) => {
                     self.relay.ask_again_for(origin);
                     self.relay.relimit(now, Some(origin.peer), &self.guard);
                 }
                 Change::Charter => {
-                    self.relay.relimit(now, None, &self.guard);
                     self.choose_directory(now, links);
                     self.apply_rules(now);
                 }
                 Change::Lonely(contact) => self.overlay.on_hail(now, contact),
-                Change::Evicted(..) => {}
+                Change::Evicted(..) | Change::Everyone => {}
             }
         }
         self.report_findings(now, links);
-        if let Some(exclusion) = self.guard.exclusion(now) {
+        if let Some(exclusion) = self.guard.exclusion() {
             self.say_goodbye(now, links);
             self.exclusion = Some(exclusion);
         }
-        for (link, peer) in self.guard.barred_neighbours(now) {
+        for (link, peer) in self.guard.barred_neighbours() {
             self.flush_notices(now, links, link);
             self.explain(now, links, link, peer);
             self.tell(now, links, link, Part::Overlay { message: EdgeMessage::Unlink.into() });

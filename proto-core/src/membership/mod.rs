@@ -201,6 +201,7 @@ impl Membership {
     pub fn handle(
         &mut self,
         now: Instant,
+        identity: &Identity,
         links: &mut Links,
         from: Remote,
         (part, body, size): (Part, Bytes, usize),
@@ -211,7 +212,10 @@ impl Membership {
             self.guard.on_request(now, from.link)?;
         }
         let is_heard = matches!(&part, Part::Overlay { message } if Overlay::is_outsiders(message))
-            || !self.guard.is_barred(now, from.link, from.peer());
+            || !self.guard.is_barred(from);
+        if is_heard && self.guard.take_on_trust(identity, from, &part) {
+            self.enforce(now, links);
+        }
         match part {
             Part::Guard { message } => {
                 self.guard.handle(now, from, message)?;

@@ -26,6 +26,10 @@ impl Membership {
             debug!(peer = ?links.peer(link), "dropped a request that would count as a flood");
             return;
         }
+        let reliable = if lane == Lane::Bulk { lane } else { Lane::Control };
+        for message in self.guard.credentials_for(link, reliable, &part) {
+            self.post(now, links, (link, reliable), Part::Guard { message }, Bytes::new());
+        }
         #[cfg(feature = "internals")]
         if let Some(letters) =
             self.intercepted.as_mut().filter(|_| matches!(part, Part::Relay { .. }))

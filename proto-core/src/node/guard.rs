@@ -23,6 +23,7 @@ impl Node {
         let now = self.advance(now);
         let channel =
             self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
+        channel.guard.advance(now);
         let outcome = channel.amend(now, &mut self.links, owner, terms);
         self.dispatch();
         outcome
@@ -92,6 +93,7 @@ impl Node {
         let now = self.advance(now);
         let channel =
             self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
+        channel.guard.advance(now);
         let outcome = channel.obey(now, &self.identity, &mut self.links, order);
         self.dispatch();
         outcome

@@ -359,7 +359,7 @@ impl Node {
         if let Some(channel) =
             self.channels.iter_mut().find(|it| it.is_named(channel, from.peer(), &part))
         {
-            channel.handle(now, &mut self.links, from, (part, body, size))?;
+            channel.handle(now, &self.identity, &mut self.links, from, (part, body, size))?;
             for (id, contact) in core::mem::take(&mut channel.roster.sightings) {
                 let is_it = |it: &&mut Membership| {
                     it.parent.as_ref().is_some_and(|(parent, name)| parent.sub_channel(name) == id)

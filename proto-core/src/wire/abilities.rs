@@ -14,8 +14,10 @@ impl Abilities {
     pub const RECORDS: Self = Self(1);
     /// It answers and passes on searches for missing bundles, and lends its logs.
     pub const SEARCH: Self = Self(1 << 1);
+    /// It shows by what right the keys that it relays are in the channel, and keeps the later terms of a charter.
+    pub const CREDENTIALS: Self = Self(1 << 2);
     /// All that this release has.
-    pub const OURS: Self = Self(Self::RECORDS.0 | Self::SEARCH.0);
+    pub const OURS: Self = Self(Self::RECORDS.0 | Self::SEARCH.0 | Self::CREDENTIALS.0);
 
     /// Those that both have, which are the only ones that their link may use.
     pub fn shared_with(self, other: Self) -> Self {

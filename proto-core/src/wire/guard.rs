@@ -81,6 +81,7 @@ statements! {
     Accusation: "alert" by witness,
     Grant: "grant" by moderator,
     Hail: "hail" by origin.peer,
+    Referral: "referral" by witness,
 }
 
 wire_struct! {
@@ -132,6 +133,25 @@ wire_struct! {
 }
 
 pub type Pass = Signed<Handover>;
+
+wire_struct! {
+    /// A member's word that `via`, which is of the first release and so shows no tickets, has relayed `member`.
+    Referral {
+        witness: PeerId,
+        via: PeerId,
+        member: PeerId,
+        /// The witness's own.
+        pass: Option<Box<Pass>>,
+    }
+}
+
+wire_enum! {
+    /// Why a key that the charter does not name may be heard in a channel that is by invitation.
+    Admission {
+        0 => Ticket { pass: Box<Pass> },
+        1 => Referral { referral: Box<Signed<Referral>> },
+    }
+}
 
 wire_struct! {
     Accusation {
@@ -228,6 +248,10 @@ wire_enum! {
         0 => Pass { pass: Box<Pass> },
         1 => Charter { charter: Box<Signed<Articles>> },
         2 => Notice { notice: Notice },
+
+        // These need `Abilities::CREDENTIALS`.
+        /// Goes ahead of what its key has signed. `charter` is the id that the charter is signed for.
+        0x80 => Admission { charter: ChannelId, admission: Admission },
     }
 }
 

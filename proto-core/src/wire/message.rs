@@ -4,19 +4,20 @@ use alloc::vec::Vec;
 use core::{net::SocketAddr, ops::Range};
 
 use bytes::{Buf, Bytes};
+use smallvec::{SmallVec, smallvec};
 
 use super::{
     abilities::Abilities,
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
     directory::DirectoryMessage,
-    guard::GuardMessage,
+    guard::{GuardMessage, Notice},
     nat::{NatMessage, Profile},
     overlay::OverlayMessage,
     relay::{LoanMessage, RelayMessage},
     ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
-use crate::ChannelId;
+use crate::{ChannelId, PeerId};
 
 wire_enum! {
     DirectMessage {
@@ -38,6 +39,30 @@ wire_enum! {
 }
 
 impl Part {
+    /// The keys whose words it holds or offers.
+    pub fn authors(&self) -> SmallVec<[PeerId; 4]> {
+        use RelayMessage::*;
+        let origin = match self {
+            Self::Relay { message: Digests { digests, .. } } => {
+                let offers = digests.iter().filter(|digest| digest.next > 0 || digest.latest > 0);
+                return offers.map(|digest| digest.origin.peer).collect();
+            }
+            Self::Relay { message: Starts { starts, .. } } => {
+                return starts.iter().map(|start| start.header.header.origin.peer).collect();
+            }
+            Self::Relay {
+                message: Bundle { header, .. } | Skip { header } | Header { header },
+            } => header.header.origin,
+            Self::Relay { message: Latest { header, .. } } => header.origin,
+            Self::Roster { message: RosterMessage::Note { note, .. } } => note.origin,
+            Self::Guard {
+                message: GuardMessage::Notice { notice: Notice::Proof { evidence } },
+            } => evidence.origin(),
+            _ => return SmallVec::new(),
+        };
+        smallvec![origin.peer]
+    }
+
     /// Whether it is a greeting or a question, of which a link may carry only so many.
     pub fn is_request(&self) -> bool {
         use {OverlayMessage::*, RelayMessage::*};

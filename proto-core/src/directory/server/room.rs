@@ -54,7 +54,11 @@ impl Room {
 
     /// Whether the charter lets `peer` in at the time of day `wall`, given a pass that is genuine.
     pub fn admits(&self, peer: PeerId, pass: Option<&Pass>, wall: u64) -> bool {
-        self.charter.as_ref().is_none_or(|charter| charter.objection(peer, pass, wall).is_none())
+        let Some(articles) = self.charter.as_ref().map(Charter::articles) else { return true };
+        let is_moderator = |issuer| {
+            issuer == articles.owner || (articles.is_moderator(issuer) && !self.has_put_out(issuer))
+        };
+        !articles.is_closed && articles.objection(peer, pass, wall, is_moderator).is_none()
     }
 
     pub fn has_put_out(&self, peer: PeerId) -> bool {
