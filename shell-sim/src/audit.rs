@@ -208,8 +208,9 @@ impl Ledger {
                 ((channel, origin, epoch), first, last)
             }
             Event::Evicted(Eviction { peer, ref cause, .. }) => {
-                let is_honest =
-                    *cause != Cause::Ban && !self.cheats_keys.contains(&(channel, peer));
+                // A sub-channel follows its parent, so the peer may have cheated in another channel.
+                let has_cheated = self.cheats_keys.iter().any(|&(_, key)| key == peer);
+                let is_honest = *cause != Cause::Ban && !has_cheated;
                 return self.totals.honest_evicted += u64::from(is_honest);
             }
             Event::Alert(Alert { witness, accused, violation: Some(_), .. }) => {

@@ -43,6 +43,8 @@ pub struct Terms {
     pub directory: Option<Contact>,
     /// How fast each key may publish, in place of any limit that members set themselves.
     pub rate_limit: Option<RateLimit>,
+    /// Whether spectators are spectators in the sub-channels too. Bans and invitations always hold there.
+    pub has_roles_in_sub_channels: bool,
     /// Whether programs that were built on the first release are let in (they are). They do not show by
     /// whose ticket the keys that they relay came in, so a cheat that poses as one can have any key heard.
     pub admits_first_release: bool,
@@ -64,6 +66,7 @@ impl Default for Terms {
             is_closed: false,
             directory: None,
             rate_limit: None,
+            has_roles_in_sub_channels: false,
             admits_first_release: true,
         }
     }
@@ -92,6 +95,12 @@ impl Articles {
 
     pub(crate) fn is_banned(&self, peer: PeerId) -> bool {
         peer != self.owner && self.bans.contains(&peer)
+    }
+
+    /// Those whom `old` did not ban yet.
+    pub(crate) fn banned_since(&self, old: Option<&Signed<Self>>) -> Vec<PeerId> {
+        let is_new = |peer| self.is_banned(peer) && !old.is_some_and(|old| old.is_banned(peer));
+        self.bans.iter().copied().filter(|&peer| is_new(peer)).collect()
     }
 
     pub(crate) fn is_moderator(&self, peer: PeerId) -> bool {
@@ -223,6 +232,7 @@ impl Charter {
             is_closed,
             directory,
             rate_limit: self.articles().rate_limit(),
+            has_roles_in_sub_channels: self.articles().has_roles_in_sub_channels(),
             admits_first_release: self.articles().admits_first_release(),
         }
     }

@@ -17,6 +17,7 @@ use super::{
     Change,
     board::{Author, Board, Topic},
     credentials::Credentials,
+    inheritance::Authority,
     verdicts::{Verdict, Verdicts},
 };
 use crate::{
@@ -38,6 +39,8 @@ pub struct Court {
     pub channel: ChannelId,
     pub rule: Option<Rule>,
     pub charter: Option<Charter>,
+    /// Those of the channels that this one is inside.
+    pub parents: Vec<Authority>,
     /// A reading of the monotonic clock, and the time of day then in ms.
     pub clock: (Instant, u64),
     /// The latest time that the guard has been told.
@@ -62,6 +65,7 @@ impl Court {
             channel,
             rule,
             charter,
+            parents: Vec::new(),
             clock,
             now: clock.0,
             board: Board::default(),

@@ -22,6 +22,7 @@ enum Term {
     BytesPerSec = 2,
     BurstSecs = 3,
     ShutsOutFirstRelease = 4,
+    RolesInSubChannels = 5,
 }
 
 impl Term {
@@ -38,6 +39,7 @@ pub fn entries(terms: &Terms) -> Vec<Cut> {
         values.push((Term::BurstSecs, limit.burst_secs));
     }
     values.extend((!terms.admits_first_release).then_some((Term::ShutsOutFirstRelease, 1)));
+    values.extend(terms.has_roles_in_sub_channels.then_some((Term::RolesInSubChannels, 1)));
     let entry = |(term, value): (Term, u32)| Cut { origin: term.origin(), through: value.into() };
     values.into_iter().map(entry).collect()
 }
@@ -56,6 +58,10 @@ impl Articles {
 
     pub(crate) fn admits_first_release(&self) -> bool {
         self.term(Term::ShutsOutFirstRelease).is_none()
+    }
+
+    pub(crate) fn has_roles_in_sub_channels(&self) -> bool {
+        self.term(Term::RolesInSubChannels).is_some()
     }
 
     /// One that is out of range counts as none, since a released member passes such a charter on.

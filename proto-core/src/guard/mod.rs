@@ -9,6 +9,7 @@ mod charter;
 mod court;
 mod credentials;
 mod door;
+mod inheritance;
 mod invitation;
 mod later_terms;
 mod moderation;
@@ -33,11 +34,13 @@ use self::{
     board::Topic,
     court::{Court, OUTCRY},
     door::Door,
+    inheritance::Authority,
     verdicts::Verdict,
 };
 pub(crate) use self::{charter::precedence, court::MAX_NOTE, rule::Numbered};
 pub use self::{
     charter::{Charter, Terms},
+    inheritance::Ruling,
     invitation::{Credential, Invitation, RuleName},
     proof::Proof,
     rule::{LatestTest, MessageTest, Rule, Timed, TimedLatestTest, TimedMessageTest},
@@ -99,6 +102,8 @@ pub struct Guard {
     hails: u64,
     untold: VecDeque<Eviction>,
     is_charter_told: bool,
+    /// For the sub-channels.
+    rulings: Vec<Ruling>,
 }
 
 impl Guard {
@@ -107,6 +112,7 @@ impl Guard {
         spec: &ChannelSpec,
         me: Origin,
         identity: &Identity,
+        inherited: Vec<Ruling>,
     ) -> Result<Self, JoinError> {
         let unruled = spec.unruled_id();
         let pass = spec.credential.as_ref().and_then(|it| it.pass(unruled, identity));
@@ -125,8 +131,15 @@ impl Guard {
             hails: 0,
             untold,
             is_charter_told: spec.charter.is_none(),
+            rulings: Vec::new(),
         };
         guard.keep_passes();
+        for ruling in inherited {
+            guard.inherit(ruling);
+        }
+        // Nothing has been heard yet that these could change.
+        guard.court.changes.clear();
+        guard.rulings.clear();
         guard.exclusion().map(JoinError::Excluded).map_or(Ok(guard), Err)
     }
 
@@ -164,7 +177,8 @@ impl Guard {
 
     /// Why this member is out, if it is.
     pub fn exclusion(&self) -> Option<Exclusion> {
-        self.court.objection(self.me.peer, self.pass.as_deref())
+        let own = self.court.objection(self.me.peer, self.pass.as_deref());
+        own.or_else(|| self.court.parents_objection(self.me.peer))
     }
 
     pub fn is_barred(&self, remote: Remote) -> bool {
@@ -173,6 +187,7 @@ impl Guard {
         is_too_old
             || self.court.verdicts.has_grudge(remote.peer())
             || self.court.objection(remote.peer(), self.door.pass(remote.link)).is_some()
+            || self.court.parents_objection(remote.peer()).is_some()
     }
 
     pub fn barred_neighbours(&self) -> Vec<(LinkId, PeerId)> {
@@ -183,8 +198,10 @@ impl Guard {
 
     /// Has this member's pass go ahead of its words, once the charter asks for that.
     fn keep_passes(&mut self) {
-        if let (Some(charter), Some(pass)) = (self.court.charter.clone(), &self.pass) {
-            self.court.keep_pass(&charter, pass);
+        for Authority { charter, pass } in self.authorities() {
+            if let Some(pass) = pass {
+                self.court.keep_pass(&charter, &pass);
+            }
         }
     }
 
@@ -213,9 +230,7 @@ impl Guard {
         {
             return false;
         }
-        let charters =
-            self.court.charter.iter().map(|charter| (charter.clone(), self.pass.clone()));
-        for (charter, own_pass) in charters.collect::<Vec<_>>() {
+        for Authority { charter, pass: own_pass } in self.authorities() {
             for member in part.authors() {
                 if !self.court.needs_referral(&charter, member) {
                     continue;
@@ -256,10 +271,15 @@ impl Guard {
         Some(GuardMessage::Charter { charter: self.charter()?.articles().clone().into() })
     }
 
-    /// What must go ahead of a message on `link`.
-    pub fn pass_for(&self, link: LinkId) -> Option<GuardMessage> {
-        let pass = self.pass.as_ref().filter(|_| !self.neighbours.contains_key(&link))?;
-        Some(GuardMessage::Pass { pass: pass.clone() })
+    /// What must go ahead of a message on `link`, so that a peer that is no neighbour lets us in.
+    pub fn passes_for(&self, link: LinkId) -> Vec<GuardMessage> {
+        if self.neighbours.contains_key(&link) {
+            return Vec::new();
+        }
+        let own = self.pass.clone().map(|pass| GuardMessage::Pass { pass });
+        let is_parents = |message: &&GuardMessage| matches!(message, GuardMessage::Admission { charter, .. } if *charter != self.unruled);
+        let parents = self.court.credentials.of(self.me.peer).filter(is_parents);
+        own.into_iter().chain(parents.cloned()).collect()
     }
 
     /// The other participants, if this member is one among spectators.
@@ -304,8 +324,12 @@ impl Guard {
     pub fn take_changes(&mut self) -> Vec<Change> {
         let changes = core::mem::take(&mut self.court.changes);
         for change in &changes {
-            if let Change::Evicted(peer, ref cause) = *change {
-                self.report(Eviction { peer, cause: cause.clone(), doubt_from: None });
+            match *change {
+                Change::Evicted(peer, ref cause) => {
+                    self.report(Eviction { peer, cause: cause.clone(), doubt_from: None })
+                }
+                Change::Standing(peer) => self.hand_down_verdict(peer),
+                _ => {}
             }
         }
         changes
@@ -403,15 +427,14 @@ impl Guard {
 
     fn adopt(&mut self, now: Instant, charter: Charter) {
         let (new, old) = (charter.articles(), self.court.charter.replace(charter.clone()));
-        for &peer in new.bans.iter().filter(|&&it| {
-            new.is_banned(it) && !old.as_ref().is_some_and(|old| old.articles().is_banned(it))
-        }) {
+        for peer in new.banned_since(old.as_ref().map(Charter::articles)) {
             let cut = new.cuts.iter().find(|cut| cut.origin.peer == peer);
             let doubt_from = cut.map(|cut| (cut.origin.epoch, cut.through + 1));
             self.report(Eviction { peer, cause: Cause::Ban, doubt_from });
         }
         self.is_charter_told = false;
         self.court.changes.push(Change::Charter);
+        self.rulings.push(Ruling::Charter(Authority { charter, pass: self.pass.clone() }));
         self.keep_passes();
         self.court.recount(now);
     }
@@ -570,15 +593,22 @@ impl Guard {
 
     /// When a grudge or, where that matters, our own or a neighbour's ticket runs out.
     pub fn deadline(&self) -> Option<Instant> {
-        let expiry = self.articles().filter(|it| it.is_invited_only).and_then(|articles| {
-            let passes = self
-                .neighbours
-                .keys()
-                .filter_map(|&link| self.door.pass(link))
-                .chain(self.pass.as_deref());
-            passes.filter(|pass| !articles.names(pass.member)).map(|pass| pass.ticket.expires).min()
-        });
-        let expiry = expiry.map(|at| {
+        let mut expiry = None;
+        for charter in self.court.charters().filter(|charter| charter.articles().is_invited_only) {
+            let is_own = charter.id() == self.unruled;
+            let neighbours = self.neighbours.values().map(|neighbour| neighbour.remote);
+            let passes = neighbours.filter_map(|remote| match is_own {
+                true => self.door.pass(remote.link),
+                false => self.court.pass_under(charter, remote.peer()),
+            });
+            for pass in passes.chain(self.court.pass_under(charter, self.me.peer)) {
+                let expires = pass.ticket.expires;
+                if !charter.articles().names(pass.member) && expiry.is_none_or(|at| expires < at) {
+                    expiry = Some(expires);
+                }
+            }
+        }
+        let expiry = expiry.map(|at: u64| {
             self.court.clock.0 + Duration::from_millis(at.saturating_sub(self.court.clock.1))
         });
         earliest([self.court.verdicts.deadline(), self.court.board.resume_at, expiry])

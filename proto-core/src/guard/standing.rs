@@ -59,7 +59,7 @@ impl Admission {
 impl Court {
     /// The charters that say who is let in.
     pub fn charters(&self) -> impl Iterator<Item = &Charter> {
-        self.charter.iter()
+        self.charter.iter().chain(self.parents.iter().map(|parent| &parent.charter))
     }
 
     /// Whether `peer`'s tickets and grants count. The owner's always do, since it cannot be replaced.
@@ -86,6 +86,24 @@ impl Court {
         by_verdict.or_else(|| match self.charter.as_ref()?.articles() {
             articles if articles.is_closed => Some(Exclusion::Closed),
             articles => self.objection_under(articles, peer, pass, self.wall(self.now)),
+        })
+    }
+
+    /// Why a channel that this one is inside does not let `peer` in. Shutting that one down does not count.
+    pub fn parents_objection(&self, peer: PeerId) -> Option<Exclusion> {
+        self.parents.iter().find_map(|parent| {
+            let articles = parent.charter.articles();
+            let pass = match self.credentials.admission(parent.charter.id(), peer) {
+                _ if peer == self.me.peer => parent.pass.as_deref(),
+                Some(Admission::Ticket { pass }) => Some(&**pass),
+                Some(referral)
+                    if !articles.is_banned(peer) && self.has_force(articles, referral, 0) =>
+                {
+                    return None;
+                }
+                _ => None,
+            };
+            self.objection_under(articles, peer, pass, self.wall(self.now))
         })
     }
 
@@ -129,10 +147,20 @@ impl Court {
         articles.may_publish(peer) && (peer == self.me.peer || self.is_admitted(id, articles, peer))
     }
 
+    fn is_heard_under(&self, parents: &Charter, peer: PeerId) -> bool {
+        let articles = parents.articles();
+        !articles.is_banned(peer)
+            && (articles.may_publish(peer) || !articles.has_roles_in_sub_channels())
+            && (peer == self.me.peer || self.is_admitted(parents.id(), articles, peer))
+    }
+
     /// The number of the last message of `origin` that may be taken.
     pub fn limit(&self, origin: Origin) -> u64 {
         let by_verdict =
             self.verdicts.get(origin.peer).map_or(u64::MAX, |verdict| verdict.limit(origin));
+        if !self.parents.iter().all(|parent| self.is_heard_under(&parent.charter, origin.peer)) {
+            return 0;
+        }
         let Some(charter) = &self.charter else { return by_verdict };
         let articles = charter.articles();
         if self.has_voice(charter.id(), articles, origin.peer) {
@@ -147,7 +175,11 @@ impl Court {
 
     /// The pass by which `peer` is in this channel, if that has been shown.
     pub fn pass_of(&self, peer: PeerId) -> Option<&Pass> {
-        match self.credentials.admission(self.charter.as_ref()?.id(), peer)? {
+        self.pass_under(self.charter.as_ref()?, peer)
+    }
+
+    pub fn pass_under(&self, charter: &Charter, peer: PeerId) -> Option<&Pass> {
+        match self.credentials.admission(charter.id(), peer)? {
             Admission::Ticket { pass } => Some(pass),
             Admission::Referral { .. } => None,
         }

@@ -34,7 +34,7 @@ fn spec() -> ChannelSpec {
 }
 
 fn guard() -> Guard {
-    let mut guard = Guard::new((NOW, 0), &spec(), origin(1), &key(1)).unwrap();
+    let mut guard = Guard::new((NOW, 0), &spec(), origin(1), &key(1), vec![]).unwrap();
     guard.attach(Remote::numbered(2));
     guard
 }

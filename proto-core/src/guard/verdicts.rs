@@ -30,9 +30,14 @@ pub struct Undoubted {
 
 #[derive(Clone, Copy)]
 pub enum Verdict {
-    Proved { undoubted: Option<Undoubted>, revisions: u8 },
+    Proved {
+        undoubted: Option<Undoubted>,
+        revisions: u8,
+    },
     Outvoted,
     Expelled,
+    /// From a channel that this one is inside.
+    Inherited(Exclusion),
 }
 
 impl Verdict {
@@ -55,6 +60,7 @@ impl Verdict {
             Self::Proved { .. } => Exclusion::Convicted,
             Self::Outvoted => Exclusion::Outvoted,
             Self::Expelled => Exclusion::Expelled,
+            Self::Inherited(exclusion) => exclusion,
         }
     }
 }
@@ -72,6 +78,10 @@ impl Verdicts {
 
     pub fn get(&self, peer: PeerId) -> Option<Verdict> {
         self.by_peer.get(&peer).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (PeerId, Verdict)> {
+        self.order.iter().filter_map(|&peer| Some((peer, self.get(peer)?)))
     }
 
     /// The verdict that `evidence` would give if it held, unless that adds nothing. It never lets

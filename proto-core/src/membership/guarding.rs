@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::Membership;
 use crate::{
     Charter, GuardError, Identity, Instant, PeerId, Terms, Violation,
-    guard::{Change, Guard},
+    guard::{Change, Guard, Ruling},
     link::{Links, Remote},
     overlay::{Failure, Overlay},
     relay::Rights,
@@ -76,6 +76,15 @@ impl Membership {
         }?;
         self.enforce(now, links);
         Ok(())
+    }
+
+    /// Follows the channel that this one is inside.
+    pub fn inherit(&mut self, now: Instant, links: &mut Links, rulings: &[Ruling]) {
+        self.guard.advance(now);
+        for ruling in rulings {
+            self.guard.inherit(ruling.clone());
+        }
+        self.enforce(now, links);
     }
 
     fn check_standing(&self) -> Result<(), GuardError> {

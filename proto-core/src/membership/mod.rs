@@ -21,7 +21,7 @@ use crate::{
     ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Exclusion, Identity, Instant, JoinError,
     PeerId, PublishError, RateLimit, Rng, Status, Violation,
     direct::Directs,
-    guard::{Guard, Veil},
+    guard::{Guard, Ruling, Veil},
     identity::hash,
     link::{Lane, Links, Obstacle, Remote},
     overlay::{Action, Overlay, Target, Visit},
@@ -83,10 +83,11 @@ impl Membership {
         config: &Config,
         identity: &Identity,
         (spec, veil): (&ChannelSpec, Option<Veil>),
+        inherited: Vec<Ruling>,
         mut rng: Rng,
     ) -> Result<Self, JoinError> {
         let (id, me) = (spec.id(), Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) });
-        let guard = Guard::new(clock, spec, me, identity)?;
+        let guard = Guard::new(clock, spec, me, identity, inherited)?;
         let (place, named) = (Place::of(spec, veil.as_ref()), spec.directory);
         let reporting = Reporting {
             place,

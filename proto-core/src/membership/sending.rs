@@ -52,11 +52,9 @@ impl Membership {
             .as_ref()
             .map(|veil| links.peer(link).map(|peer| veil.tag(self.me.peer, peer)));
         let Some(channel) = veiled.unwrap_or(Some(self.id)) else { return };
-        let pass = self
-            .guard
-            .pass_for(link)
-            .map(|message| (Lane::Control, Part::Guard { message }, Bytes::new()));
-        for (lane, part, body) in pass.into_iter().chain([(lane, part, body)]) {
+        let passes = self.guard.passes_for(link).into_iter();
+        let passes = passes.map(|message| (Lane::Control, Part::Guard { message }, Bytes::new()));
+        for (lane, part, body) in passes.chain([(lane, part, body)]) {
             let message = Envelope::Channel { channel, part }.seal(body);
             self.bytes_sent += message.size() as u64;
             links.send(now, link, lane, message);

@@ -27,16 +27,23 @@ impl Node {
         }
         RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
         let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
-        let mut veil = spec.veil();
+        let (mut veil, mut inherited) = (spec.veil(), Vec::new());
         if let Some(parent) = spec.parent {
             let parent = self.channel(parent).ok_or(JoinError::NoParent)?;
             let count = parent.roster.own_count() + 1;
             RangeError::check("the number of sub-channels", count, 1, MAX_SUB_CHANNELS as u64)?;
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
+            inherited = parent.guard.rulings_so_far();
             veil = veil.or(parent.veil.as_ref().map(|it| it.inner(spec.id())));
         }
-        let mut channel =
-            Membership::new(self.clock(), &self.config, &self.identity, (&spec, veil), rng)?;
+        let mut channel = Membership::new(
+            self.clock(),
+            &self.config,
+            &self.identity,
+            (&spec, veil),
+            inherited,
+            rng,
+        )?;
         if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
             parent.roster.own_sub_channels(now).push(spec.instance.clone());
         }

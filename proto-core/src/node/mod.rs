@@ -5,6 +5,7 @@ mod directory;
 mod guard;
 mod nat;
 mod ring;
+mod sub_channels;
 
 use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, time::Duration};
@@ -260,6 +261,7 @@ impl Node {
         let mut is_quiet = true;
         while let Some(event) = self.links.poll_event().or_else(|| {
             self.spread_nat_news();
+            self.hand_down_rulings();
             self.serve_ring();
             self.links.poll_event()
         }) {
@@ -356,19 +358,12 @@ impl Node {
             | Err(DecodeError::Unknown) => return Ok(()),
             Err(DecodeError::Malformed) => return Err(Violation::Malformed),
         };
-        if let Some(channel) =
-            self.channels.iter_mut().find(|it| it.is_named(channel, from.peer(), &part))
-        {
-            channel.handle(now, &self.identity, &mut self.links, from, (part, body, size))?;
-            for (id, contact) in core::mem::take(&mut channel.roster.sightings) {
-                let is_it = |it: &&mut Membership| {
-                    it.parent.as_ref().is_some_and(|(parent, name)| parent.sub_channel(name) == id)
-                };
-                if let Some(sub_channel) = self.channels.iter_mut().find(is_it) {
-                    sub_channel.overlay.introduce(now, contact);
-                    sub_channel.carry_out(now, &mut self.links);
-                }
-            }
+        let is_named = |member: &Membership| member.is_named(channel, from.peer(), &part);
+        if let Some(place) = self.channels.iter().position(is_named) {
+            self.admit_through_parent(place, from);
+            let message = (part, body, size);
+            self.channels[place].handle(now, &self.identity, &mut self.links, from, message)?;
+            self.introduce_sightings(place);
         } else if let Part::Overlay { message } = &part
             && let Some(message) = Overlay::answer_as_outsider(message)
         {
