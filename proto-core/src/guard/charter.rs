@@ -43,6 +43,9 @@ pub struct Terms {
     pub directory: Option<Contact>,
     /// How fast each key may publish, in place of any limit that members set themselves.
     pub rate_limit: Option<RateLimit>,
+    /// Whether only the newest run of each key is heard, so that a key cannot tell two stories in two
+    /// epochs. It shuts out the first release.
+    pub has_one_epoch_per_key: bool,
     /// Whether spectators are spectators in the sub-channels too. Bans and invitations always hold there.
     pub has_roles_in_sub_channels: bool,
     /// Whether programs that were built on the first release are let in (they are). They do not show by
@@ -66,6 +69,7 @@ impl Default for Terms {
             is_closed: false,
             directory: None,
             rate_limit: None,
+            has_one_epoch_per_key: false,
             has_roles_in_sub_channels: false,
             admits_first_release: true,
         }
@@ -232,8 +236,9 @@ impl Charter {
             is_closed,
             directory,
             rate_limit: self.articles().rate_limit(),
+            has_one_epoch_per_key: self.articles().has_one_epoch_per_key(),
             has_roles_in_sub_channels: self.articles().has_roles_in_sub_channels(),
-            admits_first_release: self.articles().admits_first_release(),
+            admits_first_release: !self.articles().shuts_out_first_release(),
         }
     }
 }

@@ -48,6 +48,8 @@ pub struct Court {
     pub board: Board,
     pub verdicts: Verdicts,
     pub credentials: Credentials,
+    /// Whether this member has signed that its epoch is the live one.
+    pub has_succeeded: bool,
     authors: BTreeMap<PeerId, Allowance>,
     pub changes: Vec<Change>,
 }
@@ -71,6 +73,7 @@ impl Court {
             board: Board::default(),
             verdicts: Verdicts::new(),
             credentials: Credentials::default(),
+            has_succeeded: false,
             authors: BTreeMap::new(),
             changes: Vec::new(),
         }

@@ -13,7 +13,7 @@ use crate::{
     link::Lane,
     tally::Tally,
     wire::{
-        guard::{Admission, GuardMessage},
+        guard::{Admission, GuardMessage, Signed, Succession},
         packet::LinkId,
     },
 };
@@ -30,6 +30,7 @@ const SHOW_AGAIN: Duration = Duration::from_secs(300);
 pub enum Purpose {
     /// Under the charter that is signed for this id.
     Admission(ChannelId),
+    Succession,
 }
 
 const FIRST_PURPOSE: Purpose = Purpose::Admission(ChannelId([0; 16]));
@@ -62,6 +63,13 @@ impl Credentials {
     pub fn admission(&self, charter: ChannelId, peer: PeerId) -> Option<&Admission> {
         match &self.entries.get(&(peer, Purpose::Admission(charter)))?.message {
             GuardMessage::Admission { admission, .. } => Some(admission),
+            _ => None,
+        }
+    }
+
+    pub fn succession(&self, peer: PeerId) -> Option<&Signed<Succession>> {
+        match &self.entries.get(&(peer, Purpose::Succession))?.message {
+            GuardMessage::Succession { succession } => Some(succession),
             _ => None,
         }
     }

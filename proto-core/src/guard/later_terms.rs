@@ -23,6 +23,7 @@ enum Term {
     BurstSecs = 3,
     ShutsOutFirstRelease = 4,
     RolesInSubChannels = 5,
+    OneEpochPerKey = 6,
 }
 
 impl Term {
@@ -40,6 +41,7 @@ pub fn entries(terms: &Terms) -> Vec<Cut> {
     }
     values.extend((!terms.admits_first_release).then_some((Term::ShutsOutFirstRelease, 1)));
     values.extend(terms.has_roles_in_sub_channels.then_some((Term::RolesInSubChannels, 1)));
+    values.extend(terms.has_one_epoch_per_key.then_some((Term::OneEpochPerKey, 1)));
     let entry = |(term, value): (Term, u32)| Cut { origin: term.origin(), through: value.into() };
     values.into_iter().map(entry).collect()
 }
@@ -56,8 +58,17 @@ impl Articles {
         self.cuts.iter().copied().filter(|cut| cut.origin.peer != NOBODY)
     }
 
+    pub(crate) fn shuts_out_first_release(&self) -> bool {
+        self.term(Term::ShutsOutFirstRelease).is_some()
+    }
+
+    /// Whether no term needs what a released member cannot do.
     pub(crate) fn admits_first_release(&self) -> bool {
-        self.term(Term::ShutsOutFirstRelease).is_none()
+        !self.shuts_out_first_release() && !self.has_one_epoch_per_key()
+    }
+
+    pub(crate) fn has_one_epoch_per_key(&self) -> bool {
+        self.term(Term::OneEpochPerKey).is_some()
     }
 
     pub(crate) fn has_roles_in_sub_channels(&self) -> bool {

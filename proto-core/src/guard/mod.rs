@@ -16,6 +16,7 @@ mod moderation;
 mod proof;
 mod rule;
 mod standing;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod types;
@@ -76,6 +77,8 @@ pub enum Change {
     Standing(PeerId),
     /// It has shown a right to be heard.
     Credentials(PeerId),
+    /// It has a new live epoch.
+    Succession(PeerId),
     /// Anyone may have lost that right.
     Everyone,
     Evicted(PeerId, Cause),
@@ -178,7 +181,17 @@ impl Guard {
     /// Why this member is out, if it is.
     pub fn exclusion(&self) -> Option<Exclusion> {
         let own = self.court.objection(self.me.peer, self.pass.as_deref());
-        own.or_else(|| self.court.parents_objection(self.me.peer))
+        let superseded = self.court.is_superseded().then_some(Exclusion::Superseded);
+        own.or(superseded).or_else(|| self.court.parents_objection(self.me.peer))
+    }
+
+    /// Whether this member must sign that its epoch is the live one, before it is heard.
+    pub fn must_succeed(&self) -> bool {
+        !self.court.has_succeeded && self.court.demands_one_epoch()
+    }
+
+    pub fn succeed(&mut self, identity: &Identity, heard: Vec<Cut>) {
+        self.court.succeed(identity, heard);
     }
 
     pub fn is_barred(&self, remote: Remote) -> bool {
@@ -407,6 +420,11 @@ impl Guard {
                 let is_neighbours = self.neighbours.contains_key(&from.link);
                 if is_neighbours || admission.member() == from.peer() {
                     self.court.on_admission(charter, admission, is_neighbours)?;
+                }
+            }
+            (GuardMessage::Succession { succession }, _) => {
+                if self.neighbours.contains_key(&from.link) {
+                    self.court.on_succession(succession)?;
                 }
             }
             (GuardMessage::Notice { notice }, _) => {

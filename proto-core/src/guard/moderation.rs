@@ -26,9 +26,15 @@ pub fn cuts(
             old.is_moderator(grant.moderator) && !new.is_moderator(grant.moderator)
         });
         let had_voice = court.has_voice(id, old, peer) || was_granted;
-        !court.has_voice(id, new, peer) && (had_voice || new.is_banned(peer) != old.is_banned(peer))
+        // Until an epoch has signed that it is the live one, it is heard only as far as this says.
+        let must_sign = new.has_one_epoch_per_key() && !old.has_one_epoch_per_key();
+        (must_sign || !court.has_voice(id, new, peer))
+            && (had_voice || new.is_banned(peer) != old.is_banned(peer))
     };
-    let still_holds = |cut: &Cut| !court.has_voice(id, new, cut.origin.peer) && !loses(cut.origin);
+    let still_holds = |cut: &Cut| {
+        (new.has_one_epoch_per_key() || !court.has_voice(id, new, cut.origin.peer))
+            && !loses(cut.origin)
+    };
     let fresh = heard.into_iter().filter(|cut| loses(cut.origin));
     fresh.chain(old.origin_cuts().filter(still_holds)).take(MAX_LIST / 2).collect()
 }

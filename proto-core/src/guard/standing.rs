@@ -161,6 +161,7 @@ impl Court {
         if !self.parents.iter().all(|parent| self.is_heard_under(&parent.charter, origin.peer)) {
             return 0;
         }
+        let by_verdict = by_verdict.min(self.succession_limit(origin).unwrap_or(u64::MAX));
         let Some(charter) = &self.charter else { return by_verdict };
         let articles = charter.articles();
         if self.has_voice(charter.id(), articles, origin.peer) {

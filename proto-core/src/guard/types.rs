@@ -90,6 +90,8 @@ pub enum Exclusion {
     Outvoted,
     /// The [directory](crate::directory) has expelled this key.
     Expelled,
+    /// The charter allows one live epoch for each key, and another run of this key has spoken since.
+    Superseded,
 }
 
 impl fmt::Display for Exclusion {
@@ -101,6 +103,7 @@ impl fmt::Display for Exclusion {
             Self::Convicted => "this key has been proved to cheat",
             Self::Outvoted => "a quorum of members has accused this key",
             Self::Expelled => "the directory has expelled this key",
+            Self::Superseded => "another run of this key has taken its place",
         })
     }
 }

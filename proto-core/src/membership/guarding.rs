@@ -170,6 +170,7 @@ impl Membership {
                 Change::Standing(peer) | Change::Credentials(peer) => {
                     self.relay.relimit(now, Some(peer), &self.guard)
                 }
+                Change::Succession(peer) => self.relay.on_succession(now, peer, &self.guard),
                 Change::Floor(origin) => {
                     self.relay.ask_again_for(origin);
                     self.relay.relimit(now, Some(origin.peer), &self.guard);

@@ -74,6 +74,10 @@ impl Membership {
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.guard.advance(now);
+        if self.guard.must_succeed() && self.relay.has_begun_to_speak() {
+            self.guard.succeed(identity, self.relay.heard(now));
+            self.enforce(now, links);
+        }
         let mut has_more = true;
         while has_more {
             self.relay.set_stirred(false);

@@ -177,6 +177,28 @@ impl Relay {
         self.intake.ask_again(now, &mut self.streams, rights);
     }
 
+    /// Follows a change of `peer`'s live epoch.
+    pub fn on_succession(&mut self, now: Instant, peer: PeerId, rights: &dyn Rights) {
+        self.relimit(now, Some(peer), rights);
+        for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
+            if self.last_of(origin) > rights.limit(origin) {
+                self.report_conflict(peer);
+            }
+            // The news goes ahead of a digest, and so reaches the neighbours that have had everything.
+            self.streams.update(now, origin, |stream| {
+                for feed in stream.feeds.iter_mut().filter(|_| rights.limit(origin) > 0) {
+                    feed.owes_digest = true;
+                }
+            });
+        }
+    }
+
+    /// Whether we have published anything, and have a neighbour that has told us where it stands.
+    pub fn has_begun_to_speak(&self) -> bool {
+        self.outbox.published + self.outbox.latest_seq > 0
+            && self.streams.neighbours.iter().any(|neighbour| neighbour.synced)
+    }
+
     pub fn is_muted(&self, peer: PeerId) -> bool {
         self.streams.muted.contains(&peer)
     }

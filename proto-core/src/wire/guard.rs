@@ -82,6 +82,7 @@ statements! {
     Grant: "grant" by moderator,
     Hail: "hail" by origin.peer,
     Referral: "referral" by witness,
+    Succession: "succession" by origin.peer,
 }
 
 wire_struct! {
@@ -150,6 +151,17 @@ wire_enum! {
     Admission {
         0 => Ticket { pass: Box<Pass> },
         1 => Referral { referral: Box<Signed<Referral>> },
+    }
+}
+
+wire_struct! {
+    /// Says which epoch of a key is the live one, where a charter allows only one.
+    Succession {
+        origin: Origin,
+        /// It replaces any of that key with a lower one.
+        serial: u64,
+        /// Where the key's earlier epochs end.
+        cuts: Vec<Cut>,
     }
 }
 
@@ -252,6 +264,7 @@ wire_enum! {
         // These need `Abilities::CREDENTIALS`.
         /// Goes ahead of what its key has signed. `charter` is the id that the charter is signed for.
         0x80 => Admission { charter: ChannelId, admission: Admission },
+        0x81 => Succession { succession: Box<Signed<Succession>> },
     }
 }
 
