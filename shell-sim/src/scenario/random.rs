@@ -38,7 +38,8 @@ struct Adversary {
 pub fn draw(seed: u64) -> Plan {
     let mut rng = Rng::seed_from_u64(seed);
     let peers = match rng.random() {
-        true => rng.random_range(2..=SMALL_CHANNEL),
+        // The lesser of two, since a member with few neighbours has few to make up for a fault.
+        true => rng.random_range(2..=SMALL_CHANNEL).min(rng.random_range(2..=SMALL_CHANNEL)),
         // The least of three, since the cost of a run grows faster than its size.
         false => (0..3).map(|_| rng.random_range(SMALL_CHANNEL + 1..=50)).fold(50, usize::min),
     };
@@ -178,7 +179,7 @@ impl Adversary {
         let burst_odds = if self.is_small() { 0.3 } else { 0.04 };
         if !has_pause && self.rng.random_bool(burst_odds) {
             let size = self.any_scale(1000.0, 1.5 * MAX_MESSAGE_SIZE as f64).min(MAX_MESSAGE_SIZE);
-            let bytes = self.rng.random_range(1.1..1.6) * (ORIGIN_LOG_MIB << 20) as f64;
+            let bytes = self.rng.random_range(1.1..2.0) * (ORIGIN_LOG_MIB << 20) as f64;
             let speakers = self.one_of([1, 1, 1, 2]);
             let burst = self.add_speech(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
             if self.rng.random() {
@@ -252,7 +253,11 @@ impl Adversary {
     }
 
     fn limits(&mut self) -> Limits {
-        let log_secs = self.one_of([10, 10, 30, 60, 600]);
+        // A log that is a little shorter than a fault ends it with part of what was said, and not all or none.
+        let longest = self.events.iter().map(Event::duration).max().unwrap_or_default();
+        let most_of_it = (longest.as_secs_f64() * self.rng.random_range(0.3..0.9)) as usize;
+        let most_of_it = most_of_it.clamp(10, 600);
+        let log_secs = self.one_of([10, 30, 600, most_of_it, most_of_it, most_of_it]);
         // A member is not told of an epoch that all the others forgot while it was away.
         let is_never_away = self.events.iter().all(|event| {
             matches!(event.kind, Kind::Say | Kind::Churn) || event.duration().as_secs() < 10
