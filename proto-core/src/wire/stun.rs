@@ -18,6 +18,8 @@ const ERROR_CODE: u16 = 0x0009;
 const UNKNOWN_ATTRIBUTES: u16 = 0x000a;
 const XOR_MAPPED_ADDRESS: u16 = 0x0020;
 const OTHER_ADDRESS: u16 = 0x802c;
+const FINGERPRINT: u16 = 0x8028;
+const FINGERPRINT_MASK: u32 = 0x5354_554e;
 /// Attributes from here up may be ignored.
 const FIRST_OPTIONAL: u16 = 0x8000;
 /// Credentials, which a server that asks for none ignores.
@@ -102,6 +104,7 @@ impl Stun {
         let (mut change, mut unknown, mut mapped, mut other) =
             (Change::default(), None, None, None);
         while !reader.0.is_empty() {
+            let before = &datagram[..datagram.len() - reader.0.len()];
             let (attribute, len): (u16, u16) = (reader.get()?, reader.get()?);
             let len = usize::from(len);
             let mut value = Reader(&reader.take(len.next_multiple_of(4))?[..len]);
@@ -112,6 +115,11 @@ impl Stun {
                 }
                 XOR_MAPPED_ADDRESS => mapped = mapped.or(Some(get_address(value)?)),
                 OTHER_ADDRESS => other = other.or(Some(canonical(get_address(value)?))),
+                FINGERPRINT => {
+                    let is_right =
+                        value.last::<u32>()? == crc32fast::hash(before) ^ FINGERPRINT_MASK;
+                    ensure(is_right && reader.0.is_empty())?;
+                }
                 UNKNOWN_ATTRIBUTES if kind == FAILURE => unknown = value.get().ok(),
                 ..FIRST_OPTIONAL if kind == REQUEST && !CREDENTIALS.contains(&attribute) => {
                     unknown = unknown.or(Some(attribute));
@@ -213,6 +221,20 @@ mod tests {
                 if let Binding::Failure { unknown } = answer.binding { unknown } else { None };
             assert_eq!(unknown, refused);
         }
+    }
+
+    #[test]
+    fn a_fingerprint_must_be_right_and_last() {
+        let right = [0x80, 0x28, 0, 4, 0x40, 0x4e, 0x85, 0x2d];
+        assert!(Stun::decode(&request(&right)).is_ok());
+        let mut wrong = request(&right);
+        wrong[27] ^= 1;
+        assert!(Stun::decode(&wrong).is_err());
+
+        let mut not_last = request(&[&right[..], &[0x80, 0x22, 0, 0]].concat());
+        let sum = crc32fast::hash(&not_last[..20]) ^ FINGERPRINT_MASK;
+        not_last[24..28].copy_from_slice(&sum.to_be_bytes());
+        assert!(Stun::decode(&not_last).is_err());
     }
 
     #[test]
