@@ -222,7 +222,7 @@ impl Asking {
         now: Instant,
         router: &mut Router,
         guests: &Store<Certificate>,
-        response: Response,
+        (from, response): (PeerId, Response),
     ) -> Option<(Id, Option<Certificate>)> {
         let Response { query: number, best, pointers, is_sure, hops, .. } = response;
         let query = self.queries.open.get_mut(&number).filter(|it| it.kind.is_search())?;
@@ -236,8 +236,8 @@ impl Asking {
         let answer = match query.kind {
             Kind::Name(name, limit) => {
                 match best.filter(|it| it.claim.name == name && it.contact().is_some()) {
-                    Some(best) if limit == 1 => Some(resolved(best)),
-                    Some(best) if !best.claim.routes => {
+                    Some(best) if limit == 1 && best.claim.peer == from => Some(resolved(best)),
+                    Some(best) if limit > 1 && !best.claim.routes => {
                         query.kind = Kind::Keeper { first: best.into(), limit, hops };
                         self.queries.wake_at(number, now);
                         return None;
@@ -387,9 +387,10 @@ impl Asking {
         else {
             return;
         };
+        let failure = if census.is_denied() { RingError::NotFound } else { RingError::TimedOut };
         let instances: Vec<_> = census.confirmed().map(instance).collect();
         let answer = if instances.is_empty() {
-            Err(RingError::TimedOut)
+            Err(failure)
         } else {
             Ok(RingAnswer::Resolved(Resolution { instances, hops }))
         };

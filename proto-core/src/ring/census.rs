@@ -3,6 +3,8 @@
 //! Instances are neighbours in the ring, so each can name others. Each is asked, which also shows
 //! that it is alive and still holds the name. Guests are named by their keepers, which are those
 //! instances or else the node nearest to the name.
+//!
+//! Even one instance is asked, since any node on a search's way can answer with an old certificate.
 
 use alloc::{
     collections::{BTreeMap, BTreeSet},
@@ -28,6 +30,8 @@ enum State {
     /// How often it has been asked in vain. A slow one gets a second chance.
     Asked(u8),
     Confirmed,
+    /// It says that it no longer holds the name.
+    Denied,
     Gone,
 }
 
@@ -108,7 +112,7 @@ impl Census {
         let Some((instance, state)) = asked else { return Vec::new() };
         let keeper = instance.contact().filter(|_| instance.claim.routes);
         (*state, self.active) =
-            (if ids.contains(&target) { State::Confirmed } else { State::Gone }, now);
+            (if ids.contains(&target) { State::Confirmed } else { State::Denied }, now);
         keeper.into_iter().for_each(|keeper| self.ask_keeper(keeper, self.start()));
         let new = ids.iter().copied().filter(|&id| {
             id.name() == self.name && self.known.len() < 2 * MAX_INSTANCES && self.known.insert(id)
@@ -181,6 +185,11 @@ impl Census {
             Self::ask(now, router, query, certificate);
         }
         is_waiting && confirmed < self.limit
+    }
+
+    /// Whether every instance that was named has answered that it is none.
+    pub fn is_denied(&self) -> bool {
+        self.instances.values().all(|(_, state)| *state == State::Denied)
     }
 
     pub fn confirmed(self) -> impl Iterator<Item = Certificate> {

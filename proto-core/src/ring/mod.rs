@@ -396,7 +396,7 @@ impl Ring {
                 self.asking.on_found(now, &mut self.router, nonce, pointers)
             }
         }
-        self.on_response(now, response);
+        self.on_response(now, peer, response);
         self.settle(now);
     }
 
@@ -427,9 +427,10 @@ impl Ring {
         None
     }
 
-    fn on_response(&mut self, now: Instant, response: Option<Response>) {
+    /// `from` brought it, or is this node if the search has ended here.
+    fn on_response(&mut self, now: Instant, from: PeerId, response: Option<Response>) {
         let announced = response.and_then(|response| {
-            self.asking.on_response(now, &mut self.router, &self.stores.guests, response)
+            self.asking.on_response(now, &mut self.router, &self.stores.guests, (from, response))
         });
         if let Some((own, nearest)) = announced {
             self.holdings.on_announced(now, &mut self.router, own, nearest.as_ref());
@@ -439,7 +440,7 @@ impl Ring {
     fn launch(&mut self, now: Instant, query: u64) {
         if let Some((request, entrance)) = self.asking.request(now, &mut self.router, query) {
             let response = self.step(now).begin(request, entrance);
-            self.on_response(now, response);
+            self.on_response(now, self.router.me, response);
         }
     }
 
@@ -518,7 +519,7 @@ impl Ring {
         self.stores.guests.handle_timeout(now);
         for outcome in self.router.handle_timeout(now, last_heard) {
             let response = self.on_outcome(now, link, outcome);
-            self.on_response(now, response);
+            self.on_response(now, self.router.me, response);
         }
         self.holdings.needs.extend(self.matchmaking.take_due(now, &mut self.router));
         self.holdings.handle_timeout(now, &mut self.router);

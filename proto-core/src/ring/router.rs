@@ -88,6 +88,14 @@ struct Awaited {
     extensions: u8,
 }
 
+/// An id that has been given up, as of this issue of its certificate.
+#[derive(Clone, Copy)]
+struct Burial {
+    issued: u64,
+    /// Whether its holder has said so. Otherwise it has only been silent, or has ceased to route.
+    is_withdrawn: bool,
+}
+
 /// When a packet last came on an open link to a peer.
 pub type LastHeard<'a> = &'a dyn Fn(PeerId) -> Option<Instant>;
 
@@ -123,7 +131,7 @@ pub struct Router {
     detours: VecDeque<u64>,
     suspects: Timers<PeerId>,
     /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
-    buried: BTreeMap<Id, u64>,
+    buried: BTreeMap<Id, Burial>,
     burials: Timers<Id>,
 }
 
@@ -337,8 +345,14 @@ impl Router {
         if !self.count(certificate.check(self.witness.wall(now), is_same)) {
             return false;
         }
+        let burial = self.buried.get(&id).copied();
+        if burial.is_some_and(|burial| burial.is_withdrawn && claim.issued < burial.issued) {
+            debug!(peer = ?claim.peer, "dropped the certificate of a name that has been withdrawn since");
+            self.stats.expired += 1;
+            return false;
+        }
         // A node that speaks for itself is alive, whatever we thought.
-        let buried = self.buried.get(&id).copied().filter(|_| from != claim.peer);
+        let buried = burial.map(|burial| burial.issued).filter(|_| from != claim.peer);
         if claim.peer == self.me || Some(claim.issued) <= known_issue.max(buried) {
             return true;
         }
@@ -354,13 +368,14 @@ impl Router {
             }
             ranking.cost(kind, &candidate)
         };
-        if !claim.routes && known_issue.is_none() {
+        let is_withdrawn = certificate.contact().is_none();
+        if !claim.routes && known_issue.is_none() && !is_withdrawn {
             // A guest is its keepers' business.
-        } else if certificate.contact().is_none() || !claim.routes {
+        } else if is_withdrawn || !claim.routes {
             self.drop_entries(|other, _| other == id);
             self.bury(
                 id,
-                claim.issued,
+                Burial { issued: claim.issued, is_withdrawn },
                 now + Duration::from_millis(claim.expires.saturating_sub(self.witness.wall(now))),
             );
         } else if self.cache.insert(id, certificate.clone(), cost, &mut self.rng) {
@@ -374,15 +389,18 @@ impl Router {
     /// Whether we have `id` at this issue or a later one, or have given it up.
     pub fn has_seen(&self, id: Id, issued: u64) -> bool {
         Some(issued)
-            <= self.certificate(id).map(|it| it.claim.issued).max(self.buried.get(&id).copied())
+            <= self
+                .certificate(id)
+                .map(|it| it.claim.issued)
+                .max(self.buried.get(&id).map(|burial| burial.issued))
     }
 
     pub fn wants(&self, id: Id) -> bool {
         self.cache.wants(id) && !self.buried.contains_key(&id)
     }
 
-    fn bury(&mut self, id: Id, issued: u64, until: Instant) {
-        self.buried.insert(id, issued);
+    fn bury(&mut self, id: Id, burial: Burial, until: Instant) {
+        self.buried.insert(id, burial);
         self.burials.set(id, Some(until));
         let surplus = self.burials.keys().next().filter(|_| self.buried.len() > MAX_BURIED);
         if let Some(id) = surplus {
@@ -407,7 +425,7 @@ impl Router {
             let held = self.cache.iter().filter(|(_, it)| it.claim.peer == peer);
             for (id, claim) in held.map(|(id, it)| (id, it.claim.clone())).collect::<Vec<_>>() {
                 debug!(?peer, "dropping a silent node from the cache");
-                self.bury(id, claim.issued, now + MOURNING);
+                self.bury(id, Burial { issued: claim.issued, is_withdrawn: false }, now + MOURNING);
                 self.lost.retain(|addr| !claim.addrs.contains(addr));
                 self.lost.truncate(MAX_LOST - 1);
                 claim.addrs.first().into_iter().for_each(|&addr| self.lost.push_front(addr));
