@@ -1,6 +1,6 @@
 //! The handle through which a node uses the ring.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
@@ -91,6 +91,24 @@ impl Ring {
     /// Looks for up to `limit` holders of a name, and for at most 4,096. One is quickest.
     pub async fn resolve(&self, name: &Name, limit: usize) -> Result<Resolution, RingError> {
         self.ask(|ring| ring.resolve(name, limit)).await.map(resolution)
+    }
+
+    /// As `resolve`, or with no name as `resolve_any`, with what has been found within `time`.
+    pub(crate) fn resolve_within(
+        &self,
+        name: Option<&Name>,
+        limit: usize,
+        time: Duration,
+    ) -> Result<Resolution, RingError> {
+        let answer = self.ask(|ring| {
+            let query = match name {
+                Some(name) => ring.resolve(name, limit)?,
+                None => ring.resolve_any()?,
+            };
+            ring.hurry(query, time);
+            Ok(query)
+        });
+        block_on(answer).map(resolution)
     }
 
     /// Looks for a node at random, such as a newcomer might use as its portal.

@@ -173,3 +173,39 @@ fn a_gateway_gives_seeds_and_counts_junk() {
         assert_eq!(gateway.dropped(), 3);
     });
 }
+
+/// A query over TCP for the address of `label` in the zone `p2p`.
+fn tcp_query(id: u8, label: &str) -> Vec<u8> {
+    let header = [0, id, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0];
+    let query =
+        [&header[..], &[label.len() as u8], label.as_bytes(), b"\x03p2p\0\0\x01\0\x01"].concat();
+    [&[0, query.len() as u8], &query[..]].concat()
+}
+
+/// The id and the response code of the next reply.
+fn tcp_reply(stream: &mut TcpStream) -> (u8, u8) {
+    let mut len = [0; 2];
+    stream.read_exact(&mut len).unwrap();
+    let mut reply = vec![0; u16::from_be_bytes(len).into()];
+    stream.read_exact(&mut reply).unwrap();
+    (reply[1], reply[3] & 0xf)
+}
+
+#[test]
+fn a_gateway_answers_a_query_ahead_of_a_slow_one_and_beside_idle_connections() {
+    const SERVER_FAILURE: u8 = 2;
+    on_both_shells(|spawn| {
+        // Its only portal is silent, so no name can be resolved.
+        let ([node], silent) = (ring_of::<1>(spawn), UdpSocket::bind("127.0.0.1:0").unwrap());
+        node.ring().add_portal(silent.local_addr().unwrap());
+        let zone = Zone::new("p2p", None).unwrap();
+        let gateway = DnsGateway::bind(node.ring(), (Ipv4Addr::LOCALHOST, 0).into(), zone).unwrap();
+        let connect = || TcpStream::connect(gateway.local_addr()).unwrap();
+        let mut idle: Vec<_> = (0..128).map(|_| connect()).collect();
+
+        let mut stream = connect();
+        stream.write_all(&[tcp_query(1, "alice"), tcp_query(2, "_ns")].concat()).unwrap();
+        assert_eq!([tcp_reply(&mut stream), tcp_reply(&mut stream)], [(2, 0), (1, SERVER_FAILURE)]);
+        assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
+    });
+}

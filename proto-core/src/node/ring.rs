@@ -149,6 +149,12 @@ impl RingAccess<'_> {
         self.call(|ring, now, _| ring.resolve(now, None, 1))
     }
 
+    /// Has a [`resolve`](Self::resolve) or [`resolve_any`](Self::resolve_any) answered within `time`, with
+    /// the holders that have been found by then. One that is known to be silent then counts as gone.
+    pub fn hurry(&mut self, query: QueryId, time: Duration) {
+        self.call(|ring, now, _| ring.hurry(query, now + time));
+    }
+
     /// Has the nodes nearest to `key` keep a pointer to this one, and renews it until it is
     /// withdrawn. Unlike a name, a key costs no place in the ring, so a node holds up to 65,536.
     pub fn publish_key(&mut self, key: &[u8]) -> Result<QueryId, RingError> {

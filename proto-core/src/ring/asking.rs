@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     ChannelId, Contact, Instant, PeerId, RingError,
-    time::earliest,
+    time::{Timers, earliest},
     wire::ring::{Certificate, Id, Pointer, Purpose, Request, Response},
 };
 
@@ -36,6 +36,8 @@ const STRAGGLING: Duration = Duration::from_secs(5);
 pub struct Asking {
     queries: Queries,
     censuses: BTreeSet<u64>,
+    /// When queries that are in a hurry end with what they have.
+    cut_offs: Timers<u64>,
     owed: usize,
     pub pointers: Pointers,
     pub events: VecDeque<RingEvent>,
@@ -83,6 +85,7 @@ impl Asking {
         Self {
             queries: Queries::new(),
             censuses,
+            cut_offs: Timers::new(),
             owed: 0,
             pointers: Pointers::new(),
             events,
@@ -451,6 +454,32 @@ impl Asking {
         self.finish(number, Ok(answer));
     }
 
+    pub fn hurry(&mut self, number: u64, until: Instant) {
+        if self.queries.open.contains_key(&number) {
+            self.cut_offs.set(number, Some(until));
+        }
+    }
+
+    fn cut_off(&mut self, now: Instant, router: &Router, number: u64) {
+        match self.queries.open.get(&number).map(|query| &query.kind) {
+            Some(Kind::Census(..)) => self.end_census(number),
+            Some(Kind::Name(name, _)) => {
+                // A holder that we know of and that does not answer is what has held the search up.
+                let mut holders =
+                    router.cache.iter().filter(|(_, known)| known.claim.name == *name);
+                let is_silent = holders.any(|(_, known)| router.is_suspect(known.claim.peer));
+                let failure = if is_silent && !router.may_be_cut_off(now) {
+                    RingError::NotFound
+                } else {
+                    RingError::TimedOut
+                };
+                self.finish(number, Err(failure));
+            }
+            Some(Kind::Keeper { .. } | Kind::Seed) => self.finish(number, Err(RingError::TimedOut)),
+            _ => {}
+        }
+    }
+
     pub fn poll_event(&mut self) -> Option<RingEvent> {
         self.events
             .pop_front()
@@ -458,13 +487,16 @@ impl Asking {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.queries.deadline(), self.pointers.deadline()])
+        earliest([self.queries.deadline(), self.cut_offs.first(), self.pointers.deadline()])
     }
 
     /// Returns the searches that are to be made again.
     pub fn handle_timeout(&mut self, now: Instant, router: &mut Router) -> Vec<u64> {
         for key in self.pointers.handle_timeout(now) {
             self.ask(now, router, Kind::Store(key, None), false);
+        }
+        for (_, number) in self.cut_offs.take_due(now) {
+            self.cut_off(now, router, number);
         }
         let mut again = Vec::new();
         for number in self.queries.take_due(now) {

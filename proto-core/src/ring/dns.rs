@@ -20,6 +20,7 @@ use hickory_proto::{
         DNSClass, Label, Name as DnsName, RData, Record, RecordType,
         rdata::{NS, SOA, SRV},
     },
+    serialize::binary::{BinDecodable, BinDecoder},
 };
 use thiserror::Error;
 
@@ -85,6 +86,32 @@ fn address(name: &DnsName, ttl: u32, ip: IpAddr) -> Record {
     Record::from_rdata(name.clone(), ttl, RData::from(ip))
 }
 
+fn our_edns(dnssec_ok: bool) -> Edns {
+    let mut edns = Edns::new();
+    edns.set_max_payload(MAX_QUERY as u16).set_dnssec_ok(dnssec_ok);
+    edns
+}
+
+/// Whether a query that cannot be read as a whole has an OPT record, if it can be read that far.
+fn has_opt(query: &[u8]) -> Option<bool> {
+    let mut decoder = BinDecoder::new(query);
+    let header = decoder.read_slice(HEADER_LEN).ok()?.unverified();
+    let count = |at: usize| usize::from(u16::from_be_bytes([header[at], header[at + 1]]));
+    for _ in 0..count(4) {
+        Query::read(&mut decoder).ok()?;
+    }
+    for _ in 0..count(6) + count(8) + count(10) {
+        DnsName::read(&mut decoder).ok()?;
+        if RecordType::read(&mut decoder).ok()? == RecordType::OPT {
+            return Some(true);
+        }
+        let _class_and_ttl = decoder.read_slice(6).ok()?;
+        let len = decoder.read_u16().ok()?.unverified();
+        decoder.read_slice(len.into()).ok()?;
+    }
+    Some(false)
+}
+
 impl Zone {
     /// The zone `suffix`. `addr` is the gateway's own, if it has one that others can use.
     pub fn new(suffix: &str, addr: Option<IpAddr>) -> Result<Self, ZoneError> {
@@ -115,14 +142,16 @@ impl Zone {
         let mut reply =
             Message::response(u16::from_be_bytes([high, low]), OpCode::from_u8(flags >> 3 & 0xf));
         let Ok(request) = Message::from_vec(query) else {
+            // Without an OPT record, the asker would take us not to know EDNS (RFC 6891, section 7).
+            if has_opt(query) == Some(true) {
+                reply.set_edns(our_edns(false));
+            }
             return Step::Reply(fail(reply, ResponseCode::FormErr));
         };
         reply.metadata.recursion_desired = request.metadata.recursion_desired;
         reply.queries.extend(request.queries.first().cloned());
         if let Some(theirs) = &request.edns {
-            let mut edns = Edns::new();
-            edns.set_max_payload(MAX_QUERY as u16).set_dnssec_ok(theirs.flags().dnssec_ok);
-            reply.set_edns(edns);
+            reply.set_edns(our_edns(theirs.flags().dnssec_ok));
         }
         let limit =
             if over_tcp { u16::MAX.into() } else { MAX_QUERY.min(request.max_payload().into()) };
@@ -403,6 +432,26 @@ mod tests {
         );
         query.edns.insert(Edns::new()).set_max_payload(1232);
         assert_eq!(outcome(&query, false), Some((false, 60)));
+    }
+
+    #[test]
+    fn a_format_error_has_an_opt_record_if_the_query_had_one() {
+        let plain = query("alice.p2p.", RecordType::A).to_vec().unwrap();
+        let opt = [0, 0, 41, 4, 208, 0, 0, 0, 0, 0, 0];
+        let cut_short = [0, 0, 41, 4, 208, 0, 0, 0, 0, 0, 9, 1];
+        for (count, records, had_opt) in
+            [(2, &[opt, opt].concat()[..], true), (1, &cut_short, true), (1, &[0, 0, 1, 0], false)]
+        {
+            let mut bytes = [&plain, records].concat();
+            bytes[11] = count;
+            let step = Zone::new("p2p", None).unwrap().ask(&bytes, false);
+            let Step::Reply(reply) = step else { panic!("no reply") };
+            let reply = Message::from_vec(&reply).unwrap();
+            assert_eq!(
+                (reply.metadata.response_code, reply.edns.is_some()),
+                (ResponseCode::FormErr, had_opt)
+            );
+        }
     }
 
     #[test]

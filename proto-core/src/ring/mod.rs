@@ -224,6 +224,10 @@ impl Ring {
         ))
     }
 
+    pub fn hurry(&mut self, query: QueryId, until: Instant) {
+        self.asking.hurry(query.0, until);
+    }
+
     pub fn publish_key(&mut self, now: Instant, key: &[u8]) -> Result<QueryId, RingError> {
         self.asking.check_room(self.asking.pointers.count() < MAX_KEYS)?;
         self.asking.pointers.hold(now, Id::of_key(key), None, self.life);
