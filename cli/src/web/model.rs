@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use askama::Template;
 use relaygrid_tokio::{
-    Bytes, ChannelId, Invitation, Node, PeerId,
+    Bytes, ChannelId, Invitation, Node, PeerId, Proof,
     apps::{
         auctions::{Auction, AuctionId, Phase},
         feeds::{Feed, Topic},
@@ -100,6 +100,8 @@ pub struct ChannelPage {
     members: Vec<MemberView>,
     links: Vec<LinkView>,
     evictions: Vec<EvictionView>,
+    /// Breaches that members have reported. The directory has no rule to check them by.
+    unchecked_reports: Vec<EvictionView>,
     alerts: Vec<AlertView>,
     auctions: Vec<AuctionView>,
     #[serde(skip)]
@@ -326,10 +328,14 @@ impl Model {
         let (mut summary, shape, findings, spec) = self.node.view_directory(look)??;
         summary.islands =
             shape.members.iter().filter_map(|it| it.island).max().map_or(0, |last| last + 1);
-        let proved = findings.proofs.iter().map(|it| {
-            let cause = if it.is_fork() { "fork" } else { "reported breach" };
-            EvictionView { peer: it.offender(), cause, proof: Some(it.to_string()) }
-        });
+        let (forks, breaches): (Vec<_>, Vec<_>) =
+            findings.proofs.iter().partition(|proof| proof.is_fork());
+        let view = |proof: &Proof, cause| EvictionView {
+            peer: proof.offender(),
+            cause,
+            proof: Some(proof.to_string()),
+        };
+        let proved = forks.into_iter().map(|proof| view(proof, "fork"));
         let bans = Invitation::new(&spec).charter().map(|it| it.terms().bans).unwrap_or_default();
         let ordered = findings
             .expelled
@@ -356,6 +362,10 @@ impl Model {
                 .collect(),
             evictions: proved
                 .chain(ordered.map(|(peer, cause)| EvictionView { peer, cause, proof: None }))
+                .collect(),
+            unchecked_reports: breaches
+                .into_iter()
+                .map(|proof| view(proof, "reported breach"))
                 .collect(),
             alerts: alerts.collect(),
             auctions: self.auctions(id, &listed),
