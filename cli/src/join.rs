@@ -56,6 +56,9 @@ pub struct Args {
     /// Switch redundancy lists off, so that every message floods every link
     #[arg(long)]
     flood: bool,
+    /// How many messages and bytes each key may publish a second, and for how many seconds at once (1), unless the charter says
+    #[arg(long, value_name = "MESSAGES,BYTES[,SECS]", value_parser = crate::channel::terms::parse_rate_limit)]
+    rate_limit: Option<relaygrid_tokio::RateLimit>,
     /// Put this member on the channel's roster
     #[arg(long)]
     roster: bool,
@@ -83,6 +86,9 @@ pub fn run(args: Args) -> Result<()> {
         None => args.place.spec(&args.channel.unwrap_or_default(), &settings)?,
     };
     let mut spec = spec.redundancy_lists(!args.flood).roster(args.roster);
+    if let Some(limit) = args.rate_limit {
+        spec = spec.rate_limit(limit);
+    }
     if let Some(folder) = &args.proofs {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     }

@@ -1,6 +1,6 @@
 //! `relaygrid channel`.
 
-mod terms;
+pub mod terms;
 mod visit;
 
 use std::{

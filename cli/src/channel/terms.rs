@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use relaygrid_tokio::{Charter, Contact, PeerId, Terms};
+use relaygrid_tokio::{Charter, Contact, PeerId, RateLimit, Terms};
 use serde_json::{Value, json};
 
 #[derive(clap::Args, Default, PartialEq)]
@@ -20,6 +20,21 @@ pub struct TermArgs {
     /// Whether those that are not named only watch
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", require_equals = true)]
     spectators: Option<bool>,
+    /// Whether spectators only watch in the sub-channels too
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", require_equals = true)]
+    sub_channel_roles: Option<bool>,
+    /// Whether only the newest run of each key is heard. It shuts out the first release
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", require_equals = true)]
+    one_epoch: Option<bool>,
+    /// Whether programs of the first release are let in. A cheat that poses as one can have uninvited keys heard
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", require_equals = true)]
+    first_release: Option<bool>,
+    /// How many messages and bytes each key may publish a second, and for how many seconds at once (1)
+    #[arg(long, value_name = "MESSAGES,BYTES[,SECS]", value_parser = parse_rate_limit)]
+    rate_limit: Option<RateLimit>,
+    /// Set no rate limit
+    #[arg(long, conflicts_with = "rate_limit")]
+    no_rate_limit: bool,
     /// How many named or invited members' alerts evict a peer. 0 means that none do
     #[arg(long, value_name = "N")]
     quorum: Option<u8>,
@@ -46,12 +61,29 @@ pub struct TermArgs {
     unban: Vec<PeerId>,
 }
 
+pub fn parse_rate_limit(text: &str) -> Result<RateLimit, &'static str> {
+    let numbers: Result<Vec<u32>, _> =
+        text.split(',').map(|number| number.trim().parse()).collect();
+    match numbers.as_deref() {
+        Ok(&[messages, bytes]) => Ok(RateLimit::per_second(messages, bytes)),
+        Ok(&[messages, bytes, secs]) => {
+            Ok(RateLimit::per_second(messages, bytes).with_burst_secs(secs))
+        }
+        _ => Err("give two or three whole numbers, such as 60,8000"),
+    }
+}
+
 impl TermArgs {
     pub fn apply(&self, mut terms: Terms) -> Terms {
         terms.degree = self.degree.map_or(terms.degree, usize::from);
         terms.redundancy_lists = self.flood.map_or(terms.redundancy_lists, |flood| !flood);
         terms.is_invited_only = self.invited_only.unwrap_or(terms.is_invited_only);
         terms.has_spectators = self.spectators.unwrap_or(terms.has_spectators);
+        terms.has_roles_in_sub_channels =
+            self.sub_channel_roles.unwrap_or(terms.has_roles_in_sub_channels);
+        terms.has_one_epoch_per_key = self.one_epoch.unwrap_or(terms.has_one_epoch_per_key);
+        terms.admits_first_release = self.first_release.unwrap_or(terms.admits_first_release);
+        terms.rate_limit = self.rate_limit.or(terms.rate_limit).filter(|_| !self.no_rate_limit);
         terms.quorum = self.quorum.unwrap_or(terms.quorum);
         terms.directory = self.directory.or(terms.directory).filter(|_| !self.no_directory);
         for (set, added, removed) in [
@@ -77,6 +109,12 @@ pub fn to_json(charter: &Charter) -> Value {
         "flood": !terms.redundancy_lists,
         "invited_only": terms.is_invited_only,
         "spectators": terms.has_spectators,
+        "sub_channel_roles": terms.has_roles_in_sub_channels,
+        "one_epoch": terms.has_one_epoch_per_key,
+        "first_release": terms.admits_first_release,
+        "rate_limit": terms.rate_limit.map(|limit| {
+            json!({"messages": limit.messages, "bytes": limit.bytes, "burst_secs": limit.burst_secs})
+        }),
         "quorum": terms.quorum,
         "closed": terms.is_closed,
         "directory": terms.directory.map(|it| it.to_string()),
