@@ -31,6 +31,15 @@ pub fn certify(identity: &Identity, claim: ring::Claim) -> ring::Certificate {
     ring::Certificate::sign(claim, identity)
 }
 
+pub fn sign_pointer(identity: &Identity, record: ring::Record) -> ring::Pointer {
+    ring::Pointer::sign(record, identity)
+}
+
+/// Where the ring keeps the pointers to an open channel's members.
+pub fn listing(channel: ChannelId) -> ring::Id {
+    crate::ring::channel_key(channel)
+}
+
 /// What the relay has wanted to send since the last call. From the first call on, none of it is sent.
 pub fn intercept(node: &mut Node, channel: ChannelId) -> Vec<Letter> {
     let Some((member, _)) = node.innards(channel) else { return Vec::new() };
@@ -51,6 +60,11 @@ pub fn held_since(node: &mut Node, channel: ChannelId, gap: &Gap) -> Option<Inst
 /// Whether the member holds part of a message that it has neither finished nor reported.
 pub fn awaits_rest(node: &Node, channel: ChannelId) -> bool {
     node.membership(channel).is_some_and(|member| member.relay.awaits_rest())
+}
+
+/// Whether a link would take more without a queue growing.
+pub fn has_room(node: &mut Node, channel: ChannelId, link: LinkId, lane: Lane) -> bool {
+    node.innards(channel).is_some_and(|(_, links)| links.has_room(link, lane))
 }
 
 /// The member's neighbours, and their links.

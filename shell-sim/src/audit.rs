@@ -131,6 +131,8 @@ pub(crate) struct Ledger {
     /// Members that are left out, and their keys.
     cheats: HashSet<(Host, ChannelId)>,
     cheats_keys: HashSet<(ChannelId, PeerId)>,
+    /// A sub-channel evicts for what was done in its parent.
+    cheated_anywhere: HashSet<PeerId>,
     totals: Audit,
     hops: u64,
     latency: Duration,
@@ -152,7 +154,12 @@ impl Ledger {
         let Some(member) = self.members.remove(&(host, channel)) else { return };
         self.sources.retain(|origin, _| (origin.0, origin.1) != (channel, member.own.1));
         self.cheats.insert((host, channel));
-        self.cheats_keys.insert((channel, member.own.1));
+        self.on_cheats_key(channel, member.own.1);
+    }
+
+    pub fn on_cheats_key(&mut self, channel: ChannelId, key: PeerId) {
+        self.cheats_keys.insert((channel, key));
+        self.cheated_anywhere.insert(key);
     }
 
     /// Whether `host` is in the channel, and honest.
@@ -208,9 +215,7 @@ impl Ledger {
                 ((channel, origin, epoch), first, last)
             }
             Event::Evicted(Eviction { peer, ref cause, .. }) => {
-                // A sub-channel follows its parent, so the peer may have cheated in another channel.
-                let has_cheated = self.cheats_keys.iter().any(|&(_, key)| key == peer);
-                let is_honest = *cause != Cause::Ban && !has_cheated;
+                let is_honest = *cause != Cause::Ban && !self.cheated_anywhere.contains(&peer);
                 return self.totals.honest_evicted += u64::from(is_honest);
             }
             Event::Alert(Alert { witness, accused, violation: Some(_), .. }) => {

@@ -9,17 +9,22 @@ use relaygrid_core::{
         self, Lane, Letter,
         bundle::{Content, Header, Origin, SignedHeader, body_hash},
         guard::{Accusation, Evidence, GuardMessage, Notice, Signed, Statement},
-        message::Part,
+        message::{Envelope, Part},
         overlay::EdgeMessage,
         packet::LinkId,
         relay::RelayMessage,
     },
 };
 
-use crate::Rng;
+use crate::{
+    Rng, Spam,
+    spam::{Spammer, View},
+};
 
 /// How often a rogue that does not wait for traffic acts.
 const INTERVAL: Duration = Duration::from_millis(500);
+/// A flooder acts no more often, and makes up for that by sending several things at once.
+const SPAM_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A way to misbehave, for [`Sim::corrupt`](crate::Sim::corrupt).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +54,8 @@ pub enum Cheat {
     Surround(Contact),
     /// Signs and sends a first message, with or without the right to.
     Heckle,
+    /// Sends its neighbours so many things a second, as far as its links have room.
+    Spam(Spam, u32),
 }
 
 pub(crate) struct Rogue {
@@ -62,6 +69,7 @@ pub(crate) struct Rogue {
     held: VecDeque<(Instant, Letter)>,
     /// The last two headers of others that it has relayed.
     seen: [Option<SignedHeader>; 2],
+    spammer: Option<Spammer>,
 }
 
 fn control(link: LinkId, part: Part) -> Letter {
@@ -84,8 +92,27 @@ impl Rogue {
             cheat,
             Cheat::Flood | Cheat::Accuse | Cheat::Frame | Cheat::Surround(_) | Cheat::Heckle
         );
-        let (rng, (is_spent, held, seen)) = (Rng::seed_from_u64(seed), Default::default());
-        Self { channel, cheat, identity, rng, next: is_active.then_some(now), is_spent, held, seen }
+        let mut rng = Rng::seed_from_u64(seed);
+        let spammer = match cheat {
+            Cheat::Spam(kind, _) => Some(Spammer::new(kind, channel, identity.clone(), &mut rng)),
+            _ => None,
+        };
+        Self {
+            channel,
+            cheat,
+            identity,
+            rng,
+            next: (is_active || spammer.is_some()).then_some(now),
+            is_spent: false,
+            held: VecDeque::new(),
+            seen: [None, None],
+            spammer,
+        }
+    }
+
+    /// The keys that it may sign with, beside its own.
+    pub fn made_up_keys(&self) -> impl Iterator<Item = PeerId> {
+        self.spammer.iter().flat_map(|spammer| &spammer.made_up).map(Identity::peer_id)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -100,12 +127,52 @@ impl Rogue {
         }
         letters
             .extend(std::iter::from_fn(|| self.held.pop_front_if(|it| it.0 <= now)).map(|it| it.1));
-        if self.next.is_some_and(|at| at <= now) {
+        let is_due = self.next.is_some_and(|at| at <= now);
+        if is_due {
             self.next = Some(now + INTERVAL);
             letters.extend(self.scheme(now, node));
         }
-        let has_sent = !letters.is_empty();
+        let has_sent = (is_due && self.spam(now, node)) || !letters.is_empty();
         letters.into_iter().for_each(|letter| internals::send(node, now, self.channel, letter));
+        has_sent
+    }
+
+    /// Returns whether it has sent anything.
+    fn spam(&mut self, now: Instant, node: &mut Node) -> bool {
+        let (Cheat::Spam(kind, per_sec), Some(spammer)) = (self.cheat, &mut self.spammer) else {
+            return false;
+        };
+        let interval = SPAM_INTERVAL.max(Duration::from_secs(1) / per_sec.max(1));
+        self.next = Some(now + interval);
+        let (channel, neighbours) = (self.channel, internals::neighbours(node, self.channel));
+        let (wall_ms, lane) = (node.wall_time(now).as_millis() as u64, kind.lane());
+        let relayed = self.seen[0].as_ref().map(|signed| signed.header.origin);
+        let mut has_sent = false;
+        for _ in 0..(interval.as_secs_f64() * f64::from(per_sec)).round() as u32 {
+            // Each neighbour gets all of it, since a chain with a bundle missing would be refused.
+            if !neighbours.iter().all(|&(link, _)| internals::has_room(node, channel, link, lane)) {
+                break;
+            }
+            let mut message = None;
+            for (place, &(link, target)) in neighbours.iter().enumerate() {
+                if message.is_none() || spammer.is_aimed() {
+                    let (_, bystander) = neighbours[(place + 1) % neighbours.len()];
+                    let view = View { wall_ms, target, bystander, relayed };
+                    message = spammer.next(&view, &mut self.rng);
+                }
+                match message.clone() {
+                    Some((Envelope::Channel { part, .. }, body)) => {
+                        internals::send(node, now, channel, Letter { link, lane, part, body })
+                    }
+                    Some((envelope, body)) => {
+                        let bytes = Bytes::copy_from_slice(&envelope.seal(body).head);
+                        internals::send_bytes(node, now, channel, (link, lane), bytes);
+                    }
+                    None => continue,
+                }
+                has_sent = true;
+            }
+        }
         has_sent
     }
 

@@ -28,6 +28,7 @@ mod network;
 mod router;
 mod scenario;
 mod sim;
+mod spam;
 mod topology;
 mod transport;
 
@@ -41,6 +42,7 @@ pub use self::{
     router::Nat,
     scenario::{Progress, Report, Scenario, ScenarioError},
     sim::{Datagram, Host, Sim},
+    spam::Spam,
     topology::Router,
 };
 

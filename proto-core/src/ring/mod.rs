@@ -33,6 +33,8 @@ use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 
+#[cfg(feature = "internals")]
+pub use self::pointers::channel_key;
 use self::{
     asking::Asking,
     exchange::MAX_SOLICITED,

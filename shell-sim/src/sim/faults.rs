@@ -137,6 +137,9 @@ impl Sim {
         self.ledger.on_corrupt(host, channel);
         let (seed, machine) = (self.rng.random(), &self.machines[host.0]);
         let rogue = Rogue::new(self.clock(host), channel, cheat, machine.identity.clone(), seed);
+        for key in rogue.made_up_keys() {
+            self.ledger.on_cheats_key(channel, key);
+        }
         self.stir(host).rogues.push(rogue);
     }
 
