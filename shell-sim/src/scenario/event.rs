@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Count, Kbit, MessageSize, Secs, Share};
+use super::{
+    guarding::Mischief,
+    plan::{Count, Kbit, MessageSize, Secs, Share},
+};
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
@@ -24,6 +27,7 @@ pub enum Kind {
     Flap,
     Pause,
     Say,
+    Cheat,
 }
 
 impl Kind {
@@ -69,6 +73,9 @@ pub struct Event {
     /// For `say`: how many messages each member publishes, and how large.
     pub messages: Option<Count<1, 1_000_000>>,
     pub size: Option<MessageSize>,
+    /// For `cheat`: what the cheats do, and whether the members mute them.
+    pub how: Option<Mischief>,
+    pub muted: Option<bool>,
 }
 
 impl Event {
@@ -86,26 +93,33 @@ impl Event {
             up_secs: None,
             messages: None,
             size: None,
+            how: None,
+            muted: None,
         }
     }
 
     pub fn check(&self) -> Result<(), &'static str> {
         let is_flap = self.kind == Kind::Flap;
         let is_say = self.kind == Kind::Say;
+        let is_cheat = self.kind == Kind::Cheat;
         if self.count.is_some() == self.share.is_some() {
             Err("give either `count` or `share`")
         } else if self.kind.lasts() && self.secs.is_none() {
             Err("`secs` is missing: say how long it lasts")
         } else if !self.kind.lasts() && self.secs.is_some() {
             Err("`secs` has no meaning here: it happens at once")
-        } else if self.among.is_some() && matches!(self.kind, Kind::Join | Kind::Churn) {
-            Err("`among` has no meaning for `join` or `churn`")
+        } else if self.among.is_some()
+            && matches!(self.kind, Kind::Join | Kind::Churn | Kind::Cheat)
+        {
+            Err("`among` has no meaning for `join`, `churn` or `cheat`")
         } else if self.kbit_per_sec.is_some() && self.kind != Kind::Throttle {
             Err("only `throttle` takes `kbit_per_sec`")
         } else if self.down_secs.is_some() != is_flap || self.up_secs.is_some() != is_flap {
             Err("`flap` needs `down_secs` and `up_secs`, and nothing else takes them")
         } else if self.messages.is_some() != is_say || self.size.is_some() != is_say {
             Err("`say` needs `messages` and `size`, and nothing else takes them")
+        } else if self.how.is_some() != is_cheat || (self.muted.is_some() && !is_cheat) {
+            Err("`cheat` needs `how`, and nothing else takes that or `muted`")
         } else {
             Ok(())
         }

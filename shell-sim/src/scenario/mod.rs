@@ -2,6 +2,7 @@
 
 mod event;
 mod faults;
+mod guarding;
 mod html;
 mod names;
 mod plan;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::guarding::{Guarding, MAX_TIMED_MESSAGE};
 use super::{ScenarioError, event::Event};
 use crate::{Config, NatKind, Network};
 
@@ -74,6 +75,7 @@ pub struct Plan {
     /// Whether the first member is everyone's portal, and so never goes for good or moves.
     pub lasting_portal: bool,
     pub limits: Limits,
+    pub guard: Guarding,
     pub network: Conditions,
     pub nat: Nats,
     pub traffic: Traffic,
@@ -100,6 +102,7 @@ impl Default for Plan {
             names: false,
             lasting_portal: false,
             limits: Limits::default(),
+            guard: Guarding::default(),
             settle_secs: UpTo(0.0),
             traffic: Traffic::default(),
             expect: Expect::default(),
@@ -313,6 +316,15 @@ struct Places {
 }
 
 impl Plan {
+    fn check(&self) -> Result<(), &'static str> {
+        let mut sizes =
+            self.events.iter().filter_map(|event| event.size).chain([self.traffic.size]);
+        if self.guard.timed_rule && sizes.any(|size| size.0 > MAX_TIMED_MESSAGE) {
+            return Err("under `timed_rule`, a message has at most 30710 bytes");
+        }
+        self.nat.check()
+    }
+
     pub fn parse(text: &str) -> Result<Self, ScenarioError> {
         let refuse = |at: usize, message: &str| {
             let number = text.bytes().take(at).filter(|&byte| byte == b'\n').count();
@@ -327,7 +339,7 @@ impl Plan {
         for (event, place) in plan.events.iter().zip(places.event) {
             event.check().map_err(|message| refuse(place.span().start, message))?;
         }
-        plan.nat.check().map_err(|message| ScenarioError(message.into()))?;
+        plan.check().map_err(|message| ScenarioError(message.into()))?;
         Ok(plan)
     }
 
@@ -347,7 +359,7 @@ impl Plan {
         plan.events
             .iter()
             .try_for_each(Event::check)
-            .and(plan.nat.check())
+            .and(plan.check())
             .map_err(refuse)
             .map(|()| plan)
     }

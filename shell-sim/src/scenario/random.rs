@@ -9,9 +9,10 @@ use relaygrid_core::MAX_MESSAGE_SIZE;
 
 use super::{
     event::{Among, Event, Kind},
+    guarding::{Guarding, MAX_TIMED_MESSAGE, Mischief},
     plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Secs, Traffic, UpTo},
 };
-use crate::Rng;
+use crate::{Rng, Spam};
 
 /// Those that keep a member from hearing the others come more than once.
 const FAULTS: [Kind; 20] = {
@@ -52,7 +53,7 @@ pub fn draw(seed: u64) -> Plan {
     adversary.events.sort_by(|one, other| one.at.0.total_cmp(&other.at.0));
 
     let allowed = UpTo(SETTLING_SECS + adversary.transfer_secs(&network, degree));
-    Plan {
+    let mut plan = Plan {
         name: format!("Random faults from seed {seed}"),
         seed,
         peers: Count(peers),
@@ -71,6 +72,55 @@ pub fn draw(seed: u64) -> Plan {
         },
         events: adversary.events,
         ..Plan::default()
+    };
+    add_guard(&mut plan, &mut adversary.rng);
+    plan
+}
+
+/// Guards a third of the channels, and sends cheats into some, where the faults allow for that.
+fn add_guard(plan: &mut Plan, rng: &mut Rng) {
+    let has = |kinds: &[Kind]| plan.events.iter().any(|event| kinds.contains(&event.kind));
+    // What a member has handed on to a cheat alone, or beyond the cut of its next epoch, goes when it does.
+    let everyone_stays = !has(&[Kind::Leave, Kind::Crash, Kind::Churn, Kind::Restart]);
+    let has_fast_lines = plan.network.kbit_per_sec.is_none() && !has(&[Kind::Throttle]);
+    let speeches =
+        || plan.events.iter().filter_map(|event| Some((event.messages?.0, event.size?.0)));
+    if rng.random_bool(0.33) {
+        let fits_rule =
+            !has(&[Kind::Skew]) && speeches().all(|(_, size)| size <= MAX_TIMED_MESSAGE);
+        let (messages, bytes) = (rng.random_range(10..200), rng.random_range(65_536..1_000_000));
+        plan.guard = Guarding {
+            invited_only: rng.random(),
+            one_epoch_per_key: !has(&[Kind::Restart]) && rng.random(),
+            timed_rule: fits_rule && rng.random(),
+            rate_limit: rng.random::<bool>().then_some((Count(messages), Count(bytes))),
+        };
+        if plan.guard.rate_limit.is_some() {
+            let secs = |(count, size): (usize, usize)| count / messages + count * size / bytes + 1;
+            let allowed = &mut plan.expect.healed_within_secs;
+            allowed.0 += speeches().map(secs).sum::<usize>() as f64;
+            plan.expect.settled_within_secs = Some(*allowed);
+        }
+    }
+    if everyone_stays && has_fast_lines && rng.random_bool(0.6) {
+        let at = plan.events[rng.random_range(0..plan.events.len())].at;
+        let mut event = Event::new(at, Kind::Cheat, rng.random_range(1..=2));
+        let others = [
+            Mischief::Fork,
+            Mischief::Alter,
+            Mischief::Replay,
+            Mischief::Ask,
+            Mischief::Accuse,
+            Mischief::Frame,
+        ];
+        let ways: Vec<_> = Spam::ALL.iter().copied().map(Mischief::Spam).chain(others).collect();
+        event.how = ways.choose(rng).copied();
+        event.muted = Some(rng.random_bool(0.3));
+        event.secs = Some(UpTo(rng.random_range(3..20).into()));
+        plan.events.push(event);
+        plan.events.sort_by(|one, other| one.at.0.total_cmp(&other.at.0));
+        // The table was drawn with no room for made-up keys.
+        plan.limits.max_origins = None;
     }
 }
 

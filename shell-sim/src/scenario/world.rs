@@ -10,6 +10,7 @@ use relaygrid_core::{
 use super::{
     event::{Among, Event, Kind},
     faults::{Faults, Trouble},
+    guarding::Guarding,
     plan::{Nats, Plan},
     speech::Speeches,
 };
@@ -32,6 +33,9 @@ pub struct World {
     /// Those that the last event befell.
     struck: Vec<Host>,
     has_lasting_portal: bool,
+    /// Each with the time at which it goes.
+    cheats: Vec<(Host, Instant)>,
+    guarding: Guarding,
     spec: ChannelSpec,
     config: Config,
     nats: Nats,
@@ -48,6 +52,7 @@ impl World {
         let spec = ChannelSpec::new("relaygrid", "sim")
             .degree(plan.degree.0)
             .redundancy_lists(plan.redundancy_lists);
+        let spec = plan.guard.apply(spec, plan.degree.0, plan.redundancy_lists);
         let config = if plan.low_power { Config::low_power() } else { Config::default() };
         Self {
             sim,
@@ -59,6 +64,8 @@ impl World {
             speeches: Speeches::default(),
             struck: Vec::new(),
             has_lasting_portal: plan.lasting_portal,
+            cheats: Vec::new(),
+            guarding: plan.guard.clone(),
             spec,
             config: plan.limits.apply(config).ranking(if plan.nat.ranking {
                 Ranking::default()
@@ -110,7 +117,8 @@ impl World {
     fn enter(&mut self, host: Host, portals: Vec<Host>) {
         let portals = if self.portals.is_empty() { portals } else { self.portals.clone() };
         let portals: Vec<_> = portals.into_iter().map(|it| (it, self.sim.addr(it))).collect();
-        let spec = self.spec.clone().portals(portals.iter().map(|&(_, addr)| addr));
+        let spec = self.guarding.invite(&self.spec, self.sim.node(host).peer_id());
+        let spec = spec.portals(portals.iter().map(|&(_, addr)| addr));
         self.sim.join(host, spec).expect("the plan has been checked");
         self.newcomers.insert(host, (portals, self.sim.now()));
     }
@@ -181,6 +189,12 @@ impl World {
 
     /// Has an event befall `count` members.
     pub fn strike(&mut self, event: &Event, count: usize) {
+        if event.kind == Kind::Cheat {
+            for _ in 0..count {
+                self.add_cheat(event);
+            }
+            return;
+        }
         let hosts = if event.kind == Kind::Join { Vec::new() } else { self.pick(event, count) };
         self.struck.clone_from(&hosts);
         if matches!(event.kind, Kind::Join | Kind::Churn) {
@@ -197,6 +211,23 @@ impl World {
             self.faults.add(&mut self.sim, trouble, hosts, event.duration());
         }
         self.speeches.proceed(&mut self.sim, self.channel);
+    }
+
+    /// Adds a member that misbehaves for as long as the event lasts, and then crashes.
+    fn add_cheat(&mut self, event: &Event) {
+        let Some(how) = event.how else { return };
+        let identity = Identity::from_secret(self.rng.random());
+        let key = identity.peer_id();
+        let (host, portals) =
+            (self.sim.add_host_with(identity, self.config.clone()), self.portals_for(None));
+        self.enter(host, portals);
+        self.newcomers.remove(&host);
+        self.sim.corrupt(host, self.channel, how.cheat());
+        self.sim.publish(host, self.channel, "a cheat's word").expect("a member with room");
+        self.cheats.push((host, self.sim.now() + event.duration()));
+        for &member in self.members.iter().filter(|_| event.muted == Some(true)) {
+            self.sim.call(member, |node, _| node.set_muted(self.channel, key, true));
+        }
     }
 
     /// Does the part of an event that needs no lifting.
@@ -252,6 +283,9 @@ impl World {
     pub fn tend(&mut self) {
         let now = self.sim.now();
         self.faults.update(&mut self.sim);
+        for (cheat, _) in self.cheats.extract_if(.., |(_, until)| *until <= now) {
+            self.sim.crash(cheat);
+        }
         self.speeches.proceed(&mut self.sim, self.channel);
         for host in self.newcomers.keys().copied().collect::<Vec<_>>() {
             let (portals, since) = &self.newcomers[&host];
