@@ -137,8 +137,7 @@ impl Intake {
         let mut stream = Stream::new(now, origin, verifier.ok_or(Violation::Forgery)?, self.rules);
         stream.set_rights(rights);
         if let Some(rule) = self.rule {
-            stream.log.look_back = rule.look_back() as u64;
-            stream.values.is_ruled = rule.tests_values();
+            stream.apply(rule);
         }
         let is_in_time = is_start || self.pay_for_epoch(now, streams, origin.peer);
         let admitted = is_in_time && streams.insert(now, stream);

@@ -1,7 +1,8 @@
 //! An origin that the application does not want to hear.
 //!
 //! We stop asking for it, but only while no neighbour gets it from us: one member's choice must not
-//! cost another its messages.
+//! cost another its messages. Where there is a rule, the origin's own neighbours go on as well, so that a
+//! cheat does not escape a proof by being muted.
 
 use tracing::debug;
 
@@ -35,9 +36,9 @@ impl Mute {
     }
 
     /// Stops or resumes the sources, as the neighbours' needs have changed.
-    pub fn update(&mut self, feeds: &mut [Feed], sources: &mut Sources) {
+    pub fn update(&mut self, feeds: &mut [Feed], sources: &mut Sources, must_check: bool) {
         let was_paused = self.is_paused;
-        self.is_paused = self.is_on && !feeds.iter().any(Feed::is_flowing);
+        self.is_paused = self.is_on && !must_check && !feeds.iter().any(Feed::is_flowing);
         if self.is_paused != was_paused {
             debug!(is_paused = self.is_paused, "changed whether we ask for a muted origin");
         }

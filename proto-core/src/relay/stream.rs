@@ -26,7 +26,7 @@ use super::{
     values::{Latest, Values},
 };
 use crate::{
-    Event, Instant, Message,
+    Event, Instant, Message, Rule,
     channel::Rules,
     identity::Verifier,
     link::Lane,
@@ -45,6 +45,7 @@ pub struct Stream {
     resumed: Resumed,
     pub verifier: Verifier,
     rules: Rules,
+    is_ruled: bool,
     limit: Limit,
     /// Whether a bundle has been dropped for being beyond the limit.
     pub has_refused: bool,
@@ -85,6 +86,7 @@ impl Stream {
             resumed: Resumed::default(),
             verifier,
             rules,
+            is_ruled: false,
             limit: Limit::NONE,
             has_refused: false,
             is_trusted: false,
@@ -106,6 +108,13 @@ impl Stream {
             queued: false,
             is_queued_for_search: false,
         }
+    }
+
+    /// Keeps what `rule` will be shown.
+    pub fn apply(&mut self, rule: Rule) {
+        self.is_ruled = true;
+        self.log.look_back = rule.look_back() as u64;
+        self.values.is_ruled = rule.tests_values();
     }
 
     /// Starts a newcomer after `header`, owing it nothing before.
@@ -477,7 +486,9 @@ impl Stream {
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, neighbours: &mut [Neighbour], log_age: Duration) {
         self.hold.update(now, &self.log);
-        self.mute.update(&mut self.feeds, &mut self.sources);
+        let is_origin = |neighbour: &Neighbour| neighbour.remote.peer() == self.origin.peer;
+        let must_check = self.is_ruled && neighbours.iter().any(is_origin);
+        self.mute.update(&mut self.feeds, &mut self.sources, must_check);
         if self.mute.is_paused() {
             self.offers = Offers::default();
             self.repair = Repair::default();
