@@ -1,14 +1,15 @@
 //! All that a member knows of one origin's epoch: the log, and everyone's place in it.
 
+mod sending;
+
 use alloc::vec::Vec;
 use core::{ops::Range, time::Duration};
 
-use bytes::Bytes;
 use tracing::debug;
 
 use super::{
     delivery::{Cursor, Reading},
-    feed::{Feed, Mark, Quota},
+    feed::{Feed, Mark},
     gap::{GapWait, Offers},
     handed_on::HandedOn,
     history::Past,
@@ -23,19 +24,17 @@ use super::{
     resumed::Resumed,
     rights::Rights,
     unfinished::{self, RestWait},
-    values::{Latest, Values},
+    values::Values,
 };
 use crate::{
     Event, Instant, Message, Rule,
     channel::Rules,
     identity::Verifier,
-    link::Lane,
     time::earliest,
     wire::{
         abilities::Abilities,
-        bundle::{LatestHeader, Origin},
-        codec::MAX_VARINT,
-        relay::{Digest, Fingerprint, Record, RelayMessage, Want, Wish},
+        bundle::Origin,
+        relay::{Digest, Fingerprint, Record, Want},
     },
 };
 
@@ -216,11 +215,6 @@ impl Stream {
         }
     }
 
-    fn is_due(&self, seat: usize) -> bool {
-        let feed = &self.feeds[seat];
-        feed.is_due(&self.log) && feed.cursor < self.limit.end.min(self.hold.start())
-    }
-
     pub fn add_seat(&mut self, neighbour: &mut Neighbour) {
         // A latest value is never sent again, so a new neighbour starts with the next.
         let mut feed = Feed::default();
@@ -312,11 +306,6 @@ impl Stream {
     pub fn mark(&self) -> Mark {
         let latest = if self.latest_uses_tree() { self.values.seq } else { 0 };
         Mark { next: self.log.next(), latest }
-    }
-
-    /// What neighbours are shown leaves out what is held, or they would ask for it in vain.
-    fn shown(&self) -> Mark {
-        Mark { next: self.hold.end_of(&self.log), ..self.mark() }
     }
 
     /// Notes that `seat` sent the bundle before `next`.
@@ -541,18 +530,6 @@ impl Stream {
         earliest(own.into_iter().chain(self.feeds.iter().map(Feed::deadline)))
     }
 
-    pub fn has_news(&self) -> bool {
-        self.shown() != self.digested
-    }
-
-    /// Owes a digest to each neighbour that the data itself does not keep informed.
-    pub fn spread_news(&mut self) {
-        self.digested = self.shown();
-        for (seat, feed) in self.feeds.iter_mut().enumerate() {
-            feed.owes_digest |= !feed.is_shown_all(&self.log) || self.sources.is_supplier(seat);
-        }
-    }
-
     /// What the application gets next.
     pub fn read(&mut self) -> Option<Reading> {
         let Origin { peer: origin, epoch } = self.origin;
@@ -582,66 +559,5 @@ impl Stream {
         self.inbox.as_ref().is_some_and(|inbox| {
             has_unread_value || inbox.is_readable(&self.log, self.limit, self.hold.start())
         })
-    }
-
-    /// Whether `seat` has something coming on `lane`.
-    pub fn has_due(&self, seat: usize, lane: Lane) -> bool {
-        let feed = &self.feeds[seat];
-        match lane {
-            Lane::Control => feed.owes_digest || self.sources.has_wish(seat),
-            Lane::Bulk => feed.owes_header.is_some() || self.is_due(seat),
-            Lane::Unreliable => self.values.latest.as_ref().is_some_and(|latest| {
-                let in_reach = |limit| latest.hops < limit;
-                feed.latest_sent < self.values.seq
-                    && self.rules.latest_hop_limit.map_or(feed.is_flowing(), in_reach)
-            }),
-        }
-    }
-
-    pub fn digest(&self) -> Digest {
-        let Mark { next, latest } = self.shown();
-        let (chain, released) = (self.log.chain(next).unwrap_or_default(), self.pressure.released);
-        Digest {
-            origin: self.origin,
-            next,
-            // The origin must not wait for us to confirm what we do not ask for.
-            since: if self.mute.is_paused() { MAX_VARINT } else { self.log.since },
-            chain,
-            released,
-            latest,
-            wish: Wish::Same,
-        }
-    }
-
-    pub fn take_digest(&mut self, seat: usize) -> Digest {
-        self.feeds[seat].owes_digest = false;
-        Digest { wish: self.sources.take_wish(seat), ..self.digest() }
-    }
-
-    /// The bundle, skip or latest value that `seat` gets next on a data lane.
-    pub fn take_data(
-        &mut self,
-        now: Instant,
-        seat: usize,
-        lane: Lane,
-        quota: &mut Quota,
-    ) -> Option<(RelayMessage, Bytes)> {
-        if lane == Lane::Unreliable {
-            let Latest { signature, hops, ref payload, .. } =
-                *self.values.latest.as_ref().filter(|_| self.has_due(seat, lane))?;
-            let seq = self.values.seq;
-            self.feeds[seat].latest_sent = seq;
-            let (header, hops) =
-                (LatestHeader { origin: self.origin, seq }, hops.saturating_add(1));
-            return Some((RelayMessage::Latest { hops, header, signature }, payload.clone()));
-        }
-        if let Some(header) = self.feeds[seat].owes_header.take().and_then(|at| self.log.before(at))
-        {
-            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
-        }
-        if !self.is_due(seat) {
-            return None;
-        }
-        self.feeds[seat].take_next(now, &self.log, quota)
     }
 }
