@@ -1,5 +1,5 @@
 //! A race for coins in the terminal. Positions are latest values, coins are taken by reliable messages, and a rule
-//! convicts whoever jumps. Run each of these in a terminal of its own, after `cargo run --example`:
+//! convicts whoever moves too fast. Run each of these in a terminal of its own, after `cargo run --example`:
 //!
 //! ```sh
 //! arena -- host arena.txt            # writes the invitation; add an ADDRESS:PORT to play across machines
@@ -95,9 +95,9 @@ fn main() -> Result<(), Box<dyn Error>> {
             // It is sent every frame, so one that is lost is made up for by the next.
             driver.publish_latest(arena, vec![player.at.0, player.at.1, coin])?;
             if player.at == coin_at {
-                let claim = [coin, player.score.saturating_add(1)];
-                driver.publish(arena, claim.to_vec())?;
-                game.score(me, claim);
+                let score = game.scores()[&me].saturating_add(1).min(u8::MAX.into()) as u8;
+                let seq = driver.publish(arena, vec![coin, score])?;
+                game.take_coin(me, driver.node().epoch(arena).ok_or("not joined")?, seq, coin);
             }
             driver.poll()?;
         }

@@ -55,9 +55,9 @@ impl Screen {
         };
         let board = (0..HEIGHT).map(|y| (0..WIDTH).map(|x| square((x, y))).collect());
         let scores = game
-            .players
-            .iter()
-            .map(|(peer, it)| format!("{} {peer:.4}: {}   ", mark(peer), it.score));
+            .scores()
+            .into_iter()
+            .map(|(peer, score)| format!("{} {peer:.4}: {score}   ", mark(&peer)));
         let heading = format!("Arrows move, q quits. {status}");
         let (lines, mut out) = (
             [heading].into_iter().chain(board).chain([scores.collect()]).chain(game.log.clone()),
