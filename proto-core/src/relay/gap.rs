@@ -31,7 +31,7 @@ const IDLE_CLAIM: Duration = Duration::from_secs(20);
 const BUSY_CLAIM: Duration = Duration::from_secs(300);
 /// How many searches may end in doubt before they count as having found nobody.
 const MAX_DOUBTS: u8 = 8;
-/// How many may find a holder that then supplies nothing.
+/// How many may find a holder that then supplies nothing. A slow one counts twice.
 const MAX_FRUITLESS: u8 = 24;
 /// Time for a dial, or for the others to notice a link that has died.
 const SEARCH_PAUSE: Duration = Duration::from_secs(3);
@@ -245,8 +245,8 @@ impl GapWait {
         let next_search = match outcome {
             Outcome::Held if stuck.fruitless < MAX_FRUITLESS => {
                 // A holder whose line is full needs minutes to answer, and more searches only slow it.
-                let doublings = if was_slow { stuck.fruitless } else { 0 };
-                stuck.fruitless += 1;
+                let doublings = if was_slow { stuck.fruitless / 2 } else { 0 };
+                stuck.fruitless += if was_slow { 2 } else { 1 };
                 Some(now + pause_after(doublings))
             }
             Outcome::Held => (!has_offer).then(|| now + LONG_SEARCH_PAUSE),
