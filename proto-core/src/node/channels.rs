@@ -81,6 +81,8 @@ impl Node {
         }
         channel.choose_directory(now, &mut self.links);
         channel.carry_out(now, &mut self.links);
+        // A membership is large, and most nodes have one.
+        self.channels.reserve_exact(1);
         self.channels.push(channel);
         self.dispatch();
         Ok(spec.id())
