@@ -31,17 +31,14 @@ const IDLE_CLAIM: Duration = Duration::from_secs(20);
 const BUSY_CLAIM: Duration = Duration::from_secs(300);
 /// How many searches may end in doubt before they count as having found nobody.
 const MAX_DOUBTS: u8 = 8;
-/// How many may find a holder that then supplies nothing. A slow one counts twice.
+/// How many may find a holder that then supplies nothing. If they are slow, a few more may.
 const MAX_FRUITLESS: u8 = 24;
+const MAX_SLOW_FRUITLESS: u8 = 29;
 /// Time for a dial, or for the others to notice a link that has died.
 const SEARCH_PAUSE: Duration = Duration::from_secs(3);
 /// The pause after those, for the rest of a message, which holds up nothing and so is never given
 /// up while somebody claims it.
 const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
-
-fn pause_after(doublings: u8) -> Duration {
-    LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << doublings))
-}
 
 /// A neighbour lacks what we need, and can go on after this header.
 struct Offer {
@@ -244,10 +241,13 @@ impl GapWait {
         let outcome = if stuck.has_holder { Outcome::Held } else { outcome };
         let next_search = match outcome {
             Outcome::Held if stuck.fruitless < MAX_FRUITLESS => {
-                // A holder whose line is full needs minutes to answer, and more searches only slow it.
-                let doublings = if was_slow { stuck.fruitless / 2 } else { 0 };
-                stuck.fruitless += if was_slow { 2 } else { 1 };
-                Some(now + pause_after(doublings))
+                stuck.fruitless += 1;
+                Some(now + SEARCH_PAUSE)
+            }
+            // A holder whose line is full needs minutes to answer, and more searches only slow it.
+            Outcome::Held if was_slow && stuck.fruitless < MAX_SLOW_FRUITLESS => {
+                stuck.fruitless += 1;
+                Some(now + LONG_SEARCH_PAUSE)
             }
             Outcome::Held => (!has_offer).then(|| now + LONG_SEARCH_PAUSE),
             _ if now < waited_until => Some(waited_until),
@@ -255,7 +255,7 @@ impl GapWait {
             Outcome::NotHeld if stuck.missing.end <= searched.end => None,
             Outcome::NotHeld | Outcome::InDoubt => {
                 // Searches end in doubt where lines are full, and more of them would keep them so.
-                let pause = pause_after(stuck.doubts);
+                let pause = LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << stuck.doubts));
                 stuck.doubts += 1;
                 (stuck.doubts < MAX_DOUBTS).then(|| now + pause)
             }

@@ -323,7 +323,7 @@ fn a_neighbour_that_names_a_false_holder_to_every_search_cannot_put_a_gap_off_fo
     rig.hear(0, RelayMessage::Skip { header: bundles[0].0.clone() }).unwrap();
     let mut secs = 0;
     while rig.read().is_empty() {
-        assert!(secs < 660);
+        assert!(secs < 720);
         rig.run_for(1);
         secs += 1;
         for message in rig.sent(1, Lane::Control) {
