@@ -142,7 +142,7 @@ impl Membership {
         let (degree, rules) = self.reporting.rules();
         self.relay.set_rules(now, rules);
         let owners_limit = self.guard.charter().and_then(|charter| charter.articles().rate_limit());
-        self.relay.set_rate_limit(owners_limit.or(self.rate_limit));
+        self.relay.set_rate_limit(now, owners_limit.or(self.rate_limit));
         self.overlay.set_terms(now, degree, self.guard.fellows());
     }
 

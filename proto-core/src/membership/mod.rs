@@ -124,7 +124,7 @@ impl Membership {
             bytes_received: 0,
         };
         member.relay.set_wall_time(now, Duration::from_millis(wall_ms));
-        member.relay.set_rate_limit(spec.rate_limit);
+        member.relay.set_rate_limit(now, spec.rate_limit);
         if spec.charter.is_some() {
             member.apply_rules(now);
         }

@@ -136,6 +136,7 @@ impl Intake {
         let verifier = origin.peer.verifier().filter(|it| it.verify(hash, signature));
         let mut stream = Stream::new(now, origin, verifier.ok_or(Violation::Forgery)?, self.rules);
         stream.set_rights(rights);
+        stream.is_rate_limited = self.rate_limit.is_some();
         if let Some(rule) = self.rule {
             stream.apply(rule);
         }

@@ -104,8 +104,11 @@ impl Meter {
         self.peak = self.peak.after(now, amount, limit, CATCH_UP);
         let mut due = self.long_run.within(depth(limit, SLACK) + log_age);
         due = due.max(self.peak.within(depth(limit, CATCH_UP)));
-        if is_live {
+        // A backlog uses up the burst, so that a flood gains nothing by coming two ways at once. It leaves no debt.
+        if is_live || self.live.within(depth(limit, SLACK)) <= now {
             self.live = self.live.after(now, amount, limit, SLACK);
+        }
+        if is_live {
             due = due.max(self.live.within(depth(limit, SLACK)));
         }
         due

@@ -159,7 +159,10 @@ impl Relay {
         self.intake.clocks.set(now, wall);
     }
 
-    pub fn set_rate_limit(&mut self, rate_limit: Option<RateLimit>) {
+    pub fn set_rate_limit(&mut self, now: Instant, rate_limit: Option<RateLimit>) {
+        if rate_limit.is_some() != self.intake.rate_limit.is_some() {
+            self.streams.update_all(now, |stream| stream.is_rate_limited = rate_limit.is_some());
+        }
         self.outbox.rate_limit = rate_limit;
         self.intake.rate_limit = rate_limit;
         self.streams.stirred = true;

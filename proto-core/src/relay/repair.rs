@@ -18,6 +18,9 @@ use crate::{Instant, time::earliest};
 
 /// How long something may be on its way by the usual path, after a neighbour has shown it.
 const FIRST_WAIT: Duration = Duration::from_millis(300);
+/// The same under a rate limit, which keeps the cost of a second source small. So a source whose own line
+/// is full, as a flooder's is, is soon replaced.
+const FIRST_WAIT_IF_LIMITED: Duration = Duration::from_millis(40);
 /// How long claimants that have been asked may send nothing of the origin before they are reminded.
 const FIRST_REMINDER: Duration = Duration::from_secs(5);
 /// Both waits double up to this, since more sources only harm a member whose own line is slow.
@@ -35,6 +38,7 @@ pub struct Standings<'a> {
     pub own: Mark,
     /// Whether the origin's last bundle was small, so that a large one on a link is probably another's.
     pub has_small_bundles: bool,
+    pub is_rate_limited: bool,
     /// Both by seat.
     pub feeds: &'a [Feed],
     pub neighbours: &'a [Neighbour],
@@ -92,8 +96,10 @@ impl Repair {
         }
     }
 
-    fn wait(&self) -> Duration {
-        FIRST_WAIT * (1 << self.doublings)
+    fn wait(&self, standings: Standings<'_>) -> Duration {
+        let is_cheap = standings.is_rate_limited && standings.has_small_bundles;
+        let first = if is_cheap { FIRST_WAIT_IF_LIMITED } else { FIRST_WAIT };
+        first * (1 << self.doublings)
     }
 
     /// Asks one more neighbour if we are still behind what it showed a while ago.
@@ -127,14 +133,14 @@ impl Repair {
                 let is_close = |feed: &Feed| feed.has.next <= standings.own.next + NARROW_LEAD;
                 let patience = match standings.feeds.iter().all(is_close) {
                     true => NARROW_LEAD_WAIT,
-                    false => LARGE_BUNDLE_FACTOR * self.wait(),
+                    false => LARGE_BUNDLE_FACTOR * self.wait(standings),
                 };
                 let is_patient = now - watch.since < patience;
                 if is_patient
                     && !standings.has_small_bundles
                     && (0..standings.feeds.len()).any(is_at_work)
                 {
-                    self.watch = Some(Watch { due: now + self.wait(), ..watch });
+                    self.watch = Some(Watch { due: now + self.wait(standings), ..watch });
                     return;
                 }
                 self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
@@ -151,7 +157,7 @@ impl Repair {
         let watch = |seat: usize| Watch {
             mark: standings.feeds[seat].has,
             since: now,
-            due: now + self.wait(),
+            due: now + self.wait(standings),
         };
         self.watch = best_unasked(sources).map(watch);
     }

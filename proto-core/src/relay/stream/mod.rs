@@ -45,6 +45,7 @@ pub struct Stream {
     pub verifier: Verifier,
     rules: Rules,
     is_ruled: bool,
+    pub is_rate_limited: bool,
     limit: Limit,
     /// Whether a bundle has been dropped for being beyond the limit.
     pub has_refused: bool,
@@ -86,6 +87,7 @@ impl Stream {
             verifier,
             rules,
             is_ruled: false,
+            is_rate_limited: false,
             limit: Limit::NONE,
             has_refused: false,
             is_trusted: false,
@@ -432,10 +434,15 @@ impl Stream {
             debug!(origin = ?self.origin.peer, ?record, "dropped a record that no header bears out");
             self.inbox = Some(Inbox::new(Cursor::new(0, 1)));
         }
-        let has_small_bundles = self.has_small_bundles();
+        let (has_small_bundles, is_rate_limited) = (self.has_small_bundles(), self.is_rate_limited);
         let is_rest_overdue = self.is_rest_overdue(now, log_age) && !neighbours.is_empty();
-        let standings =
-            Standings { own: self.mark(), has_small_bundles, feeds: &self.feeds, neighbours };
+        let standings = Standings {
+            own: self.mark(),
+            has_small_bundles,
+            is_rate_limited,
+            feeds: &self.feeds,
+            neighbours,
+        };
         if self.offers.is_empty() && !is_rest_overdue {
             self.gap.clear();
         } else if self.gap.update(now, standings, &self.offers) {
@@ -447,8 +454,13 @@ impl Stream {
                 return self.pursue_missing(now, neighbours, log_age);
             }
         }
-        let standings =
-            Standings { own: self.mark(), has_small_bundles, feeds: &self.feeds, neighbours };
+        let standings = Standings {
+            own: self.mark(),
+            has_small_bundles,
+            is_rate_limited,
+            feeds: &self.feeds,
+            neighbours,
+        };
         self.repair.update(now, standings, &self.offers, &mut self.sources);
     }
 
