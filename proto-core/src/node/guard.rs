@@ -76,7 +76,8 @@ impl Node {
     }
 
     /// Stops or resumes telling the application what `peer` says. What it says meanwhile is not reported as
-    /// a gap. The member stops asking for its messages too, unless a neighbour gets them that way.
+    /// a gap. The member stops asking for its messages too, unless a neighbour gets them that way. If its
+    /// neighbours have muted the peer too, it may be given some of them after the unmuting.
     pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
         let now = self.now;
         if let Some(channel) = self.channel_mut(channel) {

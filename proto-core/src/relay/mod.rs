@@ -206,9 +206,12 @@ impl Relay {
         } else {
             self.streams.muted.remove(&peer);
         }
+        let seat =
+            self.streams.neighbours.iter().position(|neighbour| neighbour.remote.peer() == peer);
         for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
             self.streams.update(now, origin, |stream| {
-                stream.mute.set(is_muted && !stream.is_own(), &stream.feeds)
+                let origins = seat.map(|seat| &stream.feeds[seat]);
+                stream.mute.set(is_muted && !stream.is_own(), &stream.feeds, origins)
             });
         }
     }

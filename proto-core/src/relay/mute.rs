@@ -22,15 +22,17 @@ impl Mute {
         self.is_paused
     }
 
-    pub fn set(&mut self, is_on: bool, feeds: &[Feed]) {
+    /// `origins` is the feed of the origin itself, if it is a neighbour.
+    pub fn set(&mut self, is_on: bool, feeds: &[Feed], origins: Option<&Feed>) {
         if self.is_paused && !is_on {
-            // By the second furthest, since one liar could otherwise hide all that is to come.
+            // By the second furthest, since one liar could otherwise hide all that is to come. The
+            // origin can hide only its own.
             let (mut furthest, mut second) = (0, 0);
             for feed in feeds {
                 second = second.max(furthest.min(feed.has.next));
                 furthest = furthest.max(feed.has.next);
             }
-            self.quiet_until = if feeds.len() == 1 { furthest } else { second };
+            self.quiet_until = origins.map_or(second, |feed| feed.has.next);
         }
         self.is_on = is_on;
     }
