@@ -2,12 +2,7 @@
 
 use relaygrid_sim::*;
 
-use crate::{cheats::setting, net::*};
-
-/// The key of the first member.
-fn owner() -> Identity {
-    identity(1)
-}
+use crate::{cheats::setting, forging::owner, net::*};
 
 fn owned(seed: u64, members: usize, edit: impl FnOnce(&mut Terms)) -> Net {
     let mut terms = Terms::default();
@@ -19,7 +14,7 @@ fn owned(seed: u64, members: usize, edit: impl FnOnce(&mut Terms)) -> Net {
 }
 
 impl Net {
-    fn amend(&mut self, edit: impl FnOnce(&mut Terms)) {
+    pub fn amend(&mut self, edit: impl FnOnce(&mut Terms)) {
         let (founder, channel) = (self.members[0], self.channel);
         let mut terms = self.node(founder).charter(channel).unwrap().terms();
         edit(&mut terms);
