@@ -15,7 +15,7 @@ pub fn setting(name: &str, usual: usize) -> usize {
 }
 
 /// A move is one byte, at most three from the last. A position may move three for each value.
-const MOVES: Rule = Rule::new("moves", 1)
+pub const MOVES: Rule = Rule::new("moves", 1)
     .messages(2, |run| {
         matches!(run, [[_]]) || matches!(run, [[from], [to]] if from.abs_diff(*to) <= 3)
     })

@@ -1,5 +1,6 @@
 //! The protocol's promises, each as a story in the simulator.
 
+mod admission;
 mod auctions;
 mod broadcast;
 mod cast;
@@ -28,7 +29,9 @@ mod names;
 mod nat;
 mod net;
 mod random;
+mod rates;
 mod ring;
+mod rules;
 mod scenarios;
 mod shares;
 mod sockets;

@@ -314,3 +314,65 @@ fn an_asker_with_a_wrong_clock_does_not_mislead_a_lone_portal() {
     assert!(matches!(cloud.holder(asker, &friendly("bob")), Err(RingError::Clock { .. })));
     assert_eq!(cloud.holder(portal, &friendly("bob")), Err(RingError::NotFound));
 }
+
+#[test]
+fn a_withdrawn_names_old_certificate_is_refused_by_a_node_that_has_seen_the_withdrawal() {
+    use relaygrid_sim::internals::ring::{Claim, NameKey, RingMessage};
+
+    let mut net = Net::seeded(1).with_channel_of(6);
+    for host in net.members.clone() {
+        net.ring(host).join().unwrap();
+    }
+    net.run_for(secs(20));
+    let (gone, issued) = (identity(77), net.wall_time().as_millis() as u64);
+    let holder = net.add_host_with(gone.clone(), Config::default());
+    let claim = Claim {
+        name: NameKey::Peer { peer: gone.peer_id() },
+        peer: gone.peer_id(),
+        addrs: vec![net.addr(holder)],
+        relays: Default::default(),
+        routes: true,
+        traits: Default::default(),
+        issued,
+        expires: issued + 600_000,
+        endorsement: None,
+    };
+    let withdrawal = Claim { addrs: Vec::new(), issued: issued + 1, ..claim.clone() };
+    let witness = net.members[1];
+    for claim in [withdrawal, claim] {
+        let certificate = internals::certify(&gone, claim).into();
+        net.tell_ring(witness, RingMessage::Flood { certificate, flooded: Vec::new() });
+        net.run_for(secs(1));
+    }
+    assert_eq!(net.node(witness).ring_stats().expired, 1);
+}
+
+#[test]
+fn a_query_in_a_hurry_is_answered_in_time_although_a_holder_has_crashed() {
+    let mut cloud = Cloud::of(12);
+    let (asker, holders) = (cloud.nodes[0], [cloud.nodes[5], cloud.nodes[7], cloud.nodes[9]]);
+    cloud.publish(holders[0], &friendly("lone"));
+    cloud.publish(holders[1], &friendly("pair"));
+    cloud.publish(holders[2], &friendly("pair"));
+    cloud.run_for(secs(5));
+    cloud.crash(holders[0]);
+    cloud.crash(holders[1]);
+    for (name, expected) in
+        [("lone", Err(RingError::NotFound)), ("pair", Ok(vec![cloud.id(holders[2])]))]
+    {
+        let began = cloud.now();
+        let answer = cloud.ask(asker, |ring| {
+            let query = ring.resolve(&friendly(name), 64)?;
+            ring.hurry(query, secs(3));
+            Ok(query)
+        });
+        let peers = answer.map(|answer| match answer {
+            RingAnswer::Resolved(found) => {
+                found.instances.iter().map(|holder| holder.peer).collect()
+            }
+            _ => Vec::new(),
+        });
+        assert_eq!(peers, expected);
+        assert!(cloud.now() - began <= millis(3100));
+    }
+}
