@@ -9,6 +9,7 @@ use std::{
 use serde_json::json;
 
 use crate::{
+    folder::{Folder, await_status},
     lab::Lab,
     process::{BINARY, Member},
 };
@@ -96,4 +97,38 @@ fn each_release_catches_up_from_the_other_after_a_cut_on_a_lossy_network() {
     everyone_speaks(&mut members);
     lab.run("heal", &[]);
     assert_everyone_heard_everyone(&members);
+}
+
+/// Starts a member with a ticket of its own, in the channel of the file `channel`.
+fn invited(here: &Folder, binary: &str, name: &str, portal: &Member) -> Member {
+    let peer = here.run(&format!("keygen @{name}"), 0);
+    let invitation = here.run(&format!("channel invite @channel --by @owner --for {peer}"), 0);
+    let mut command = Command::new(binary);
+    command.args(here.args(&format!("join {invitation} --key @{name} --portal {}", portal.addr)));
+    Member::listen(command, "127.0.0.1:0")
+}
+
+#[test]
+#[ignore = "builds the released commit, and so needs git and the project's history"]
+fn either_release_hears_the_others_invited_members_until_the_charter_shuts_the_first_out() {
+    let here = Folder::new();
+    here.run("keygen @owner", 0);
+    here.run("channel create club @channel --owner @owner --invited-only --degree 3 --rate-limit 9000,9000000", 0);
+    let mut members = vec![here.start("join --invitation @channel --key @owner")];
+    for number in 1..10 {
+        let binary = if number % 3 == 0 { BINARY } else { &RELEASED };
+        let member = invited(&here, binary, &format!("key{number}"), &members[0]);
+        member.event("neighbours");
+        members.push(member);
+    }
+    everyone_speaks(&mut members);
+    assert_everyone_heard_everyone(&members);
+
+    let here = Folder::new();
+    here.run("keygen @owner", 0);
+    here.run("channel create club @channel --owner @owner --invited-only --first-release=false", 0);
+    let owner = here.start("join --invitation @channel --key @owner");
+    let old = invited(&here, &RELEASED, "old", &owner);
+    while !old.event("status").to_string().contains("will not let this key in") {}
+    await_status(&invited(&here, BINARY, "new", &owner), "fully-connected");
 }

@@ -108,3 +108,30 @@ fn a_game_loop_gives_the_floor_and_shuts_its_channel_down() {
     }
     assert_eq!(guest.node().published(channel), 1);
 }
+
+#[test]
+fn a_rate_limit_paces_an_invited_player_whose_moves_bear_their_times() {
+    const TIMED: Rule = Rule::new("timed", 1).timed_messages(2, |_| true);
+    let mut terms = Terms::default();
+    (terms.is_invited_only, terms.has_one_epoch_per_key) = (true, true);
+    terms.rate_limit = Some(RateLimit::per_second(20, 2000));
+    let spec = lobby().owned(&key(1), terms).unwrap().rule(TIMED);
+    on_both_shells(|spawn| {
+        let (owner, player) = (spawn(loopback().identity(key(1))), spawn(loopback()));
+        let (channel, mut heard) = owner.join(spec.clone()).unwrap();
+        let invitation = Invitation::new(&spec.clone().portal(owner.local_addr()));
+        let invited = invitation.for_peer(&key(1), player.peer_id(), None).unwrap();
+        let (seat, _events) = player.join(invited.spec()).unwrap();
+        seat.connected_blocking().unwrap();
+        for number in 0..60 {
+            seat.publish_blocking(vec![number]).unwrap();
+        }
+        let moves: Vec<_> = (0..60).map(|_| next_message(&mut heard)).collect();
+        assert!(
+            moves.iter().map(|word| &word.payload[..]).eq((0..60).collect::<Vec<u8>>().chunks(1))
+        );
+        // One burst is signed at once, and another may wait. The third had to wait for room.
+        assert!((moves[59].time.unwrap() - moves[0].time.unwrap()).as_millis() >= 900);
+        assert_eq!(channel.stats().unwrap().over_rate_limit, 0);
+    });
+}
