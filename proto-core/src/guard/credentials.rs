@@ -41,6 +41,9 @@ pub struct Entry {
     pub sponsor: PeerId,
     /// Whether it had any force when it came.
     pub was_valid: bool,
+    pub is_trusted: bool,
+    /// Whether we have relayed anything of its key, and when that was or else when it came.
+    pub is_used: bool,
     pub used_at: Instant,
 }
 
@@ -90,7 +93,8 @@ impl Credentials {
         let greediest = self.sponsors.greediest_over(SHARE);
         let others = self.entries.iter().filter(|((key, _), _)| *key != me);
         let surplus = others.min_by_key(|(_, entry)| {
-            (entry.was_valid, Some(entry.sponsor) != greediest, entry.used_at)
+            let is_within_share = Some(entry.sponsor) != greediest;
+            (entry.was_valid, entry.is_trusted, is_within_share, entry.is_used, entry.used_at)
         });
         if let Some((&surplus, _)) = surplus {
             debug!(peer = ?surplus.0, "dropped a credential: too many");
@@ -104,6 +108,13 @@ impl Credentials {
         }
         for lane in self.shown.values_mut().flat_map(|shown| &mut shown.0) {
             lane.remove(&peer);
+        }
+    }
+
+    /// Has them all shown again, since a neighbour may hold one that has just lost its force.
+    pub fn show_again(&mut self) {
+        for shown in self.shown.values_mut() {
+            *shown = Shown::default();
         }
     }
 
@@ -131,6 +142,7 @@ impl Credentials {
         let mut messages = Vec::new();
         let from_first = self.entries.range_mut((peer, FIRST_PURPOSE)..);
         for (_, entry) in from_first.take_while(|((key, _), _)| *key == peer) {
+            entry.is_used = true;
             entry.used_at = now;
             messages.push(entry.message.clone());
             shown.insert(peer, now);

@@ -274,6 +274,7 @@ impl Guard {
                     self.report(Eviction { peer, cause: cause.clone(), doubt_from: None })
                 }
                 Change::Standing(peer) => self.hand_down_verdict(peer),
+                Change::Charter | Change::Everyone => self.court.credentials.show_again(),
                 _ => {}
             }
         }
@@ -350,7 +351,8 @@ impl Guard {
             }
             (GuardMessage::Admission { charter, admission }, _) => {
                 let is_neighbours = self.neighbours.contains_key(&from.link);
-                if is_neighbours || admission.member() == from.peer() {
+                let member = admission.member();
+                if member != self.me.peer && (is_neighbours || member == from.peer()) {
                     self.court.on_admission(charter, admission, is_neighbours)?;
                 }
             }

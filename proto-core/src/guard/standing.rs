@@ -33,16 +33,19 @@ impl Admission {
     fn sponsor(&self) -> PeerId {
         match self {
             Self::Ticket { pass } => pass.ticket.holder,
-            Self::Referral { referral } => referral.via,
+            Self::Referral { referral } => referral.witness,
         }
     }
 
-    /// Of two that have force, the one with the later time is kept.
-    fn expires(&self) -> u64 {
-        match self {
-            Self::Ticket { pass } => pass.ticket.expires,
-            Self::Referral { .. } => 0,
-        }
+    /// Whether it should replace `old`, given that both have force. The holder of a bearer's ticket can
+    /// sign a pass for any key, so that must not displace one which the key has shown itself.
+    fn improves_on(&self, old: &Self) -> bool {
+        let (new, old) = match (self, old) {
+            (Self::Referral { .. }, _) => return false,
+            (Self::Ticket { .. }, Self::Referral { .. }) => return true,
+            (Self::Ticket { pass: new }, Self::Ticket { pass: old }) => (&new.ticket, &old.ticket),
+        };
+        (old.is_bearer && !new.is_bearer) || (new.holder == old.holder && new.expires > old.expires)
     }
 
     fn is_genuine(&self, charter: &Charter) -> bool {
@@ -205,14 +208,18 @@ impl Court {
             return Ok(());
         };
         let peer = admission.member();
-        let rank = |admission: &Admission| {
-            (self.has_force(charter.articles(), admission, GRACE_MS), admission.expires())
-        };
-        let (was_valid, _) = rank(&admission);
+        let articles = charter.articles();
+        let was_valid = self.has_force(articles, &admission, GRACE_MS);
         let is_referral = matches!(admission, Admission::Referral { .. });
         let is_better = match self.credentials.admission(id, peer) {
             Some(_) if is_referral && !self.needs_referral(charter, peer) => false,
-            Some(old) => rank(&admission) > rank(old),
+            Some(old) if self.has_force(articles, old, 0) => {
+                was_valid && admission.improves_on(old)
+            }
+            Some(old) if self.has_force(articles, old, GRACE_MS) => {
+                self.has_force(articles, &admission, 0)
+            }
+            Some(_) => was_valid,
             // The charter that gives it force may be on its way, by the other lane.
             None => was_valid || may_be_early,
         };
@@ -224,8 +231,10 @@ impl Court {
         }
         debug!(?peer, is_referral, was_valid, "took a key's admission");
         let sponsor = admission.sponsor();
+        let is_trusted = was_valid && !is_referral && sponsor == peer;
         let message = GuardMessage::Admission { charter: id, admission };
-        let entry = Entry { message, sponsor, was_valid, used_at: self.now };
+        let entry =
+            Entry { message, sponsor, was_valid, is_trusted, is_used: false, used_at: self.now };
         self.credentials.insert(self.me.peer, (peer, Purpose::Admission(id)), entry);
         self.changes.push(Change::Credentials(peer));
         Ok(())

@@ -78,7 +78,11 @@ impl Court {
 
     pub fn on_succession(&mut self, succession: Box<Signed<Succession>>) -> Result<(), Violation> {
         let old = self.credentials.succession(succession.origin.peer);
-        if self.charter.is_none() || old.map(precedence) >= Some(precedence(&succession)) {
+        let is_known = old.is_some_and(|old| old.origin == succession.origin);
+        if !self.demands_one_epoch()
+            || is_known
+            || old.map(precedence) >= Some(precedence(&succession))
+        {
             return Ok(());
         }
         if succession.cuts.len() > MAX_CUTS || !succession.is_valid(self.channel) {
@@ -95,6 +99,8 @@ impl Court {
             message: GuardMessage::Succession { succession },
             sponsor: self.sponsor(peer),
             was_valid: self.is_member(peer),
+            is_trusted: self.is_trusted(peer, self.pass_of(peer)),
+            is_used: false,
             used_at: self.now,
         };
         self.credentials.insert(self.me.peer, (peer, Purpose::Succession), entry);

@@ -5,13 +5,15 @@
 use alloc::collections::BTreeMap;
 
 use super::meter::Meter;
-use crate::{PeerId, tally::Tally};
+use crate::{Allowance, PeerId, tally::Tally};
 
 #[derive(Default)]
 pub struct Account {
     /// Of its logs.
     pub cost: u64,
     pub meter: Meter,
+    /// For changes of its live epoch that are spread at once.
+    pub successions: Allowance,
 }
 
 /// There is an account for each key that has a stream.

@@ -96,6 +96,8 @@ use crate::{
 
 /// Messages of digests that a leaver sends each neighbour, at most.
 const LAST_DIGESTS: usize = 4;
+/// How often news of a key's live epoch goes by itself. More waits for that key's next message.
+const SUCCESSIONS: (u32, Duration) = (4, Duration::from_secs(5));
 
 pub struct Relay {
     channel: ChannelId,
@@ -183,13 +185,17 @@ impl Relay {
     /// Follows a change of `peer`'s live epoch.
     pub fn on_succession(&mut self, now: Instant, peer: PeerId, rights: &dyn Rights) {
         self.relimit(now, Some(peer), rights);
+        let account = self.streams.accounts.get_mut(peer);
+        let is_urgent = account.is_some_and(|account| account.successions.take(now, SUCCESSIONS));
         for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
             if self.last_of(origin) > rights.limit(origin) {
                 self.report_conflict(peer);
             }
             // The news goes ahead of a digest, and so reaches the neighbours that have had everything.
             self.streams.update(now, origin, |stream| {
-                for feed in stream.feeds.iter_mut().filter(|_| rights.limit(origin) > 0) {
+                for feed in
+                    stream.feeds.iter_mut().filter(|_| is_urgent && rights.limit(origin) > 0)
+                {
                     feed.owes_digest = true;
                 }
             });

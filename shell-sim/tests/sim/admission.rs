@@ -47,6 +47,32 @@ fn a_key_that_was_never_invited_is_not_heard_through_a_member_and_an_invited_one
 }
 
 #[test]
+fn a_pass_that_a_cheat_signs_for_an_honest_key_does_not_take_that_key_with_it_when_it_is_withdrawn()
+{
+    use internals::{guard::*, message::Part};
+
+    let mut net = by_invitation(12, |_| ());
+    let (cheat, honest, bearer) = (net.members[11], net.members[4], identity(500));
+    let (channel, holder) = (net.channel, bearer.peer_id());
+    let ticket = Ticket {
+        issuer: owner().peer_id(),
+        holder,
+        is_bearer: true,
+        expires: internals::codec::MAX_VARINT,
+    };
+    let handover =
+        Handover { ticket: Signed::new(channel, ticket, &owner()), member: net.id(honest) };
+    let admission = Admission::Ticket { pass: Signed::new(channel, handover, &bearer).into() };
+    let message = GuardMessage::Admission { charter: channel, admission };
+    net.tell_all(cheat, (Part::Guard { message }, Bytes::new()));
+    net.chatter(honest, secs(1));
+    net.amend(|terms| _ = terms.bans.insert(holder));
+    net.chatter(honest, secs(2));
+    net.run_for(secs(2));
+    assert_eq!(net.audit().check(), Ok(()));
+}
+
+#[test]
 fn a_convicted_moderators_tickets_and_grants_no_longer_count() {
     let moderator = identity(2);
     let mut net = by_invitation(8, |terms| {
