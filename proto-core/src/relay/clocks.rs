@@ -19,6 +19,7 @@ use crate::{
 
 /// How long a value may have been on its way, beyond the drift.
 const TRANSIT: Duration = Duration::from_secs(1);
+const LEAST_CORRECTION: Duration = Duration::from_millis(50);
 /// How often one key is reported, and how many in that time.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_REPORTS: usize = 64;
@@ -39,9 +40,13 @@ impl Clocks {
         Self { rule, ..Self::default() }
     }
 
-    pub fn set(&mut self, now: Instant, wall: Duration) {
+    /// Returns what we took the time to be, if that was far enough out to matter to a bundle that waits.
+    pub fn set(&mut self, now: Instant, wall: Duration) -> Option<Duration> {
+        let old = self.wall(now);
         self.read_at = now;
         self.wall = wall;
+        let is_timed = self.rule.is_some_and(|rule| rule.times_messages());
+        (is_timed && old.abs_diff(wall) > LEAST_CORRECTION).then_some(old)
     }
 
     pub fn wall(&self, now: Instant) -> Duration {

@@ -5,11 +5,12 @@
 //! source as credit, so a hold stays within one window.
 
 use alloc::collections::VecDeque;
+use core::time::Duration;
 
 use tracing::debug;
 
 use super::log::Log;
-use crate::{Instant, wire::guard::Anchor};
+use crate::{Instant, time::earliest, wire::guard::Anchor};
 
 /// More bundles than the most credit allows.
 const MAX_TIMED: usize = 8192;
@@ -25,17 +26,58 @@ struct Frozen {
     anchor: Anchor,
 }
 
+/// Bundles that wait for a time, each later than the one before.
+#[derive(Default)]
+pub struct Schedule(VecDeque<Timed>);
+
+impl Schedule {
+    /// The first bundle that waits.
+    pub fn start(&self) -> u64 {
+        self.0.front().map_or(u64::MAX, |timed| timed.index)
+    }
+
+    /// Holds the newest bundle, and so all that follow it.
+    pub fn keep_until(&mut self, now: Instant, index: u64, until: Instant) {
+        let is_later = until > self.0.back().map_or(now, |last| last.until.max(now));
+        if !is_later {
+            return;
+        }
+        if self.0.len() < MAX_TIMED {
+            self.0.push_back(Timed { index, until });
+        } else if let Some(last) = self.0.back_mut() {
+            last.until = until;
+        }
+    }
+
+    /// Follows our clock, which has been set from the time of day `old` to `new`.
+    pub fn shift(&mut self, old: Duration, new: Duration) {
+        for timed in &mut self.0 {
+            let since_start = (timed.until - Instant::ZERO).saturating_add(old).saturating_sub(new);
+            timed.until = Instant::ZERO + since_start;
+        }
+    }
+
+    fn release(&mut self, now: Instant) {
+        while self.0.pop_front_if(|timed| timed.until <= now).is_some() {}
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.0.front().map(|timed| timed.until)
+    }
+}
+
 #[derive(Default)]
 pub struct Hold {
-    timed: VecDeque<Timed>,
+    pub for_rate_limit: Schedule,
+    pub for_clock: Schedule,
     frozen: Option<Frozen>,
 }
 
 impl Hold {
     /// The first bundle that is held, or would be.
     pub fn start(&self) -> u64 {
-        let timed = self.timed.front().map_or(u64::MAX, |timed| timed.index);
-        timed.min(self.frozen.as_ref().map_or(u64::MAX, |frozen| frozen.from))
+        let frozen = self.frozen.as_ref().map_or(u64::MAX, |frozen| frozen.from);
+        frozen.min(self.for_rate_limit.start()).min(self.for_clock.start())
     }
 
     /// Where `log` ends for everyone but its sources.
@@ -43,21 +85,13 @@ impl Hold {
         self.start().clamp(log.floor(), log.next())
     }
 
-    pub fn is_timed(&self) -> bool {
-        !self.timed.is_empty()
+    /// From here on, it is not certain that the application will ever be given the bundles.
+    pub fn doubtful_from(&self) -> u64 {
+        self.for_clock.start().min(self.frozen.as_ref().map_or(u64::MAX, |frozen| frozen.from))
     }
 
-    /// Holds the newest bundle, and so all that follow it.
-    pub fn keep_until(&mut self, now: Instant, index: u64, until: Instant) {
-        let is_later = until > self.timed.back().map_or(now, |last| last.until.max(now));
-        if !is_later {
-            return;
-        }
-        if self.timed.len() < MAX_TIMED {
-            self.timed.push_back(Timed { index, until });
-        } else if let Some(last) = self.timed.back_mut() {
-            last.until = until;
-        }
+    pub fn is_timed(&self) -> bool {
+        self.deadline().is_some()
     }
 
     /// Holds whatever comes from now on, until the log reaches `anchor`. Otherwise a cheat could
@@ -68,7 +102,8 @@ impl Hold {
     }
 
     pub fn update(&mut self, now: Instant, log: &Log) {
-        while self.timed.pop_front_if(|timed| timed.until <= now).is_some() {}
+        self.for_rate_limit.release(now);
+        self.for_clock.release(now);
         if let Some(Frozen { anchor, .. }) = &self.frozen
             && log.before(anchor.index).is_some_and(|header| anchor.previous.contains(&header.hash))
         {
@@ -78,6 +113,6 @@ impl Hold {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timed.front().map(|timed| timed.until)
+        earliest([self.for_rate_limit.deadline(), self.for_clock.deadline()])
     }
 }

@@ -294,9 +294,10 @@ impl Intake {
         } else {
             let amount = Amount { messages: count, bytes: body.len() as u64 };
             let due = self.meter_bundle(streams, from, origin, amount).unwrap_or(now);
-            let due = due.max(self.clocks.bundle_due(now, origin.peer, &body));
+            let timely_from = self.clocks.bundle_due(now, origin.peer, &body);
             streams.update(now, origin, |stream| {
-                stream.hold.keep_until(now, index, due);
+                stream.hold.for_rate_limit.keep_until(now, index, due);
+                stream.hold.for_clock.keep_until(now, index, timely_from);
                 stream.log.push(now, header, body, hops);
                 stream.active = (now, Duration::ZERO);
                 stream.compare_chains();

@@ -16,6 +16,8 @@ const CATCH_UP: f64 = 4.0;
 /// No origin that keeps the limit signs more than a burst at once. Such a bundle fills a line for a
 /// moment whenever it comes, so what it has too much counts this many times.
 const LUMP_PENALTY: u64 = 64;
+/// It may be honest all the same, from a released member or from before the limit was set.
+const MAX_PENALTY_SECS: u64 = 60;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Amount {
@@ -29,10 +31,14 @@ impl Amount {
     }
 
     fn with_penalty(self, limit: RateLimit) -> Self {
+        let penalty = |excess: u64, per_sec: u32| {
+            (LUMP_PENALTY * excess).min(MAX_PENALTY_SECS * u64::from(per_sec))
+        };
+        let extra_messages = self.messages.saturating_sub(limit.burst_messages());
+        let extra_bytes = self.bytes.saturating_sub(limit.burst_bytes());
         Self {
-            messages: self.messages
-                + LUMP_PENALTY * self.messages.saturating_sub(limit.burst_messages()),
-            bytes: self.bytes + LUMP_PENALTY * self.bytes.saturating_sub(limit.burst_bytes()),
+            messages: self.messages + penalty(extra_messages, limit.messages),
+            bytes: self.bytes + penalty(extra_bytes, limit.bytes),
         }
     }
 }

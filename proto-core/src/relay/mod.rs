@@ -158,7 +158,9 @@ impl Relay {
     }
 
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
-        self.intake.clocks.set(now, wall);
+        if let Some(old) = self.intake.clocks.set(now, wall) {
+            self.streams.update_all(now, |stream| stream.hold.for_clock.shift(old, wall));
+        }
     }
 
     pub fn set_rate_limit(&mut self, now: Instant, rate_limit: Option<RateLimit>) {

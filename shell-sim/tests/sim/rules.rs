@@ -183,3 +183,17 @@ fn the_message_of_a_member_whose_clock_is_fast_waits_and_its_neighbours_are_told
     );
     net.assert_all_delivered();
 }
+
+#[test]
+fn what_waited_for_a_slow_clock_is_delivered_as_soon_as_that_is_set_right() {
+    let mut net = Net::new(1, Network::default(), lobby().rule(SPEED)).with_channel_of(3);
+    let (speaker, slow, behind) = (net.members[0], net.members[1], net.wall_time() - secs(3600));
+    net.set_wall_time(slow, behind);
+    net.say(speaker, vec![0]);
+    net.run_for(secs(5));
+    assert_eq!(net.audit().missing, 1);
+    let right = net.wall_time();
+    net.set_wall_time(slow, right);
+    net.run_for(secs(2));
+    assert_eq!(net.audit().missing, 0);
+}

@@ -261,7 +261,9 @@ impl Stream {
     fn needs_oldest_bundle(&self) -> bool {
         let index = self.log.floor();
         if let Some(inbox) = &self.inbox {
-            return (inbox.cursor.needs_from..self.limit.end).contains(&index);
+            // A bundle that is dated years ahead must not keep its room for as long.
+            let end = self.limit.end.min(self.hold.doubtful_from());
+            return (inbox.cursor.needs_from..end).contains(&index);
         }
         let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&index);
         self.handed_on.next() <= index && !self.feeds.iter().any(has_it)
