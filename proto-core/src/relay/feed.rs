@@ -12,13 +12,19 @@ use super::{
 use crate::{
     Allowance, Budget, Instant,
     time::earliest,
-    wire::relay::{Digest, RelayMessage, Wish},
+    wire::{
+        codec::MAX_VARINT,
+        relay::{Digest, RelayMessage, Wish},
+    },
 };
 
 /// What a neighbour can have sent again by asking. An honest one needs that after it has refused something.
 const RESENDING: Budget = Budget { per_sec: 64 << 10, burst: 128 << 10 };
 /// About what a bundle takes on the wire beside its body.
 const HEADER_SIZE: usize = 200;
+
+/// What a member gives for `since` while it does not ask for a muted origin.
+pub const MUTED: u64 = MAX_VARINT;
 
 /// What one neighbour may still be given, in all origins.
 pub struct Quota {
@@ -89,6 +95,11 @@ pub struct Feed {
 impl Feed {
     pub fn is_flowing(&self) -> bool {
         self.flow != Flow::Stopped
+    }
+
+    /// Whether it has stopped asking for the origin, and so will confirm nothing.
+    pub fn has_muted(&self) -> bool {
+        self.since == MUTED
     }
 
     /// It gets the origin from elsewhere, so stop unless it has asked.

@@ -32,7 +32,7 @@ impl HandedOn {
             seats.filter(|(_, neighbour)| neighbour.role == Role::Neighbour).map(|(feed, _)| feed);
         let mut position = self.next();
         while position < log.next() {
-            let confirmed = confirmed_from(position, feeds.clone());
+            let confirmed = confirmed_from(position, feeds.clone()).min(log.next());
             if confirmed <= position {
                 break;
             }
@@ -54,8 +54,13 @@ fn confirmed_from<'a>(position: u64, feeds: impl Iterator<Item = &'a Feed> + Clo
         best = best.max(feed.has.next);
     }
     match owed {
-        // They all started later, from members that had it.
-        0 => feeds.map(|feed| feed.since.min(feed.has.next)).min().unwrap_or(0),
+        // They all started later, from members that had it, or do not want it.
+        0 => {
+            let start = |feed: &Feed| {
+                if feed.has_muted() { u64::MAX } else { feed.since.min(feed.has.next) }
+            };
+            feeds.map(start).min().unwrap_or(0)
+        }
         1 => best,
         _ => second,
     }

@@ -219,7 +219,7 @@ impl Relay {
         for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
             self.streams.update(now, origin, |stream| {
                 let origins = seat.map(|seat| &stream.feeds[seat]);
-                stream.mute.set(is_muted && !stream.is_own(), &stream.feeds, origins)
+                stream.mute.set(now, is_muted && !stream.is_own(), &stream.feeds, origins)
             });
         }
     }

@@ -49,8 +49,12 @@ impl Relay {
         }
         let Some(own) = self.streams.get(self.me) else { return false };
         let seats = own.feeds.iter().zip(&self.streams.neighbours);
-        let cursors = seats.filter(|(_, neighbour)| neighbour.synced).map(|(feed, _)| feed.cursor);
-        let Some(lead) = cursors.max() else { return false };
+        let feeds = seats.filter(|(_, neighbour)| neighbour.synced).map(|(feed, _)| feed);
+        // If every neighbour has muted us, there is nobody to wait for.
+        let Some(leader) = feeds.max_by_key(|feed| (!feed.has_muted(), feed.cursor)) else {
+            return false;
+        };
+        let lead = if leader.has_muted() { own.log.next() } else { leader.cursor };
         let admitted = own.pressure.admits_more(&own.log, lead);
         let bundle = admitted
             .then(|| self.outbox.seal(now, (self.channel, self.me), identity, &own.log))

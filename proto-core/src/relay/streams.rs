@@ -212,7 +212,7 @@ impl Streams {
             }
         }
         self.accounts.add_epoch(peer);
-        stream.mute.set(self.muted.contains(&peer), &[], None);
+        stream.mute.set(now, self.muted.contains(&peer), &[], None);
         let earlier = self.epochs_of(stream.origin.peer).next();
         if let Some(earlier) = earlier {
             self.conflicts.watch(earlier);

@@ -115,3 +115,30 @@ fn an_origin_that_everyone_has_muted_is_no_longer_sent_and_is_heard_again_from_t
         assert!(words.len() == 1 || !neighbours.contains(host));
     }
 }
+
+#[test]
+fn an_origin_that_its_only_neighbour_has_muted_can_still_publish_and_flush() {
+    let mut net = Net::seeded(1).with_channel_of(2);
+    let ([speaker, other], channel) = (net.members[..].try_into().unwrap(), net.channel);
+    let id = net.id(speaker);
+    net.call(other, |node, _| node.set_muted(channel, id, true));
+    net.chatter(speaker, secs(1));
+    for _ in 0..100 {
+        net.say(speaker, vec![0; 50_000]);
+    }
+    net.wait("the flush", |net| net.node(speaker).pending(channel) == Some(0));
+    assert!(net.stats(other).bytes_received < 100_000);
+}
+
+#[test]
+fn a_member_that_has_muted_an_origin_relays_it_again_for_a_neighbour_that_has_no_other_way() {
+    let mut net = Net::seeded(1).with_channel_of(3);
+    let ([speaker, muter, far], channel) = (net.members[..].try_into().unwrap(), net.channel);
+    let id = net.id(speaker);
+    net.call(muter, |node, _| node.set_muted(channel, id, true));
+    net.chatter(speaker, secs(2));
+    net.block(speaker, far);
+    net.say(speaker, "by way of the muter");
+    net.run_for(secs(7));
+    assert_eq!(net.received(far).last().unwrap(), "by way of the muter");
+}

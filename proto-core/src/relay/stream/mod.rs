@@ -491,7 +491,7 @@ impl Stream {
         self.hold.update(now, &self.log);
         let is_origin = |neighbour: &Neighbour| neighbour.remote.peer() == self.origin.peer;
         let must_check = self.is_ruled && neighbours.iter().any(is_origin);
-        self.mute.update(&mut self.feeds, &mut self.sources, must_check);
+        self.mute.update(now, &mut self.feeds, &mut self.sources, must_check);
         if self.mute.is_paused() {
             self.offers = Offers::default();
             self.repair = Repair::default();
@@ -540,6 +540,7 @@ impl Stream {
             self.resumed.deadline(),
             self.pressure.deadline(),
             self.hold.deadline(),
+            self.mute.deadline(),
         ];
         earliest(own.into_iter().chain(self.feeds.iter().map(Feed::deadline)))
     }

@@ -7,12 +7,11 @@ use crate::{
     Instant,
     link::Lane,
     relay::{
-        feed::{Mark, Quota},
+        feed::{MUTED, Mark, Quota},
         values::Latest,
     },
     wire::{
         bundle::LatestHeader,
-        codec::MAX_VARINT,
         relay::{Digest, RelayMessage, Wish},
     },
 };
@@ -61,7 +60,7 @@ impl Stream {
             origin: self.origin,
             next,
             // The origin must not wait for us to confirm what we do not ask for.
-            since: if self.mute.is_paused() { MAX_VARINT } else { self.log.since },
+            since: if self.mute.is_paused() { MUTED } else { self.log.since },
             chain,
             released,
             latest,
