@@ -332,7 +332,8 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
             "Breach",
             proof(Evidence::Breach { bundles: vec![Bundle { header, body: "\x02hi".into() }] }),
         ),
-        ("LatestBreach", proof(Evidence::LatestBreach { earlier: None, value })),
+        ("LatestBreach", proof(Evidence::LatestBreach { earlier: None, value: value.clone() })),
+        ("LatestFork", proof(Evidence::LatestFork { one: value.clone(), other: value })),
         ("Alert", Notice::Alert { accusation: signed(accusation).into() }),
         (
             "Grant",
@@ -351,7 +352,13 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
         ("HailForFloor", hail(Wanted::Floor { published: 4 })),
         ("HailForCompany", hail(Wanted::Company { contact })),
     ];
+    let admission = |admission| GuardMessage::Admission { charter: lobby().id(), admission };
+    let referral = signed(Referral { witness: peer, via: peer, member: peer, pass: None }).into();
+    let succession = Succession { origin, serial: 1 << 40, cuts: vec![Cut { origin, through: 7 }] };
     let first = [
+        ("AdmissionByTicket", admission(Admission::Ticket { pass: pass.clone() })),
+        ("AdmissionByReferral", admission(Admission::Referral { referral })),
+        ("Succession", GuardMessage::Succession { succession: signed(succession).into() }),
         ("Pass", GuardMessage::Pass { pass }),
         ("Charter", GuardMessage::Charter { charter: signed(articles).into() }),
     ];
