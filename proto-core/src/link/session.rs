@@ -191,6 +191,11 @@ impl Session {
         self.outbound.backlog(lane) < self.recovery.congestion.window().min(most)
     }
 
+    /// Whether a packet has come within `lately`, or within two round trips if that is longer.
+    pub fn has_heard(&self, now: Instant, lately: Duration) -> bool {
+        now - self.liveness.heard < lately.max(2 * self.recovery.rtt.smoothed)
+    }
+
     /// Our own address may have changed, which the peer learns from the next packet.
     pub fn announce(&mut self) {
         self.path.unpin();

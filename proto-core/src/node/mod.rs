@@ -176,8 +176,8 @@ impl Node {
         let members = self.channels.iter().flat_map(|channel| channel.overlay.known_members());
         self.nat
             .handle_timeout(now, &mut self.links, || self.ring.contacts().chain(members).collect());
-        let last_heard = |peer| self.links.last_heard(peer);
-        self.ring.handle_timeout(now, &ring::link_to(&self.links), &last_heard);
+        let has_heard = |target, lately| ring::has_heard(&self.links, now, target, lately);
+        self.ring.handle_timeout(now, &ring::link_to(&self.links), &has_heard);
         self.asking.handle_timeout(now);
         let clock = self.clock();
         self.directory.iter_mut().for_each(|it| it.handle_timeout(clock, &mut self.links));

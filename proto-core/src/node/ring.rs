@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
+use tracing::debug;
 
 use super::Node;
 use crate::{
@@ -28,6 +29,15 @@ pub struct RingAccess<'a>(&'a mut Node);
 
 pub(super) fn link_to(links: &Links) -> impl Fn(PeerId) -> Option<(Contact, Duration)> {
     |peer| links.find(peer).map(|remote| (remote.contact, remote.rtt))
+}
+
+pub(super) fn has_heard(links: &Links, now: Instant, from: Target, lately: Duration) -> bool {
+    match from {
+        Target::Linked(peer) | Target::Contact(Contact { peer, .. }) => {
+            links.has_heard(now, peer, lately)
+        }
+        Target::Address(addr) => links.has_heard_at(now, addr, lately),
+    }
 }
 
 impl Node {
@@ -98,6 +108,7 @@ impl Node {
                 let heading = Heading { token, time: ring.wall(now) };
                 links.send(now, link, lane, Envelope::Ring { heading, message }.seal(body));
             } else {
+                debug!(?to, "dropped a message of the ring: there is no link with room");
                 ring.on_unsent(now, &link_to(links), &message);
             }
         }

@@ -147,6 +147,10 @@ impl Asking {
         self.ask_at(now, router, kind, false, entrance);
     }
 
+    pub fn is_open(&self, number: u64) -> bool {
+        self.queries.open.contains_key(&number)
+    }
+
     pub fn is_visiting(&self, channel: ChannelId) -> bool {
         self.queries
             .open

@@ -41,7 +41,7 @@ use self::{
     holdings::Holdings,
     matchmaking::Matchmaking,
     queries::Kind,
-    router::{Errand, LastHeard, Outcome, Router},
+    router::{Errand, HasHeard, Outcome, Router},
     routing::Step,
     split::{Around, Split},
     store::{Store, Stores},
@@ -57,7 +57,7 @@ use crate::{
     ChannelId, Config, Contact, Identity, Instant, NatKind, PeerId, RingError, Rng,
     nat::Presence,
     time::earliest,
-    wire::ring::{Heading, Id, NameKey, Response, RingMessage},
+    wire::ring::{Heading, Id, NameKey, Request, Response, RingMessage},
 };
 
 /// How many names one node may hold, beside its own.
@@ -336,6 +336,7 @@ impl Ring {
                 self.take_place(now);
                 response = self.step(now).on_request(peer, *request);
             }
+            RingMessage::Refusal { request } if self.is_abandoned(&request) => {}
             RingMessage::Refusal { request } => {
                 response = self.step(now).on_refusal(peer, *request)
             }
@@ -406,6 +407,12 @@ impl Ring {
         self.settle(now);
     }
 
+    /// Whether a request is ours, and its query has ended.
+    fn is_abandoned(&self, request: &Request) -> bool {
+        let is_ours = request.relays.first().is_some_and(|first| first.peer == self.router.me);
+        is_ours && !self.asking.is_open(request.query)
+    }
+
     fn on_outcome(
         &mut self,
         now: Instant,
@@ -415,6 +422,7 @@ impl Ring {
         match errand {
             Errand::Flood(own) => self.holdings.on_flooded(own, was_answered),
             _ if was_answered => {}
+            Errand::Hop { request, .. } if self.is_abandoned(&request) => {}
             Errand::Hop { request, via, entrance } => {
                 return self.step(now).on_silence(*request, via.zip(peer), entrance);
             }
@@ -517,13 +525,13 @@ impl Ring {
         ])
     }
 
-    pub fn handle_timeout(&mut self, now: Instant, link: LinkTo<'_>, last_heard: LastHeard<'_>) {
+    pub fn handle_timeout(&mut self, now: Instant, link: LinkTo<'_>, has_heard: HasHeard<'_>) {
         if self.deadline().is_none_or(|at| now < at) {
             return;
         }
         self.stores.pointers.handle_timeout(now);
         self.stores.guests.handle_timeout(now);
-        for outcome in self.router.handle_timeout(now, last_heard) {
+        for outcome in self.router.handle_timeout(now, has_heard) {
             let response = self.on_outcome(now, link, outcome);
             self.on_response(now, self.router.me, response);
         }

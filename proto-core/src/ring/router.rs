@@ -14,7 +14,8 @@ use tracing::debug;
 
 use super::{cache::Cache, id::Distance, signed::Flaw, witness::Witness};
 use crate::{
-    Candidate, Config, Contact, Identity, Instant, NatKind, PeerId, Ranking, RingStats, Rng,
+    Allowance, Candidate, Config, Contact, Identity, Instant, NatKind, PeerId, Ranking, RingStats,
+    Rng,
     nat::Presence,
     time::{Timers, earliest},
     wire::{
@@ -33,6 +34,14 @@ const MAX_EXTENSIONS: u8 = 7;
 /// How often we send one query of another node's another way after a silence. The first copy may yet
 /// arrive, so without a limit the copies would multiply for as long as they keep the lines full.
 const MAX_DETOURS: usize = 3;
+/// The same for a query of our own, which may have to try every entrance. It needs a limit too, since a
+/// copy can be refused and come back, and is then sent on like the first.
+const MAX_OWN_DETOURS: usize = MAX_ENTRANCES;
+/// A line counts as full for this long after a node that is alive was twice late to acknowledge.
+const FULL_LINE_MEMORY: Duration = Duration::from_secs(10);
+/// How often a request may go out meanwhile. Searches that are late are made again, so without a limit
+/// they could keep a slow line full for good.
+const FULL_LINE_RATE: (u32, Duration) = (8, Duration::from_secs(2));
 const REMEMBERED_DETOURS: usize = 512;
 /// A suspect that stays silent for this long is dropped.
 const GRACE: Duration = Duration::from_secs(5);
@@ -52,6 +61,15 @@ pub enum Target {
     Linked(PeerId),
     Contact(Contact),
     Address(SocketAddr),
+}
+
+impl Target {
+    fn peer(self) -> Option<PeerId> {
+        match self {
+            Self::Linked(peer) | Self::Contact(Contact { peer, .. }) => Some(peer),
+            Self::Address(_) => None,
+        }
+    }
 }
 
 pub struct Outgoing {
@@ -84,7 +102,7 @@ pub type Outcome = (Errand, Option<PeerId>, bool);
 /// A message that has yet to be acknowledged.
 struct Awaited {
     errand: Errand,
-    peer: Option<PeerId>,
+    to: Target,
     extensions: u8,
 }
 
@@ -96,8 +114,8 @@ struct Burial {
     is_withdrawn: bool,
 }
 
-/// When a packet last came on an open link to a peer.
-pub type LastHeard<'a> = &'a dyn Fn(PeerId) -> Option<Instant>;
+/// Whether a packet has come from a node within some time, or as lately as its round trip allows.
+pub type HasHeard<'a> = &'a dyn Fn(Target, Duration) -> bool;
 
 pub struct Router {
     pub identity: Identity,
@@ -129,6 +147,8 @@ pub struct Router {
     hop_timers: Timers<u32>,
     /// The query of each recent detour, from the newest.
     detours: VecDeque<u64>,
+    line_full_until: Instant,
+    requests_on_full_line: Allowance,
     suspects: Timers<PeerId>,
     /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
     buried: BTreeMap<Id, Burial>,
@@ -160,6 +180,8 @@ impl Router {
             awaited: BTreeMap::new(),
             hop_timers: Timers::new(),
             detours: VecDeque::new(),
+            line_full_until: Instant::ZERO,
+            requests_on_full_line: Allowance::default(),
             suspects: Timers::new(),
             buried: BTreeMap::new(),
             burials: Timers::new(),
@@ -246,15 +268,16 @@ impl Router {
             self.stats.dropped += 1;
             return false;
         }
-        let peer = match to {
-            Target::Linked(peer) | Target::Contact(Contact { peer, .. }) => Some(peer),
-            Target::Address(_) => None,
-        };
         let token = self.rng.random();
-        self.awaited.insert(token, Awaited { errand, peer, extensions: 0 });
+        self.awaited.insert(token, Awaited { errand, to, extensions: 0 });
         self.hop_timers.set(token, Some(now + limit));
         self.outgoing.push_back(Outgoing { to, token: Some(token), message, body: Bytes::new() });
         true
+    }
+
+    /// Whether a request may go out. It is then counted.
+    pub fn take_request(&mut self, now: Instant) -> bool {
+        self.line_full_until <= now || self.requests_on_full_line.take(now, FULL_LINE_RATE)
     }
 
     pub fn awaits(&self, token: u32) -> bool {
@@ -263,7 +286,7 @@ impl Router {
 
     pub fn on_ack(&mut self, token: u32) -> Option<Outcome> {
         self.hop_timers.set(token, None);
-        self.awaited.remove(&token).map(|awaited| (awaited.errand, awaited.peer, true))
+        self.awaited.remove(&token).map(|awaited| (awaited.errand, awaited.to.peer(), true))
     }
 
     pub fn on_heard(&mut self, peer: PeerId) {
@@ -419,7 +442,7 @@ impl Router {
     }
 
     /// Returns the errands that were not acknowledged in time.
-    pub fn handle_timeout(&mut self, now: Instant, last_heard: LastHeard<'_>) -> Vec<Outcome> {
+    pub fn handle_timeout(&mut self, now: Instant, has_heard: HasHeard<'_>) -> Vec<Outcome> {
         self.burials.take_due(now).into_iter().for_each(|(_, id)| _ = self.buried.remove(&id));
         for (_, peer) in self.suspects.take_due(now) {
             let held = self.cache.iter().filter(|(_, it)| it.claim.peer == peer);
@@ -435,34 +458,35 @@ impl Router {
         let mut failed = Vec::new();
         for (_, token) in self.hop_timers.take_due(now) {
             let Some(mut awaited) = self.awaited.remove(&token) else { continue };
-            let is_alive = awaited.peer.and_then(last_heard).is_some_and(|at| now - at < HOP_TIME);
-            if is_alive && awaited.extensions < MAX_EXTENSIONS {
+            if awaited.extensions < MAX_EXTENSIONS && has_heard(awaited.to, HOP_TIME) {
                 awaited.extensions += 1;
+                if awaited.extensions > 1 {
+                    self.line_full_until = now + FULL_LINE_MEMORY;
+                }
                 self.awaited.insert(token, awaited);
                 self.hop_timers.set(token, Some(now + HOP_TIME));
                 continue;
             }
             self.unheard_since.get_or_insert(now);
-            if let Some(peer) = awaited.peer.filter(|&peer| !self.is_suspect(peer)) {
+            if let Some(peer) = awaited.to.peer().filter(|&peer| !self.is_suspect(peer)) {
                 self.suspects.set(peer, Some(now + GRACE));
             }
             if let Errand::Hop { request, .. } = &awaited.errand
                 && !self.take_detour(request)
             {
-                debug!(peer = ?awaited.peer, "dropped a request: it has had too many detours");
+                debug!(peer = ?awaited.to.peer(), request.query, "dropped a request: it has had too many detours");
                 continue;
             }
-            failed.push((awaited.errand, awaited.peer, false));
+            failed.push((awaited.errand, awaited.to.peer(), false));
         }
         failed
     }
 
     /// Whether a request may go another way after a silence. It is then counted.
     fn take_detour(&mut self, request: &Request) -> bool {
-        if request.relays.first().is_some_and(|first| first.peer == self.me) {
-            return true;
-        }
-        if self.detours.iter().filter(|&&query| query == request.query).count() >= MAX_DETOURS {
+        let is_ours = request.relays.first().is_some_and(|first| first.peer == self.me);
+        let most = if is_ours { MAX_OWN_DETOURS } else { MAX_DETOURS };
+        if self.detours.iter().filter(|&&query| query == request.query).count() >= most {
             return false;
         }
         self.detours.truncate(REMEMBERED_DETOURS - 1);

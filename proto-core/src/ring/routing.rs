@@ -2,6 +2,8 @@
 
 use alloc::{boxed::Box, vec::Vec};
 
+use tracing::debug;
+
 use super::{
     router::{Errand, Router, Target},
     store::{PER_KEY, Stores},
@@ -225,6 +227,11 @@ impl Step<'_> {
         via: Option<Id>,
         entrance: usize,
     ) -> Option<Response> {
+        if !self.router.take_request(self.now) {
+            debug!(request.query, "dropped a request: the line is full");
+            self.router.stats.dropped += 1;
+            return None;
+        }
         self.router.stats.requests_sent += 1;
         let errand = Errand::Hop { request: Box::new(request.clone()), via, entrance };
         self.router.send_on(self.now, errand, to, RingMessage::Request { request: request.into() });

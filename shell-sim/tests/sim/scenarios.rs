@@ -30,6 +30,7 @@ fn the_scenarios_in_which_the_random_mode_found_a_fault_pass() {
         include_str!("../found/early-match.toml"),
         include_str!("../found/late-holder.toml"),
         include_str!("../found/rationed-dial.toml"),
+        include_str!("../found/ring-backlog.toml"),
         include_str!("../found/ring-storm.toml"),
     ] {
         let failures = Scenario::from_toml(text).unwrap().run().failures();

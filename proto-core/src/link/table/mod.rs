@@ -107,10 +107,15 @@ impl Links {
         self.peers.links(peer).find_map(|id| self.remote(id))
     }
 
-    /// When a packet last came from `peer`, on a link that is still open.
-    pub fn last_heard(&self, peer: PeerId) -> Option<Instant> {
-        let sessions = self.peers.links(peer).filter_map(|id| self.open.get(id));
-        sessions.map(|session| session.liveness.heard).max()
+    /// Whether a packet has come from `peer` within `lately`, or within two round trips if that is longer.
+    pub fn has_heard(&self, now: Instant, peer: PeerId, lately: Duration) -> bool {
+        let mut sessions = self.peers.links(peer).filter_map(|id| self.open.get(id));
+        sessions.any(|session| session.has_heard(now, lately))
+    }
+
+    /// The same, of whoever is at `addr`.
+    pub fn has_heard_at(&self, now: Instant, addr: SocketAddr, lately: Duration) -> bool {
+        self.open.at(addr).is_some_and(|(_, session)| session.has_heard(now, lately))
     }
 
     /// The reachable peers that have been heard from directly within `lately`.
