@@ -120,7 +120,12 @@ impl World {
         let spec = self.guarding.invite(&self.spec, self.sim.node(host).peer_id());
         let spec = spec.portals(portals.iter().map(|&(_, addr)| addr));
         self.sim.join(host, spec).expect("the plan has been checked");
-        self.newcomers.insert(host, (portals, self.sim.now()));
+        // One that founds the channel is in it at once, and the next is given its address.
+        if portals.is_empty() {
+            self.newcomers.remove(&host);
+        } else {
+            self.newcomers.insert(host, (portals, self.sim.now()));
+        }
     }
 
     /// A few members that are in the channel, as a user would name them.
@@ -292,7 +297,7 @@ impl World {
             let is_there = |portal: &(Host, SocketAddr)| {
                 self.status(portal.0).is_some() && self.sim.addr(portal.0) == portal.1
             };
-            if portals.is_empty() || self.status(host).is_some_and(Status::is_connected) {
+            if self.status(host).is_some_and(Status::is_connected) {
                 self.newcomers.remove(&host);
             } else if now - *since > USERS_PATIENCE && !portals.iter().any(is_there) {
                 self.restart(host);

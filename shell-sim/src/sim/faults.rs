@@ -50,9 +50,14 @@ impl Sim {
         machine.asleep_until = machine.asleep_until.max(until);
         if !clock_runs {
             machine.clock.anchor = (until, shown);
-            // Its wall clock is right when it wakes.
-            self.set_wall_time(host, self.wall_time() + duration);
+            self.correct_wall_clock(host);
         }
+    }
+
+    /// Sets a host's wall clock right. If its monotonic clock has stopped, it is right when that starts again.
+    fn correct_wall_clock(&mut self, host: Host) {
+        let stopped_for = self.machines[host.0].clock.anchor.0 - self.now;
+        self.set_wall_time(host, self.wall_time() + stopped_for);
     }
 
     /// Makes a host's monotonic clock jump ahead, and run at `rate` times the true speed from now on.
@@ -64,7 +69,7 @@ impl Sim {
         assert!((0.1..=10.0).contains(&rate), "a clock's rate is from 0.1 to 10, not {rate}");
         let anchor = (self.now, self.clock(host) + jump);
         self.stir(host).clock = Clock { anchor, rate };
-        self.set_wall_time(host, self.wall_time());
+        self.correct_wall_clock(host);
     }
 
     /// Stops a host without a word to anyone.
@@ -81,7 +86,7 @@ impl Sim {
     pub fn restart(&mut self, host: Host) {
         self.crash(host);
         self.stir(host).is_up = true;
-        self.set_wall_time(host, self.wall_time());
+        self.correct_wall_clock(host);
     }
 
     /// Gives a host a new address and port. Its node is told the address, and sends nothing for that.
