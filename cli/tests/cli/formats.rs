@@ -1,6 +1,6 @@
-//! What version 1 stored, as it stored it and as users save it again.
+//! What each version stored, as it stored it and as users save it again.
 //!
-//! The files in `v1/` are never changed: every later release must pass these tests. Their keys protect nothing.
+//! The files in `v1/` and `v2/` are never changed: every later release must pass these tests. Their keys protect nothing.
 
 use std::{fs, path::Path};
 
@@ -160,11 +160,31 @@ fn a_scenario_of_version_2_is_read_whole_and_passes() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/v2/scenario.toml");
     let sample: toml::Table = fs::read_to_string(path).unwrap().parse().unwrap();
     let printed: toml::Table = crate::process::run(&["sim", path, "--print"]).1.parse().unwrap();
-    for key in ["version", "lasting_portal", "limits", "event"] {
+    for key in ["version", "lasting_portal", "limits", "guard", "event"] {
         assert_eq!(printed[key], sample[key]);
     }
     let (code, output, _) = crate::process::run(&["sim", path, "--json"]);
     let report: Value = output.parse().unwrap();
     assert_eq!((code, &report["wrong_gaps"]), (0, &json!(0)));
     assert!(report["in_gaps"].as_u64() > Some(0) && report["settled_secs"].is_number());
+}
+
+#[test]
+fn a_proof_of_version_2_and_a_charter_with_later_terms_still_hold() {
+    let run = |command: &str, name: &str| {
+        let path = format!("{}/tests/v2/{name}", env!("CARGO_MANIFEST_DIR"));
+        let (code, output, errors) = crate::process::run(&["channel", command, &path]);
+        assert_eq!(code, 0, "{errors}");
+        output
+    };
+    let verdict = run("verify", "values.proof");
+    assert!(verdict.starts_with("cdwcjzpdtoftnkj622fqwwmq253s62np22hy3gkpofixgjt5mhua signed two"));
+
+    let invitation: Value = run("show", "guarded.invitation").parse().unwrap();
+    let charter = &invitation["charter"];
+    assert_eq!(charter["rate_limit"], json!({"messages": 50, "bytes": 100_000, "burst_secs": 2}));
+    assert_eq!(
+        json!([charter["sub_channel_roles"], charter["one_epoch"], charter["first_release"]]),
+        json!([true, true, false])
+    );
 }

@@ -121,7 +121,8 @@ fn a_ban_or_a_conviction_reaches_the_sub_channels_and_the_rosters() {
         net.publish(outcast, team, "by itself").unwrap();
         net.run_for(secs(20));
         // The accomplice has not been sent its own proof.
-        for host in net.members[..8].to_vec() {
+        let members = net.members.clone();
+        for &host in &members[..8] {
             let node = net.node(host);
             assert!(!node.roster(team).contains(&id) && !node.neighbours(team).contains(&id));
             let events = net.take_events(host);

@@ -92,7 +92,8 @@ fn an_origin_that_everyone_has_muted_is_no_longer_sent_and_is_heard_again_from_t
     let id = net.id(speaker);
     net.turn(speaker, None);
     let set_muted = |net: &mut Net, is_muted| {
-        for host in net.members[1..].to_vec() {
+        let members = net.members.clone();
+        for &host in &members[1..] {
             net.call(host, |node, _| node.set_muted(channel, id, is_muted));
         }
     };
