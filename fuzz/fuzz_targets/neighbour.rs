@@ -14,7 +14,7 @@ use relaygrid_sim::{
         guard::{Accusation, Grant, GuardMessage, Hail, Notice, Signed},
         message::{Envelope, Part},
         relay::RelayMessage,
-        ring::{Certificate, Claim, Heading, NameKey, RingMessage},
+        ring::{Certificate, Claim, Heading, Id, NameKey, Record, Response, RingMessage},
     },
     *,
 };
@@ -43,6 +43,10 @@ enum Move<'a> {
     Certificate(&'a [u8]),
     Wait(u8),
     HonestWord,
+    /// A response of the ring for the other honest member, with this many pointers of this size.
+    Response(u8, u8),
+    /// A legal list with this many peers on it, and a payload of this size.
+    List(u16, u16),
 }
 
 fn key(number: u8) -> Identity {
@@ -173,7 +177,28 @@ impl Forger {
                 out.put(&Envelope::Ring { heading, message });
                 0
             }
-            Move::Frames(_) | Move::Wait(_) | Move::HonestWord => return None,
+            Move::Response(count, size) => {
+                let (signer, value) = (origin.peer, vec![0; usize::from(size) % 129].into());
+                let (issued, expires) = (self.time, self.time + 3_600_000);
+                let record = Record { key: Id([0; 32]), signer, issued, expires, value };
+                let response = Response {
+                    query: 0,
+                    best: None,
+                    pointers: vec![
+                        internals::sign_pointer(&key(3), record);
+                        usize::from(count) % 65
+                    ],
+                    is_sure: true,
+                    hops: 0,
+                    relays: vec![self.origins[1].peer, self.origins[0].peer],
+                };
+                out.put(&Envelope::Ring {
+                    heading,
+                    message: RingMessage::Response { response: response.into() },
+                });
+                1
+            }
+            Move::Frames(_) | Move::Wait(_) | Move::HonestWord | Move::List(..) => return None,
         };
         Some((lane, out))
     }
@@ -221,9 +246,21 @@ libfuzzer_sys::fuzz_target!(|moves: Vec<Move<'_>>| {
         if let Move::HonestWord = step {
             sim.publish(victim, channel, "honest").unwrap();
         }
+        if let Move::List(count, size) = *step {
+            let peer = |number: u16| {
+                PeerId::from_bytes(std::array::from_fn(|at| number.to_be_bytes()[at % 2]))
+            };
+            let list: Vec<_> = (0..count).map(peer).take(MAX_LIST_LEN).collect();
+            let payload = vec![0; usize::from(size).min(MAX_SPLIT_PAYLOAD)];
+            _ = sim.ring(victim).join();
+            _ = sim.ring(rogue).join();
+            // It is refused until the two have found their places.
+            _ = sim.ring(rogue).send_to_all(&list, payload, Splitting::default());
+        }
         sim.run_for(delay * if let Move::Wait(ticks) = *step { 4 * u32::from(ticks) } else { 2 });
     }
     hosts[..2].iter().for_each(|&host| _ = sim.publish(host, channel, "still here").unwrap());
     _ = sim.run_until(Duration::from_secs(60), |sim| sim.audit().missing == 0);
+    assert_eq!(sim.node(hosts[1]).stats().violations, 0);
     assert_eq!((sim.audit().check(), sim.audit().in_gaps), (Ok(()), 0));
 });
