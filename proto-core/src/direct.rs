@@ -8,8 +8,10 @@ use alloc::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 use crate::{
-    Direct, MAX_DIRECT_SIZE, PeerId, PublishError, Violation,
+    MAX_DIRECT_SIZE,
+    base::identity::PeerId,
     link::Remote,
+    model::{error::PublishError, event::Direct, eviction::Violation},
     wire::{message::DirectMessage, packet::LinkId},
 };
 
@@ -18,7 +20,7 @@ const WINDOW: usize = 256 << 10;
 const MESSAGE_COST: usize = 128;
 /// Twice what a neighbour may have on its way, so that only a cheat reaches it.
 const NEIGHBOURS_SHARE: usize = 2 * (WINDOW + MAX_DIRECT_SIZE);
-const MAX_UNREAD: usize = crate::channel::MAX_DEGREE * NEIGHBOURS_SHARE;
+const MAX_UNREAD: usize = crate::model::channel_spec::MAX_DEGREE * NEIGHBOURS_SHARE;
 
 #[derive(Default)]
 struct Account {

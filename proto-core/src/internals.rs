@@ -11,7 +11,15 @@ use self::{
     message::{Encoded, Part},
     packet::LinkId,
 };
-use crate::{ChannelId, Contact, Gap, Identity, Instant, Node, PeerId};
+use crate::{
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+        time::Instant,
+    },
+    model::{channel_spec::ChannelId, event::Gap},
+    node::Node,
+};
 pub use crate::{link::Lane, wire::*};
 
 /// A message for one link.

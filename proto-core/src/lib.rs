@@ -43,70 +43,61 @@ extern crate alloc;
 #[macro_use]
 extern crate std;
 
-mod allowance;
 pub mod apps;
-mod arena;
-mod channel;
-mod config;
-mod contact;
+mod base;
 mod direct;
 pub mod directory;
-mod error;
-mod event;
 mod guard;
-mod identity;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod link;
 mod membership;
+mod model;
 mod nat;
 mod node;
 mod overlay;
-mod ranking;
-mod rate_limit;
 mod relay;
 mod ring;
 mod roster;
-mod route;
-mod stats;
-mod tally;
-mod time;
 #[cfg_attr(feature = "internals", doc(hidden), allow(missing_docs))]
 mod wire;
 
 pub use bytes::Bytes;
 pub use zeroize::Zeroizing;
 
-use self::allowance::{Allowance, Budget};
-
 #[cfg(feature = "dns")]
 pub use self::ring::dns;
 pub use self::{
-    channel::{ChannelId, ChannelSpec, ConnectionRule},
-    config::Config,
-    contact::Contact,
-    error::{
-        GuardError, JoinError, KeyError, NameError, ParseChannelIdError, ParseContactError,
-        ParsePeerIdError, ProofError, PublishError, RangeError, RingError, TextError,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+        route::{ExtraSocket, Route, Transmit},
+        time::Instant,
     },
-    event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
-    guard::{
-        Alert, Cause, Charter, Eviction, Exclusion, Invitation, LatestTest, MessageTest, Proof,
-        Rule, Terms, Timed, TimedLatestTest, TimedMessageTest, Violation,
+    model::{
+        channel_spec::{ChannelId, ChannelSpec, ConnectionRule},
+        charter::{Charter, Terms},
+        config::Config,
+        error::{
+            GuardError, JoinError, KeyError, NameError, ParseChannelIdError, ParseContactError,
+            ParsePeerIdError, ProofError, PublishError, RangeError, RingError, TextError,
+        },
+        event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
+        eviction::{Alert, Cause, Eviction, Exclusion, Violation},
+        invitation::Invitation,
+        nat::{NatBehaviour, NatKind, NatStatus},
+        proof::Proof,
+        ranking::{Candidate, Ranking},
+        rate_limit::RateLimit,
+        rule::{LatestTest, MessageTest, Rule, Timed, TimedLatestTest, TimedMessageTest},
+        stats::{ChannelStats, LinkStats, Stats},
     },
-    identity::{Identity, PeerId},
-    nat::{NatBehaviour, NatKind, NatStatus},
     node::{Node, RingAccess},
-    ranking::{Candidate, Ranking},
-    rate_limit::RateLimit,
     ring::{
         Delivery, Instance, Name, QueryId, Receipt, Resolution, RingAnswer, RingEvent, RingStats,
         Splitting, Voucher,
     },
-    route::{ExtraSocket, Route, Transmit},
-    stats::{ChannelStats, LinkStats, Stats},
-    time::Instant,
 };
 
 /// The largest message, in bytes.

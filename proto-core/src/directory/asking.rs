@@ -8,11 +8,14 @@ use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 
-use super::{Answer, DirectoryError, Entry, MAX_POSTING_SIZE, Request, RequestId, send};
+use super::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId, send};
 use crate::{
-    Contact, Instant,
+    base::{
+        contact::Contact,
+        time::{Instant, Timers},
+    },
     link::{Lane, Links},
-    time::Timers,
+    model::directory::DirectoryError,
     wire::{
         codec::Writer,
         directory::{Change, DirectoryMessage, Query, Reply},

@@ -7,11 +7,9 @@
 //! Anyone may send a [`Request`]. A node serves as a directory once it is given a [`Directory`].
 
 mod asking;
-mod place;
 mod reporter;
 mod request;
 mod server;
-mod types;
 
 use bytes::Bytes;
 
@@ -23,10 +21,10 @@ pub(crate) use self::{
 pub use self::{
     request::{Answer, Entry, Request, RequestId},
     server::{Directory, Unsaved, Vetting},
-    types::*,
 };
+pub use crate::model::directory::*;
 use crate::{
-    Instant,
+    base::time::Instant,
     link::{Lane, Links},
     wire::{directory::DirectoryMessage, message::Envelope, packet::LinkId},
 };

@@ -7,10 +7,16 @@ use core::time::Duration;
 
 use rand::RngExt;
 
-use super::{DirectoryError, News, send};
+use super::send;
 use crate::{
-    ChannelId, Config, Contact, Instant, PeerId, Rng,
+    Rng,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     link::{Lane, Links},
+    model::{
+        channel_spec::ChannelId,
+        config::Config,
+        directory::{DirectoryError, News},
+    },
     wire::{
         directory::{DirectoryMessage, Entrance, FromMember, Orders, Place, Report},
         guard::Pass,

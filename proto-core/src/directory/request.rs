@@ -4,9 +4,12 @@ use alloc::{string::String, vec::Vec};
 
 use bytes::Bytes;
 
-use super::{Findings, Posting, Summary, World};
 use crate::{
-    ChannelId, ChannelSpec, Contact, PeerId,
+    base::{contact::Contact, identity::PeerId},
+    model::{
+        channel_spec::{ChannelId, ChannelSpec},
+        directory::{Findings, Posting, Summary, World},
+    },
     wire::directory::{Change, Place, Query},
 };
 

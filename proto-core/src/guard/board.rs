@@ -12,9 +12,12 @@ use alloc::{
 use tracing::debug;
 
 use crate::{
-    Allowance, Budget, Instant, PeerId,
-    tally::Tally,
-    time::earliest,
+    base::{
+        allowance::{Allowance, Budget},
+        identity::PeerId,
+        tally::Tally,
+        time::{Instant, earliest},
+    },
     wire::{
         bundle::Origin,
         codec::Writer,

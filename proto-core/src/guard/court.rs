@@ -21,7 +21,10 @@ use super::{
     verdicts::{Verdict, Verdicts},
 };
 use crate::{
-    Allowance, ChannelId, Charter, Epoch, Instant, PeerId, Rule, Violation,
+    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    model::{
+        channel_spec::ChannelId, charter::Charter, event::Epoch, eviction::Violation, rule::Rule,
+    },
     wire::{
         bundle::Origin,
         guard::{Accusation, Grant, Hail, Notice, Pass, Signed, Wanted},
@@ -311,7 +314,7 @@ impl Court {
             && self.verdicts.get(accused).is_none()
         {
             self.put_out(accused, Verdict::Outvoted);
-            self.changes.push(Change::Evicted(accused, crate::Cause::Quorum));
+            self.changes.push(Change::Evicted(accused, crate::model::eviction::Cause::Quorum));
         }
     }
 }

@@ -9,9 +9,9 @@ use core::time::Duration;
 use tracing::debug;
 
 use crate::{
-    ChannelId, Instant, PeerId,
+    base::{identity::PeerId, tally::Tally, time::Instant},
     link::Lane,
-    tally::Tally,
+    model::channel_spec::ChannelId,
     wire::{
         guard::{Admission, GuardMessage, Signed, Succession},
         packet::LinkId,

@@ -4,7 +4,11 @@ use alloc::{boxed::Box, collections::BTreeMap};
 use core::time::Duration;
 
 use crate::{
-    Allowance, Charter, Exclusion, Instant, PeerId, Violation,
+    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    model::{
+        charter::Charter,
+        eviction::{Exclusion, Violation},
+    },
     wire::{
         guard::{Articles, Pass},
         packet::LinkId,

@@ -5,10 +5,15 @@
 
 use alloc::{boxed::Box, vec::Vec};
 
-use super::{Change, Guard, board::Topic, precedence, verdicts::Verdict};
+use super::{Change, Guard, board::Topic, verdicts::Verdict};
 use crate::{
-    Cause, Charter, Eviction, Exclusion, PeerId, Proof,
+    base::identity::PeerId,
     link::Remote,
+    model::{
+        charter::{Charter, precedence},
+        eviction::{Cause, Eviction, Exclusion},
+        proof::Proof,
+    },
     wire::guard::{GuardMessage, Notice, Pass},
 };
 

@@ -5,23 +5,16 @@
 //! and the others only report it, unless the charter sets a quorum.
 
 mod board;
-mod charter;
 mod court;
 mod credentials;
 mod door;
 mod inheritance;
-mod invitation;
-mod later_terms;
 mod moderation;
 mod passes;
-mod proof;
-mod rule;
 mod standing;
 mod succession;
 #[cfg(test)]
 mod tests;
-mod types;
-mod veil;
 mod verdicts;
 
 use alloc::{
@@ -32,6 +25,8 @@ use alloc::{
 };
 use core::time::Duration;
 
+pub(crate) use self::court::MAX_NOTE;
+pub use self::inheritance::Ruling;
 use self::{
     board::Topic,
     court::{Court, OUTCRY},
@@ -39,21 +34,22 @@ use self::{
     inheritance::Authority,
     verdicts::Verdict,
 };
-pub(crate) use self::{charter::precedence, court::MAX_NOTE, rule::Numbered};
-pub use self::{
-    charter::{Charter, Terms},
-    inheritance::Ruling,
-    invitation::{Credential, Invitation, RuleName},
-    proof::Proof,
-    rule::{LatestTest, MessageTest, Rule, Timed, TimedLatestTest, TimedMessageTest},
-    types::*,
-    veil::Veil,
-};
 use crate::{
-    Allowance, ChannelId, ChannelSpec, Contact, Event, GuardError, Identity, Instant, JoinError,
-    PeerId, RangeError,
+    base::{
+        allowance::Allowance,
+        contact::Contact,
+        identity::{Identity, PeerId},
+        time::{Instant, earliest},
+    },
     link::{Lane, Remote},
-    time::earliest,
+    model::{
+        channel_spec::{ChannelId, ChannelSpec},
+        charter::{Charter, Terms, precedence},
+        error::{GuardError, JoinError, RangeError},
+        event::Event,
+        eviction::{Alert, Cause, Eviction, Exclusion, Violation},
+        proof::Proof,
+    },
     wire::{
         abilities::Abilities,
         bundle::Origin,

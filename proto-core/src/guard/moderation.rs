@@ -4,7 +4,8 @@ use alloc::vec::Vec;
 
 use super::court::Court;
 use crate::{
-    ChannelId, Charter, GuardError, PeerId,
+    base::identity::PeerId,
+    model::{channel_spec::ChannelId, charter::Charter, error::GuardError},
     wire::{
         bundle::Origin,
         codec::{MAX_LIST, MAX_VARINT},

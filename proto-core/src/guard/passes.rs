@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use super::{Guard, inheritance::Authority};
 use crate::{
-    Identity,
+    base::identity::Identity,
     link::{Lane, Remote},
     wire::{
         abilities::Abilities,

@@ -11,7 +11,12 @@ use super::{
     verdicts::Verdict,
 };
 use crate::{
-    ChannelId, Charter, Exclusion, PeerId, Violation,
+    base::identity::PeerId,
+    model::{
+        channel_spec::ChannelId,
+        charter::Charter,
+        eviction::{Exclusion, Violation},
+    },
     wire::{
         bundle::Origin,
         guard::{Admission, Articles, GuardMessage, Pass},

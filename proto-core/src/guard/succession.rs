@@ -14,7 +14,8 @@ use super::{
     credentials::{Entry, Purpose},
 };
 use crate::{
-    Identity, PeerId, Violation,
+    base::identity::{Identity, PeerId},
+    model::eviction::Violation,
     wire::{
         bundle::Origin,
         guard::{Cut, GuardMessage, Signed, Succession},

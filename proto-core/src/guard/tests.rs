@@ -6,7 +6,17 @@ use bytes::Bytes;
 
 use super::*;
 use crate::{
-    ChannelSpec, Epoch, ProofError,
+    model::{
+        channel_spec::ChannelSpec,
+        charter::Terms,
+        error::ProofError,
+        event::Epoch,
+        eviction::{Cause, Eviction, Violation},
+        invitation::Invitation,
+        private_id::Veil,
+        proof::Proof,
+        rule::Rule,
+    },
     wire::{
         bundle::{Content, Header, SignedHeader, body_hash},
         guard::{Bundle, Grant, Handover},

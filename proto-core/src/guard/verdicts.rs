@@ -4,8 +4,11 @@ use alloc::collections::{BTreeMap, VecDeque};
 use core::time::Duration;
 
 use crate::{
-    Epoch, Exclusion, Instant, PeerId,
-    time::Timers,
+    base::{
+        identity::PeerId,
+        time::{Instant, Timers},
+    },
+    model::{event::Epoch, eviction::Exclusion},
     wire::{
         bundle::Origin,
         guard::{Anchor, Evidence},

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use super::ranges::RangeSet;
 use crate::{
-    Instant,
+    base::time::Instant,
     wire::frame::{Ack, MAX_ACK_RANGES},
 };
 

@@ -7,8 +7,13 @@ use core::{
 
 use super::path::Way;
 use crate::{
-    Allowance, Contact, Instant, PeerId,
-    route::{Scope, is_dialable},
+    base::{
+        allowance::Allowance,
+        contact::Contact,
+        identity::PeerId,
+        route::{Scope, is_dialable},
+        time::Instant,
+    },
     wire::{
         abilities::Abilities,
         nat::{MAX_PROFILE_ADDRS, Profile, Traits},

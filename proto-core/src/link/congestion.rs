@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::{Instant, wire::packet::MAX_MTU};
+use crate::{base::time::Instant, wire::packet::MAX_MTU};
 
 const INITIAL_WINDOW: usize = 10 * MAX_MTU;
 const MIN_WINDOW: usize = 2 * MAX_MTU;

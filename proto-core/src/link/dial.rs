@@ -5,8 +5,11 @@ use core::{net::SocketAddr, time::Duration};
 
 use super::{Lane, noise::Handshake, path::Way};
 use crate::{
-    Contact, Instant, PeerId,
-    contact::Relays,
+    base::{
+        contact::{Contact, Relays},
+        identity::PeerId,
+        time::Instant,
+    },
     wire::{
         message::Encoded,
         packet::{Cookie, LinkId, Packet},

@@ -9,9 +9,9 @@ use core::{
     time::Duration,
 };
 
-use crate::{
-    Instant,
+use crate::base::{
     route::{Scope, is_dialable},
+    time::Instant,
 };
 
 /// One dial, or two rounds of punching.

@@ -7,7 +7,7 @@ use tracing::debug;
 
 use super::{Lane, Violation, ranges::RangeSet};
 use crate::{
-    arena::{Arena, SMALL},
+    base::arena::{Arena, SMALL},
     wire::{codec::Reader, frame::FragmentHeader},
 };
 

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::cipher::Cipher;
 use crate::{
-    Instant,
+    base::time::Instant,
     wire::packet::{DATA_HEADER_LEN, DataHeader, TAG_LEN},
 };
 

@@ -15,7 +15,8 @@ use super::{
     noise::{Handshake, Local},
 };
 use crate::{
-    Instant, Rng,
+    Rng,
+    base::time::Instant,
     wire::{
         codec::{Scratch, Writer},
         packet::{Cookie, Credentials, LinkId, Packet},
@@ -81,7 +82,8 @@ impl Listener {
         let proven = [period, period.saturating_sub(1)]
             .into_iter()
             .any(|period| mac(period).verify_truncated_left(shown).is_ok());
-        (!proven).then(|| crate::identity::shorten(&mac(period).finalize().into_bytes().into()))
+        (!proven)
+            .then(|| crate::base::identity::shorten(&mac(period).finalize().into_bytes().into()))
     }
 
     /// The response to an `Init` from the dialler's link `from`. We will call the link `id`.

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::{Config, Instant};
+use crate::{base::time::Instant, model::config::Config};
 
 /// How long a link that nothing uses is kept.
 const IDLE_LIFE: Duration = Duration::from_secs(30);

@@ -35,7 +35,8 @@ use bytes::Bytes;
 
 pub use self::{dial::Callee, gate::Networks, table::Links};
 use crate::{
-    Candidate, Contact, Instant, PeerId, Violation,
+    base::{contact::Contact, identity::PeerId, time::Instant},
+    model::{eviction::Violation, ranking::Candidate},
     wire::{abilities::Abilities, bundle::MAX_BODY, nat::Traits, packet::LinkId},
 };
 

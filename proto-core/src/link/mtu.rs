@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use crate::{
-    Instant,
+    base::time::Instant,
     wire::packet::{BASE_MTU, MAX_MTU},
 };
 

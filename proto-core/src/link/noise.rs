@@ -12,8 +12,8 @@ use zeroize::Zeroizing;
 
 use super::keys::Key;
 use crate::{
-    Identity, PeerId, Rng,
-    identity::{Hash, hash},
+    Rng,
+    base::identity::{Hash, Identity, PeerId, hash},
     wire::{
         VERSION,
         codec::{Reader, Writer},

@@ -7,7 +7,10 @@ use alloc::{
 use core::net::SocketAddr;
 
 use super::{Lane, path::Way, session::Session};
-use crate::{Allowance, Instant, wire::packet::LinkId};
+use crate::{
+    base::{allowance::Allowance, time::Instant},
+    wire::packet::LinkId,
+};
 
 pub struct Link {
     pub session: Session,

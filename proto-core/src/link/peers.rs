@@ -4,7 +4,7 @@ use alloc::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
-use crate::{PeerId, wire::packet::LinkId};
+use crate::{base::identity::PeerId, wire::packet::LinkId};
 
 type Run = [u8; 8];
 

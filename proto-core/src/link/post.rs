@@ -8,7 +8,8 @@ use core::time::Duration;
 
 use super::{open::Open, path::Way, session::Session};
 use crate::{
-    Allowance, Config, Instant, Route,
+    base::{allowance::Allowance, route::Route, time::Instant},
+    model::config::Config,
     wire::{
         frame::Frame,
         packet::{LinkId, RELAYED_MTU},

@@ -10,8 +10,7 @@ use super::{
     rtt::Rtt,
 };
 use crate::{
-    Instant,
-    time::earliest,
+    base::time::{Instant, earliest},
     wire::{frame::Ack, packet::BASE_MTU},
 };
 

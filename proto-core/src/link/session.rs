@@ -19,8 +19,12 @@ use super::{
     recovery::{Recovery, Sent},
 };
 use crate::{
-    Config, Instant, LinkStats, PeerId, Rng,
-    time::earliest,
+    Rng,
+    base::{
+        identity::PeerId,
+        time::{Instant, earliest},
+    },
+    model::{config::Config, stats::LinkStats},
     wire::{
         codec::Reader,
         frame::{CloseReason, Frame, Stream},

@@ -7,7 +7,9 @@ use rand::SeedableRng;
 
 use super::*;
 use crate::{
-    Config, Identity, Instant, Rng, Route,
+    Rng,
+    base::{identity::Identity, route::Route, time::Instant},
+    model::config::Config,
     wire::{
         message::{DirectMessage, Encoded, Envelope, Part},
         packet::*,
@@ -215,7 +217,8 @@ fn a_message_that_the_peer_would_refuse_is_not_sent() {
     };
     let direct = |size: usize| {
         let part = Part::Direct { message: DirectMessage::Data };
-        Envelope::Channel { channel: crate::ChannelId([0; 16]), part }.seal(vec![0; size].into())
+        Envelope::Channel { channel: crate::model::channel_spec::ChannelId([0; 16]), part }
+            .seal(vec![0; size].into())
     };
     let mut pair = Pair::linked();
     for lane in [Lane::Control, Lane::Bulk, Lane::Unreliable] {

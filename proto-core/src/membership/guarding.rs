@@ -6,9 +6,17 @@ use bytes::Bytes;
 
 use super::Membership;
 use crate::{
-    Charter, GuardError, Identity, Instant, PeerId, Terms, Violation,
+    base::{
+        identity::{Identity, PeerId},
+        time::Instant,
+    },
     guard::{Change, Guard, Ruling},
     link::{Links, Remote},
+    model::{
+        charter::{Charter, Terms},
+        error::GuardError,
+        eviction::Violation,
+    },
     overlay::{Failure, Overlay},
     relay::Rights,
     wire::{

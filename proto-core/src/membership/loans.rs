@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::Membership;
 use crate::{
-    Allowance, Contact, Instant, PeerId,
+    base::{allowance::Allowance, contact::Contact, identity::PeerId, time::Instant},
     link::{Links, Remote},
     relay::Role,
     wire::{

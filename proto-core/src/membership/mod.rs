@@ -18,16 +18,27 @@ use tracing::{debug, debug_span};
 pub use self::guarding::Order;
 use self::{loans::Loans, reporting::Reporting, telling::Told};
 use crate::{
-    ChannelId, ChannelSpec, ChannelStats, Config, Epoch, Exclusion, Identity, Instant, JoinError,
-    PeerId, PublishError, RateLimit, Rng, Status, Violation,
+    Rng,
+    base::{
+        identity::{Identity, PeerId, hash},
+        time::{Instant, earliest},
+    },
     direct::Directs,
-    guard::{Guard, Ruling, Veil},
-    identity::hash,
+    guard::{Guard, Ruling},
     link::{Lane, Links, Obstacle, Remote},
+    model::{
+        channel_spec::{ChannelId, ChannelSpec},
+        config::Config,
+        error::{JoinError, PublishError},
+        event::{Epoch, Status},
+        eviction::{Exclusion, Violation},
+        private_id::Veil,
+        rate_limit::RateLimit,
+        stats::ChannelStats,
+    },
     overlay::{Action, Overlay, Target, Visit},
     relay::{Relay, Role},
     roster::Roster,
-    time::earliest,
     wire::{
         bundle::Origin,
         directory::Place,

@@ -7,10 +7,16 @@ use rand::SeedableRng;
 
 use super::Membership;
 use crate::{
-    ChannelId, Charter, Config, Contact, Instant, PeerId, Rng,
-    channel::{Rules, check_degree},
-    directory::{DirectoryError, Fate, MAX_PROOF_BYTES, News, Reporter},
+    Rng,
+    base::{contact::Contact, identity::PeerId, time::Instant},
+    directory::{MAX_PROOF_BYTES, Reporter},
     link::Links,
+    model::{
+        channel_spec::{ChannelId, Rules, check_degree},
+        charter::Charter,
+        config::Config,
+        directory::{DirectoryError, Fate, News},
+    },
     wire::{
         codec::Writer,
         directory::{FromMember, Orders, Place, ToMember},

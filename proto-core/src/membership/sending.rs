@@ -5,7 +5,7 @@ use tracing::debug;
 
 use super::Membership;
 use crate::{
-    Identity, Instant,
+    base::{identity::Identity, time::Instant},
     link::{Lane, Links},
     wire::{
         message::{Envelope, Part},

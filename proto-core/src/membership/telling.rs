@@ -3,7 +3,11 @@
 use alloc::vec::Vec;
 
 use super::Membership;
-use crate::{Direct, Event, Gap, Instant, Message, PeerId, Status, wire::packet::LinkId};
+use crate::{
+    base::{identity::PeerId, time::Instant},
+    model::event::{Direct, Event, Gap, Message, Status},
+    wire::packet::LinkId,
+};
 
 /// What the application last heard. An event is due wherever the present differs.
 #[derive(Default)]

@@ -8,9 +8,12 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use crate::{
-    ExtraSocket, Instant, Rng, Route,
+    Rng,
+    base::{
+        route::{ExtraSocket, Route, is_dialable},
+        time::Instant,
+    },
     link::{Lane, Links, Remote},
-    route::is_dialable,
     wire::{
         message::Envelope,
         nat::NatMessage,

@@ -7,9 +7,8 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use crate::{
-    contact::Relays,
+    base::{contact::Relays, route::Scope},
     link::{Links, Remote},
-    route::Scope,
     wire::packet::LinkId,
 };
 

@@ -8,7 +8,6 @@ mod homes;
 mod outside;
 mod schedule;
 mod survey;
-mod types;
 
 use alloc::vec::Vec;
 use core::{
@@ -19,7 +18,6 @@ use core::{
 use rand::seq::{IteratorRandom, SliceRandom};
 use tracing::debug;
 
-pub use self::types::*;
 use self::{
     helping::Helping,
     homes::Homes,
@@ -28,11 +26,17 @@ use self::{
     survey::{Errand, Findings, Helper, MAX_HELPERS, Survey},
 };
 use crate::{
-    Config, Contact, ExtraSocket, Instant, Rng, Route,
-    contact::Relays,
+    Rng,
+    base::{
+        contact::{Contact, Relays},
+        route::{ExtraSocket, Route, Scope},
+        time::{Instant, earliest},
+    },
     link::{Callee, Links, Networks, Remote},
-    route::Scope,
-    time::earliest,
+    model::{
+        config::Config,
+        nat::{NatKind, NatStatus},
+    },
     wire::{
         nat::{NatMessage, Profile, Traits},
         packet::LinkId,

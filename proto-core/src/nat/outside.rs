@@ -7,8 +7,8 @@ use alloc::{collections::VecDeque, vec::Vec};
 use core::net::{IpAddr, SocketAddr};
 
 use crate::{
+    base::route::{Scope, is_dialable},
     link::Networks,
-    route::{Scope, is_dialable},
     wire::nat::MAX_PROFILE_ADDRS,
 };
 

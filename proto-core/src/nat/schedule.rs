@@ -3,7 +3,10 @@
 use core::time::Duration;
 
 use super::survey::{Findings, MAX_HELPERS};
-use crate::{Instant, NatKind, time::earliest};
+use crate::{
+    base::time::{Instant, earliest},
+    model::nat::NatKind,
+};
 
 /// How long helpers have to turn up before the answer is "unknown". A dial takes up to 5 s.
 const PATIENCE: Duration = Duration::from_secs(6);

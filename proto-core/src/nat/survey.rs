@@ -16,7 +16,12 @@ use core::{
 use rand::RngExt;
 
 use crate::{
-    ExtraSocket, Instant, NatBehaviour, NatKind, Rng, Route,
+    Rng,
+    base::{
+        route::{ExtraSocket, Route},
+        time::Instant,
+    },
+    model::nat::{NatBehaviour, NatKind},
     wire::{
         nat::NatMessage,
         packet::LinkId,

@@ -8,10 +8,15 @@ use rand::SeedableRng;
 
 use super::Node;
 use crate::{
-    ChannelId, ChannelSpec, ChannelStats, Contact, Epoch, Event, Instant, JoinError, PeerId,
-    PublishError, RangeError, Rng, Status, SubChannel,
-    channel::{MAX_SUB_CHANNELS, check_degree},
+    Rng,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     membership::Membership,
+    model::{
+        channel_spec::{ChannelId, ChannelSpec, MAX_SUB_CHANNELS, check_degree},
+        error::{JoinError, PublishError, RangeError},
+        event::{Epoch, Event, Status, SubChannel},
+        stats::ChannelStats,
+    },
 };
 
 const MAX_CHANNELS: u64 = 1024;

@@ -4,9 +4,11 @@ use rand::SeedableRng;
 
 use super::Node;
 use crate::{
-    Contact, Instant, Rng,
-    directory::{self, Answer, Directory, DirectoryError, Request, RequestId, Unsaved},
+    Rng,
+    base::{contact::Contact, time::Instant},
+    directory::{self, Answer, Directory, Request, RequestId, Unsaved},
     link::Remote,
+    model::directory::DirectoryError,
     wire::directory::{DirectoryMessage, Reply},
 };
 

@@ -1,7 +1,18 @@
 //! The node's calls for charters, the floor, alerts and muting.
 
 use super::Node;
-use crate::{ChannelId, Charter, GuardError, Identity, Instant, PeerId, Terms, membership::Order};
+use crate::{
+    base::{
+        identity::{Identity, PeerId},
+        time::Instant,
+    },
+    membership::Order,
+    model::{
+        channel_spec::ChannelId,
+        charter::{Charter, Terms},
+        error::GuardError,
+    },
+};
 
 impl Node {
     /// The newest charter that the member has seen, if the channel is [owned](crate::ChannelSpec::owned).

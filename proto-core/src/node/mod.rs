@@ -15,15 +15,25 @@ use rand::SeedableRng;
 
 pub use self::ring::RingAccess;
 use crate::{
-    ChannelId, Config, Identity, Instant, LinkStats, NatStatus, PeerId, Rng, Route, Stats,
-    Transmit, Violation,
+    Rng,
+    base::{
+        identity::{Identity, PeerId},
+        route::{Route, Transmit},
+        time::{Instant, earliest},
+    },
     directory::{Asking, Directory},
     link::{Lane, LinkEvent, Links, Obstacle, Remote},
     membership::Membership,
+    model::{
+        channel_spec::ChannelId,
+        config::Config,
+        eviction::Violation,
+        nat::NatStatus,
+        stats::{LinkStats, Stats},
+    },
     nat::Nat,
     overlay::Overlay,
     ring::Ring,
-    time::earliest,
     wire::{
         codec::DecodeError,
         message::{Envelope, Part},
@@ -94,7 +104,7 @@ impl Node {
 
     /// Signs something for an application, which [`PeerId::verify`] checks. A signature holds only for its `purpose`.
     pub fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
-        self.identity.sign(&crate::identity::application_hash(purpose, message))
+        self.identity.sign(&crate::base::identity::application_hash(purpose, message))
     }
 
     /// A seed for an application's own generator, so that a simulation repeats its choices too.

@@ -5,8 +5,12 @@ use core::net::{IpAddr, SocketAddr};
 
 use super::Node;
 use crate::{
-    Candidate, ChannelId, ExtraSocket, Instant, NatStatus, PeerId, Route,
-    route::{canonical, is_dialable},
+    base::{
+        identity::PeerId,
+        route::{ExtraSocket, Route, canonical, is_dialable},
+        time::Instant,
+    },
+    model::{channel_spec::ChannelId, nat::NatStatus, ranking::Candidate},
     wire::stun::Stun,
 };
 

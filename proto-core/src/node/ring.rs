@@ -8,12 +8,17 @@ use tracing::debug;
 
 use super::Node;
 use crate::{
-    Contact, Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, Name, PeerId, QueryId, RingError,
-    RingEvent, RingStats, Splitting, Voucher,
+    MAX_LIST_LEN, MAX_SPLIT_PAYLOAD,
+    base::{
+        contact::Contact,
+        identity::PeerId,
+        route::{canonical, is_dialable},
+        time::Instant,
+    },
     link::{Lane, Links},
+    model::error::RingError,
     overlay::{LISTED_ROUNDS, Visit},
-    ring::{Outgoing, Target},
-    route::{canonical, is_dialable},
+    ring::{Delivery, Name, Outgoing, QueryId, RingEvent, RingStats, Splitting, Target, Voucher},
     wire::{
         message::Envelope,
         ring::{Heading, Id, RingMessage},

@@ -1,7 +1,10 @@
 //! What passes between a node's channels and their sub-channels.
 
 use super::Node;
-use crate::{ChannelId, link::Remote, membership::Membership, wire::abilities::Abilities};
+use crate::{
+    link::Remote, membership::Membership, model::channel_spec::ChannelId,
+    wire::abilities::Abilities,
+};
 
 fn parent_of(channel: &Membership) -> Option<ChannelId> {
     channel.parent.as_ref().map(|(parent, _)| *parent)

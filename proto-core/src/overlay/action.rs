@@ -4,7 +4,7 @@ use alloc::collections::VecDeque;
 use core::net::SocketAddr;
 
 use crate::{
-    Contact, PeerId,
+    base::{contact::Contact, identity::PeerId},
     link::Remote,
     wire::{
         overlay::{EdgeMessage, OverlayMessage},

@@ -7,7 +7,7 @@
 use core::time::Duration;
 
 use super::slots::Neighbour;
-use crate::{Instant, link::Remote, wire::overlay::Rank};
+use crate::{base::time::Instant, link::Remote, wire::overlay::Rank};
 
 /// Above the diameter of a million members at the least degree.
 pub const MAX_DISTANCE: u8 = 24;

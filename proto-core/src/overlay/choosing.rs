@@ -6,7 +6,14 @@ use core::time::Duration;
 use rand::seq::{IteratorRandom, SliceRandom};
 
 use crate::{
-    Candidate, ConnectionRule, Contact, Instant, NatKind, Ranking, Rng, link::Remote,
+    Rng,
+    base::{contact::Contact, time::Instant},
+    link::Remote,
+    model::{
+        channel_spec::ConnectionRule,
+        nat::NatKind,
+        ranking::{Candidate, Ranking},
+    },
     wire::overlay::Walk,
 };
 

@@ -9,7 +9,10 @@ use core::time::Duration;
 use rand::RngExt;
 
 use super::slots::Slots;
-use crate::{Instant, PeerId, Rng};
+use crate::{
+    Rng,
+    base::{identity::PeerId, time::Instant},
+};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
 const MAX_DOUBLINGS: u32 = 8;

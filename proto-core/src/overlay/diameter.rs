@@ -2,7 +2,7 @@
 //!
 //! Hop counts are not signed, so the estimate is capped and decays.
 
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// Walks of twice this length mix a few thousand members, even if none has yet spoken.
 const FLOOR: u8 = 4;

@@ -21,10 +21,14 @@ use super::{
     slots::{Neighbour, REQUEST_LIFE, Slots},
 };
 use crate::{
-    Contact, Instant, NatKind, PeerId, Ranking, Rng,
-    channel::Linking,
+    Rng,
+    base::{
+        contact::Contact,
+        identity::PeerId,
+        time::{Instant, earliest},
+    },
     link::Remote,
-    time::earliest,
+    model::{channel_spec::Linking, nat::NatKind, ranking::Ranking},
     wire::{
         overlay::{EdgeMessage, Walk},
         packet::LinkId,

@@ -6,7 +6,7 @@ use core::time::Duration;
 use rand::RngExt;
 
 use super::vacancies::Partner;
-use crate::{Instant, Rng};
+use crate::{Rng, base::time::Instant};
 
 /// Lets losses that come together be repaired together.
 const AFTER_LOSS: Duration = Duration::from_millis(100);

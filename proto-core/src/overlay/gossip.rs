@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::Instant;
+use crate::base::time::Instant;
 
 pub struct Gossip<T> {
     pause: Duration,

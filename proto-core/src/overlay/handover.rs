@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use super::action::{Action, Actions};
 use crate::{
-    Instant, PeerId,
+    base::{identity::PeerId, time::Instant},
     link::Remote,
     wire::{overlay::EdgeMessage, packet::LinkId},
 };
@@ -33,7 +33,7 @@ pub struct Handover(Vec<Retiring>);
 
 impl Handover {
     pub fn begin(&mut self, now: Instant, remote: Remote, actions: &mut Actions) {
-        if self.0.len() == crate::channel::MAX_DEGREE {
+        if self.0.len() == crate::model::channel_spec::MAX_DEGREE {
             self.0.remove(0).close(actions);
         }
         let wait = (FIRST_CHECK_ROUND_TRIPS * remote.rtt).clamp(EARLIEST_CHECK, CHECK_INTERVAL);

@@ -5,7 +5,7 @@ use core::time::Duration;
 use rand::seq::IteratorRandom;
 
 use super::{Overlay, Target, filling::BRISK_ROUNDS, vacancies::Partner};
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
 const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use rand::RngExt;
 
-use crate::{Instant, Rng};
+use crate::{Rng, base::time::Instant};
 
 /// Longer than a walk and its handshakes.
 const PAUSE: Duration = Duration::from_secs(3);

@@ -3,7 +3,7 @@
 use core::net::SocketAddr;
 
 use super::action::{Action, Actions};
-use crate::{ChannelSpec, Seeking};
+use crate::model::{channel_spec::ChannelSpec, event::Seeking};
 
 /// How many upkeep intervals pass between a listed member's visits.
 const ROUNDS_APART: u32 = 2;

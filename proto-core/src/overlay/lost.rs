@@ -10,7 +10,12 @@ use core::time::Duration;
 use rand::seq::IteratorRandom;
 use tracing::debug;
 
-use crate::{Contact, Instant, PeerId, Rng, channel::MAX_DEGREE, link::Remote};
+use crate::{
+    Rng,
+    base::{contact::Contact, identity::PeerId, time::Instant},
+    link::Remote,
+    model::channel_spec::MAX_DEGREE,
+};
 
 /// It doubles each time that the same run of a peer is at fault again.
 const COOL_OFF: Duration = Duration::from_secs(10);

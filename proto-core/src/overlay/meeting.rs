@@ -8,7 +8,7 @@ use tracing::debug;
 
 use super::{Action, BENEFIT_OF_DOUBT, Overlay, RUMOUR_STEPS, Target};
 use crate::{
-    Contact, Instant, PeerId,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     link::Remote,
     wire::{
         overlay::{EdgeMessage, OverlayMessage, Standing},

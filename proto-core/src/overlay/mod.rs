@@ -58,9 +58,20 @@ use self::{
     vacancies::Vacancies,
 };
 use crate::{
-    Allowance, ChannelSpec, Config, Contact, Instant, NatKind, PeerId, Rng, Seeking, Status,
+    Rng,
+    base::{
+        allowance::Allowance,
+        contact::Contact,
+        identity::PeerId,
+        time::{Instant, earliest},
+    },
     link::{Obstacle, Remote},
-    time::earliest,
+    model::{
+        channel_spec::ChannelSpec,
+        config::Config,
+        event::{Seeking, Status},
+        nat::NatKind,
+    },
     wire::{
         overlay::{EdgeMessage, OverlayMessage, Rank, Standing},
         packet::LinkId,

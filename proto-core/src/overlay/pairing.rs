@@ -3,7 +3,11 @@
 use alloc::{collections::VecDeque, vec::Vec};
 
 use super::slots::Neighbour;
-use crate::{Contact, PeerId, Ranking, link::Remote};
+use crate::{
+    base::{contact::Contact, identity::PeerId},
+    link::Remote,
+    model::ranking::Ranking,
+};
 
 /// Each neighbour with its partner, pair by pair from the first. Partners are not yet linked,
 /// and need no relay if that can be helped.

@@ -10,7 +10,7 @@ use super::{
     slots::{REQUEST_LIFE, Slots},
 };
 use crate::{
-    Instant, PeerId,
+    base::{identity::PeerId, time::Instant},
     link::Remote,
     wire::overlay::{EdgeMessage, Walk},
 };

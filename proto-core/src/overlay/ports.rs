@@ -5,7 +5,11 @@ use core::net::{IpAddr, SocketAddr};
 
 use rand::seq::SliceRandom;
 
-use crate::{ChannelId, Rng, identity::hash, route::canonical};
+use crate::{
+    Rng,
+    base::{identity::hash, route::canonical},
+    model::channel_spec::ChannelId,
+};
 
 pub const DEPTH: usize = 16;
 /// Seekers try this many in an order of their own, so that they do not all pick one portal.
@@ -46,7 +50,7 @@ mod tests {
     use rand::SeedableRng;
 
     use super::*;
-    use crate::ChannelSpec;
+    use crate::model::channel_spec::ChannelSpec;
 
     #[test]
     fn seekers_shuffle_the_first_ports_and_try_each_on_every_host_before_the_next() {

@@ -5,7 +5,7 @@
 
 use core::time::Duration;
 
-use crate::Instant;
+use crate::base::time::Instant;
 
 const FREE_USES: u32 = 3;
 const FIRST_WAIT: Duration = Duration::from_secs(4);

@@ -7,7 +7,13 @@ use rand::seq::IteratorRandom;
 
 use super::ports;
 use crate::{
-    ChannelSpec, Instant, PeerId, Rng, Seeking, link::Obstacle, time::earliest,
+    Rng,
+    base::{
+        identity::PeerId,
+        time::{Instant, earliest},
+    },
+    link::Obstacle,
+    model::{channel_spec::ChannelSpec, event::Seeking},
     wire::overlay::Standing,
 };
 

@@ -6,7 +6,7 @@
 use alloc::collections::VecDeque;
 use core::time::Duration;
 
-use crate::Instant;
+use crate::base::time::Instant;
 
 const MEMORY: Duration = Duration::from_secs(600);
 

@@ -9,7 +9,8 @@ use rand::seq::IteratorRandom;
 
 use super::action::{Actions, Target};
 use crate::{
-    Contact, Instant, PeerId, Rng,
+    Rng,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     link::Remote,
     wire::{
         overlay::{EdgeMessage, Rank},

@@ -10,7 +10,7 @@ use super::{
     bearing::{Bearing, MAX_DISTANCE},
 };
 use crate::{
-    Contact,
+    base::contact::Contact,
     link::Remote,
     wire::{
         overlay::{OverlayMessage, Vacancy},

@@ -5,7 +5,7 @@
 use alloc::collections::BTreeMap;
 
 use super::meter::Meter;
-use crate::{Allowance, PeerId, tally::Tally};
+use crate::base::{allowance::Allowance, identity::PeerId, tally::Tally};
 
 #[derive(Default)]
 pub struct Account {

@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use super::{rights::Rights, streams::Streams};
 use crate::{
-    Instant,
+    base::time::Instant,
     link::Remote,
     wire::{
         bundle::Origin,

@@ -10,7 +10,7 @@ use super::{
     feed::Mark, history::Known, neighbour::Briefing, reconcile, stream::Stream, streams::Streams,
 };
 use crate::{
-    Instant,
+    base::time::Instant,
     link::Lane,
     wire::{
         abilities::Abilities,

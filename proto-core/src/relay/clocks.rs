@@ -10,7 +10,11 @@ use bytes::Buf;
 use tracing::debug;
 
 use crate::{
-    Event, Instant, Message, PeerId, Rule,
+    base::{identity::PeerId, time::Instant},
+    model::{
+        event::{Event, Message},
+        rule::Rule,
+    },
     wire::{
         bundle::messages_in,
         stamp::{STAMP_LEN, unstamp},

@@ -6,7 +6,11 @@
 use alloc::collections::BTreeMap;
 use core::time::Duration;
 
-use crate::{Epoch, Instant, PeerId, wire::bundle::Origin};
+use crate::{
+    base::{identity::PeerId, time::Instant},
+    model::event::Epoch,
+    wire::bundle::Origin,
+};
 
 const TURNS: u8 = 3;
 const FOR_AT_LEAST: Duration = Duration::from_secs(5);

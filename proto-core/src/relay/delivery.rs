@@ -8,7 +8,7 @@ use bytes::Buf;
 
 use super::log::Log;
 use crate::{
-    Event, Gap, Message,
+    model::event::{Event, Gap, Message},
     wire::{
         bundle::{Content, MAX_BODY, Origin},
         codec::Reader,

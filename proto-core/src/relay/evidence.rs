@@ -6,8 +6,7 @@ use bytes::Bytes;
 
 use super::{log::Log, stream::Stream};
 use crate::{
-    Rule,
-    guard::Numbered,
+    model::rule::{Numbered, Rule},
     wire::{
         bundle::SignedHeader,
         guard::{Bundle, Evidence, Value},

@@ -10,8 +10,10 @@ use super::{
     reserve::Reserve,
 };
 use crate::{
-    Allowance, Budget, Instant,
-    time::earliest,
+    base::{
+        allowance::{Allowance, Budget},
+        time::{Instant, earliest},
+    },
     wire::{
         codec::MAX_VARINT,
         relay::{Digest, RelayMessage, Wish},

@@ -18,7 +18,7 @@ use super::{
     neighbour::{Neighbour, Role},
     repair::Standings,
 };
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// The least wait before a gap.
 const LEAST_WAIT: Duration = Duration::from_secs(5);

@@ -10,7 +10,10 @@ use core::time::Duration;
 use tracing::debug;
 
 use super::log::Log;
-use crate::{Instant, time::earliest, wire::guard::Anchor};
+use crate::{
+    base::time::{Instant, earliest},
+    wire::guard::Anchor,
+};
 
 /// More bundles than the most credit allows.
 const MAX_TIMED: usize = 8192;

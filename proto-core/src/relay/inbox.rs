@@ -11,7 +11,7 @@ use super::{
     delivery::{Cursor, Reading},
     log::Log,
 };
-use crate::{Instant, wire::bundle::Origin};
+use crate::{base::time::Instant, wire::bundle::Origin};
 
 /// How many gaps the application may be behind. What lies between further ones becomes part of them.
 const MAX_EARLIER_LOGS: usize = 16;

@@ -13,9 +13,18 @@ use super::{
     reconcile, rights::Rights, stream::Stream, streams::Streams,
 };
 use crate::{
-    ChannelId, ChannelStats, Instant, MAX_LATEST_SIZE, PeerId, RateLimit, Rule, Violation,
-    channel::Rules,
-    identity::{Hash, Signature},
+    MAX_LATEST_SIZE,
+    base::{
+        identity::{Hash, PeerId, Signature},
+        time::Instant,
+    },
+    model::{
+        channel_spec::{ChannelId, Rules},
+        eviction::Violation,
+        rate_limit::RateLimit,
+        rule::Rule,
+        stats::ChannelStats,
+    },
     wire::{
         abilities::Abilities,
         bundle::{Content, LatestHeader, Origin, SignedHeader},

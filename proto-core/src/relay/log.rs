@@ -8,9 +8,11 @@ use alloc::collections::VecDeque;
 use bytes::Bytes;
 
 use crate::{
-    Instant,
-    arena::Arena,
-    identity::{Hash, shorten},
+    base::{
+        arena::Arena,
+        identity::{Hash, shorten},
+        time::Instant,
+    },
     wire::{
         bundle::{Content, Header, MAX_BODY, SignedHeader},
         guard::Bundle,
@@ -227,7 +229,11 @@ mod tests {
 
     use super::*;
     use crate::{
-        ChannelSpec, Epoch, Event, Identity,
+        base::identity::Identity,
+        model::{
+            channel_spec::ChannelSpec,
+            event::{Epoch, Event},
+        },
         relay::{
             delivery::{Cursor, Reading},
             outbox::Outbox,

@@ -6,7 +6,7 @@
 
 use core::time::Duration;
 
-use crate::{Instant, RateLimit};
+use crate::{base::time::Instant, model::rate_limit::RateLimit};
 
 /// Receivers allow a quarter more than the limit, and twice the burst, for clocks and lines that are uneven.
 const SLACK: f64 = 1.25;

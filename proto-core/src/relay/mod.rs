@@ -81,11 +81,21 @@ use self::{
 };
 pub use self::{neighbour::Role, rights::Rights};
 use crate::{
-    ChannelId, ChannelStats, Config, Contact, Epoch, Event, Identity, Instant, PeerId, RateLimit,
-    Rule, Violation,
-    channel::Rules,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+        time::{Instant, earliest},
+    },
     link::{Inflow, Lane, Remote},
-    time::earliest,
+    model::{
+        channel_spec::{ChannelId, Rules},
+        config::Config,
+        event::{Epoch, Event},
+        eviction::Violation,
+        rate_limit::RateLimit,
+        rule::Rule,
+        stats::ChannelStats,
+    },
     wire::{
         bundle::Origin,
         guard::{Cut, Evidence},
@@ -248,7 +258,7 @@ impl Relay {
 
     /// Since when the log has held a whole message of those that `gap` names.
     #[cfg(feature = "internals")]
-    pub fn held_since(&self, gap: &crate::Gap) -> Option<Instant> {
+    pub fn held_since(&self, gap: &crate::model::event::Gap) -> Option<Instant> {
         let log = &self.streams.get(Origin { peer: gap.origin, epoch: gap.epoch })?.log;
         let first_whole = log.base().map_or(1, |base| base.untouched()).max(gap.first);
         let mut entries = (log.floor()..log.next()).filter_map(|index| log.get(index));

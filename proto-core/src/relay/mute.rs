@@ -9,7 +9,7 @@ use core::time::Duration;
 use tracing::debug;
 
 use super::{feed::Feed, redundancy::Sources};
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// A neighbour that stays behind another for this long may have no way to the origin but through us.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);

@@ -7,8 +7,9 @@ use tracing::debug;
 
 use super::{reconcile::Reconciliation, unknown::UnknownOrigins};
 use crate::{
-    Allowance, Instant, Violation,
+    base::{allowance::Allowance, time::Instant},
     link::{Inflow, Remote},
+    model::eviction::Violation,
     wire::{
         abilities::Abilities,
         bundle::Origin,

@@ -10,10 +10,18 @@ use super::{
     meter::{Amount, Bucket},
 };
 use crate::{
-    ChannelId, Identity, Instant, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, PublishError, RateLimit, Rule,
-    arena::Arena,
-    guard::Numbered,
-    time::earliest,
+    MAX_LATEST_SIZE, MAX_MESSAGE_SIZE,
+    base::{
+        arena::Arena,
+        identity::Identity,
+        time::{Instant, earliest},
+    },
+    model::{
+        channel_spec::ChannelId,
+        error::PublishError,
+        rate_limit::RateLimit,
+        rule::{Numbered, Rule},
+    },
     wire::{
         bundle::{Content, Header, MAX_BODY, Origin, SignedHeader, body_hash},
         codec::{Writer, varint_len},

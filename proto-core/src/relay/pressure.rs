@@ -8,7 +8,7 @@
 use core::time::Duration;
 
 use super::log::Log;
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// In log cost. It allows one origin 10 MB/s on a link with a round trip of 100 ms.
 pub const WINDOW: u64 = 1 << 20;

@@ -5,7 +5,11 @@ use core::time::Duration;
 use bytes::Bytes;
 
 use super::{Relay, values::Latest};
-use crate::{Identity, Instant, PublishError, wire::bundle::LatestHeader};
+use crate::{
+    base::{identity::Identity, time::Instant},
+    model::error::PublishError,
+    wire::bundle::LatestHeader,
+};
 
 impl Relay {
     pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {

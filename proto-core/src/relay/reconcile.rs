@@ -12,7 +12,7 @@ use core::ops::Bound;
 
 use super::{history::Known, streams::Streams};
 use crate::{
-    Instant,
+    base::time::Instant,
     wire::{
         abilities::Abilities,
         codec::MAX_LIST,

@@ -14,7 +14,7 @@ use super::{
     neighbour::Neighbour,
     redundancy::Sources,
 };
-use crate::{Instant, time::earliest};
+use crate::base::time::{Instant, earliest};
 
 /// How long something may be on its way by the usual path, after a neighbour has shown it.
 const FIRST_WAIT: Duration = Duration::from_millis(300);

@@ -10,7 +10,7 @@ use super::{
     log::{Entry, Log, Verified},
     pressure::WINDOW,
 };
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// While this much is reserved for a neighbour, a further origin's skip comes with no reserve.
 pub const MAX_RESERVED: u64 = 4 * WINDOW;

@@ -1,7 +1,7 @@
 //! What the relay needs to know of each origin's standing.
 
 use crate::{
-    PeerId,
+    base::identity::PeerId,
     wire::{bundle::Origin, guard::Anchor},
 };
 

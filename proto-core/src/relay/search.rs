@@ -12,10 +12,14 @@ use tracing::debug;
 
 use super::{gap::Outcome, stream::Stream, streams::Streams};
 use crate::{
-    Allowance, Contact, Instant, Violation,
-    identity::hash,
+    base::{
+        allowance::Allowance,
+        contact::Contact,
+        identity::hash,
+        time::{Instant, earliest},
+    },
     link::Remote,
-    time::earliest,
+    model::eviction::Violation,
     wire::{
         abilities::Abilities,
         bundle::Origin,

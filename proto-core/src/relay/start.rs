@@ -5,7 +5,7 @@
 use core::time::Duration;
 
 use super::neighbour::Neighbour;
-use crate::Instant;
+use crate::base::time::Instant;
 
 const ASK_ANOTHER: Duration = Duration::from_secs(2);
 /// After this many waits in vain, the neighbours are taken to be newcomers themselves.

@@ -21,9 +21,12 @@ use super::{
     stream::Stream,
 };
 use crate::{
-    Config, Epoch, Instant, PeerId,
+    base::{
+        identity::PeerId,
+        time::{Instant, Timers, earliest},
+    },
     link::{Lane, Remote},
-    time::{Timers, earliest},
+    model::{config::Config, event::Epoch},
     wire::{
         bundle::Origin,
         packet::LinkId,

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::{log::Log, *};
 use crate::{
-    ChannelSpec, Gap,
+    model::{channel_spec::ChannelSpec, event::Gap},
     wire::{
         abilities::Abilities,
         bundle::{Content, SignedHeader},

@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use super::{feed::Feed, log::Log, neighbour::Neighbour};
 use crate::{
-    Instant,
+    base::time::Instant,
     wire::{abilities::Abilities, bundle::Origin, relay::RelayMessage},
 };
 

@@ -8,8 +8,8 @@ use alloc::collections::BTreeMap;
 use tracing::debug;
 
 use crate::{
-    Epoch,
-    tally::Tally,
+    base::tally::Tally,
+    model::event::Epoch,
     wire::{
         bundle::Origin,
         relay::{Digest, Wish},

@@ -8,9 +8,7 @@ use alloc::{collections::VecDeque, vec::Vec};
 use bytes::Bytes;
 
 use crate::{
-    Instant,
-    arena::Arena,
-    identity::Signature,
+    base::{arena::Arena, identity::Signature, time::Instant},
     wire::{
         bundle::{LatestHeader, Origin},
         guard::Value,

@@ -21,8 +21,12 @@ use super::{
     store::{PER_KEY, Store},
 };
 use crate::{
-    ChannelId, Contact, Instant, PeerId, RingError,
-    time::{Timers, earliest},
+    base::{
+        contact::Contact,
+        identity::PeerId,
+        time::{Instant, Timers, earliest},
+    },
+    model::{channel_spec::ChannelId, error::RingError},
     wire::ring::{Certificate, Id, Pointer, Purpose, Request, Response},
 };
 

@@ -17,7 +17,7 @@ use super::{
     store::Store,
 };
 use crate::{
-    Contact, Instant, PeerId,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     wire::ring::{Certificate, Id, RingMessage},
 };
 

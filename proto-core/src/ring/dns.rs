@@ -24,7 +24,8 @@ use hickory_proto::{
 };
 use thiserror::Error;
 
-use crate::{Instance, Name, RingError};
+use super::{Instance, Name};
+use crate::model::error::RingError;
 
 /// How many instances of a name an answer should hold.
 pub const MAX_INSTANCES: usize = 64;
@@ -347,7 +348,7 @@ mod tests {
     use alloc::vec;
 
     use super::*;
-    use crate::PeerId;
+    use crate::base::identity::PeerId;
 
     fn query(name: &str, kind: RecordType) -> Message {
         let mut query = Message::new(7, MessageType::Query, OpCode::Query);

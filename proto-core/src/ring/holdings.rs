@@ -16,7 +16,8 @@ use super::{
     signed::{millis, next_issue},
 };
 use crate::{
-    Allowance, Config, Instant, PeerId,
+    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    model::config::Config,
     wire::{
         codec::MAX_LIST,
         ring::{Certificate, Claim, Endorsement, Id, NameKey, RingMessage},

@@ -1,8 +1,7 @@
 //! Arithmetic on the circle of 256-bit ids.
 
 use crate::{
-    PeerId,
-    identity::{hash, shorten},
+    base::identity::{PeerId, hash, shorten},
     wire::{
         codec::{Scratch, Writer},
         ring::{Id, NameKey},

@@ -9,7 +9,7 @@ use super::{
     holdings::Need,
     router::{Router, Target},
 };
-use crate::Instant;
+use crate::base::time::Instant;
 
 /// In seconds. A portal that comes up later than the last is not looked for.
 const PAUSES: [u64; 5] = [1, 2, 8, 64, 512];

@@ -6,7 +6,7 @@
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::ops::Range;
 
-use crate::identity::{Hash, hash};
+use crate::base::identity::{Hash, hash};
 
 pub type Item = [u8; 32];
 

@@ -54,9 +54,14 @@ pub use self::{
     types::*,
 };
 use crate::{
-    ChannelId, Config, Contact, Identity, Instant, NatKind, PeerId, RingError, Rng,
+    Rng,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+        time::{Instant, earliest},
+    },
+    model::{channel_spec::ChannelId, config::Config, error::RingError, nat::NatKind},
     nat::Presence,
-    time::earliest,
     wire::ring::{Heading, Id, NameKey, Request, Response, RingMessage},
 };
 

@@ -7,8 +7,8 @@ use data_encoding::BASE32_NOPAD;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::{
-    Identity, NameError, PeerId,
-    identity::{Hash, hash},
+    base::identity::{Hash, Identity, PeerId, hash},
+    model::error::NameError,
     wire::{
         codec::{Reader, Scratch, Writer},
         ring::{Endorsement, NameKey},
@@ -127,7 +127,7 @@ impl NameKey {
         match (self.guardian(), endorsement) {
             (None, None) => !matches!(*self, Self::Peer { peer: owner } if owner != peer),
             (Some(guardian), Some(Endorsement { expires, signature })) => {
-                let verify = |it: crate::identity::Verifier| {
+                let verify = |it: crate::base::identity::Verifier| {
                     it.verify(&self.endorsed(peer, *expires), signature)
                 };
                 until <= *expires && guardian.verifier().is_some_and(verify)

@@ -10,14 +10,18 @@ use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 use rand::RngExt;
 
 use super::{
+    Instance,
     router::Router,
     signed::{MAX_ADDRS, millis, next_issue},
 };
 use crate::{
-    ChannelId, Contact, Instance, Instant,
-    identity::hash,
+    base::{
+        contact::Contact,
+        identity::hash,
+        time::{Instant, Timers},
+    },
+    model::channel_spec::ChannelId,
     nat::Presence,
-    time::Timers,
     wire::{
         codec::{Reader, Writer},
         ring::{Id, Pointer, Record},

@@ -7,10 +7,10 @@ use alloc::{
 };
 use core::time::Duration;
 
-use super::{census::Census, merkle::Item, router::Target};
+use super::{Instance, census::Census, merkle::Item, router::Target};
 use crate::{
-    ChannelId, Instance, Instant,
-    time::Timers,
+    base::time::{Instant, Timers},
+    model::channel_spec::ChannelId,
     wire::ring::{Certificate, Id, NameKey},
 };
 

@@ -12,12 +12,21 @@ use bytes::Bytes;
 use rand::RngExt;
 use tracing::debug;
 
-use super::{cache::Cache, id::Distance, signed::Flaw, witness::Witness};
+use super::{RingStats, cache::Cache, id::Distance, signed::Flaw, witness::Witness};
 use crate::{
-    Allowance, Candidate, Config, Contact, Identity, Instant, NatKind, PeerId, Ranking, RingStats,
     Rng,
+    base::{
+        allowance::Allowance,
+        contact::Contact,
+        identity::{Identity, PeerId},
+        time::{Instant, Timers, earliest},
+    },
+    model::{
+        config::Config,
+        nat::NatKind,
+        ranking::{Candidate, Ranking},
+    },
     nat::Presence,
-    time::{Timers, earliest},
     wire::{
         nat::Traits,
         ring::{Certificate, Id, NameKey, Pointer, Request, RingMessage},

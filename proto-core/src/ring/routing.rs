@@ -9,7 +9,7 @@ use super::{
     store::{PER_KEY, Stores},
 };
 use crate::{
-    Contact, Instant, PeerId,
+    base::{contact::Contact, identity::PeerId, time::Instant},
     wire::ring::{Certificate, Hop, Id, Purpose, Request, Response, RingMessage},
 };
 

@@ -4,9 +4,11 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use crate::{
-    Contact, Identity, PeerId,
-    identity::{Hash, Signature, hash},
-    route::is_dialable,
+    base::{
+        contact::Contact,
+        identity::{Hash, Identity, PeerId, Signature, hash},
+        route::is_dialable,
+    },
     wire::{
         codec::{Wire, Writer},
         ring::{Certificate, Claim, Id, Pointer, Record},

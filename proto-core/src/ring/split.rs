@@ -14,16 +14,20 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use super::{
+    Delivery, Splitting,
     merkle::{Item, Tree},
     router::{Errand, Outgoing, Router, Target},
     signed::{SKEW, digest, millis, verify},
     store::Stores,
 };
 use crate::{
-    Contact, Delivery, Instant, MAX_LIST_LEN, MAX_SPLIT_PAYLOAD, PeerId, Splitting,
-    identity::{Signature, hash},
+    MAX_LIST_LEN, MAX_SPLIT_PAYLOAD,
+    base::{
+        contact::Contact,
+        identity::{PeerId, Signature, hash},
+        time::{Instant, Timers, earliest},
+    },
     link::Lane,
-    time::{Timers, earliest},
     wire::ring::{Id, Order, RingMessage, Share},
 };
 

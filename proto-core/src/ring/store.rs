@@ -11,9 +11,11 @@ use tracing::debug;
 
 use super::router::{Router, Target};
 use crate::{
-    Instant, PeerId,
-    tally::Tally,
-    time::Timers,
+    base::{
+        identity::PeerId,
+        tally::Tally,
+        time::{Instant, Timers},
+    },
     wire::ring::{Certificate, Id, Pointer, RingMessage},
 };
 

@@ -209,7 +209,7 @@ fn a_forwarder_can_neither_change_a_payload_nor_add_a_recipient_nor_deliver_twic
 
 #[test]
 fn what_the_ring_keeps_of_a_private_channel_shows_neither_it_nor_its_member() {
-    let (mut ring, spec) = (node(), crate::ChannelSpec::new("game", "lobby"));
+    let (mut ring, spec) = (node(), crate::model::channel_spec::ChannelSpec::new("game", "lobby"));
     let [right, wrong] = [1, 2].map(|n| spec.clone().secret(&[n; 16]).id());
     ring.visit(NOW, right, Duration::from_secs(60), true);
     let [pointer] = &ring.stores.pointers.get(pointers::channel_key(right))[..] else {

@@ -5,7 +5,11 @@ use core::{net::SocketAddr, ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 
-use crate::{Name, PeerId, RangeError, RingError};
+use super::Name;
+use crate::{
+    base::identity::PeerId,
+    model::error::{RangeError, RingError},
+};
 
 /// Names something that was asked of the ring, in the [`RingEvent`] that answers it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

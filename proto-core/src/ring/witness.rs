@@ -6,7 +6,10 @@ use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
 use super::signed::{SKEW, millis};
-use crate::{Instant, PeerId, wire::ring::Heading};
+use crate::{
+    base::{identity::PeerId, time::Instant},
+    wire::ring::Heading,
+};
 
 const REMEMBERED: usize = 5;
 

@@ -17,12 +17,18 @@ use tracing::debug;
 
 use self::spreading::{Seniority, Spreading};
 use crate::{
-    ChannelId, Contact, Identity, Instant, PeerId, SubChannel, Violation,
-    channel::{MAX_NAME, MAX_SUB_CHANNELS},
-    identity::Signature,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId, Signature},
+        tally::Tally,
+        time::{Instant, Timers, earliest},
+    },
     link::Remote,
-    tally::Tally,
-    time::{Timers, earliest},
+    model::{
+        channel_spec::{ChannelId, MAX_NAME, MAX_SUB_CHANNELS},
+        event::SubChannel,
+        eviction::Violation,
+    },
     wire::{
         bundle::Origin,
         packet::LinkId,

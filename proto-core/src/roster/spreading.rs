@@ -6,8 +6,11 @@
 use alloc::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    Allowance, Budget, Instant, PeerId,
-    time::{Timers, earliest},
+    base::{
+        allowance::{Allowance, Budget},
+        identity::PeerId,
+        time::{Instant, Timers, earliest},
+    },
     wire::{bundle::Origin, packet::LinkId},
 };
 

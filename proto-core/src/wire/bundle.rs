@@ -2,8 +2,9 @@
 
 use super::codec::{Reader, Scratch, Writer, wire_enum, wire_struct};
 use crate::{
-    ChannelId, Epoch, MAX_MESSAGE_SIZE, PeerId,
-    identity::{Hash, Signature, hash},
+    MAX_MESSAGE_SIZE,
+    base::identity::{Hash, PeerId, Signature, hash},
+    model::{channel_spec::ChannelId, event::Epoch},
 };
 
 /// The largest body. Every part of a longer message, but the last, is exactly this long.

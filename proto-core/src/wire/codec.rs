@@ -6,7 +6,10 @@ use core::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use crate::{ChannelId, Contact, Epoch, PeerId, route::canonical};
+use crate::{
+    base::{contact::Contact, identity::PeerId, route::canonical},
+    model::{channel_spec::ChannelId, event::Epoch},
+};
 
 /// Larger numbers encode as this one. Sums of a few decoded numbers therefore cannot overflow.
 pub const MAX_VARINT: u64 = (1 << 62) - 1;
@@ -292,7 +295,14 @@ macro_rules! wire_newtype {
     )*};
 }
 
-wire_newtype!(PeerId, ChannelId, crate::Proof, Epoch, super::packet::LinkId, super::ring::Id);
+wire_newtype!(
+    PeerId,
+    ChannelId,
+    crate::model::proof::Proof,
+    Epoch,
+    super::packet::LinkId,
+    super::ring::Id
+);
 
 /// Declares a struct that is encoded as its fields, in order.
 macro_rules! wire_struct {

@@ -9,8 +9,12 @@ use super::{
     guard::{Articles, Evidence, Pass, Signed},
 };
 use crate::{
-    ChannelId, Contact, PeerId, Violation,
-    directory::{DirectoryError, Fate, Findings, Posting, Summary, World},
+    base::{contact::Contact, identity::PeerId},
+    model::{
+        channel_spec::ChannelId,
+        directory::{DirectoryError, Fate, Findings, Posting, Summary, World},
+        eviction::Violation,
+    },
 };
 
 wire_enum! {

@@ -8,8 +8,7 @@ use smallvec::SmallVec;
 use super::codec::{
     DecodeError, FIRST_OPTIONAL, Reader, Result, Writer, ensure, varint_len, wire_enum,
 };
-
-use crate::PeerId;
+use crate::base::identity::PeerId;
 
 pub const MAX_ACK_RANGES: usize = 32;
 

@@ -9,8 +9,14 @@ use super::{
     codec::{DecodeError, Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
 };
 use crate::{
-    Alert, ChannelId, Contact, Identity, PeerId, Violation,
-    identity::{Hash, Signature, hash},
+    base::{
+        contact::Contact,
+        identity::{Hash, Identity, PeerId, Signature, hash},
+    },
+    model::{
+        channel_spec::ChannelId,
+        eviction::{Alert, Violation},
+    },
 };
 
 /// How many peers a charter names in all. It must fit a control message.

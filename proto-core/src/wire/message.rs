@@ -17,7 +17,7 @@ use super::{
     ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
-use crate::{ChannelId, PeerId};
+use crate::{base::identity::PeerId, model::channel_spec::ChannelId};
 
 wire_enum! {
     DirectMessage {

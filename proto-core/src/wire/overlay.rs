@@ -6,7 +6,7 @@ use super::{
     codec::{wire_enum, wire_struct},
     packet::LinkId,
 };
-use crate::{Contact, PeerId};
+use crate::base::{contact::Contact, identity::PeerId};
 
 /// A random number that each member draws. The least that can be reached names an island.
 pub type Rank = [u8; 8];

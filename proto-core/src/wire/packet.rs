@@ -8,10 +8,7 @@ use super::{
     VERSION,
     codec::{DecodeError, Reader, Result, Writer, ensure, wire_struct},
 };
-use crate::{
-    PeerId,
-    identity::{Signature, hash, shorten},
-};
+use crate::base::identity::{PeerId, Signature, hash, shorten};
 
 /// Every path is assumed to carry this much.
 pub const BASE_MTU: usize = 1200;

@@ -8,8 +8,8 @@ use super::{
     bundle::{LatestHeader, Origin, SignedHeader},
     codec::{wire_enum, wire_struct},
 };
-use crate::{
-    Contact,
+use crate::base::{
+    contact::Contact,
     identity::{Signature, hash},
 };
 

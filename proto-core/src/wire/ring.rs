@@ -9,10 +9,9 @@ use super::{
     codec::{wire_enum, wire_struct},
     nat::Traits,
 };
-use crate::{
-    Contact, PeerId,
-    contact::Relays,
-    identity::{Hash, Signature},
+use crate::base::{
+    contact::{Contact, Relays},
+    identity::{Hash, PeerId, Signature},
 };
 
 /// A place in the ring: a name's hash, and then an instance.

@@ -7,8 +7,11 @@ use super::{
     codec::{Writer, wire_enum, wire_struct},
 };
 use crate::{
-    ChannelId, Contact,
-    identity::{Hash, Signature, hash},
+    base::{
+        contact::Contact,
+        identity::{Hash, Signature, hash},
+    },
+    model::channel_spec::ChannelId,
 };
 
 wire_struct! {

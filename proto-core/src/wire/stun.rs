@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
 use super::codec::{DecodeError, Reader, Result, Writer, ensure};
-use crate::route::canonical;
+use crate::base::route::canonical;
 
 const COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
 

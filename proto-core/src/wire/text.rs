@@ -9,7 +9,7 @@ use data_encoding::BASE32_NOPAD;
 use zeroize::Zeroizing;
 
 use super::codec::{Reader, Wire, Writer};
-use crate::{TextError, identity::hash};
+use crate::{base::identity::hash, model::error::TextError};
 
 const CHECKSUM_LEN: usize = 4;
 

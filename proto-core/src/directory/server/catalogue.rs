@@ -13,9 +13,13 @@ use super::{
     room::Room,
 };
 use crate::{
-    ChannelId, PeerId,
-    channel::check_degree,
-    directory::{DirectoryError, MAX_POSTING_SIZE, Posting, Summary, World, place::is_name},
+    base::identity::PeerId,
+    directory::MAX_POSTING_SIZE,
+    model::{
+        channel_description::is_name,
+        channel_spec::{ChannelId, check_degree},
+        directory::{DirectoryError, Posting, Summary, World},
+    },
     wire::{
         directory::{Change, Orders, Place, Stored},
         guard::MAX_NAMED,

@@ -10,8 +10,9 @@ use core::time::Duration;
 use rand::{RngExt, seq::IndexedRandom};
 
 use crate::{
-    Contact, PeerId, Rng,
-    directory::{Edge, Fate, Member, Shape},
+    Rng,
+    base::{contact::Contact, identity::PeerId},
+    model::directory::{Edge, Fate, Member, Shape},
     wire::{directory::Report, guard::Pass, packet::LinkId},
 };
 

@@ -5,7 +5,8 @@ use alloc::{collections::BTreeMap, vec::Vec};
 use bytes::Bytes;
 
 use crate::{
-    ChannelId, PeerId,
+    base::identity::PeerId,
+    model::channel_spec::ChannelId,
     wire::{
         codec::{Reader, Writer},
         directory::Stored,

@@ -19,11 +19,19 @@ use self::{
     visitors::Visitors,
     watch::{Desk, Watch},
 };
-use super::{DirectoryError, DirectoryStats, Findings, Posting, Shape, Summary, World, send};
+use super::send;
 use crate::{
-    Allowance, ChannelId, ChannelSpec, Instant, PeerId, Rng,
+    Rng,
+    base::{
+        allowance::Allowance,
+        identity::PeerId,
+        time::{Instant, earliest},
+    },
     link::{Lane, Links, Remote},
-    time::earliest,
+    model::{
+        channel_spec::{ChannelId, ChannelSpec},
+        directory::{DirectoryError, DirectoryStats, Findings, Posting, Shape, Summary, World},
+    },
     wire::{
         codec::MAX_LIST,
         directory::{Change, DirectoryMessage, FromMember, Query, Reply, Stored, ToMember},

@@ -4,9 +4,15 @@ use alloc::{boxed::Box, collections::BTreeMap, string::String, vec::Vec};
 
 use super::census::Census;
 use crate::{
-    Alert, ChannelId, Charter, PeerId, Proof,
-    directory::{DirectoryError, Findings, Posting, Summary},
-    guard::{MAX_NOTE, precedence},
+    base::identity::PeerId,
+    guard::MAX_NOTE,
+    model::{
+        channel_spec::ChannelId,
+        charter::{Charter, precedence},
+        directory::{DirectoryError, Findings, Posting, Summary},
+        eviction::Alert,
+        proof::Proof,
+    },
     wire::{
         codec::{MAX_LIST, Writer},
         directory::{Orders, Place},
@@ -120,7 +126,7 @@ impl Room {
             return None;
         }
         let is_checked = match proof.check(None) {
-            Err(crate::ProofError::OtherRule) if self.place.rule.is_some() => false,
+            Err(crate::model::error::ProofError::OtherRule) if self.place.rule.is_some() => false,
             outcome => outcome.is_ok().then_some(true)?,
         };
         let offender = proof.offender();

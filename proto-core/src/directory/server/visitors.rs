@@ -7,8 +7,9 @@ use alloc::{
 use core::time::Duration;
 
 use crate::{
-    Allowance, ChannelId, Instant, PeerId,
-    directory::{DirectoryError, MAX_POSTING_SIZE},
+    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    directory::MAX_POSTING_SIZE,
+    model::{channel_spec::ChannelId, directory::DirectoryError},
     wire::{codec::Reader, directory::Query, packet::LinkId},
 };
 

@@ -5,11 +5,17 @@ use core::time::Duration;
 
 use super::{catalogue::Catalogue, census::Seat, visitors::Visitors};
 use crate::{
-    Alert, ChannelId, Instant, PeerId, Rng,
-    channel::MAX_DEGREE,
-    directory::{DirectoryError, DirectoryStats, Fate},
+    Rng,
+    base::{
+        identity::PeerId,
+        time::{Instant, Timers, earliest},
+    },
     link::Remote,
-    time::{Timers, earliest},
+    model::{
+        channel_spec::{ChannelId, MAX_DEGREE},
+        directory::{DirectoryError, DirectoryStats, Fate},
+        eviction::Alert,
+    },
     wire::{
         directory::{Entrance, FromMember, Orders, Report, ToMember},
         packet::LinkId,

@@ -4,15 +4,15 @@ use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
 use super::Links;
-use crate::link::{
-    Dropped, LinkEvent, Obstacle,
-    dial::{Callee, Dial},
-    noise::Handshake,
-    path::Way,
-    session::Session,
-};
 use crate::{
-    Instant,
+    base::time::Instant,
+    link::{
+        Dropped, LinkEvent, Obstacle,
+        dial::{Callee, Dial},
+        noise::Handshake,
+        path::Way,
+        session::Session,
+    },
     wire::packet::{LinkId, Packet},
 };
 

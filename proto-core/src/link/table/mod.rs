@@ -26,9 +26,19 @@ use super::{
     session::{Arrival, End, Session},
 };
 use crate::{
-    Candidate, Config, Contact, Identity, Instant, LinkStats, PeerId, Rng, Route, Stats, Transmit,
-    Violation,
-    time::{Timers, earliest},
+    Rng,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+        route::{Route, Transmit},
+        time::{Instant, Timers, earliest},
+    },
+    model::{
+        config::Config,
+        eviction::Violation,
+        ranking::Candidate,
+        stats::{LinkStats, Stats},
+    },
     wire::{
         abilities::Abilities,
         frame::{CloseReason, Frame},

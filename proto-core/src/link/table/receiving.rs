@@ -5,15 +5,18 @@ use core::net::SocketAddr;
 use tracing::debug;
 
 use super::Links;
-use crate::link::{
-    Dropped, LinkEvent, Obstacle, Remote,
-    listener::Finished,
-    path::Way,
-    session::{Arrival, Refusal, Session},
-};
 use crate::{
-    Instant, Route, Violation,
-    route::is_dialable,
+    base::{
+        route::{Route, is_dialable},
+        time::Instant,
+    },
+    link::{
+        Dropped, LinkEvent, Obstacle, Remote,
+        listener::Finished,
+        path::Way,
+        session::{Arrival, Refusal, Session},
+    },
+    model::eviction::Violation,
     wire::{
         VERSION,
         abilities::Abilities,

@@ -27,10 +27,15 @@ use super::{
     values::Values,
 };
 use crate::{
-    Event, Instant, Message, Rule,
-    channel::Rules,
-    identity::Verifier,
-    time::earliest,
+    base::{
+        identity::Verifier,
+        time::{Instant, earliest},
+    },
+    model::{
+        channel_spec::Rules,
+        event::{Event, Message},
+        rule::Rule,
+    },
     wire::{
         abilities::Abilities,
         bundle::Origin,

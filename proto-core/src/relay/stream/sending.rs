@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Stream;
 use crate::{
-    Instant,
+    base::time::Instant,
     link::Lane,
     relay::{
         feed::{MUTED, Mark, Quota},

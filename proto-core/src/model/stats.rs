@@ -2,7 +2,7 @@
 
 use core::{net::SocketAddr, time::Duration};
 
-use crate::Contact;
+use crate::base::contact::Contact;
 
 /// What a node has sent, received and dropped since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 
-use crate::PeerId;
+use super::identity::PeerId;
 
 #[derive(Default)]
 pub struct Tally {

@@ -2,7 +2,8 @@
 
 use core::{fmt, net::SocketAddr, str::FromStr};
 
-use crate::{NatKind, ParseContactError, PeerId, route::canonical};
+use super::{identity::PeerId, route::canonical};
+use crate::model::{error::ParseContactError, nat::NatKind};
 
 /// The nodes that a peer keeps links to, so that others can call it through them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

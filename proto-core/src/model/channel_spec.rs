@@ -10,13 +10,21 @@ use core::{
 
 use zeroize::Zeroizing;
 
+use super::{
+    charter::{Charter, Terms},
+    error::{GuardError, JoinError, ParseChannelIdError, RangeError},
+    invitation::{Credential, RuleName},
+    private_id::Veil,
+    rate_limit::RateLimit,
+    rule::Rule,
+};
 use crate::{
-    Charter, Contact, GuardError, Identity, PeerId, RateLimit, Rule, Terms,
-    error::{JoinError, ParseChannelIdError, RangeError},
-    guard::{Credential, RuleName, Veil},
-    identity::{hash, shorten},
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId, hash, shorten},
+        route::{canonical, is_dialable},
+    },
     overlay::ports,
-    route::{canonical, is_dialable},
     wire::{
         codec::{self, Reader, Wire, Writer},
         directory::Place,

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use thiserror::Error;
 
-use crate::Exclusion;
+use super::eviction::Exclusion;
 
 /// Why [`Node::join`](crate::Node::join) refused.
 #[derive(Clone, Debug, Error, PartialEq, Eq)]

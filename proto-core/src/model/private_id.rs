@@ -7,10 +7,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
-use crate::{
-    ChannelId, PeerId,
-    identity::{Hash, hash, shorten},
-};
+use super::channel_spec::ChannelId;
+use crate::base::identity::{Hash, PeerId, hash, shorten};
 
 #[derive(Clone)]
 pub struct Veil(Zeroizing<Hash>);

@@ -2,7 +2,8 @@
 
 use core::time::Duration;
 
-use crate::{NatKind, PeerId, wire::nat::Traits};
+use super::nat::NatKind;
+use crate::{base::identity::PeerId, wire::nat::Traits};
 
 /// The worst that one criterion can be, before its weight.
 const WORST: u64 = 1000;

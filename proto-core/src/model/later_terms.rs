@@ -5,8 +5,9 @@
 
 use alloc::vec::Vec;
 
+use super::{charter::Terms, event::Epoch, rate_limit::RateLimit};
 use crate::{
-    Epoch, PeerId, RateLimit, Terms,
+    base::identity::PeerId,
     wire::{
         bundle::Origin,
         guard::{Articles, Cut},

@@ -3,9 +3,10 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use super::{channel_spec::ChannelId, error::RangeError};
 use crate::{
-    ChannelId, MAX_MESSAGE_SIZE, RangeError,
-    identity::{hash, shorten},
+    MAX_MESSAGE_SIZE,
+    base::identity::{hash, shorten},
     wire::{
         bundle::messages_in,
         codec::Writer,

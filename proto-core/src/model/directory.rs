@@ -5,8 +5,9 @@ use alloc::{collections::BTreeSet, string::String, vec::Vec};
 use bytes::Bytes;
 use thiserror::Error;
 
+use super::{channel_spec::ChannelId, eviction::Alert, nat::NatKind, proof::Proof};
 use crate::{
-    Alert, ChannelId, NatKind, PeerId, Proof,
+    base::identity::PeerId,
     wire::codec::{wire_enum, wire_struct},
 };
 

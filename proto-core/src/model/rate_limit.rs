@@ -2,7 +2,8 @@
 
 use core::time::Duration;
 
-use crate::{MAX_MESSAGE_SIZE, RangeError, wire::bundle::MAX_BODY};
+use super::error::RangeError;
+use crate::{MAX_MESSAGE_SIZE, wire::bundle::MAX_BODY};
 
 /// The longest length that a message has before it in a bundle.
 const FRAMING: usize = 4;

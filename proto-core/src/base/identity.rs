@@ -12,8 +12,8 @@ use hex_literal::hex;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::{
-    channel::Secret,
+use crate::model::{
+    channel_spec::Secret,
     error::{KeyError, ParsePeerIdError},
 };
 

@@ -3,10 +3,17 @@
 use alloc::{collections::BTreeSet, sync::Arc, vec::Vec};
 use core::{fmt, str::FromStr};
 
-use super::later_terms;
+use super::{
+    channel_spec::{ChannelId, Rules, check_degree},
+    error::{GuardError, RangeError, TextError},
+    later_terms,
+    rate_limit::RateLimit,
+};
 use crate::{
-    ChannelId, Contact, GuardError, Identity, PeerId, RangeError, RateLimit, TextError,
-    channel::{Rules, check_degree},
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+    },
     wire::{
         codec::wire_struct,
         guard::{Articles, Cut, MAX_NAMED, Signed},

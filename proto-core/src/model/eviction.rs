@@ -3,7 +3,8 @@
 use alloc::string::String;
 use core::fmt;
 
-use crate::{Epoch, PeerId, Proof};
+use super::{event::Epoch, proof::Proof};
+use crate::base::identity::PeerId;
 
 /// What a neighbour did that no correct node does. Only the one that it was done to can be sure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,10 +5,16 @@ use core::{fmt, net::SocketAddr, str::FromStr, time::Duration};
 
 use zeroize::Zeroizing;
 
-use super::{Charter, charter::Deed};
+use super::{
+    channel_spec::{ChannelId, ChannelSpec, Secret},
+    charter::{Charter, Deed},
+    error::{GuardError, TextError},
+};
 use crate::{
-    ChannelId, ChannelSpec, Contact, GuardError, Identity, PeerId, TextError,
-    channel::Secret,
+    base::{
+        contact::Contact,
+        identity::{Identity, PeerId},
+    },
     wire::{
         codec::{MAX_VARINT, wire_struct},
         guard::{Handover, Pass, Signed, Ticket},

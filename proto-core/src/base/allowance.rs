@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use crate::Instant;
+use super::time::Instant;
 
 /// A limit in bytes.
 #[derive(Clone, Copy)]

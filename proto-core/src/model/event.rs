@@ -5,7 +5,11 @@ use core::{fmt, time::Duration};
 
 use bytes::Bytes;
 
-use crate::{Alert, Charter, Eviction, Exclusion, PeerId};
+use super::{
+    charter::Charter,
+    eviction::{Alert, Eviction, Exclusion},
+};
+use crate::base::identity::PeerId;
 
 /// Something that happened in a channel.
 ///
@@ -57,7 +61,7 @@ pub enum Event {
         through: u64,
     },
     /// News from the [directory](crate::directory) that the member reports to.
-    Directory(crate::directory::News),
+    Directory(crate::model::directory::News),
     /// Two running nodes use this key. It is a mistake to mend, not a proof of cheating.
     Conflict(PeerId),
     /// This origin's messages are being dropped, because the channel already has

@@ -4,11 +4,14 @@
 
 use alloc::boxed::Box;
 
+use super::{
+    channel_spec::{ChannelId, ChannelSpec, MAX_NAME, Rules, check_degree},
+    charter::Charter,
+    invitation::RuleName,
+    private_id::Veil,
+};
 use crate::{
-    ChannelId, ChannelSpec, Charter,
-    channel::{MAX_NAME, Rules, check_degree},
-    guard::{RuleName, Veil},
-    identity::{hash, shorten},
+    base::identity::{hash, shorten},
     wire::directory::{Naming, Place},
 };
 

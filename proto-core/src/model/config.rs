@@ -2,7 +2,10 @@
 
 use core::time::Duration;
 
-use crate::{Ranking, error::RangeError, ranking::FAIR_CAPACITY_KBIT};
+use super::{
+    error::RangeError,
+    ranking::{FAIR_CAPACITY_KBIT, Ranking},
+};
 
 const MIB: usize = 1 << 20;
 

@@ -3,9 +3,15 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, str::FromStr};
 
-use super::Numbered;
+use super::{
+    channel_spec::ChannelId,
+    error::{ProofError, TextError},
+    event::Epoch,
+    rule::{Numbered, Rule},
+};
 use crate::{
-    ChannelId, Epoch, MAX_LATEST_SIZE, PeerId, ProofError, Rule, TextError,
+    MAX_LATEST_SIZE,
+    base::identity::PeerId,
     wire::{
         bundle::{Content, Header, Origin, SignedHeader},
         codec::wire_struct,
