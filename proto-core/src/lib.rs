@@ -45,21 +45,16 @@ extern crate std;
 
 pub mod apps;
 mod base;
-mod direct;
+mod channel;
 pub mod directory;
-mod guard;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod link;
-mod membership;
 mod model;
 mod nat;
 mod node;
-mod overlay;
-mod relay;
 mod ring;
-mod roster;
 #[cfg_attr(feature = "internals", doc(hidden), allow(missing_docs))]
 mod wire;
 

@@ -24,7 +24,7 @@ use crate::{
         identity::{Identity, PeerId, hash, shorten},
         route::{canonical, is_dialable},
     },
-    overlay::ports,
+    channel::overlay::join::portal_ports,
     wire::{
         codec::{self, Reader, Wire, Writer},
         directory::Place,
@@ -373,8 +373,8 @@ impl ChannelSpec {
 
     /// The ports that follow from the channel's name. A portal that others know
     /// [only by its host](Self::portal_host) listens on the first that is free.
-    pub fn ports(&self) -> [u16; ports::DEPTH] {
-        ports::order(self.id())
+    pub fn ports(&self) -> [u16; portal_ports::DEPTH] {
+        portal_ports::order(self.id())
     }
 
     /// Whether [`Node::join`](crate::Node::join) would find anything wrong with the description itself.

@@ -10,7 +10,7 @@ use super::Node;
 use crate::{
     Rng,
     base::{contact::Contact, identity::PeerId, time::Instant},
-    membership::Membership,
+    channel::Membership,
     model::{
         channel_spec::{ChannelId, ChannelSpec, MAX_SUB_CHANNELS, check_degree},
         error::{JoinError, PublishError, RangeError},

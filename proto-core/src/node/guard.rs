@@ -6,7 +6,7 @@ use crate::{
         identity::{Identity, PeerId},
         time::Instant,
     },
-    membership::Order,
+    channel::Order,
     model::{
         channel_spec::ChannelId,
         charter::{Charter, Terms},

@@ -21,9 +21,9 @@ use crate::{
         route::{Route, Transmit},
         time::{Instant, earliest},
     },
+    channel::{Membership, overlay::Overlay},
     directory::{Asking, Directory},
     link::{Lane, LinkEvent, Links, Obstacle, Remote},
-    membership::Membership,
     model::{
         channel_spec::ChannelId,
         config::Config,
@@ -32,7 +32,6 @@ use crate::{
         stats::{LinkStats, Stats},
     },
     nat::Nat,
-    overlay::Overlay,
     ring::Ring,
     wire::{
         codec::DecodeError,

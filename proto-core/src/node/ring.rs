@@ -15,9 +15,9 @@ use crate::{
         route::{canonical, is_dialable},
         time::Instant,
     },
+    channel::overlay::{LISTED_ROUNDS, Visit},
     link::{Lane, Links},
     model::error::RingError,
-    overlay::{LISTED_ROUNDS, Visit},
     ring::{Delivery, Name, Outgoing, QueryId, RingEvent, RingStats, Splitting, Target, Voucher},
     wire::{
         message::Envelope,

@@ -2,8 +2,7 @@
 
 use super::Node;
 use crate::{
-    link::Remote, membership::Membership, model::channel_spec::ChannelId,
-    wire::abilities::Abilities,
+    channel::Membership, link::Remote, model::channel_spec::ChannelId, wire::abilities::Abilities,
 };
 
 fn parent_of(channel: &Membership) -> Option<ChannelId> {

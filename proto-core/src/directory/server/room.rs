@@ -5,7 +5,7 @@ use alloc::{boxed::Box, collections::BTreeMap, string::String, vec::Vec};
 use super::census::Census;
 use crate::{
     base::identity::PeerId,
-    guard::MAX_NOTE,
+    channel::guard::MAX_NOTE,
     model::{
         channel_spec::ChannelId,
         charter::{Charter, precedence},

@@ -1,0 +1,135 @@
+//! Comparing ended epochs with a new neighbour, without naming each of them.
+//!
+//! Each end sorts its records into buckets by fingerprint, and sends a checksum of each bucket. Each
+//! then sends its records of the buckets that differ. A member that finds itself behind in one asks
+//! about it, and gets a digest, from which repair goes on as usual.
+//!
+//! A member that has only a record cannot prove it, so it asks its own neighbours, present and future,
+//! until one gives it the epoch's last header. Then it tells them all where it stands.
+
+use alloc::{collections::BTreeSet, vec::Vec};
+use core::ops::Bound;
+
+use super::{epoch_index::Known, streams::Streams};
+use crate::{
+    base::time::Instant,
+    wire::{
+        abilities::Abilities,
+        codec::MAX_LIST,
+        relay::{Checksum, Fingerprint, Record, RelayMessage},
+    },
+};
+
+const BUCKETS: usize = 32;
+/// As many as an honest neighbour knows of, with the default limits.
+const MAX_QUESTIONS: usize = 32_768;
+
+/// The state of the comparison with one neighbour.
+#[derive(Default)]
+pub struct Reconciliation {
+    has_compared: bool,
+    /// A bit for each bucket whose checksums differ.
+    differing: u32,
+    /// Where the sending of our records in those goes on.
+    sending_from: Option<Bound<Fingerprint>>,
+    questions: BTreeSet<Fingerprint>,
+}
+
+impl Reconciliation {
+    pub fn has_message(&self) -> bool {
+        self.sending_from.is_some() || !self.questions.is_empty()
+    }
+
+    fn ask_about(&mut self, epoch: Fingerprint) {
+        if self.questions.len() < MAX_QUESTIONS {
+            self.questions.insert(epoch);
+        }
+    }
+}
+
+fn bucket_of(epoch: Fingerprint) -> usize {
+    usize::from(epoch.bytes[0]) % BUCKETS
+}
+
+fn sums(now: Instant, streams: &Streams) -> [u64; BUCKETS] {
+    let mut sums = [0u64; BUCKETS];
+    for record in streams.records_from(now, Bound::Unbounded) {
+        // The fingerprint is a hash already. An odd factor keeps it from cancelling the position.
+        let term = (u64::from_be_bytes(record.epoch.bytes) | 1).wrapping_mul(record.next);
+        let sum = &mut sums[bucket_of(record.epoch)];
+        *sum = sum.wrapping_add(term);
+    }
+    sums
+}
+
+/// The first message of the comparison with the neighbour in `seat`.
+pub fn begin(now: Instant, streams: &mut Streams, seat: usize) -> RelayMessage {
+    for (epoch, known) in streams.history.from(Bound::Unbounded) {
+        if matches!(known, Known::Record(kept) if kept.is_wanted) {
+            streams.neighbours[seat].reconciliation.ask_about(epoch);
+        }
+    }
+    let mut checksums = Vec::new();
+    for (bucket, sum) in (0..).zip(sums(now, streams)) {
+        if sum != 0 {
+            checksums.push(Checksum { bucket, sum: sum.to_be_bytes() });
+        }
+    }
+    RelayMessage::Checksums { checksums }
+}
+
+pub fn on_checksums(now: Instant, streams: &mut Streams, seat: usize, theirs: &[Checksum]) {
+    if core::mem::replace(&mut streams.neighbours[seat].reconciliation.has_compared, true) {
+        return;
+    }
+    let ours = sums(now, streams);
+    let state = &mut streams.neighbours[seat].reconciliation;
+    for (bucket, sum) in (0..).zip(ours) {
+        if sum != 0 && !theirs.contains(&Checksum { bucket, sum: sum.to_be_bytes() }) {
+            state.differing |= 1 << bucket;
+            state.sending_from = Some(Bound::Unbounded);
+        }
+    }
+}
+
+pub fn on_records(streams: &mut Streams, seat: usize, theirs: &[Record]) {
+    for record in theirs {
+        let ours = match streams.history.get(record.epoch) {
+            Some(Known::Record(kept)) => kept.record.next,
+            Some(Known::Stream(origin)) => {
+                streams.get(origin).map_or(0, |stream| stream.owed_from())
+            }
+            None => 0,
+        };
+        if ours < record.next {
+            streams.neighbours[seat].reconciliation.ask_about(record.epoch);
+        }
+    }
+}
+
+pub fn on_question(now: Instant, streams: &mut Streams, seat: usize, epoch: Fingerprint) {
+    if let Some(Known::Stream(origin)) = streams.history.get(epoch) {
+        streams.update(now, origin, |stream| stream.feeds[seat].owes_digest = true);
+    } else if streams.history.want(epoch) {
+        for (other, neighbour) in streams.neighbours.iter_mut().enumerate() {
+            if other != seat && neighbour.can(Abilities::RECORDS) {
+                neighbour.reconciliation.ask_about(epoch);
+            }
+        }
+    }
+}
+
+pub fn poll_message(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessage> {
+    let state = &mut streams.neighbours[seat].reconciliation;
+    if !state.questions.is_empty() {
+        let epochs = core::iter::from_fn(|| state.questions.pop_first()).take(MAX_LIST).collect();
+        return Some(RelayMessage::AskAbout { epochs });
+    }
+    let from = state.sending_from.take()?;
+    let differing = state.differing;
+    let differs = |record: &Record| differing >> bucket_of(record.epoch) & 1 == 1;
+    let records: Vec<_> = streams.records_from(now, from).filter(differs).take(MAX_LIST).collect();
+    let rest = records.get(MAX_LIST - 1).map(|last| Bound::Excluded(last.epoch));
+    streams.neighbours[seat].reconciliation.sending_from = rest;
+    Some(RelayMessage::Records { records })
+}

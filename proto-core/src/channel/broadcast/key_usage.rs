@@ -1,0 +1,48 @@
+//! What each key uses of a member, in all of its epochs together.
+//!
+//! Epochs are free, so a limit that held for each epoch alone would be no limit.
+
+use alloc::collections::BTreeMap;
+
+use super::rate_meter::Meter;
+use crate::base::{allowance::Allowance, identity::PeerId, tally::Tally};
+
+#[derive(Default)]
+pub struct Account {
+    /// Of its logs.
+    pub cost: u64,
+    pub meter: Meter,
+    /// For changes of its live epoch that are spread at once.
+    pub successions: Allowance,
+}
+
+/// There is an account for each key that has a stream.
+#[derive(Default)]
+pub struct Accounts {
+    by_key: BTreeMap<PeerId, Account>,
+    pub epochs: Tally,
+}
+
+impl Accounts {
+    pub fn get(&self, key: PeerId) -> Option<&Account> {
+        self.by_key.get(&key)
+    }
+
+    pub fn get_mut(&mut self, key: PeerId) -> Option<&mut Account> {
+        self.by_key.get_mut(&key)
+    }
+
+    pub fn add_epoch(&mut self, key: PeerId) {
+        self.epochs.add(key);
+        self.by_key.entry(key).or_default();
+    }
+
+    pub fn remove_epoch(&mut self, key: PeerId, cost: u64) {
+        self.epochs.remove(key);
+        if self.epochs.count(key) == 0 {
+            self.by_key.remove(&key);
+        } else if let Some(account) = self.get_mut(key) {
+            account.cost -= cost;
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Waiting for the rest of a long message, whose origin may have gone in the middle of it.
+//!
+//! No neighbour can show a header past such a message, so only time, or word that the origin has left,
+//! tells a member that it is stuck. [`super::gap`] then decides whether the rest is lost.
+
+use core::time::Duration;
+
+use super::{log::Log, neighbour::Neighbour, send_cursor::Feed};
+use crate::{
+    base::time::Instant,
+    wire::{abilities::Abilities, bundle::Origin, relay::RelayMessage},
+};
+
+/// The rest of a long message is awaited for `log_age`, and at least for this long.
+pub const LEAST_WAIT: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct RestWait {
+    /// The message that the origin is not expected to finish, or 0.
+    abandoned: u64,
+    /// When the wait ends, while there is one.
+    deadline: Option<Instant>,
+}
+
+impl RestWait {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Whether the rest of the message `awaited` seems not to be coming, given that it is `due` then.
+    pub fn is_overdue(&mut self, now: Instant, awaited: Option<u64>, due: Instant) -> bool {
+        let is_overdue = awaited.is_some_and(|seq| seq == self.abandoned || due <= now);
+        self.deadline = (awaited.is_some() && !is_overdue).then_some(due);
+        is_overdue
+    }
+
+    /// Notes that the origin is not expected to finish the message `seq`. That is only a hint, so it
+    /// shortens the wait for the one message that is unfinished now, and for no other.
+    pub fn on_abandoned(&mut self, log: &Log, seq: u64) {
+        if log.unfinished() == Some(seq) {
+            self.abandoned = seq;
+        }
+    }
+
+    /// Tells the neighbours that hold as much of an abandoned message as we do that no more will come.
+    pub fn spread(
+        &self,
+        origin: Origin,
+        log: &Log,
+        feeds: &mut [Feed],
+        neighbours: &mut [Neighbour],
+    ) {
+        let seq = self.abandoned;
+        if seq == 0 || log.unfinished() != Some(seq) {
+            return;
+        }
+        for (feed, neighbour) in feeds.iter_mut().zip(neighbours) {
+            if feed.has.next == log.next()
+                && feed.told_abandoned < seq
+                && neighbour.can(Abilities::SEARCH)
+                && neighbour.queue(RelayMessage::Abandoned { origin, seq })
+            {
+                feed.told_abandoned = seq;
+            }
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! What one neighbour has of one origin, and what it is sent next.
+
+use alloc::boxed::Box;
+
+use bytes::Bytes;
+
+use super::{
+    back_pressure::{CREDIT_LIMIT, WINDOW},
+    log::{Entry, Log, MAX_COST},
+    reserve::Reserve,
+};
+use crate::{
+    base::{
+        allowance::{Allowance, Budget},
+        time::{Instant, earliest},
+    },
+    wire::{
+        codec::MAX_VARINT,
+        relay::{Digest, RelayMessage, Wish},
+    },
+};
+
+/// What a neighbour can have sent again by asking. An honest one needs that after it has refused something.
+const RESENDING: Budget = Budget { per_sec: 64 << 10, burst: 128 << 10 };
+/// About what a bundle takes on the wire beside its body.
+const HEADER_SIZE: usize = 200;
+
+/// What a member gives for `since` while it does not ask for a muted origin.
+pub const MUTED: u64 = MAX_VARINT;
+
+/// What one neighbour may still be given, in all origins.
+pub struct Quota {
+    pub may_reserve: bool,
+    pub resending: Allowance,
+}
+
+/// How far someone has got in an epoch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Mark {
+    pub next: u64,
+    pub latest: u64,
+}
+
+impl Mark {
+    pub fn exceeds(self, other: Self) -> bool {
+        self.next > other.next || self.latest > other.latest
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Flow {
+    #[default]
+    Open,
+    /// It has asked, so only it can stop the flow.
+    Asked,
+    /// It is on the redundancy list.
+    Stopped,
+}
+
+#[derive(Default)]
+pub struct Feed {
+    flow: Flow,
+    /// The bundle to send next.
+    pub cursor: u64,
+    /// It has been sent, or told to skip, the bundles before this.
+    sent_until: u64,
+    /// It has had too much sent again.
+    paused_until: Option<Instant>,
+    /// What it has said or shown that it has. A hint: it may be lying.
+    pub has: Mark,
+    /// Whether we have ever had all that it had shown, so that what it sends now is new.
+    pub has_no_backlog: bool,
+    /// The index from which it has verified them itself, and not just started after them.
+    pub since: u64,
+    released: u64,
+    /// The newest latest value that it has been sent.
+    pub latest_sent: u64,
+    /// Whether `cursor` is only where it stands by our records, since neither of us has named the origin.
+    is_presumed: bool,
+    reserve: Option<Box<Reserve>>,
+    /// What the reserve cost when the neighbour's total was last made up.
+    pub counted_reserve: u64,
+    /// The message that it has last been told is abandoned.
+    pub told_abandoned: u64,
+    /// Whether it is owed a digest.
+    pub owes_digest: bool,
+    /// The chain that it has shown for a position that we had not reached.
+    pub chain: Option<(u64, [u8; 16])>,
+    /// The position before which it is owed our header, since its history seems to differ.
+    pub owes_header: Option<u64>,
+    /// The last bundle and the last latest value that it sent us.
+    pub last_heard: (Option<u64>, u64),
+    /// The lanes on which this origin is waiting for its turn.
+    pub queued: [bool; 3],
+}
+
+impl Feed {
+    pub fn is_flowing(&self) -> bool {
+        self.flow != Flow::Stopped
+    }
+
+    /// Whether it has stopped asking for the origin, and so will confirm nothing.
+    pub fn has_muted(&self) -> bool {
+        self.since == MUTED
+    }
+
+    /// It gets the origin from elsewhere, so stop unless it has asked.
+    pub fn stop_unless_asked(&mut self) {
+        if self.flow == Flow::Open {
+            self.flow = Flow::Stopped;
+        }
+    }
+
+    pub fn learn(&mut self, mark: Mark) {
+        let Mark { next, latest } = self.has;
+        self.has = Mark { next: next.max(mark.next), latest: latest.max(mark.latest) };
+        self.cursor = self.cursor.max(mark.next);
+    }
+
+    /// Takes it to stand at `position`, until it says otherwise.
+    pub fn presume(&mut self, position: u64) {
+        self.is_presumed = true;
+        self.cursor = position;
+        self.released = position;
+    }
+
+    /// Whether it has named the origin or sent any of it, or is about to be told of it.
+    pub fn is_in_use(&self) -> bool {
+        self.has != Mark::default() || self.flow == Flow::Asked || self.owes_digest
+    }
+
+    /// Whether the bundles that it has been sent show it all that `log` has.
+    pub fn is_shown_all(&self, log: &Log) -> bool {
+        self.is_flowing() && !self.is_presumed && self.cursor >= log.next()
+    }
+
+    pub fn on_digest(&mut self, digest: &Digest) {
+        if core::mem::take(&mut self.is_presumed) {
+            self.cursor = digest.next;
+            self.released = digest.released;
+            self.owes_digest = true;
+        }
+        self.learn(Mark { next: digest.next, latest: digest.latest });
+        self.since = digest.since;
+        self.released = self.released.max(digest.released);
+        match digest.wish {
+            Wish::Same => {}
+            Wish::Stop => self.flow = Flow::Stopped,
+            Wish::Send => self.flow = Flow::Asked,
+            Wish::Rewind => {
+                (self.flow, self.cursor) = (Flow::Asked, digest.next);
+                (self.has.next, self.released) = (digest.next, digest.released);
+            }
+        }
+    }
+
+    pub fn reserved_cost(&self) -> u64 {
+        self.reserve.as_ref().map_or(0, |reserve| reserve.cost())
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest([self.reserve.as_ref().map(|reserve| reserve.expires), self.paused_until])
+    }
+
+    /// Ends a pause that is over. Lets go of the reserved bundles that it has passed, or has left unused
+    /// for too long.
+    pub fn update(&mut self, now: Instant) {
+        self.paused_until.take_if(|until| *until <= now);
+        if let Some(reserve) = &mut self.reserve {
+            reserve.advance_to(now, self.cursor);
+            if reserve.is_empty() || reserve.expires <= now {
+                self.reserve = None;
+            }
+        }
+    }
+
+    pub fn drop_reserve(&mut self) {
+        self.reserve = None;
+    }
+
+    /// Whether the bundle that it needs next is no longer here.
+    fn must_skip(&self, log: &Log) -> bool {
+        self.cursor < log.floor()
+            && self.reserve.as_ref().is_none_or(|reserve| reserve.get(self.cursor).is_none())
+    }
+
+    fn has_credit(&self, log: &Log) -> bool {
+        let known = log.cost_between(self.released, self.cursor);
+        // What has left our log may have been large, and going over the limit is a violation.
+        let dropped = log.floor().min(self.cursor).saturating_sub(self.released);
+        known < WINDOW && known.saturating_add(dropped.saturating_mul(MAX_COST)) < CREDIT_LIMIT
+    }
+
+    /// Whether it should be sent a bundle or a skip.
+    pub fn is_due(&self, log: &Log) -> bool {
+        self.is_flowing()
+            && self.paused_until.is_none()
+            && self.cursor < log.next()
+            && (self.must_skip(log) || self.has_credit(log))
+    }
+
+    /// What it is sent next, given that something [is due](Self::is_due).
+    pub fn take_next(
+        &mut self,
+        now: Instant,
+        log: &Log,
+        quota: &mut Quota,
+    ) -> Option<(RelayMessage, Bytes)> {
+        if core::mem::take(&mut self.is_presumed)
+            && let Some(header) = log.before(self.cursor)
+        {
+            // One that has only a record of the epoch needs this header to chain the bundle to.
+            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
+        }
+        if self.cursor < self.sent_until {
+            let size = HEADER_SIZE + self.next_entry(log).map_or(0, |entry| entry.body.len());
+            if let Err(room_at) = quota.resending.spend(now, size, RESENDING) {
+                self.paused_until = Some(room_at);
+                return None;
+            }
+        }
+        if self.must_skip(log) {
+            return Some((self.take_skip(now, log, quota.may_reserve)?, Bytes::new()));
+        }
+        let entry = self.next_entry(log)?;
+        let hops = entry.hops.saturating_add(1);
+        let bundle = RelayMessage::Bundle { hops, header: entry.header.signed.clone() };
+        let body = entry.body.clone();
+        self.cursor += 1;
+        self.sent_until = self.sent_until.max(self.cursor);
+        Some((bundle, body))
+    }
+
+    fn next_entry<'a>(&'a self, log: &'a Log) -> Option<&'a Entry> {
+        log.get(self.cursor).or_else(|| self.reserve.as_ref()?.get(self.cursor))
+    }
+
+    /// Stops the flow until the neighbour has looked elsewhere, and asks again.
+    fn take_skip(&mut self, now: Instant, log: &Log, may_reserve: bool) -> Option<RelayMessage> {
+        let position = log.resume_point(self.cursor);
+        if self.reserve.is_none() && may_reserve {
+            self.reserve = Reserve::new(now, log, position).map(Box::new);
+        }
+        self.flow = Flow::Stopped;
+        // The skip shows only where we can go on from, and the digest how far.
+        self.owes_digest = true;
+        let reserved = self.reserve.as_ref().map(|reserve| reserve.base());
+        let header = reserved.or(log.before(position))?.signed.clone();
+        self.sent_until = self.sent_until.max(header.header.index + 1);
+        Some(RelayMessage::Skip { header })
+    }
+}
