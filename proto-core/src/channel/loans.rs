@@ -11,7 +11,7 @@ use tracing::debug;
 
 use super::{Membership, broadcast::Role};
 use crate::{
-    base::{allowance::Allowance, contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, time::Instant, token_bucket::Allowance},
     link::{Links, Remote},
     wire::{
         message::Part,

@@ -6,7 +6,7 @@
 //!
 //! Anyone may send a [`Request`]. A node serves as a directory once it is given a [`Directory`].
 
-mod asking;
+mod client;
 mod reporter;
 mod request;
 mod server;
@@ -14,7 +14,7 @@ mod server;
 use bytes::Bytes;
 
 pub(crate) use self::{
-    asking::Asking,
+    client::Asking,
     reporter::Reporter,
     server::{MAX_PROOF_BYTES, refuse, reply},
 };

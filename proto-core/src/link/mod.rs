@@ -4,23 +4,22 @@
 //! [`LinkEvent`]s. Nothing above it sees a key, a packet number or a retransmission.
 
 mod acks;
-mod acquaintance;
 mod cipher;
 mod congestion;
 mod dial;
-mod gate;
 mod inbound;
 mod keys;
 mod listener;
 mod liveness;
 mod mtu;
 mod noise;
-mod open;
 mod outbound;
 mod path;
 mod peers;
-mod post;
 
+mod amplification;
+mod open_links;
+mod peer_profile;
 mod ranges;
 mod recovery;
 mod rtt;
@@ -28,12 +27,13 @@ mod session;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unpaced_queue;
 
 use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 
-pub use self::{dial::Callee, gate::Networks, table::Links};
+pub use self::{amplification::Networks, dial::Callee, table::Links};
 use crate::{
     base::{contact::Contact, identity::PeerId, time::Instant},
     model::{eviction::Violation, ranking::Candidate},

@@ -8,14 +8,14 @@ use bytes::Bytes;
 use super::{
     Dropped, Inflow, Lane, Remote, Violation,
     acks::Acks,
-    acquaintance::Acquaintance,
-    gate::Gate,
+    amplification::Gate,
     inbound::{Fragments, RecvStream},
     keys::{Opener, Sealer},
     liveness::{Liveness, Verdict},
     noise::Handshake,
     outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
     path::{Path, Probe, Way},
+    peer_profile::Acquaintance,
     recovery::{Recovery, Sent},
 };
 use crate::{

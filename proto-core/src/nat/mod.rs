@@ -3,11 +3,11 @@
 //! What it finds becomes the profile that every link carries. The links do the rest: they dial through
 //! relays, and punch holes with the addresses in each other's profiles.
 
-mod helping;
-mod homes;
-mod outside;
+mod addresses;
+mod detection;
+mod home_relays;
+mod responder;
 mod schedule;
-mod survey;
 
 use alloc::vec::Vec;
 use core::{
@@ -19,11 +19,11 @@ use rand::seq::{IteratorRandom, SliceRandom};
 use tracing::debug;
 
 use self::{
-    helping::Helping,
-    homes::Homes,
-    outside::Outside,
+    addresses::Outside,
+    detection::{Errand, Findings, Helper, MAX_HELPERS, Survey},
+    home_relays::Homes,
+    responder::Helping,
     schedule::Schedule,
-    survey::{Errand, Findings, Helper, MAX_HELPERS, Survey},
 };
 use crate::{
     Rng,
@@ -329,7 +329,7 @@ impl Nat {
                     links.send_loose(route, stun.to_vec())
                 }
                 Errand::Send(..) => {}
-                Errand::Ask(link, message) => helping::tell(now, links, link, message),
+                Errand::Ask(link, message) => responder::tell(now, links, link, message),
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::survey::{Findings, MAX_HELPERS};
+use super::detection::{Findings, MAX_HELPERS};
 use crate::{
     base::time::{Instant, earliest},
     model::nat::NatKind,

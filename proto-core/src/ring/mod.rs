@@ -4,29 +4,29 @@
 //! publishes a name, is told to, or is used by another as the way in. One that others cannot reach
 //! never does: its names are kept by the nodes nearest to them, whose guest it is.
 
-mod asking;
 mod cache;
-mod census;
+mod cache_sync;
+mod certificates;
+mod clock_check;
 #[cfg(feature = "dns")]
 pub mod dns;
-mod exchange;
+mod enumerate;
+mod forwarding;
 mod guests;
-mod holdings;
 mod id;
-mod matchmaking;
+mod lookups;
+mod merge;
 mod merkle;
 mod name;
 mod pointers;
 mod queries;
+mod registrations;
 mod router;
-mod routing;
-mod signed;
-mod split;
+mod split_list;
 mod store;
 #[cfg(test)]
 mod tests;
 mod types;
-mod witness;
 
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
@@ -36,21 +36,21 @@ use bytes::Bytes;
 #[cfg(feature = "internals")]
 pub use self::pointers::channel_key;
 use self::{
-    asking::Asking,
-    exchange::MAX_SOLICITED,
-    holdings::Holdings,
-    matchmaking::Matchmaking,
+    cache_sync::MAX_SOLICITED,
+    forwarding::Step,
+    lookups::Asking,
+    merge::Matchmaking,
     queries::Kind,
+    registrations::Holdings,
     router::{Errand, HasHeard, Outcome, Router},
-    routing::Step,
-    split::{Around, Split},
+    split_list::{Around, Split},
     store::{Store, Stores},
 };
 pub use self::{
-    census::MAX_INSTANCES,
+    certificates::LONGEST_LIFE,
+    enumerate::MAX_INSTANCES,
     name::{Name, Voucher},
     router::{Outgoing, Target},
-    signed::LONGEST_LIFE,
     types::*,
 };
 use crate::{
@@ -153,8 +153,9 @@ impl Ring {
                 .ids()
                 .into_iter()
                 .filter(|&id| self.holdings.is_placed(id) && self.router.routes());
-            let needs: Vec<_> =
-                again.map(|id| holdings::Need::Announce(id, Some(Target::Address(addr)))).collect();
+            let needs: Vec<_> = again
+                .map(|id| registrations::Need::Announce(id, Some(Target::Address(addr))))
+                .collect();
             self.holdings.needs.extend(needs);
             self.settle(now);
         }
@@ -352,7 +353,7 @@ impl Ring {
                 self.holdings.on_flood(now, &mut self.router, peer, &certificate, flooded)
             }
             RingMessage::Synchronize { target, same_name } => {
-                self.router.send(back, exchange::advertise(&self.router, target, same_name))
+                self.router.send(back, cache_sync::advertise(&self.router, target, same_name))
             }
             RingMessage::Advertise { target, same_name, mut ids } => {
                 if same_name {
@@ -370,7 +371,7 @@ impl Ring {
                 }
             }
             RingMessage::Solicit { target, ids } => {
-                self.router.send(back, exchange::supply(&self.router, target, &ids))
+                self.router.send(back, cache_sync::supply(&self.router, target, &ids))
             }
             RingMessage::Certificates { target, mut certificates } => {
                 certificates.retain(|certificate| self.router.learn(now, peer, certificate));

@@ -11,8 +11,8 @@ use rand::RngExt;
 
 use super::{
     Instance,
+    certificates::{MAX_ADDRS, millis, next_issue},
     router::Router,
-    signed::{MAX_ADDRS, millis, next_issue},
 };
 use crate::{
     base::{

@@ -7,7 +7,7 @@ use alloc::{
 };
 use core::time::Duration;
 
-use super::{Instance, census::Census, merkle::Item, router::Target};
+use super::{Instance, enumerate::Census, merkle::Item, router::Target};
 use crate::{
     base::time::{Instant, Timers},
     model::channel_spec::ChannelId,

@@ -12,14 +12,14 @@ use bytes::Bytes;
 use rand::RngExt;
 use tracing::debug;
 
-use super::{RingStats, cache::Cache, id::Distance, signed::Flaw, witness::Witness};
+use super::{RingStats, cache::Cache, certificates::Flaw, clock_check::Witness, id::Distance};
 use crate::{
     Rng,
     base::{
-        allowance::Allowance,
         contact::Contact,
         identity::{Identity, PeerId},
         time::{Instant, Timers, earliest},
+        token_bucket::Allowance,
     },
     model::{
         config::Config,

@@ -4,7 +4,7 @@ use alloc::{boxed::Box, vec, vec::Vec};
 
 use rand::SeedableRng;
 
-use super::{signed::millis, *};
+use super::{certificates::millis, *};
 use crate::{
     link::Remote,
     wire::{codec::Writer, ring::*},

@@ -5,7 +5,7 @@
 use alloc::collections::BTreeMap;
 
 use super::rate_meter::Meter;
-use crate::base::{allowance::Allowance, identity::PeerId, tally::Tally};
+use crate::base::{identity::PeerId, tally::Tally, token_bucket::Allowance};
 
 #[derive(Default)]
 pub struct Account {

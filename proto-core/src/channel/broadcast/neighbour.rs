@@ -7,7 +7,7 @@ use tracing::debug;
 
 use super::{ended_epochs::Reconciliation, unknown_origins::UnknownOrigins};
 use crate::{
-    base::{allowance::Allowance, time::Instant},
+    base::{time::Instant, token_bucket::Allowance},
     link::{Inflow, Remote},
     model::eviction::Violation,
     wire::{

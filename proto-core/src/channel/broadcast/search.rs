@@ -13,10 +13,10 @@ use tracing::debug;
 use super::{gap::Outcome, stream::Stream, streams::Streams};
 use crate::{
     base::{
-        allowance::Allowance,
         contact::Contact,
         identity::hash,
         time::{Instant, earliest},
+        token_bucket::Allowance,
     },
     link::Remote,
     model::eviction::Violation,

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     base::{
-        allowance::{Allowance, Budget},
         time::{Instant, earliest},
+        token_bucket::{Allowance, Budget},
     },
     wire::{
         codec::MAX_VARINT,

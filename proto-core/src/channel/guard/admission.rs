@@ -4,7 +4,7 @@ use alloc::{boxed::Box, collections::BTreeMap};
 use core::time::Duration;
 
 use crate::{
-    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
     model::{
         charter::Charter,
         eviction::{Exclusion, Violation},

@@ -36,10 +36,10 @@ use self::{
 };
 use crate::{
     base::{
-        allowance::Allowance,
         contact::Contact,
         identity::{Identity, PeerId},
         time::{Instant, earliest},
+        token_bucket::Allowance,
     },
     link::{Lane, Remote},
     model::{

@@ -21,7 +21,7 @@ use super::{
     notice_log::{Author, Board, Topic},
 };
 use crate::{
-    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
     model::{
         channel_spec::ChannelId, charter::Charter, event::Epoch, eviction::Violation, rule::Rule,
     },

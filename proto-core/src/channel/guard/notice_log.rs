@@ -13,10 +13,10 @@ use tracing::debug;
 
 use crate::{
     base::{
-        allowance::{Allowance, Budget},
         identity::PeerId,
         tally::Tally,
         time::{Instant, earliest},
+        token_bucket::{Allowance, Budget},
     },
     wire::{
         bundle::Origin,

@@ -46,10 +46,10 @@ use self::{
 use crate::{
     Rng,
     base::{
-        allowance::Allowance,
         contact::Contact,
         identity::PeerId,
         time::{Instant, earliest},
+        token_bucket::Allowance,
     },
     link::{Obstacle, Remote},
     model::{

@@ -7,9 +7,9 @@ use alloc::collections::{BTreeMap, BTreeSet};
 
 use crate::{
     base::{
-        allowance::{Allowance, Budget},
         identity::PeerId,
         time::{Instant, Timers, earliest},
+        token_bucket::{Allowance, Budget},
     },
     wire::{bundle::Origin, packet::LinkId},
 };

@@ -9,8 +9,8 @@ use core::ops::Bound;
 
 use super::{
     Vetting,
+    channel_state::Room,
     journal::{Journal, Key},
-    room::Room,
 };
 use crate::{
     base::identity::PeerId,

@@ -1,31 +1,31 @@
 //! The directory itself. Worlds, channels, orders and postings are saved; the graph is only ever reported.
 
 mod catalogue;
-mod census;
+mod channel_state;
 mod journal;
-mod room;
-mod visitors;
-mod watch;
+mod monitor;
+mod request_limits;
+mod topology;
 
 use alloc::vec::Vec;
 use core::{fmt, ops::Bound, time::Duration};
 
 use rand::SeedableRng;
 
+pub(crate) use self::channel_state::MAX_PROOF_BYTES;
 pub use self::journal::Unsaved;
-pub(crate) use self::room::MAX_PROOF_BYTES;
 use self::{
     catalogue::Catalogue,
-    visitors::Visitors,
-    watch::{Desk, Watch},
+    monitor::{Desk, Watch},
+    request_limits::Visitors,
 };
 use super::send;
 use crate::{
     Rng,
     base::{
-        allowance::Allowance,
         identity::PeerId,
         time::{Instant, earliest},
+        token_bucket::Allowance,
     },
     link::{Lane, Links, Remote},
     model::{

@@ -15,15 +15,15 @@ use tracing::debug;
 
 use super::{
     Inflow, Lane, LinkEvent, Obstacle, Remote,
+    amplification::Gate,
     dial::Dial,
-    gate::Gate,
     listener::Listener,
     noise::Local,
-    open::Open,
+    open_links::Open,
     path::Way,
     peers::{Admission, Peers},
-    post::Post,
     session::{Arrival, End, Session},
+    unpaced_queue::Post,
 };
 use crate::{
     Rng,

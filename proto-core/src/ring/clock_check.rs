@@ -5,7 +5,7 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-use super::signed::{SKEW, millis};
+use super::certificates::{SKEW, millis};
 use crate::{
     base::{identity::PeerId, time::Instant},
     wire::ring::Heading,

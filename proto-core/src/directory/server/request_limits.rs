@@ -7,7 +7,7 @@ use alloc::{
 use core::time::Duration;
 
 use crate::{
-    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
     directory::MAX_POSTING_SIZE,
     model::{channel_spec::ChannelId, directory::DirectoryError},
     wire::{codec::Reader, directory::Query, packet::LinkId},

@@ -2,7 +2,7 @@
 
 use alloc::{boxed::Box, collections::BTreeMap, string::String, vec::Vec};
 
-use super::census::Census;
+use super::topology::Census;
 use crate::{
     base::identity::PeerId,
     channel::guard::MAX_NOTE,

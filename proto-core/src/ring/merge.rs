@@ -6,7 +6,7 @@ use core::time::Duration;
 use rand::seq::IteratorRandom;
 
 use super::{
-    holdings::Need,
+    registrations::Need,
     router::{Router, Target},
 };
 use crate::base::time::Instant;

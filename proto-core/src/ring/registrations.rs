@@ -12,11 +12,11 @@ use rand::{RngExt, seq::IteratorRandom};
 
 use super::{
     cache::DIRECT,
+    certificates::{millis, next_issue},
     router::{Errand, Router, Target},
-    signed::{millis, next_issue},
 };
 use crate::{
-    base::{allowance::Allowance, identity::PeerId, time::Instant},
+    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
     model::config::Config,
     wire::{
         codec::MAX_LIST,

@@ -8,11 +8,11 @@ use core::{
 use super::path::Way;
 use crate::{
     base::{
-        allowance::Allowance,
         contact::Contact,
         identity::PeerId,
         route::{Scope, is_dialable},
         time::Instant,
+        token_bucket::Allowance,
     },
     wire::{
         abilities::Abilities,

@@ -15,9 +15,9 @@ use rand::RngExt;
 
 use super::{
     Delivery, Splitting,
+    certificates::{SKEW, digest, millis, verify},
     merkle::{Item, Tree},
     router::{Errand, Outgoing, Router, Target},
-    signed::{SKEW, digest, millis, verify},
     store::Stores,
 };
 use crate::{

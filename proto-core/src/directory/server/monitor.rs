@@ -3,7 +3,7 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-use super::{catalogue::Catalogue, census::Seat, visitors::Visitors};
+use super::{catalogue::Catalogue, request_limits::Visitors, topology::Seat};
 use crate::{
     Rng,
     base::{

@@ -6,9 +6,9 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-use super::{open::Open, path::Way, session::Session};
+use super::{open_links::Open, path::Way, session::Session};
 use crate::{
-    base::{allowance::Allowance, route::Route, time::Instant},
+    base::{route::Route, time::Instant, token_bucket::Allowance},
     model::config::Config,
     wire::{
         frame::Frame,

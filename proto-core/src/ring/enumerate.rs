@@ -12,7 +12,7 @@ use alloc::{
 };
 
 use super::{
-    exchange::MAX_SOLICITED,
+    cache_sync::MAX_SOLICITED,
     router::{Errand, Router, Target},
     store::Store,
 };

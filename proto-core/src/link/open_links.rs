@@ -8,7 +8,7 @@ use core::net::SocketAddr;
 
 use super::{Lane, path::Way, session::Session};
 use crate::{
-    base::{allowance::Allowance, time::Instant},
+    base::{time::Instant, token_bucket::Allowance},
     wire::packet::LinkId,
 };
 

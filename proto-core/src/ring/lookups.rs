@@ -10,14 +10,14 @@ use rand::RngExt;
 
 use super::{
     Instance, QueryId, Receipt, Resolution, RingAnswer, RingEvent,
-    census::Census,
-    holdings::Need,
+    enumerate::Census,
+    forwarding::SPARE,
     merkle::Item,
     pointers::{self, Pointers},
     queries::{Keys, Kind, PATIENCE, Queries, Query},
+    registrations::Need,
     router::{Router, Target},
-    routing::SPARE,
-    split::Done,
+    split_list::Done,
     store::{PER_KEY, Store},
 };
 use crate::{
