@@ -7,29 +7,18 @@ use alloc::vec::Vec;
 
 use bytes::Bytes;
 
-use self::{
-    message::{Encoded, Part},
-    packet::LinkId,
-};
+use self::{message::Encoded, packet::LinkId};
 use crate::{
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
+        ids::ChannelId,
         time::Instant,
     },
-    model::{channel_spec::ChannelId, event::Gap},
+    model::event::Gap,
     node::Node,
 };
-pub use crate::{link::Lane, wire::*};
-
-/// A message for one link.
-#[derive(Clone, Debug)]
-pub struct Letter {
-    pub link: LinkId,
-    pub lane: Lane,
-    pub part: Part,
-    pub body: Bytes,
-}
+pub use crate::{channel::letter::Letter, link::Lane, wire::*};
 
 pub fn sign(identity: &Identity, hash: &[u8; 32]) -> [u8; 64] {
     identity.sign(hash)

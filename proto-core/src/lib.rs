@@ -66,52 +66,41 @@ pub use self::ring::dns;
 pub use self::{
     base::{
         contact::Contact,
+        error::{
+            KeyError, ParseChannelIdError, ParseContactError, ParsePeerIdError, RangeError,
+            TextError,
+        },
         identity::{Identity, PeerId},
+        ids::{ChannelId, Epoch},
+        limits::{
+            MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE, MAX_SPLIT_PAYLOAD,
+        },
+        nat_kind::NatKind,
         route::{ExtraSocket, Route, Transmit},
         time::Instant,
     },
     model::{
-        channel_spec::{ChannelId, ChannelSpec, ConnectionRule},
-        charter::{Charter, Terms},
+        channel_rules::ConnectionRule,
+        channel_spec::ChannelSpec,
+        charter::Charter,
         config::Config,
-        error::{
-            GuardError, JoinError, KeyError, NameError, ParseChannelIdError, ParseContactError,
-            ParsePeerIdError, ProofError, PublishError, RangeError, RingError, TextError,
-        },
-        event::{Direct, Epoch, Event, Gap, Message, Seeking, Status, SubChannel},
-        eviction::{Alert, Cause, Eviction, Exclusion, Violation},
+        error::{GuardError, JoinError, NameError, ProofError, PublishError, RingError},
+        event::{Direct, Event, Gap, Message, Seeking, Status, SubChannel},
+        eviction::{Cause, Eviction},
+        exclusion::Exclusion,
         invitation::Invitation,
-        nat::{NatBehaviour, NatKind, NatStatus},
+        nat::{NatBehaviour, NatStatus},
         proof::Proof,
         ranking::{Candidate, Ranking},
         rate_limit::RateLimit,
         rule::{LatestTest, MessageTest, Rule, Timed, TimedLatestTest, TimedMessageTest},
         stats::{ChannelStats, LinkStats, Stats},
+        terms::Terms,
     },
     node::{Node, RingAccess},
     ring::{
         Delivery, Instance, Name, QueryId, Receipt, Resolution, RingAnswer, RingEvent, RingStats,
         Splitting, Voucher,
     },
+    wire::violation::{Alert, Violation},
 };
-
-/// The largest message, in bytes.
-pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
-/// The largest latest value, in bytes. One above about 1,000 needs several datagrams, and is lost
-/// if any of them is.
-pub const MAX_LATEST_SIZE: usize = 16 << 10;
-/// The largest message to one neighbour, in bytes.
-pub const MAX_DIRECT_SIZE: usize = 64 << 10;
-/// The most peers or keys in one split list.
-pub const MAX_LIST_LEN: usize = 2048;
-/// The largest payload for a list of peers, in bytes.
-pub const MAX_SPLIT_PAYLOAD: usize = 30 << 10;
-
-/// Property tests draw the same cases in every run.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    use proptest::test_runner::{Config, RngSeed};
-    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
-}
-
-type Rng = rand_chacha::ChaCha20Rng;

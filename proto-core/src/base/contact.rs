@@ -2,8 +2,7 @@
 
 use core::{fmt, net::SocketAddr, str::FromStr};
 
-use super::{identity::PeerId, route::canonical};
-use crate::model::{error::ParseContactError, nat::NatKind};
+use super::{error::ParseContactError, identity::PeerId, nat_kind::NatKind, route::canonical};
 
 /// The nodes that a peer keeps links to, so that others can call it through them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -12,9 +12,9 @@ use hex_literal::hex;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::model::{
-    channel_spec::Secret,
+use super::{
     error::{KeyError, ParsePeerIdError},
+    secret::Secret,
 };
 
 pub type Hash = [u8; 32];

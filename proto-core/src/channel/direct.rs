@@ -8,11 +8,10 @@ use alloc::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 use crate::{
-    MAX_DIRECT_SIZE,
-    base::identity::PeerId,
+    base::{identity::PeerId, limits::MAX_DIRECT_SIZE},
     link::Remote,
-    model::{error::PublishError, event::Direct, eviction::Violation},
-    wire::{message::DirectMessage, packet::LinkId},
+    model::{error::PublishError, event::Direct},
+    wire::{message::DirectMessage, packet::LinkId, violation::Violation},
 };
 
 const WINDOW: usize = 256 << 10;
@@ -20,7 +19,7 @@ const WINDOW: usize = 256 << 10;
 const MESSAGE_COST: usize = 128;
 /// Twice what a neighbour may have on its way, so that only a cheat reaches it.
 const NEIGHBOURS_SHARE: usize = 2 * (WINDOW + MAX_DIRECT_SIZE);
-const MAX_UNREAD: usize = crate::model::channel_spec::MAX_DEGREE * NEIGHBOURS_SHARE;
+const MAX_UNREAD: usize = crate::model::channel_rules::MAX_DEGREE * NEIGHBOURS_SHARE;
 
 #[derive(Default)]
 struct Account {

@@ -7,19 +7,19 @@ use rand::SeedableRng;
 
 use super::Membership;
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, ids::ChannelId, random::Rng, time::Instant},
     directory::{MAX_PROOF_BYTES, Reporter},
     link::Links,
     model::{
-        channel_spec::{ChannelId, Rules, check_degree},
+        channel_rules::{Rules, check_degree},
         charter::Charter,
         config::Config,
-        directory::{DirectoryError, Fate, News},
+        directory::News,
     },
     wire::{
         codec::Writer,
         directory::{FromMember, Orders, Place, ToMember},
+        directory_values::{DirectoryError, Fate},
         guard::Notice,
         packet::LinkId,
     },

@@ -16,17 +16,15 @@ use crate::{
         time::Instant,
     },
     link::{Links, Remote},
-    model::{
-        charter::{Charter, Terms},
-        error::GuardError,
-        eviction::Violation,
-    },
+    model::{charter::Charter, error::GuardError, terms::Terms},
     wire::{
         bundle::Origin,
-        guard::{Anchor, Wanted},
+        evidence::Anchor,
+        guard::Wanted,
         message::Part,
         overlay::{EdgeMessage, OverlayMessage, Standing},
         packet::LinkId,
+        violation::Violation,
     },
 };
 

@@ -7,6 +7,8 @@ mod directory_reports;
 mod enforcement;
 mod event_order;
 pub mod guard;
+#[cfg(feature = "internals")]
+pub mod letter;
 mod loans;
 pub mod overlay;
 pub mod roster;
@@ -32,18 +34,19 @@ use self::{
     roster::Roster,
 };
 use crate::{
-    Rng,
     base::{
         identity::{Identity, PeerId, hash},
+        ids::{ChannelId, Epoch},
+        random::Rng,
         time::{Instant, earliest},
     },
     link::{Lane, Links, Obstacle, Remote},
     model::{
-        channel_spec::{ChannelId, ChannelSpec},
+        channel_spec::ChannelSpec,
         config::Config,
         error::{JoinError, PublishError},
-        event::{Epoch, Status},
-        eviction::{Exclusion, Violation},
+        event::Status,
+        exclusion::Exclusion,
         private_id::Veil,
         rate_limit::RateLimit,
         stats::ChannelStats,
@@ -57,6 +60,7 @@ use crate::{
         packet::LinkId,
         relay::RelayMessage,
         roster::{Note, RosterMessage},
+        violation::Violation,
     },
 };
 
@@ -79,7 +83,7 @@ pub struct Membership {
     /// Whether the guard, the roster or the direct messages may have something to send.
     has_side: bool,
     #[cfg(feature = "internals")]
-    pub intercepted: Option<Vec<crate::internals::Letter>>,
+    pub intercepted: Option<Vec<crate::channel::letter::Letter>>,
     pub roster: Roster,
     directs: Directs,
     loans: Loans,

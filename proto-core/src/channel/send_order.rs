@@ -34,7 +34,7 @@ impl Membership {
         if let Some(letters) =
             self.intercepted.as_mut().filter(|_| matches!(part, Part::Relay { .. }))
         {
-            return letters.push(crate::internals::Letter { link, lane, part, body });
+            return letters.push(crate::channel::letter::Letter { link, lane, part, body });
         }
         self.post(now, links, (link, lane), part, body);
     }

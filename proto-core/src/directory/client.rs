@@ -15,10 +15,11 @@ use crate::{
         time::{Instant, Timers},
     },
     link::{Lane, Links},
-    model::directory::DirectoryError,
+    model::directory::Findings,
     wire::{
         codec::Writer,
         directory::{Change, DirectoryMessage, Query, Reply},
+        directory_values::DirectoryError,
         packet::LinkId,
     },
 };
@@ -197,7 +198,7 @@ impl Pending {
                 (add_page!(Postings, page, after = name), has_more)
             }
             (Query::Findings { .. }, Reply::Findings { findings }) => {
-                (Answer::Findings(findings), false)
+                (Answer::Findings(Findings::from_reply(findings)), false)
             }
             (Query::Join { channel }, Reply::Entry { summary, place, members })
                 if place.id() == *channel =>

@@ -22,12 +22,12 @@ pub use self::{
     request::{Answer, Entry, Request, RequestId},
     server::{Directory, Unsaved, Vetting},
 };
-pub use crate::model::directory::*;
 use crate::{
     base::time::Instant,
     link::{Lane, Links},
     wire::{directory::DirectoryMessage, message::Envelope, packet::LinkId},
 };
+pub use crate::{model::directory::*, wire::directory_values::*};
 
 /// The largest body of a [`Posting`], in bytes.
 pub const MAX_POSTING_SIZE: usize = (2 << 20) + 4096;

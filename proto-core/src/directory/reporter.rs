@@ -9,16 +9,12 @@ use rand::RngExt;
 
 use super::send;
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, ids::ChannelId, random::Rng, time::Instant},
     link::{Lane, Links},
-    model::{
-        channel_spec::ChannelId,
-        config::Config,
-        directory::{DirectoryError, News},
-    },
+    model::{config::Config, directory::News},
     wire::{
         directory::{DirectoryMessage, Entrance, FromMember, Orders, Place, Report},
+        directory_values::DirectoryError,
         guard::Pass,
         packet::LinkId,
     },

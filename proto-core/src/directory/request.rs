@@ -5,12 +5,12 @@ use alloc::{string::String, vec::Vec};
 use bytes::Bytes;
 
 use crate::{
-    base::{contact::Contact, identity::PeerId},
-    model::{
-        channel_spec::{ChannelId, ChannelSpec},
-        directory::{Findings, Posting, Summary, World},
+    base::{contact::Contact, identity::PeerId, ids::ChannelId},
+    model::{channel_spec::ChannelSpec, directory::Findings},
+    wire::{
+        directory::{Change, Place, Query},
+        directory_values::{Posting, Summary, World},
     },
-    wire::directory::{Change, Place, Query},
 };
 
 /// Ties an answer to its request.

@@ -176,7 +176,7 @@ mod tests {
 
     #[test]
     fn messages_come_out_whole_however_their_bytes_are_cut_repeated_and_shuffled() {
-        let mut rng = crate::Rng::seed_from_u64(1);
+        let mut rng = crate::base::random::Rng::seed_from_u64(1);
         for _ in 0..50 {
             let sent = [1, 63, 64, 2, 20_000, 5].map(|len| vec![rng.random::<u8>(); len]);
             let mut bytes = Vec::new();

@@ -15,8 +15,7 @@ use super::{
     noise::{Handshake, Local},
 };
 use crate::{
-    Rng,
-    base::time::Instant,
+    base::{random::Rng, time::Instant},
     wire::{
         codec::{Scratch, Writer},
         packet::{Cookie, Credentials, LinkId, Packet},

@@ -36,8 +36,10 @@ use bytes::Bytes;
 pub use self::{amplification::Networks, dial::Callee, table::Links};
 use crate::{
     base::{contact::Contact, identity::PeerId, time::Instant},
-    model::{eviction::Violation, ranking::Candidate},
-    wire::{abilities::Abilities, bundle::MAX_BODY, nat::Traits, packet::LinkId},
+    model::ranking::Candidate,
+    wire::{
+        abilities::Abilities, bundle::MAX_BODY, nat::Traits, packet::LinkId, violation::Violation,
+    },
 };
 
 /// The ways to send a message, in the order of their priority.
@@ -57,7 +59,7 @@ impl Lane {
         const HEAD: usize = 512;
         match self {
             Self::Control => 16 << 10,
-            Self::Unreliable => crate::MAX_LATEST_SIZE + HEAD,
+            Self::Unreliable => crate::base::limits::MAX_LATEST_SIZE + HEAD,
             Self::Bulk => MAX_BODY + HEAD,
         }
     }

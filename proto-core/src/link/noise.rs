@@ -12,8 +12,10 @@ use zeroize::Zeroizing;
 
 use super::keys::Key;
 use crate::{
-    Rng,
-    base::identity::{Hash, Identity, PeerId, hash},
+    base::{
+        identity::{Hash, Identity, PeerId, hash},
+        random::Rng,
+    },
     wire::{
         VERSION,
         codec::{Reader, Writer},

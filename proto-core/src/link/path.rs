@@ -8,10 +8,7 @@ use core::{net::SocketAddr, time::Duration};
 
 use rand::RngExt;
 
-use crate::{
-    Rng,
-    base::{identity::PeerId, route::Route, time::Instant},
-};
+use crate::base::{identity::PeerId, random::Rng, route::Route, time::Instant};
 
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
 /// When each challenge of a punch is sent, in ms. The first may meet a filter that is still shut.

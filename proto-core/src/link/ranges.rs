@@ -54,7 +54,7 @@ mod tests {
 
     #[test]
     fn it_agrees_with_a_plain_array() {
-        let mut rng = crate::Rng::seed_from_u64(1);
+        let mut rng = crate::base::random::Rng::seed_from_u64(1);
         let (mut set, mut model) = (RangeSet::default(), [false; 60]);
         for _ in 0..5000 {
             let start = rng.random_range(0..52);

@@ -19,9 +19,9 @@ use super::{
     recovery::{Recovery, Sent},
 };
 use crate::{
-    Rng,
     base::{
         identity::PeerId,
+        random::Rng,
         time::{Instant, earliest},
     },
     model::{config::Config, stats::LinkStats},

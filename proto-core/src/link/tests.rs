@@ -7,8 +7,7 @@ use rand::SeedableRng;
 
 use super::*;
 use crate::{
-    Rng,
-    base::{identity::Identity, route::Route, time::Instant},
+    base::{identity::Identity, random::Rng, route::Route, time::Instant},
     model::config::Config,
     wire::{
         message::{DirectMessage, Encoded, Envelope, Part},
@@ -217,7 +216,7 @@ fn a_message_that_the_peer_would_refuse_is_not_sent() {
     };
     let direct = |size: usize| {
         let part = Part::Direct { message: DirectMessage::Data };
-        Envelope::Channel { channel: crate::model::channel_spec::ChannelId([0; 16]), part }
+        Envelope::Channel { channel: crate::base::ids::ChannelId([0; 16]), part }
             .seal(vec![0; size].into())
     };
     let mut pair = Pair::linked();

@@ -5,13 +5,17 @@
 use alloc::boxed::Box;
 
 use super::{
-    channel_spec::{ChannelId, ChannelSpec, MAX_NAME, Rules, check_degree},
+    channel_rules::{MAX_NAME, Rules, check_degree},
+    channel_spec::ChannelSpec,
     charter::Charter,
-    invitation::RuleName,
     private_id::Veil,
+    rule::RuleName,
 };
 use crate::{
-    base::identity::{hash, shorten},
+    base::{
+        identity::{hash, shorten},
+        ids::ChannelId,
+    },
     wire::directory::{Naming, Place},
 };
 

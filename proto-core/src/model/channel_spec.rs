@@ -2,109 +2,36 @@
 
 use alloc::{string::String, vec::Vec};
 use core::{
-    fmt,
     net::{IpAddr, SocketAddr},
-    str::FromStr,
     time::Duration,
 };
 
 use zeroize::Zeroizing;
 
 use super::{
-    charter::{Charter, Terms},
-    error::{GuardError, JoinError, ParseChannelIdError, RangeError},
-    invitation::{Credential, RuleName},
+    channel_rules::{ConnectionRule, Linking, MAX_NAME, Rules, check_degree},
+    charter::Charter,
+    error::{GuardError, JoinError},
+    portal_ports,
     private_id::Veil,
     rate_limit::RateLimit,
-    rule::Rule,
+    rule::{Rule, RuleName},
+    terms::Terms,
+    ticket::Credential,
 };
 use crate::{
     base::{
         contact::Contact,
+        error::RangeError,
         identity::{Identity, PeerId, hash, shorten},
+        ids::ChannelId,
         route::{canonical, is_dialable},
+        secret::Secret,
     },
-    channel::overlay::join::portal_ports,
-    wire::{
-        codec::{self, Reader, Wire, Writer},
-        directory::Place,
-    },
+    wire::directory::Place,
 };
-
-pub(crate) const MAX_DEGREE: usize = 32;
-pub(crate) const MAX_NAME: usize = 255;
-/// How many sub-channels of one channel a member may be in.
-pub(crate) const MAX_SUB_CHANNELS: usize = 16;
 const MAX_PORTALS: u64 = 32;
 const MAX_PORTAL_HOSTS: u64 = 8;
-
-/// A channel's name, hashed. It is the same at every member. As text, it is 32 hexadecimal digits.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ChannelId(pub(crate) [u8; 16]);
-
-impl ChannelId {
-    /// The id with these bytes.
-    pub const fn from_bytes(bytes: [u8; 16]) -> Self {
-        Self(bytes)
-    }
-
-    /// Its bytes, to bind a signature to the channel.
-    pub const fn as_bytes(&self) -> &[u8; 16] {
-        &self.0
-    }
-
-    pub(crate) fn named(application: &str, instance: &str) -> Self {
-        let split = (application.len() as u64).to_be_bytes();
-        Self(shorten(&hash(
-            "relaygrid 1 channel",
-            &[&split, application.as_bytes(), instance.as_bytes()],
-        )))
-    }
-
-    pub(crate) fn owned_by(self, owner: PeerId) -> Self {
-        Self(shorten(&hash("relaygrid 1 owned channel", &[&self.0, &owner.0])))
-    }
-
-    pub(crate) fn sub_channel(self, name: &str) -> Self {
-        Self(shorten(&hash("relaygrid 1 sub-channel", &[&self.0, name.as_bytes()])))
-    }
-}
-
-impl fmt::Display for ChannelId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&data_encoding::HEXLOWER.encode(&self.0))
-    }
-}
-
-impl FromStr for ChannelId {
-    type Err = ParseChannelIdError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bytes = data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
-        bytes.and_then(|it| it.try_into().ok()).map(Self).ok_or(ParseChannelIdError)
-    }
-}
-
-impl fmt::Debug for ChannelId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "ChannelId({self:.8})")
-    }
-}
-
-/// How a member chooses among those that offer to be its neighbours. Under every rule, an offer that
-/// would need a relay waits 750 ms for a better one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ConnectionRule {
-    /// The first to answer, which is the quickest way in.
-    #[default]
-    FirstToAnswer,
-    /// The fastest, the slowest and the rest at random, which keeps far members in touch. It asks
-    /// twice as many, and waits 750 ms for their answers.
-    Spread,
-    /// The best by the node's [`Ranking`](crate::Ranking). It asks and waits as `Spread` does.
-    Ranked,
-}
 
 /// Which channel to join, through whom, and by what rules.
 ///
@@ -128,47 +55,6 @@ pub struct ChannelSpec {
     pub(crate) linking: Linking,
     pub(crate) rules: Rules,
     pub(crate) rate_limit: Option<RateLimit>,
-}
-
-#[derive(Clone, PartialEq, Eq)]
-pub struct Secret(pub(crate) Zeroizing<Vec<u8>>);
-
-impl Wire for Secret {
-    fn encode(&self, out: &mut impl Writer) {
-        out.put(&self.0.len()).bytes(&self.0);
-    }
-
-    fn decode(reader: &mut Reader<'_>) -> codec::Result<Self> {
-        reader.sized().map(|bytes| Self(Zeroizing::new(bytes.to_vec())))
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret")
-    }
-}
-
-/// How a member picks and keeps neighbours.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Linking {
-    pub degree: usize,
-    pub min_degree: usize,
-    pub rule: ConnectionRule,
-    pub ceiling: Duration,
-    pub may_be_forced: bool,
-    pub seeks_islands: bool,
-}
-
-/// How a channel relays.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Rules {
-    pub redundancy_lists: bool,
-    pub latest_hop_limit: Option<u8>,
-}
-
-pub(crate) fn check_degree(degree: usize) -> Result<(), RangeError> {
-    RangeError::check("the degree", degree, 3, MAX_DEGREE as u64)
 }
 
 impl ChannelSpec {

@@ -2,10 +2,8 @@
 
 use core::time::Duration;
 
-use super::{
-    error::RangeError,
-    ranking::{FAIR_CAPACITY_KBIT, Ranking},
-};
+use super::ranking::{FAIR_CAPACITY_KBIT, Ranking};
+use crate::base::error::RangeError;
 
 const MIB: usize = 1 << 20;
 
@@ -136,7 +134,7 @@ impl Config {
             "name_life in seconds",
             name_life.as_secs(),
             30,
-            crate::ring::LONGEST_LIFE.as_secs(),
+            crate::model::config::LONGEST_LIFE.as_secs(),
         )?;
         Ok(Self { name_life, ..self })
     }
@@ -193,3 +191,5 @@ impl Config {
         Ok(Self { link_timeout, ..self })
     }
 }
+
+pub const LONGEST_LIFE: Duration = Duration::from_secs(86_400);

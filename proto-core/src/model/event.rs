@@ -5,11 +5,11 @@ use core::{fmt, time::Duration};
 
 use bytes::Bytes;
 
-use super::{
-    charter::Charter,
-    eviction::{Alert, Eviction, Exclusion},
+use super::{charter::Charter, eviction::Eviction, exclusion::Exclusion};
+use crate::{
+    base::{identity::PeerId, ids::Epoch},
+    wire::violation::Alert,
 };
-use crate::base::identity::PeerId;
 
 /// Something that happened in a channel.
 ///
@@ -79,16 +79,6 @@ pub enum Event {
         /// By how much.
         by: Duration,
     },
-}
-
-/// One run of an origin in a channel. Epochs are random, so they have no order in time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Epoch(pub(crate) [u8; 8]);
-
-impl fmt::Display for Epoch {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&data_encoding::HEXLOWER.encode(&self.0))
-    }
 }
 
 /// A message whose signature has been verified.

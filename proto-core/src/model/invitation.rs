@@ -6,48 +6,26 @@ use core::{fmt, net::SocketAddr, str::FromStr, time::Duration};
 use zeroize::Zeroizing;
 
 use super::{
-    channel_spec::{ChannelId, ChannelSpec, Secret},
+    channel_spec::ChannelSpec,
     charter::{Charter, Deed},
-    error::{GuardError, TextError},
+    error::GuardError,
+    rule::RuleName,
+    ticket::Credential,
 };
 use crate::{
     base::{
         contact::Contact,
+        error::TextError,
         identity::{Identity, PeerId},
+        ids::ChannelId,
+        secret::Secret,
     },
     wire::{
         codec::{MAX_VARINT, wire_struct},
-        guard::{Handover, Pass, Signed, Ticket},
+        guard::{Signed, Ticket},
         text,
     },
 };
-
-wire_struct! {
-    Credential {
-        ticket: Signed<Ticket>,
-        /// The holder's key, for a ticket that anyone may use.
-        key: Option<Secret>,
-    }
-}
-
-impl Credential {
-    /// The pass of `member`, unless the ticket is another's.
-    pub(crate) fn pass(&self, channel: ChannelId, member: &Identity) -> Option<Pass> {
-        let key =
-            self.key.as_ref().and_then(|key| key.0[..].try_into().ok().map(Identity::from_secret));
-        let holder = key.as_ref().unwrap_or(member);
-        let handover = Handover { ticket: self.ticket.clone(), member: member.peer_id() };
-        (holder.peer_id() == self.ticket.holder).then(|| Signed::new(channel, handover, holder))
-    }
-}
-
-wire_struct! {
-
-    RuleName {
-        name: String,
-        version: u32,
-    }
-}
 
 wire_struct! {
     Card {

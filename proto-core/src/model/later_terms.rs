@@ -5,9 +5,9 @@
 
 use alloc::vec::Vec;
 
-use super::{charter::Terms, event::Epoch, rate_limit::RateLimit};
+use super::{rate_limit::RateLimit, terms::Terms};
 use crate::{
-    base::identity::PeerId,
+    base::{identity::PeerId, ids::Epoch},
     wire::{
         bundle::Origin,
         guard::{Articles, Cut},

@@ -7,8 +7,10 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
-use super::channel_spec::ChannelId;
-use crate::base::identity::{Hash, PeerId, hash, shorten};
+use crate::base::{
+    identity::{Hash, PeerId, hash, shorten},
+    ids::ChannelId,
+};
 
 #[derive(Clone)]
 pub struct Veil(Zeroizing<Hash>);

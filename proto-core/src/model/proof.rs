@@ -4,30 +4,22 @@ use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, str::FromStr};
 
 use super::{
-    channel_spec::ChannelId,
-    error::{ProofError, TextError},
-    event::Epoch,
+    error::ProofError,
     rule::{Numbered, Rule},
 };
 use crate::{
-    MAX_LATEST_SIZE,
-    base::identity::PeerId,
+    base::{
+        error::TextError,
+        identity::PeerId,
+        ids::{ChannelId, Epoch},
+        limits::MAX_LATEST_SIZE,
+    },
     wire::{
-        bundle::{Content, Header, Origin, SignedHeader},
-        codec::wire_struct,
-        guard::{Anchor, Bundle, Evidence, Value},
+        bundle::{Content, Header, SignedHeader},
+        evidence::{Bundle, Dossier, Evidence, Value},
         text,
     },
 };
-
-wire_struct! {
-    Dossier {
-        channel: ChannelId,
-        /// The id that the channel would have without its rule, which ties a breach to that rule.
-        unruled: ChannelId,
-        evidence: Box<Evidence>,
-    }
-}
 
 /// Signed messages that no honest origin signs. As text, it begins with `proof1:`, or with `proof2:` for
 /// a fork in latest values.
@@ -105,31 +97,8 @@ impl Value {
 }
 
 impl Evidence {
-    fn headers(&self) -> Vec<&SignedHeader> {
-        match self {
-            Self::Fork { earlier, later } => [earlier, later].into(),
-            Self::Breach { bundles } => bundles.iter().map(|bundle| &bundle.header).collect(),
-            Self::LatestBreach { .. } | Self::LatestFork { .. } => Vec::new(),
-        }
-    }
-
     pub(crate) fn is_fork(&self) -> bool {
         matches!(self, Self::Fork { .. } | Self::LatestFork { .. })
-    }
-
-    /// Whether it shows some of what was published, and not only hashes of it.
-    pub(crate) fn has_payloads(&self) -> bool {
-        !matches!(self, Self::Fork { .. })
-    }
-
-    pub(crate) fn origin(&self) -> Origin {
-        let nobody = Origin { peer: PeerId([0; 32]), epoch: Epoch([0; 8]) };
-        match self {
-            Self::LatestBreach { value, .. } | Self::LatestFork { one: value, .. } => {
-                value.header.origin
-            }
-            _ => self.headers().first().map_or(nobody, |signed| signed.header.origin),
-        }
     }
 
     pub(crate) fn doubt_from(&self) -> Option<u64> {
@@ -137,19 +106,6 @@ impl Evidence {
             Self::Fork { earlier, later } => Some(earlier.header.first.min(later.header.first)),
             _ => self.headers().last().map(|signed| signed.header.first),
         }
-    }
-
-    pub(crate) fn anchor(&self) -> Option<Anchor> {
-        let (one, other) = match self {
-            Self::Fork { earlier, later } => (&earlier.header, &later.header),
-            _ => self.headers().last().map(|last| (&last.header, &last.header))?,
-        };
-        Some(Anchor { index: one.index, previous: [one.previous, other.previous] })
-    }
-
-    /// Whether it shows the very bundle at which two histories part.
-    pub(crate) fn is_exact(&self) -> bool {
-        matches!(self, Self::Fork { earlier, later } if earlier.header.previous == later.header.previous)
     }
 
     pub(crate) fn is_signed(&self, channel: ChannelId) -> bool {

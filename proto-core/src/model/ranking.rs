@@ -2,8 +2,10 @@
 
 use core::time::Duration;
 
-use super::nat::NatKind;
-use crate::{base::identity::PeerId, wire::nat::Traits};
+use crate::{
+    base::{identity::PeerId, nat_kind::NatKind},
+    wire::nat::Traits,
+};
 
 /// The worst that one criterion can be, before its weight.
 const WORST: u64 = 1000;

@@ -2,8 +2,10 @@
 
 use core::time::Duration;
 
-use super::error::RangeError;
-use crate::{MAX_MESSAGE_SIZE, wire::bundle::MAX_BODY};
+use crate::{
+    base::{error::RangeError, limits::MAX_MESSAGE_SIZE},
+    wire::bundle::MAX_BODY,
+};
 
 /// The longest length that a message has before it in a bundle.
 const FRAMING: usize = 4;

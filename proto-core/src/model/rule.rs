@@ -1,15 +1,18 @@
 //! The application's rule, by which signed messages convict their origin.
 
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::time::Duration;
 
-use super::{channel_spec::ChannelId, error::RangeError};
 use crate::{
-    MAX_MESSAGE_SIZE,
-    base::identity::{hash, shorten},
+    base::{
+        error::RangeError,
+        identity::{hash, shorten},
+        ids::ChannelId,
+        limits::MAX_MESSAGE_SIZE,
+    },
     wire::{
         bundle::messages_in,
-        codec::Writer,
+        codec::{Writer, wire_struct},
         directory::RuleSeal,
         stamp::{STAMP_LEN, unstamp},
     },
@@ -258,5 +261,13 @@ impl Rule {
             let start = end.saturating_sub(self.span);
             !self.allows(first + start as u64, &all[start..end])
         })
+    }
+}
+
+wire_struct! {
+
+    RuleName {
+        name: String,
+        version: u32,
     }
 }

@@ -16,12 +16,13 @@ use core::{
 use rand::RngExt;
 
 use crate::{
-    Rng,
     base::{
+        nat_kind::NatKind,
+        random::Rng,
         route::{ExtraSocket, Route},
         time::Instant,
     },
-    model::nat::{NatBehaviour, NatKind},
+    model::nat::NatBehaviour,
     wire::{
         nat::NatMessage,
         packet::LinkId,

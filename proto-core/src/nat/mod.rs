@@ -26,16 +26,17 @@ use self::{
     schedule::Schedule,
 };
 use crate::{
-    Rng,
     base::{
         contact::{Contact, Relays},
+        nat_kind::NatKind,
+        random::Rng,
         route::{ExtraSocket, Route, Scope},
         time::{Instant, earliest},
     },
     link::{Callee, Links, Networks, Remote},
     model::{
         config::Config,
-        nat::{NatKind, NatStatus},
+        nat::{NatStatus, Presence},
     },
     wire::{
         nat::{NatMessage, Profile, Traits},
@@ -51,17 +52,6 @@ const LATELY: Duration = Duration::from_secs(5);
 /// The first pause between searches for helpers, the longest, and the longest while nobody can call us.
 const SEARCH_PAUSES: [Duration; 3] =
     [Duration::from_secs(1), Duration::from_secs(64), Duration::from_secs(4)];
-
-/// What others should be told of the ways to this node.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Presence {
-    /// Empty until it has been seen.
-    pub addrs: Vec<SocketAddr>,
-    pub relays: Relays,
-    pub is_reachable: bool,
-    /// Changes when a relay is taken anew. If that has restarted, it has lost what it kept for us.
-    pub generation: u32,
-}
 
 pub struct Nat {
     config: Config,

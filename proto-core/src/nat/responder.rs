@@ -8,8 +8,8 @@ use bytes::Bytes;
 use rand::RngExt;
 
 use crate::{
-    Rng,
     base::{
+        random::Rng,
         route::{ExtraSocket, Route, is_dialable},
         time::Instant,
     },

@@ -3,9 +3,9 @@
 use core::time::Duration;
 
 use super::detection::{Findings, MAX_HELPERS};
-use crate::{
-    base::time::{Instant, earliest},
-    model::nat::NatKind,
+use crate::base::{
+    nat_kind::NatKind,
+    time::{Instant, earliest},
 };
 
 /// How long helpers have to turn up before the answer is "unknown". A dial takes up to 5 s.

@@ -8,13 +8,20 @@ use rand::SeedableRng;
 
 use super::Node;
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{
+        contact::Contact,
+        error::RangeError,
+        identity::PeerId,
+        ids::{ChannelId, Epoch},
+        random::Rng,
+        time::Instant,
+    },
     channel::Membership,
     model::{
-        channel_spec::{ChannelId, ChannelSpec, MAX_SUB_CHANNELS, check_degree},
-        error::{JoinError, PublishError, RangeError},
-        event::{Epoch, Event, Status, SubChannel},
+        channel_rules::{MAX_SUB_CHANNELS, check_degree},
+        channel_spec::ChannelSpec,
+        error::{JoinError, PublishError},
+        event::{Event, Status, SubChannel},
         stats::ChannelStats,
     },
 };

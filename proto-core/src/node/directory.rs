@@ -4,12 +4,13 @@ use rand::SeedableRng;
 
 use super::Node;
 use crate::{
-    Rng,
-    base::{contact::Contact, time::Instant},
+    base::{contact::Contact, random::Rng, time::Instant},
     directory::{self, Answer, Directory, Request, RequestId, Unsaved},
     link::Remote,
-    model::directory::DirectoryError,
-    wire::directory::{DirectoryMessage, Reply},
+    wire::{
+        directory::{DirectoryMessage, Reply},
+        directory_values::DirectoryError,
+    },
 };
 
 impl Node {

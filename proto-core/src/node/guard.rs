@@ -4,14 +4,11 @@ use super::Node;
 use crate::{
     base::{
         identity::{Identity, PeerId},
+        ids::ChannelId,
         time::Instant,
     },
     channel::Order,
-    model::{
-        channel_spec::ChannelId,
-        charter::{Charter, Terms},
-        error::GuardError,
-    },
+    model::{charter::Charter, error::GuardError, terms::Terms},
 };
 
 impl Node {

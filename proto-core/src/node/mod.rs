@@ -15,9 +15,10 @@ use rand::SeedableRng;
 
 pub use self::ring::RingAccess;
 use crate::{
-    Rng,
     base::{
         identity::{Identity, PeerId},
+        ids::ChannelId,
+        random::Rng,
         route::{Route, Transmit},
         time::{Instant, earliest},
     },
@@ -25,9 +26,7 @@ use crate::{
     directory::{Asking, Directory},
     link::{Lane, LinkEvent, Links, Obstacle, Remote},
     model::{
-        channel_spec::ChannelId,
         config::Config,
-        eviction::Violation,
         nat::NatStatus,
         stats::{LinkStats, Stats},
     },
@@ -37,6 +36,7 @@ use crate::{
         codec::DecodeError,
         message::{Envelope, Part},
         stun::is_stun,
+        violation::Violation,
     },
 };
 

@@ -7,10 +7,11 @@ use super::Node;
 use crate::{
     base::{
         identity::PeerId,
+        ids::ChannelId,
         route::{ExtraSocket, Route, canonical, is_dialable},
         time::Instant,
     },
-    model::{channel_spec::ChannelId, nat::NatStatus, ranking::Candidate},
+    model::{nat::NatStatus, ranking::Candidate},
     wire::stun::Stun,
 };
 

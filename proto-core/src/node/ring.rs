@@ -8,10 +8,10 @@ use tracing::debug;
 
 use super::Node;
 use crate::{
-    MAX_LIST_LEN, MAX_SPLIT_PAYLOAD,
     base::{
         contact::Contact,
         identity::PeerId,
+        limits::{MAX_LIST_LEN, MAX_SPLIT_PAYLOAD},
         route::{canonical, is_dialable},
         time::Instant,
     },

@@ -1,9 +1,7 @@
 //! What passes between a node's channels and their sub-channels.
 
 use super::Node;
-use crate::{
-    channel::Membership, link::Remote, model::channel_spec::ChannelId, wire::abilities::Abilities,
-};
+use crate::{base::ids::ChannelId, channel::Membership, link::Remote, wire::abilities::Abilities};
 
 fn parent_of(channel: &Membership) -> Option<ChannelId> {
     channel.parent.as_ref().map(|(parent, _)| *parent)

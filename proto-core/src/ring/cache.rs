@@ -13,7 +13,7 @@ use rand::{
 };
 
 use super::id::HALF;
-use crate::{Rng, wire::ring::Id};
+use crate::{base::random::Rng, wire::ring::Id};
 
 const K: usize = 20;
 const NARROWING: f64 = K as f64 / 2.0;
@@ -299,7 +299,7 @@ mod tests {
     }
 
     proptest::proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::base::random::seeded())]
 
         /// Each id is at some power of two from our own, so that every level is tried.
         #[test]

@@ -9,6 +9,7 @@ use crate::{
         identity::{Hash, Identity, PeerId, Signature, hash},
         route::is_dialable,
     },
+    model::config::LONGEST_LIFE,
     wire::{
         codec::{Wire, Writer},
         ring::{Certificate, Claim, Id, Pointer, Record},
@@ -17,7 +18,6 @@ use crate::{
 
 pub const MAX_ADDRS: usize = 4;
 const MAX_VALUE: usize = 128;
-pub const LONGEST_LIFE: Duration = Duration::from_secs(86_400);
 /// How far ahead of ours an issuer's clock may be.
 pub const SKEW: Duration = Duration::from_secs(300);
 

@@ -24,9 +24,10 @@ use crate::{
     base::{
         contact::Contact,
         identity::PeerId,
+        ids::ChannelId,
         time::{Instant, Timers, earliest},
     },
-    model::{channel_spec::ChannelId, error::RingError},
+    model::error::RingError,
     wire::ring::{Certificate, Id, Pointer, Purpose, Request, Response},
 };
 

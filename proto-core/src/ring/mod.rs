@@ -47,21 +47,22 @@ use self::{
     store::{Store, Stores},
 };
 pub use self::{
-    certificates::LONGEST_LIFE,
     enumerate::MAX_INSTANCES,
     name::{Name, Voucher},
     router::{Outgoing, Target},
     types::*,
 };
+pub use crate::model::config::LONGEST_LIFE;
 use crate::{
-    Rng,
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
+        ids::ChannelId,
+        nat_kind::NatKind,
+        random::Rng,
         time::{Instant, earliest},
     },
-    model::{channel_spec::ChannelId, config::Config, error::RingError, nat::NatKind},
-    nat::Presence,
+    model::{config::Config, error::RingError, nat::Presence},
     wire::ring::{Heading, Id, NameKey, Request, Response, RingMessage},
 };
 

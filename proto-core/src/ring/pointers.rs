@@ -18,10 +18,10 @@ use crate::{
     base::{
         contact::Contact,
         identity::hash,
+        ids::ChannelId,
         time::{Instant, Timers},
     },
-    model::channel_spec::ChannelId,
-    nat::Presence,
+    model::nat::Presence,
     wire::{
         codec::{Reader, Writer},
         ring::{Id, Pointer, Record},

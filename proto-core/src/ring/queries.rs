@@ -9,8 +9,10 @@ use core::time::Duration;
 
 use super::{Instance, enumerate::Census, merkle::Item, router::Target};
 use crate::{
-    base::time::{Instant, Timers},
-    model::channel_spec::ChannelId,
+    base::{
+        ids::ChannelId,
+        time::{Instant, Timers},
+    },
     wire::ring::{Certificate, Id, NameKey},
 };
 

@@ -14,19 +14,19 @@ use tracing::debug;
 
 use super::{RingStats, cache::Cache, certificates::Flaw, clock_check::Witness, id::Distance};
 use crate::{
-    Rng,
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
+        nat_kind::NatKind,
+        random::Rng,
         time::{Instant, Timers, earliest},
         token_bucket::Allowance,
     },
     model::{
         config::Config,
-        nat::NatKind,
+        nat::Presence,
         ranking::{Candidate, Ranking},
     },
-    nat::Presence,
     wire::{
         nat::Traits,
         ring::{Certificate, Id, NameKey, Pointer, Request, RingMessage},

@@ -21,10 +21,10 @@ use super::{
     store::Stores,
 };
 use crate::{
-    MAX_LIST_LEN, MAX_SPLIT_PAYLOAD,
     base::{
         contact::Contact,
         identity::{PeerId, Signature, hash},
+        limits::{MAX_LIST_LEN, MAX_SPLIT_PAYLOAD},
         time::{Instant, Timers, earliest},
     },
     link::Lane,

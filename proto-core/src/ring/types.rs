@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::Name;
 use crate::{
-    base::identity::PeerId,
-    model::error::{RangeError, RingError},
+    base::{error::RangeError, identity::PeerId},
+    model::error::RingError,
 };
 
 /// Names something that was asked of the ring, in the [`RingEvent`] that answers it.

@@ -1,10 +1,10 @@
 //! What an origin signs.
 
 use super::codec::{Reader, Scratch, Writer, wire_enum, wire_struct};
-use crate::{
-    MAX_MESSAGE_SIZE,
-    base::identity::{Hash, PeerId, Signature, hash},
-    model::{channel_spec::ChannelId, event::Epoch},
+use crate::base::{
+    identity::{Hash, PeerId, Signature, hash},
+    ids::{ChannelId, Epoch},
+    limits::MAX_MESSAGE_SIZE,
 };
 
 /// The largest body. Every part of a longer message, but the last, is exactly this long.

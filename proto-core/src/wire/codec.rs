@@ -5,10 +5,14 @@ use core::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 use smallvec::SmallVec;
+use zeroize::Zeroizing;
 
-use crate::{
-    base::{contact::Contact, identity::PeerId, route::canonical},
-    model::{channel_spec::ChannelId, event::Epoch},
+use crate::base::{
+    contact::Contact,
+    identity::PeerId,
+    ids::{ChannelId, Epoch},
+    route::canonical,
+    secret::Secret,
 };
 
 /// Larger numbers encode as this one. Sums of a few decoded numbers therefore cannot overflow.
@@ -283,26 +287,23 @@ impl Wire for Contact {
 /// Encodes each newtype as what it wraps.
 macro_rules! wire_newtype {
     ($($name:ty),*) => {$(
-        impl Wire for $name {
-            fn encode(&self, out: &mut impl Writer) {
-                out.put(&self.0);
-            }
+        const _: () = {
+            use $crate::wire::codec::{Reader, Result, Wire, Writer};
 
-            fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-                reader.get().map(Self)
+            impl Wire for $name {
+                fn encode(&self, out: &mut impl Writer) {
+                    out.put(&self.0);
+                }
+
+                fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+                    reader.get().map(Self)
+                }
             }
-        }
+        };
     )*};
 }
 
-wire_newtype!(
-    PeerId,
-    ChannelId,
-    crate::model::proof::Proof,
-    Epoch,
-    super::packet::LinkId,
-    super::ring::Id
-);
+wire_newtype!(PeerId, ChannelId, Epoch);
 
 /// Declares a struct that is encoded as its fields, in order.
 macro_rules! wire_struct {
@@ -361,7 +362,17 @@ macro_rules! wire_enum {
     };
 }
 
-pub(crate) use {wire_enum, wire_struct};
+pub(crate) use {wire_enum, wire_newtype, wire_struct};
+
+impl Wire for Secret {
+    fn encode(&self, out: &mut impl Writer) {
+        out.put(&self.0.len()).bytes(&self.0);
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
+        reader.sized().map(|bytes| Self(Zeroizing::new(bytes.to_vec())))
+    }
+}
 
 #[cfg(test)]
 mod tests {

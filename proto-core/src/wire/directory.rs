@@ -6,16 +6,12 @@ use bytes::Bytes;
 
 use super::{
     codec::{wire_enum, wire_struct},
-    guard::{Articles, Evidence, Pass, Signed},
+    directory_values::{DirectoryError, Fate, Posting, Summary, World},
+    evidence::{Dossier, Evidence},
+    guard::{Articles, Pass, Signed},
+    violation::{Alert, Violation},
 };
-use crate::{
-    base::{contact::Contact, identity::PeerId},
-    model::{
-        channel_spec::ChannelId,
-        directory::{DirectoryError, Fate, Findings, Posting, Summary, World},
-        eviction::Violation,
-    },
-};
+use crate::base::{contact::Contact, identity::PeerId, ids::ChannelId};
 
 wire_enum! {
     Naming {
@@ -131,6 +127,15 @@ wire_enum! {
     }
 }
 
+wire_struct! {
+    #[derive(Default)]
+    FindingsReply {
+        proofs: Vec<Dossier>,
+        alerts: Vec<Alert>,
+        expelled: BTreeSet<PeerId>,
+    }
+}
+
 wire_enum! {
     Reply {
         0 => Refused { why: DirectoryError },
@@ -138,7 +143,7 @@ wire_enum! {
         2 => Worlds { page: Vec<World>, has_more: bool },
         3 => Channels { page: Vec<Summary>, has_more: bool },
         4 => Entry { summary: Summary, place: Box<Place>, members: Vec<Contact> },
-        5 => Findings { findings: Findings },
+        5 => Findings { findings: FindingsReply },
         6 => Postings { page: Vec<Posting>, has_more: bool },
     }
 }

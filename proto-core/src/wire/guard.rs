@@ -2,21 +2,16 @@
 
 use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
 
-use bytes::Bytes;
-
 use super::{
-    bundle::{LatestHeader, Origin, SignedHeader},
-    codec::{DecodeError, Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
+    bundle::Origin,
+    codec::{Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
+    evidence::Evidence,
+    violation::Violation,
 };
-use crate::{
-    base::{
-        contact::Contact,
-        identity::{Hash, Identity, PeerId, Signature, hash},
-    },
-    model::{
-        channel_spec::ChannelId,
-        eviction::{Alert, Violation},
-    },
+use crate::base::{
+    contact::Contact,
+    identity::{Hash, Identity, PeerId, Signature, hash},
+    ids::ChannelId,
 };
 
 /// How many peers a charter names in all. It must fit a control message.
@@ -215,41 +210,6 @@ wire_struct! {
     }
 }
 
-wire_struct! {
-    Bundle {
-        header: SignedHeader,
-        body: Bytes,
-    }
-}
-
-wire_struct! {
-    Value {
-        header: LatestHeader,
-        signature: Signature,
-        payload: Bytes,
-    }
-}
-
-wire_enum! {
-    Evidence {
-        /// Two headers that cannot be of one history.
-        0 => Fork { earlier: SignedHeader, later: SignedHeader },
-        /// Bundles in a row, of which the last has a message that breaks the rule.
-        1 => Breach { bundles: Vec<Bundle> },
-        /// A latest value that breaks the rule, by itself or after an earlier one.
-        2 => LatestBreach { earlier: Option<Value>, value: Value },
-        /// Two latest values with one number. The first release skips a message that holds this.
-        0x80 => LatestFork { one: Value, other: Value },
-    }
-}
-
-/// The first bundle that a proof puts in doubt, and what each side of it says came before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Anchor {
-    pub index: u64,
-    pub previous: [Hash; 2],
-}
-
 wire_enum! {
     /// What every member passes on to every neighbour.
     Notice {
@@ -285,31 +245,5 @@ impl Wire for BTreeSet<PeerId> {
         ensure(len <= MAX_NAMED)?;
         let peers = (0..len).map(|_| reader.get()).collect::<Result<Vec<PeerId>>>()?;
         ensure(peers.is_sorted_by(|a, b| a < b)).map(|()| peers.into_iter().collect())
-    }
-}
-
-impl Wire for Violation {
-    fn encode(&self, out: &mut impl Writer) {
-        out.put(&(*self as u8));
-    }
-
-    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        let all = [Self::Malformed, Self::Forgery, Self::FalseProof, Self::Flood, Self::Replay];
-        all.get(usize::from(reader.get::<u8>()?)).copied().ok_or(DecodeError::Malformed)
-    }
-}
-
-impl Wire for Alert {
-    fn encode(&self, out: &mut impl Writer) {
-        out.put(&self.witness).put(&self.accused).put(&self.violation).put(&self.note);
-    }
-
-    fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        Ok(Self {
-            witness: reader.get()?,
-            accused: reader.get()?,
-            violation: reader.get()?,
-            note: reader.get()?,
-        })
     }
 }

@@ -17,7 +17,7 @@ use super::{
     ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
-use crate::{base::identity::PeerId, model::channel_spec::ChannelId};
+use crate::base::{identity::PeerId, ids::ChannelId};
 
 wire_enum! {
     DirectMessage {

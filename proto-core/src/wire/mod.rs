@@ -6,6 +6,8 @@ pub mod abilities;
 pub mod bundle;
 pub mod codec;
 pub mod directory;
+pub mod directory_values;
+pub mod evidence;
 pub mod frame;
 pub mod guard;
 pub mod message;
@@ -18,6 +20,7 @@ pub mod roster;
 pub mod stamp;
 pub mod stun;
 pub mod text;
+pub mod violation;
 
 /// The version of everything in this module.
 pub const VERSION: u8 = 1;

@@ -7,7 +7,7 @@ use super::{
     codec::{DecodeError, Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
     stun::Transaction,
 };
-use crate::{base::contact::Relays, model::nat::NatKind};
+use crate::base::{contact::Relays, nat_kind::NatKind};
 
 /// Both families outside, and a few interfaces.
 pub const MAX_PROFILE_ADDRS: usize = 8;

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 
 use super::{
     VERSION,
-    codec::{DecodeError, Reader, Result, Writer, ensure, wire_struct},
+    codec::{DecodeError, Reader, Result, Writer, ensure, wire_newtype, wire_struct},
 };
 use crate::base::identity::{PeerId, Signature, hash, shorten};
 
@@ -33,6 +33,8 @@ const DATA: u8 = 0x86;
 /// The number by which one end knows a link. It, not the address, says whose a datagram is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkId(pub u32);
+
+wire_newtype!(LinkId);
 
 /// Proof that a dialler can receive at its address.
 pub type Cookie = [u8; 16];

@@ -6,7 +6,7 @@ use core::net::SocketAddr;
 use bytes::Bytes;
 
 use super::{
-    codec::{wire_enum, wire_struct},
+    codec::{wire_enum, wire_newtype, wire_struct},
     nat::Traits,
 };
 use crate::base::{
@@ -17,6 +17,8 @@ use crate::base::{
 /// A place in the ring: a name's hash, and then an instance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id(pub [u8; 32]);
+
+wire_newtype!(Id);
 
 wire_enum! {
     /// What a name's hash is made from. Texts are hashed first, so the ring never carries one.

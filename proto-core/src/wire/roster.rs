@@ -6,12 +6,10 @@ use super::{
     bundle::Origin,
     codec::{Writer, wire_enum, wire_struct},
 };
-use crate::{
-    base::{
-        contact::Contact,
-        identity::{Hash, Signature, hash},
-    },
-    model::channel_spec::ChannelId,
+use crate::base::{
+    contact::Contact,
+    identity::{Hash, Signature, hash},
+    ids::ChannelId,
 };
 
 wire_struct! {

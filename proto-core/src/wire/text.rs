@@ -9,7 +9,7 @@ use data_encoding::BASE32_NOPAD;
 use zeroize::Zeroizing;
 
 use super::codec::{Reader, Wire, Writer};
-use crate::{base::identity::hash, model::error::TextError};
+use crate::base::{error::TextError, identity::hash};
 
 const CHECKSUM_LEN: usize = 4;
 

@@ -7,8 +7,7 @@ use alloc::collections::BTreeMap;
 use core::time::Duration;
 
 use crate::{
-    base::{identity::PeerId, time::Instant},
-    model::event::Epoch,
+    base::{identity::PeerId, ids::Epoch, time::Instant},
     wire::bundle::Origin,
 };
 

@@ -9,7 +9,7 @@ use crate::{
     model::rule::{Numbered, Rule},
     wire::{
         bundle::SignedHeader,
-        guard::{Bundle, Evidence, Value},
+        evidence::{Bundle, Evidence, Value},
     },
 };
 

@@ -12,7 +12,7 @@ use tracing::debug;
 use super::log::Log;
 use crate::{
     base::time::{Instant, earliest},
-    wire::guard::Anchor,
+    wire::evidence::Anchor,
 };
 
 /// More bundles than the most credit allows.

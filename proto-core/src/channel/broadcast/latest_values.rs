@@ -11,7 +11,7 @@ use crate::{
     base::{arena::Arena, identity::Signature, time::Instant},
     wire::{
         bundle::{LatestHeader, Origin},
-        guard::Value,
+        evidence::Value,
     },
 };
 

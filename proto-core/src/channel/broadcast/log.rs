@@ -15,7 +15,7 @@ use crate::{
     },
     wire::{
         bundle::{Content, Header, MAX_BODY, SignedHeader},
-        guard::Bundle,
+        evidence::Bundle,
     },
 };
 
@@ -229,15 +229,12 @@ mod tests {
 
     use super::*;
     use crate::{
-        base::identity::Identity,
+        base::{identity::Identity, ids::Epoch},
         channel::broadcast::{
             outbox::Outbox,
             read_cursor::{Cursor, Reading},
         },
-        model::{
-            channel_spec::ChannelSpec,
-            event::{Epoch, Event},
-        },
+        model::{channel_spec::ChannelSpec, event::Event},
         wire::bundle::Origin,
     };
 
@@ -258,7 +255,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::base::random::seeded())]
 
         #[test]
         fn each_message_is_read_once_and_whole_or_is_in_a_gap_whatever_the_log_drops(steps in steps()) {

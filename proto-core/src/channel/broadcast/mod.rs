@@ -84,23 +84,17 @@ use crate::{
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
+        ids::{ChannelId, Epoch},
         time::{Instant, earliest},
     },
     link::{Inflow, Lane, Remote},
     model::{
-        channel_spec::{ChannelId, Rules},
-        config::Config,
-        event::{Epoch, Event},
-        eviction::Violation,
-        rate_limit::RateLimit,
-        rule::Rule,
+        channel_rules::Rules, config::Config, event::Event, rate_limit::RateLimit, rule::Rule,
         stats::ChannelStats,
     },
     wire::{
-        bundle::Origin,
-        guard::{Cut, Evidence},
-        packet::LinkId,
-        relay::RelayMessage,
+        bundle::Origin, evidence::Evidence, guard::Cut, packet::LinkId, relay::RelayMessage,
+        violation::Violation,
     },
 };
 

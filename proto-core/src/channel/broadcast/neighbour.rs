@@ -9,11 +9,11 @@ use super::{ended_epochs::Reconciliation, unknown_origins::UnknownOrigins};
 use crate::{
     base::{time::Instant, token_bucket::Allowance},
     link::{Inflow, Remote},
-    model::eviction::Violation,
     wire::{
         abilities::Abilities,
         bundle::Origin,
         relay::{Fingerprint, RelayMessage},
+        violation::Violation,
     },
 };
 

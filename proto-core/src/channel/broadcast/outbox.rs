@@ -10,14 +10,14 @@ use super::{
     rate_meter::{Amount, Bucket},
 };
 use crate::{
-    MAX_LATEST_SIZE, MAX_MESSAGE_SIZE,
     base::{
         arena::Arena,
         identity::Identity,
+        ids::ChannelId,
+        limits::{MAX_LATEST_SIZE, MAX_MESSAGE_SIZE},
         time::{Instant, earliest},
     },
     model::{
-        channel_spec::ChannelId,
         error::PublishError,
         rate_limit::RateLimit,
         rule::{Numbered, Rule},

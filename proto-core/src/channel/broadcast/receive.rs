@@ -13,23 +13,19 @@ use super::{
     rate_meter::Amount, rights::Rights, send_cursor::Mark, stream::Stream, streams::Streams,
 };
 use crate::{
-    MAX_LATEST_SIZE,
     base::{
         identity::{Hash, PeerId, Signature},
+        ids::ChannelId,
+        limits::MAX_LATEST_SIZE,
         time::Instant,
     },
-    model::{
-        channel_spec::{ChannelId, Rules},
-        eviction::Violation,
-        rate_limit::RateLimit,
-        rule::Rule,
-        stats::ChannelStats,
-    },
+    model::{channel_rules::Rules, rate_limit::RateLimit, rule::Rule, stats::ChannelStats},
     wire::{
         abilities::Abilities,
         bundle::{Content, LatestHeader, Origin, SignedHeader},
-        guard::{Evidence, Value},
+        evidence::{Evidence, Value},
         relay::{Digest, Fingerprint, Position, Wish},
+        violation::Violation,
     },
 };
 

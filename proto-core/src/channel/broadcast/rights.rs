@@ -2,7 +2,7 @@
 
 use crate::{
     base::identity::PeerId,
-    wire::{bundle::Origin, guard::Anchor},
+    wire::{bundle::Origin, evidence::Anchor},
 };
 
 pub trait Rights {

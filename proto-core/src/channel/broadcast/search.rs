@@ -19,12 +19,12 @@ use crate::{
         token_bucket::Allowance,
     },
     link::Remote,
-    model::eviction::Violation,
     wire::{
         abilities::Abilities,
         bundle::Origin,
         packet::LinkId,
         relay::{Found, RelayMessage, Search, SearchId, Want},
+        violation::Violation,
     },
 };
 

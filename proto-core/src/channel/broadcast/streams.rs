@@ -23,10 +23,11 @@ use super::{
 use crate::{
     base::{
         identity::PeerId,
+        ids::Epoch,
         time::{Instant, Timers, earliest},
     },
     link::{Lane, Remote},
-    model::{config::Config, event::Epoch},
+    model::config::Config,
     wire::{
         bundle::Origin,
         packet::LinkId,

@@ -8,8 +8,7 @@ use alloc::collections::BTreeMap;
 use tracing::debug;
 
 use crate::{
-    base::tally::Tally,
-    model::event::Epoch,
+    base::{ids::Epoch, tally::Tally},
     wire::{
         bundle::Origin,
         relay::{Digest, Wish},

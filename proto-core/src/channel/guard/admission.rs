@@ -5,13 +5,11 @@ use core::time::Duration;
 
 use crate::{
     base::{identity::PeerId, time::Instant, token_bucket::Allowance},
-    model::{
-        charter::Charter,
-        eviction::{Exclusion, Violation},
-    },
+    model::{charter::Charter, exclusion::Exclusion},
     wire::{
         guard::{Articles, Pass},
         packet::LinkId,
+        violation::Violation,
     },
 };
 

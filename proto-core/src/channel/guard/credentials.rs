@@ -9,9 +9,8 @@ use core::time::Duration;
 use tracing::debug;
 
 use crate::{
-    base::{identity::PeerId, tally::Tally, time::Instant},
+    base::{identity::PeerId, ids::ChannelId, tally::Tally, time::Instant},
     link::Lane,
-    model::channel_spec::ChannelId,
     wire::{
         guard::{Admission, GuardMessage, Signed, Succession},
         packet::LinkId,

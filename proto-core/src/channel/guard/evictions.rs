@@ -6,12 +6,13 @@ use core::time::Duration;
 use crate::{
     base::{
         identity::PeerId,
+        ids::Epoch,
         time::{Instant, Timers},
     },
-    model::{event::Epoch, eviction::Exclusion},
+    model::exclusion::Exclusion,
     wire::{
         bundle::Origin,
-        guard::{Anchor, Evidence},
+        evidence::{Anchor, Evidence},
     },
 };
 

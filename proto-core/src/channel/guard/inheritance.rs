@@ -11,7 +11,8 @@ use crate::{
     link::Remote,
     model::{
         charter::{Charter, precedence},
-        eviction::{Cause, Eviction, Exclusion},
+        eviction::{Cause, Eviction},
+        exclusion::Exclusion,
         proof::Proof,
     },
     wire::guard::{GuardMessage, Notice, Pass},

@@ -26,7 +26,6 @@ use alloc::{
 use core::time::Duration;
 
 pub use self::inheritance::Ruling;
-pub(crate) use self::notice_check::MAX_NOTE;
 use self::{
     admission::Door,
     evictions::Verdict,
@@ -37,28 +36,31 @@ use self::{
 use crate::{
     base::{
         contact::Contact,
+        error::RangeError,
         identity::{Identity, PeerId},
+        ids::ChannelId,
         time::{Instant, earliest},
         token_bucket::Allowance,
     },
     link::{Lane, Remote},
     model::{
-        channel_spec::{ChannelId, ChannelSpec},
-        charter::{Charter, Terms, precedence},
-        error::{GuardError, JoinError, RangeError},
+        channel_spec::ChannelSpec,
+        charter::{Charter, precedence},
+        error::{GuardError, JoinError},
         event::Event,
-        eviction::{Alert, Cause, Eviction, Exclusion, Violation},
+        eviction::{Cause, Eviction},
+        exclusion::Exclusion,
         proof::Proof,
+        terms::Terms,
     },
     wire::{
         abilities::Abilities,
         bundle::Origin,
         codec::MAX_LIST,
-        guard::{
-            Accusation, Anchor, Articles, Cut, Evidence, GuardMessage, Hail, Notice, Pass, Signed,
-            Wanted,
-        },
+        evidence::{Anchor, Evidence},
+        guard::{Accusation, Articles, Cut, GuardMessage, Hail, Notice, Pass, Signed, Wanted},
         packet::LinkId,
+        violation::{Alert, MAX_NOTE, Violation},
     },
 };
 

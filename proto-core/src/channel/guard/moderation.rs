@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 
 use super::notice_check::Court;
 use crate::{
-    base::identity::PeerId,
-    model::{channel_spec::ChannelId, charter::Charter, error::GuardError},
+    base::{identity::PeerId, ids::ChannelId},
+    model::{charter::Charter, error::GuardError},
     wire::{
         bundle::Origin,
         codec::{MAX_LIST, MAX_VARINT},

@@ -21,18 +21,20 @@ use super::{
     notice_log::{Author, Board, Topic},
 };
 use crate::{
-    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
-    model::{
-        channel_spec::ChannelId, charter::Charter, event::Epoch, eviction::Violation, rule::Rule,
+    base::{
+        identity::PeerId,
+        ids::{ChannelId, Epoch},
+        time::Instant,
+        token_bucket::Allowance,
     },
+    model::{charter::Charter, rule::Rule},
     wire::{
         bundle::Origin,
         guard::{Accusation, Grant, Hail, Notice, Pass, Signed, Wanted},
         packet::LinkId,
+        violation::{MAX_NOTE, Violation},
     },
 };
-
-pub const MAX_NOTE: usize = 200;
 /// The alerts and hails that are taken from one author. It allows itself half, since they bunch up.
 pub const OUTCRY: (u32, Duration) = (16, Duration::from_secs(5));
 const MAX_AUTHORS: usize = 4096;

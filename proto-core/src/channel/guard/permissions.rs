@@ -11,15 +11,12 @@ use super::{
     notice_check::Court,
 };
 use crate::{
-    base::identity::PeerId,
-    model::{
-        channel_spec::ChannelId,
-        charter::Charter,
-        eviction::{Exclusion, Violation},
-    },
+    base::{identity::PeerId, ids::ChannelId},
+    model::{charter::Charter, exclusion::Exclusion},
     wire::{
         bundle::Origin,
         guard::{Admission, Articles, GuardMessage, Pass},
+        violation::Violation,
     },
 };
 

@@ -15,10 +15,10 @@ use super::{
 };
 use crate::{
     base::identity::{Identity, PeerId},
-    model::eviction::Violation,
     wire::{
         bundle::Origin,
         guard::{Cut, GuardMessage, Signed, Succession},
+        violation::Violation,
     },
 };
 

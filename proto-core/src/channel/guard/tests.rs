@@ -6,20 +6,22 @@ use bytes::Bytes;
 
 use super::*;
 use crate::{
+    base::ids::Epoch,
     model::{
         channel_spec::ChannelSpec,
-        charter::Terms,
         error::ProofError,
-        event::Epoch,
-        eviction::{Cause, Eviction, Violation},
+        eviction::{Cause, Eviction},
         invitation::Invitation,
         private_id::Veil,
         proof::Proof,
         rule::Rule,
+        terms::Terms,
     },
     wire::{
         bundle::{Content, Header, SignedHeader, body_hash},
-        guard::{Bundle, Grant, Handover},
+        evidence::Bundle,
+        guard::{Grant, Handover},
+        violation::Violation,
     },
 };
 

@@ -22,14 +22,15 @@ use super::{
     slots::{Neighbour, REQUEST_LIFE, Slots},
 };
 use crate::{
-    Rng,
     base::{
         contact::Contact,
         identity::PeerId,
+        nat_kind::NatKind,
+        random::Rng,
         time::{Instant, earliest},
     },
     link::Remote,
-    model::{channel_spec::Linking, nat::NatKind, ranking::Ranking},
+    model::{channel_rules::Linking, ranking::Ranking},
     wire::{
         overlay::{EdgeMessage, Walk},
         packet::LinkId,

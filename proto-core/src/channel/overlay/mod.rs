@@ -9,7 +9,7 @@ mod diameter;
 mod edges;
 mod gossip;
 mod islands;
-pub mod join;
+mod join;
 mod offers;
 mod participant_link;
 mod repair;
@@ -44,10 +44,11 @@ use self::{
     walk_budget::Budget,
 };
 use crate::{
-    Rng,
     base::{
         contact::Contact,
         identity::PeerId,
+        nat_kind::NatKind,
+        random::Rng,
         time::{Instant, earliest},
         token_bucket::Allowance,
     },
@@ -56,7 +57,6 @@ use crate::{
         channel_spec::ChannelSpec,
         config::Config,
         event::{Seeking, Status},
-        nat::NatKind,
     },
     wire::{
         overlay::{EdgeMessage, OverlayMessage, Rank, Standing},

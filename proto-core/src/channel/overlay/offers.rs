@@ -6,12 +6,10 @@ use core::time::Duration;
 use rand::seq::{IteratorRandom, SliceRandom};
 
 use crate::{
-    Rng,
-    base::{contact::Contact, time::Instant},
+    base::{contact::Contact, nat_kind::NatKind, random::Rng, time::Instant},
     link::Remote,
     model::{
-        channel_spec::ConnectionRule,
-        nat::NatKind,
+        channel_rules::ConnectionRule,
         ranking::{Candidate, Ranking},
     },
     wire::overlay::Walk,

@@ -9,10 +9,7 @@ use core::time::Duration;
 use rand::RngExt;
 
 use super::slots::Slots;
-use crate::{
-    Rng,
-    base::{identity::PeerId, time::Instant},
-};
+use crate::base::{identity::PeerId, random::Rng, time::Instant};
 
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
 const MAX_DOUBLINGS: u32 = 8;

@@ -4,10 +4,7 @@ use alloc::{collections::VecDeque, vec::Vec};
 
 use rand::seq::IteratorRandom;
 
-use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, route::is_dialable},
-};
+use crate::base::{contact::Contact, identity::PeerId, random::Rng, route::is_dialable};
 
 /// If four members in five crash, one sample in 45,000 has no survivor.
 pub const SIZE: usize = 48;

@@ -9,8 +9,7 @@ use rand::seq::IteratorRandom;
 
 use super::action::{Actions, Target};
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, random::Rng, time::Instant},
     link::Remote,
     wire::{
         overlay::{EdgeMessage, Rank},

@@ -10,7 +10,7 @@ const PERIOD: Duration = Duration::from_secs(2);
 /// A portal's neighbours carry the walks of a thousand newcomers a second.
 const ALLOWANCE: u32 = 4096;
 /// Lets a newcomer of the greatest degree start all its walks at once.
-pub const START_COST: u32 = ALLOWANCE / crate::model::channel_spec::MAX_DEGREE as u32;
+pub const START_COST: u32 = ALLOWANCE / crate::model::channel_rules::MAX_DEGREE as u32;
 
 #[derive(Default)]
 pub struct Budget {

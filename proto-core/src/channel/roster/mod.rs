@@ -20,19 +20,20 @@ use crate::{
     base::{
         contact::Contact,
         identity::{Identity, PeerId, Signature},
+        ids::ChannelId,
         tally::Tally,
         time::{Instant, Timers, earliest},
     },
     link::Remote,
     model::{
-        channel_spec::{ChannelId, MAX_NAME, MAX_SUB_CHANNELS},
+        channel_rules::{MAX_NAME, MAX_SUB_CHANNELS},
         event::SubChannel,
-        eviction::Violation,
     },
     wire::{
         bundle::Origin,
         packet::LinkId,
         roster::{Note, RosterMessage},
+        violation::Violation,
     },
 };
 

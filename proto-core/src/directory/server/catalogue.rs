@@ -13,15 +13,12 @@ use super::{
     journal::{Journal, Key},
 };
 use crate::{
-    base::identity::PeerId,
+    base::{identity::PeerId, ids::ChannelId},
     directory::MAX_POSTING_SIZE,
-    model::{
-        channel_description::is_name,
-        channel_spec::{ChannelId, check_degree},
-        directory::{DirectoryError, Posting, Summary, World},
-    },
+    model::{channel_description::is_name, channel_rules::check_degree},
     wire::{
         directory::{Change, Orders, Place, Stored},
+        directory_values::{DirectoryError, Posting, Summary, World},
         guard::MAX_NAMED,
     },
 };

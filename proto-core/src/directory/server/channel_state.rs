@@ -4,19 +4,19 @@ use alloc::{boxed::Box, collections::BTreeMap, string::String, vec::Vec};
 
 use super::topology::Census;
 use crate::{
-    base::identity::PeerId,
-    channel::guard::MAX_NOTE,
+    base::{identity::PeerId, ids::ChannelId},
     model::{
-        channel_spec::ChannelId,
         charter::{Charter, precedence},
-        directory::{DirectoryError, Findings, Posting, Summary},
-        eviction::Alert,
+        directory::Findings,
         proof::Proof,
     },
     wire::{
         codec::{MAX_LIST, Writer},
         directory::{Orders, Place},
-        guard::{Evidence, Pass},
+        directory_values::{DirectoryError, Posting, Summary},
+        evidence::Evidence,
+        guard::Pass,
+        violation::{Alert, MAX_NOTE},
     },
 };
 
@@ -119,8 +119,9 @@ impl Room {
         let proof = Proof::new(self.id, self.place.unruled(), evidence);
         let is_known =
             |it: &Proof| it.offender() == proof.offender() && (it.is_fork() || !proof.is_fork());
-        let size =
-            |proofs: &[Proof]| proofs.iter().map(|it| Vec::new().put(it).len()).sum::<usize>();
+        let size = |proofs: &[Proof]| {
+            proofs.iter().map(|proof| Vec::new().put(&proof.0).len()).sum::<usize>()
+        };
         if self.proofs.iter().any(is_known) || size(core::slice::from_ref(&proof)) > MAX_PROOF_BYTES
         {
             return None;

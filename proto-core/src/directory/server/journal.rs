@@ -5,8 +5,7 @@ use alloc::{collections::BTreeMap, vec::Vec};
 use bytes::Bytes;
 
 use crate::{
-    base::identity::PeerId,
-    model::channel_spec::ChannelId,
+    base::{identity::PeerId, ids::ChannelId},
     wire::{
         codec::{Reader, Writer},
         directory::Stored,

@@ -21,20 +21,22 @@ use self::{
 };
 use super::send;
 use crate::{
-    Rng,
     base::{
         identity::PeerId,
+        ids::ChannelId,
+        random::Rng,
         time::{Instant, earliest},
         token_bucket::Allowance,
     },
     link::{Lane, Links, Remote},
     model::{
-        channel_spec::{ChannelId, ChannelSpec},
-        directory::{DirectoryError, DirectoryStats, Findings, Posting, Shape, Summary, World},
+        channel_spec::ChannelSpec,
+        directory::{DirectoryStats, Findings, Shape},
     },
     wire::{
         codec::MAX_LIST,
         directory::{Change, DirectoryMessage, FromMember, Query, Reply, Stored, ToMember},
+        directory_values::{DirectoryError, Posting, Summary, World},
         packet::LinkId,
     },
 };
@@ -277,7 +279,7 @@ impl Directory {
                 }
             }
             Query::Findings { channel } => {
-                Reply::Findings { findings: catalogue.room(channel, who)?.findings() }
+                Reply::Findings { findings: catalogue.room(channel, who)?.findings().into_reply() }
             }
             Query::Change { .. } => return Err(DirectoryError::Invalid),
         })

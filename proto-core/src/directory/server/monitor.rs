@@ -5,20 +5,19 @@ use core::time::Duration;
 
 use super::{catalogue::Catalogue, request_limits::Visitors, topology::Seat};
 use crate::{
-    Rng,
     base::{
         identity::PeerId,
+        ids::ChannelId,
+        random::Rng,
         time::{Instant, Timers, earliest},
     },
     link::Remote,
-    model::{
-        channel_spec::{ChannelId, MAX_DEGREE},
-        directory::{DirectoryError, DirectoryStats, Fate},
-        eviction::Alert,
-    },
+    model::{channel_rules::MAX_DEGREE, directory::DirectoryStats},
     wire::{
         directory::{Entrance, FromMember, Orders, Report, ToMember},
+        directory_values::{DirectoryError, Fate},
         packet::LinkId,
+        violation::Alert,
     },
 };
 

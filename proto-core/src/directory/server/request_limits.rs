@@ -7,10 +7,9 @@ use alloc::{
 use core::time::Duration;
 
 use crate::{
-    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
+    base::{identity::PeerId, ids::ChannelId, time::Instant, token_bucket::Allowance},
     directory::MAX_POSTING_SIZE,
-    model::{channel_spec::ChannelId, directory::DirectoryError},
-    wire::{codec::Reader, directory::Query, packet::LinkId},
+    wire::{codec::Reader, directory::Query, directory_values::DirectoryError, packet::LinkId},
 };
 
 /// A link may send 200 messages a second, and 1,000 at once. Each 8 KiB counts as one more.

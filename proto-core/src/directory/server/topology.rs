@@ -10,10 +10,9 @@ use core::time::Duration;
 use rand::{RngExt, seq::IndexedRandom};
 
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId},
-    model::directory::{Edge, Fate, Member, Shape},
-    wire::{directory::Report, guard::Pass, packet::LinkId},
+    base::{contact::Contact, identity::PeerId, random::Rng},
+    model::directory::{Edge, Member, Shape},
+    wire::{directory::Report, directory_values::Fate, guard::Pass, packet::LinkId},
 };
 
 /// How many members a newcomer is told of.

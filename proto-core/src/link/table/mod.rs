@@ -26,16 +26,15 @@ use super::{
     unpaced_queue::Post,
 };
 use crate::{
-    Rng,
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
+        random::Rng,
         route::{Route, Transmit},
         time::{Instant, Timers, earliest},
     },
     model::{
         config::Config,
-        eviction::Violation,
         ranking::Candidate,
         stats::{LinkStats, Stats},
     },
@@ -45,6 +44,7 @@ use crate::{
         message::{Encoded, Envelope},
         nat::Profile,
         packet::LinkId,
+        violation::Violation,
     },
 };
 

@@ -16,13 +16,13 @@ use crate::{
         path::Way,
         session::{Arrival, Refusal, Session},
     },
-    model::eviction::Violation,
     wire::{
         VERSION,
         abilities::Abilities,
         message::Envelope,
         nat::Profile,
         packet::{DataHeader, Packet},
+        violation::Violation,
     },
 };
 

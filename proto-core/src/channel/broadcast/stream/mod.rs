@@ -32,7 +32,7 @@ use crate::{
         time::{Instant, earliest},
     },
     model::{
-        channel_spec::Rules,
+        channel_rules::Rules,
         event::{Event, Message},
         rule::Rule,
     },

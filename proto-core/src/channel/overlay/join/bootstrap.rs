@@ -7,13 +7,13 @@ use rand::seq::IteratorRandom;
 
 use super::portal_ports;
 use crate::{
-    Rng,
     base::{
         identity::PeerId,
+        random::Rng,
         time::{Instant, earliest},
     },
     link::Obstacle,
-    model::{channel_spec::ChannelSpec, event::Seeking},
+    model::{channel_spec::ChannelSpec, event::Seeking, portal_ports::DEPTH},
     wire::overlay::Standing,
 };
 
@@ -82,7 +82,7 @@ impl Seeker {
 
     /// The portals that it is time to ask.
     pub fn take_due(&mut self, now: Instant) -> Vec<Portal> {
-        let hosts = (self.portals.len() - self.named) / portal_ports::DEPTH;
+        let hosts = (self.portals.len() - self.named) / DEPTH;
         let Some(search) = self.search.as_mut().filter(|it| it.entering_until <= now) else {
             return Vec::new();
         };
@@ -96,7 +96,7 @@ impl Seeker {
         if let (at, depth) = search.sweep
             && at <= now
         {
-            let next = (depth + 1) % portal_ports::DEPTH;
+            let next = (depth + 1) % DEPTH;
             search.sweep = (now + if next > 0 { SWEEP_PAUSES.0 } else { SWEEP_PAUSES.1 }, next);
             guessed = self.named + depth * hosts..self.named + (depth + 1) * hosts;
         }

@@ -33,7 +33,7 @@ pub struct Handover(Vec<Retiring>);
 
 impl Handover {
     pub fn begin(&mut self, now: Instant, remote: Remote, actions: &mut Actions) {
-        if self.0.len() == crate::model::channel_spec::MAX_DEGREE {
+        if self.0.len() == crate::model::channel_rules::MAX_DEGREE {
             self.0.remove(0).close(actions);
         }
         let wait = (FIRST_CHECK_ROUND_TRIPS * remote.rtt).clamp(EARLIEST_CHECK, CHECK_INTERVAL);

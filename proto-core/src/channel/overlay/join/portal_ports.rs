@@ -6,32 +6,11 @@ use core::net::{IpAddr, SocketAddr};
 use rand::seq::SliceRandom;
 
 use crate::{
-    Rng,
-    base::{identity::hash, route::canonical},
-    model::channel_spec::ChannelId,
+    base::{ids::ChannelId, random::Rng, route::canonical},
+    model::portal_ports::{DEPTH, order},
 };
-
-pub const DEPTH: usize = 16;
 /// Seekers try this many in an order of their own, so that they do not all pick one portal.
 const SHUFFLED: usize = 4;
-/// Above the well-known ports, and below those that systems hand out by themselves.
-const RANGE: core::ops::Range<u16> = 10_000..32_768;
-
-/// The order in which a portal tries to listen.
-pub fn order(channel: ChannelId) -> [u16; DEPTH] {
-    let mut ports = [0; DEPTH];
-    let mut draws =
-        (0u32..).map(|draw| hash("relaygrid 1 port", &[&channel.0, &draw.to_be_bytes()]));
-    let mut filled = 0;
-    while let Some([high, low, ..]) = draws.next().filter(|_| filled < DEPTH) {
-        let port = RANGE.start + u16::from_be_bytes([high, low]) % (RANGE.end - RANGE.start);
-        if !ports.contains(&port) {
-            ports[filled] = port;
-            filled += 1;
-        }
-    }
-    ports
-}
 
 /// The order in which a seeker dials: each port on every host, before the next port.
 pub fn sweep(channel: ChannelId, hosts: &[IpAddr], rng: &mut Rng) -> Vec<SocketAddr> {

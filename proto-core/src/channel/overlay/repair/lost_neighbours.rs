@@ -11,10 +11,9 @@ use rand::seq::IteratorRandom;
 use tracing::debug;
 
 use crate::{
-    Rng,
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, random::Rng, time::Instant},
     link::Remote,
-    model::channel_spec::MAX_DEGREE,
+    model::channel_rules::MAX_DEGREE,
 };
 
 /// It doubles each time that the same run of a peer is at fault again.

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use rand::RngExt;
 
-use crate::{Rng, base::time::Instant};
+use crate::base::{random::Rng, time::Instant};
 
 /// Longer than a walk and its handshakes.
 const PAUSE: Duration = Duration::from_secs(3);

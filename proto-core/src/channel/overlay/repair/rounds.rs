@@ -6,7 +6,7 @@ use core::time::Duration;
 use rand::RngExt;
 
 use super::vacancies::Partner;
-use crate::{Rng, base::time::Instant};
+use crate::base::{random::Rng, time::Instant};
 
 /// Lets losses that come together be repaired together.
 const AFTER_LOSS: Duration = Duration::from_millis(100);

@@ -1,0 +1,49 @@
+//! The settings of a channel that its description and its charter share, and their limits.
+
+use core::time::Duration;
+
+use crate::base::error::RangeError;
+
+pub(crate) const MAX_DEGREE: usize = 32;
+
+pub(crate) const MAX_NAME: usize = 255;
+
+/// How many sub-channels of one channel a member may be in.
+pub(crate) const MAX_SUB_CHANNELS: usize = 16;
+
+/// How a member chooses among those that offer to be its neighbours. Under every rule, an offer that
+/// would need a relay waits 750 ms for a better one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ConnectionRule {
+    /// The first to answer, which is the quickest way in.
+    #[default]
+    FirstToAnswer,
+    /// The fastest, the slowest and the rest at random, which keeps far members in touch. It asks
+    /// twice as many, and waits 750 ms for their answers.
+    Spread,
+    /// The best by the node's [`Ranking`](crate::Ranking). It asks and waits as `Spread` does.
+    Ranked,
+}
+
+/// How a member picks and keeps neighbours.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Linking {
+    pub degree: usize,
+    pub min_degree: usize,
+    pub rule: ConnectionRule,
+    pub ceiling: Duration,
+    pub may_be_forced: bool,
+    pub seeks_islands: bool,
+}
+
+/// How a channel relays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Rules {
+    pub redundancy_lists: bool,
+    pub latest_hop_limit: Option<u8>,
+}
+
+pub(crate) fn check_degree(degree: usize) -> Result<(), RangeError> {
+    RangeError::check("the degree", degree, 3, MAX_DEGREE as u64)
+}
