@@ -51,12 +51,12 @@ pub fn send(node: &mut Node, now: Instant, channel: ChannelId, letter: Letter) {
 
 /// Since when, by its own clock, the node's log has held a whole message of those that `gap` names.
 pub fn held_since(node: &mut Node, channel: ChannelId, gap: &Gap) -> Option<Instant> {
-    node.innards(channel)?.0.relay.held_since(gap)
+    node.innards(channel)?.0.broadcast.held_since(gap)
 }
 
 /// Whether the member holds part of a message that it has neither finished nor reported.
 pub fn awaits_rest(node: &Node, channel: ChannelId) -> bool {
-    node.membership(channel).is_some_and(|member| member.relay.awaits_rest())
+    node.membership(channel).is_some_and(|member| member.broadcast.awaits_rest())
 }
 
 /// Whether a link would take more without a queue growing.

@@ -9,7 +9,7 @@ use relaygrid_core::{
         codec::{Reader, Writer},
         guard::{Accusation, Evidence, GuardMessage, Notice, Signed},
         message::{DirectMessage, Envelope, Part},
-        relay::{Digest, RelayMessage, Wish},
+        relay::{Digest, FlowRequest, RelayMessage},
         ring::{Heading, Id, Record, Response, RingMessage},
         roster::{Note, RosterMessage},
     },
@@ -244,7 +244,7 @@ impl Spammer {
                     chain: [0; 16],
                     released: 0,
                     latest: 0,
-                    wish: Wish::Rewind,
+                    flow: FlowRequest::Rewind,
                 };
                 (
                     relay(RelayMessage::Digests { digests: vec![digest].into(), complete: true }),

@@ -21,7 +21,7 @@ pub struct Router(usize);
 pub(crate) type Lan = Option<Router>;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Place {
+pub(crate) enum ChannelDescription {
     Host(Host),
     Router(Router),
 }
@@ -35,7 +35,7 @@ struct Site {
 
 pub(crate) struct Topology {
     sites: Vec<Site>,
-    places: HashMap<(Lan, IpAddr), Place>,
+    places: HashMap<(Lan, IpAddr), ChannelDescription>,
     given: HashMap<Lan, u32>,
     rng: Rng,
 }
@@ -51,7 +51,7 @@ impl Topology {
     }
 
     /// Gives out an address. Networks that are equally deep use the same ones, as real homes do.
-    pub fn assign(&mut self, lan: Lan, place: Place) -> IpAddr {
+    pub fn assign(&mut self, lan: Lan, place: ChannelDescription) -> IpAddr {
         let depth = self.outward(lan).count() as u8;
         let first = if depth == 0 { FIRST_PUBLIC } else { Ipv4Addr::new(10, depth, 0, 2) };
         let given = self.given.entry(lan).or_default();
@@ -61,9 +61,9 @@ impl Topology {
         ip
     }
 
-    pub fn claim(&mut self, lan: Lan, ip: IpAddr, place: Place) {
+    pub fn claim(&mut self, lan: Lan, ip: IpAddr, place: ChannelDescription) {
         self.places.insert((lan, ip), place);
-        if let Place::Host(host) = place {
+        if let ChannelDescription::Host(host) = place {
             let routers: Vec<_> = self.outward(lan).collect();
             routers.into_iter().for_each(|it| _ = self.sites[it.0].first.get_or_insert(host));
         }
@@ -75,7 +75,7 @@ impl Topology {
 
     pub fn add_router(&mut self, nat: Nat, parent: Lan) -> Router {
         let router = Router(self.sites.len());
-        let outside = self.assign(parent, Place::Router(router));
+        let outside = self.assign(parent, ChannelDescription::Router(router));
         self.sites.push(Site { translator: Translator::new(nat, outside), parent, first: None });
         router
     }
@@ -89,7 +89,8 @@ impl Topology {
         if moves {
             let parent = self.sites[router.0].parent;
             self.release(parent, self.outside(router));
-            self.sites[router.0].translator.outside = self.assign(parent, Place::Router(router));
+            self.sites[router.0].translator.outside =
+                self.assign(parent, ChannelDescription::Router(router));
         }
     }
 
@@ -100,7 +101,7 @@ impl Topology {
         mut lan: Lan,
         from: &mut SocketAddr,
         to: SocketAddr,
-    ) -> Option<Place> {
+    ) -> Option<ChannelDescription> {
         loop {
             if let Some(&place) = self.places.get(&(lan, to.ip())) {
                 return Some(place);
@@ -117,14 +118,14 @@ impl Topology {
     pub fn enter(
         &self,
         now: Instant,
-        mut place: Place,
+        mut place: ChannelDescription,
         from: SocketAddr,
         to: &mut SocketAddr,
     ) -> Option<Host> {
         loop {
             let router = match place {
-                Place::Host(host) => return Some(host),
-                Place::Router(router) => router,
+                ChannelDescription::Host(host) => return Some(host),
+                ChannelDescription::Router(router) => router,
             };
             *to = self.sites[router.0].translator.inbound(now, from, to.port())?;
             place = *self.places.get(&(Some(router), to.ip()))?;
@@ -132,10 +133,10 @@ impl Topology {
     }
 
     /// The host by which the distance to a place is measured.
-    pub fn landmark(&self, place: Place) -> Option<Host> {
+    pub fn landmark(&self, place: ChannelDescription) -> Option<Host> {
         match place {
-            Place::Host(host) => Some(host),
-            Place::Router(router) => self.sites[router.0].first,
+            ChannelDescription::Host(host) => Some(host),
+            ChannelDescription::Router(router) => self.sites[router.0].first,
         }
     }
 }

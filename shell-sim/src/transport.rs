@@ -12,7 +12,7 @@ use crate::{
     Datagram, Host, Network, Rng,
     machine::Machine,
     network::Paths,
-    topology::{Place, Topology},
+    topology::{ChannelDescription, Topology},
 };
 
 type Filter = Box<dyn FnMut(&Datagram) -> bool + Send>;
@@ -26,7 +26,7 @@ pub(crate) struct Transport {
     pub bytes_sent: u64,
     pub datagrams_sent: u64,
     /// On their way to routers, which judge them when they get there. By that time and a number.
-    inbound: BTreeMap<(Instant, u64, usize), (Host, Place, Datagram)>,
+    inbound: BTreeMap<(Instant, u64, usize), (Host, ChannelDescription, Datagram)>,
 }
 
 impl Transport {
@@ -71,7 +71,9 @@ impl Transport {
         let mut given = None;
         for (copy, (at, datagram)) in copies.enumerate() {
             match place? {
-                Place::Host(to) => given = self.deliver(at, (from, to), datagram, machines),
+                ChannelDescription::Host(to) => {
+                    given = self.deliver(at, (from, to), datagram, machines)
+                }
                 place => {
                     _ = self
                         .inbound

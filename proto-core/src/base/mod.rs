@@ -1,6 +1,7 @@
 //! What every other layer is built from: time, ids, keys, addresses, buffers and a few small tables.
 
 pub mod arena;
+pub mod backoff;
 pub mod contact;
 pub mod error;
 pub mod identity;

@@ -47,12 +47,12 @@ pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> 
 }
 
 /// At most one deadline for each key, with the first found without a scan.
-pub(crate) struct Timers<K> {
+pub(crate) struct Deadlines<K> {
     by_time: BTreeSet<(Instant, K)>,
     by_key: BTreeMap<K, Instant>,
 }
 
-impl<K: Copy + Ord> Timers<K> {
+impl<K: Copy + Ord> Deadlines<K> {
     pub fn new() -> Self {
         Self { by_time: BTreeSet::new(), by_key: BTreeMap::new() }
     }

@@ -11,14 +11,14 @@ use crate::{
     directory::{MAX_PROOF_BYTES, Reporter},
     link::Links,
     model::{
-        channel_rules::{Rules, check_degree},
+        channel_rules::{BroadcastRules, check_degree},
         charter::Charter,
         config::Config,
         directory::News,
     },
     wire::{
         codec::Writer,
-        directory::{FromMember, Orders, Place, ToMember},
+        directory::{ChannelDescription, FromMember, Orders, ToMember},
         directory_values::{DirectoryError, Fate},
         guard::Notice,
         packet::LinkId,
@@ -28,7 +28,7 @@ use crate::{
 /// What it takes to start reporting, which a later charter may ask for.
 pub struct Reporting {
     /// With the newest charter.
-    pub place: Place,
+    pub place: ChannelDescription,
     /// The directory that the member itself named.
     pub named: Option<Contact>,
     pub config: Config,
@@ -38,14 +38,14 @@ pub struct Reporting {
 
 impl Reporting {
     /// The degree and the relay rules: the directory's, else the charter's, else the member's own.
-    pub fn rules(&self) -> (usize, Rules) {
+    pub fn rules(&self) -> (usize, BroadcastRules) {
         let ((degree, rules), orders) =
             (self.place.rules(), self.reporter.as_ref().map(|it| &it.orders));
         let redundancy_lists =
             orders.and_then(|it| it.redundancy_lists).unwrap_or(rules.redundancy_lists);
         (
             orders.and_then(|it| it.degree).unwrap_or(degree).into(),
-            Rules { redundancy_lists, ..rules },
+            BroadcastRules { redundancy_lists, ..rules },
         )
     }
 }
@@ -93,7 +93,7 @@ impl Membership {
         let Some(reporter) = self.reporting.reporter.as_ref().filter(|it| it.is_listed()) else {
             return;
         };
-        let is_private = self.veil.is_some();
+        let is_private = self.private_id.is_some();
         for notice in self.guard.take_unreported() {
             let message = match notice {
                 Notice::Proof { evidence }
@@ -175,7 +175,7 @@ impl Membership {
         core::mem::take(&mut orders.expelled).into_iter().for_each(|peer| self.guard.expel(peer));
         let old = self.reporting.rules();
         self.reporting.reporter.iter_mut().for_each(|it| it.orders = orders.clone());
-        let new @ (degree, Rules { redundancy_lists, .. }) = self.reporting.rules();
+        let new @ (degree, BroadcastRules { redundancy_lists, .. }) = self.reporting.rules();
         if new != old {
             self.apply_rules(now);
             self.reporting

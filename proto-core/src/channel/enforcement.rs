@@ -58,7 +58,7 @@ impl Membership {
         terms: Terms,
     ) -> Result<Charter, GuardError> {
         self.check_standing()?;
-        let charter = self.guard.amend(now, owner, terms, self.relay.heard(now))?;
+        let charter = self.guard.amend(now, owner, terms, self.broadcast.heard(now))?;
         self.enforce(now, links);
         Ok(charter)
     }
@@ -73,12 +73,14 @@ impl Membership {
         self.check_standing()?;
         match order {
             Order::Accuse(peer, note) => self.guard.accuse(now, identity, peer, (None, note)),
-            Order::AskForFloor => {
-                self.guard.hail(now, identity, Wanted::Floor { published: self.relay.published() })
-            }
+            Order::AskForFloor => self.guard.hail(
+                now,
+                identity,
+                Wanted::Floor { published: self.broadcast.published() },
+            ),
             Order::GiveFloor { moderator, peer, messages } => {
                 self.guard.give_floor(now, moderator, (peer, messages), |origin| {
-                    self.relay.last_of(origin)
+                    self.broadcast.last_of(origin)
                 })
             }
         }?;
@@ -148,16 +150,16 @@ impl Membership {
     /// Makes the overlay and the relay follow the charter and the directory.
     pub(super) fn apply_rules(&mut self, now: Instant) {
         let (degree, rules) = self.reporting.rules();
-        self.relay.set_rules(now, rules);
+        self.broadcast.set_rules(now, rules);
         let owners_limit = self.guard.charter().and_then(|charter| charter.articles().rate_limit());
-        self.relay.set_rate_limit(now, owners_limit.or(self.rate_limit));
+        self.broadcast.set_rate_limit(now, owners_limit.or(self.rate_limit));
         self.overlay.set_terms(now, degree, self.guard.fellows());
     }
 
     /// Draws every consequence of what the guard and the relay have found.
     pub(super) fn enforce(&mut self, now: Instant, links: &mut Links) {
         self.guard.advance(now);
-        for evidence in self.relay.take_evidence() {
+        for evidence in self.broadcast.take_evidence() {
             self.guard.prosecute(now, evidence);
         }
         self.stir();
@@ -167,7 +169,7 @@ impl Membership {
         }
         let is_for_all = |change: &Change| matches!(change, Change::Everyone | Change::Charter);
         if changes.iter().any(is_for_all) {
-            self.relay.relimit(now, None, &self.guard);
+            self.broadcast.relimit(now, None, &self.guard);
         }
         if changes.iter().any(|change| is_for_all(change) || matches!(change, Change::Standing(_)))
         {
@@ -176,12 +178,12 @@ impl Membership {
         for change in changes {
             match change {
                 Change::Standing(peer) | Change::Credentials(peer) => {
-                    self.relay.relimit(now, Some(peer), &self.guard)
+                    self.broadcast.relimit(now, Some(peer), &self.guard)
                 }
-                Change::Succession(peer) => self.relay.on_succession(now, peer, &self.guard),
+                Change::Succession(peer) => self.broadcast.on_succession(now, peer, &self.guard),
                 Change::Floor(origin) => {
-                    self.relay.ask_again_for(origin);
-                    self.relay.relimit(now, Some(origin.peer), &self.guard);
+                    self.broadcast.ask_again_for(origin);
+                    self.broadcast.relimit(now, Some(origin.peer), &self.guard);
                 }
                 Change::Charter => {
                     self.choose_directory(now, links);

@@ -29,13 +29,13 @@ impl Membership {
             Some(Event::Neighbours(self.neighbours.clone()))
         } else if self.told.relayed != self.relayed {
             Some(Event::Relayed(self.relayed.clone()))
-        } else if (publish && self.relay.is_writable())
+        } else if (publish && self.broadcast.is_writable())
             || direct.iter().any(|&it| !self.directs.is_full(it))
         {
             Some(Event::Writable)
         } else {
-            let is_waiting = self.told.handed_on < self.relay.published();
-            let handed_on = is_waiting.then(|| self.relay.handed_on());
+            let is_waiting = self.told.handed_on < self.broadcast.published();
+            let handed_on = is_waiting.then(|| self.broadcast.handed_on());
             handed_on.filter(|&seq| seq > self.told.handed_on).map(Event::HandedOn)
         }
     }
@@ -44,7 +44,10 @@ impl Membership {
         let has_news = self.reporting.reporter.as_ref().is_some_and(|it| !it.news.is_empty());
         let has_side =
             has_news || self.directs.is_readable() || self.roster.changed.contains(&true);
-        self.relay.has_event() || self.guard.has_event() || has_side || self.state_event().is_some()
+        self.broadcast.has_event()
+            || self.guard.has_event()
+            || has_side
+            || self.state_event().is_some()
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
@@ -55,7 +58,7 @@ impl Membership {
                 | Event::Latest(Message { origin: peer, .. })
                 | Event::Gap(Gap { origin: peer, .. })
                 | Event::Direct(Direct { from: peer, .. })
-                    if self.relay.is_muted(peer) => {}
+                    if self.broadcast.is_muted(peer) => {}
                 event => return Some(event),
             }
         }
@@ -63,7 +66,7 @@ impl Membership {
 
     fn next_event(&mut self, now: Instant) -> Option<Event> {
         let event = self
-            .relay
+            .broadcast
             .poll_batch()
             .or_else(|| self.guard.poll_event())
             .or_else(|| self.state_event());
@@ -72,12 +75,12 @@ impl Membership {
             Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
             Some(Event::Relayed(peers)) => self.told.relayed.clone_from(peers),
             Some(Event::Writable) => {
-                self.told.full.0 &= !self.relay.is_writable();
+                self.told.full.0 &= !self.broadcast.is_writable();
                 self.told.full.1.retain(|&link| self.directs.is_full(link));
             }
             Some(Event::HandedOn(seq)) => self.told.handed_on = *seq,
             Some(_) => {}
-            None => return self.poll_side_event().or_else(|| self.relay.poll_event(now)),
+            None => return self.poll_side_event().or_else(|| self.broadcast.poll_event(now)),
         }
         event
     }

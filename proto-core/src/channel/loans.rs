@@ -11,7 +11,12 @@ use tracing::debug;
 
 use super::{Membership, broadcast::Role};
 use crate::{
-    base::{contact::Contact, identity::PeerId, time::Instant, token_bucket::Allowance},
+    base::{
+        contact::Contact,
+        identity::PeerId,
+        time::Instant,
+        token_bucket::{Rate, TokenBucket},
+    },
     link::{Links, Remote},
     wire::{
         message::Part,
@@ -23,7 +28,7 @@ use crate::{
 const MAX_BORROWED: usize = 2;
 const MAX_LENT: usize = 8;
 /// Each loan costs a look at every stream, and anyone who may join can ask for one.
-const LENDING_RATE: (u32, Duration) = (16, Duration::from_millis(500));
+const LENDING_RATE: Rate = Rate { burst: 16, interval: Duration::from_millis(500) };
 /// A dial, and a round trip to a member whose line is full of what it sends its neighbours.
 const REQUEST_LIFE: Duration = Duration::from_secs(60);
 /// How often a borrower looks whether it still needs the loan.
@@ -48,7 +53,7 @@ struct Loan {
 #[derive(Default)]
 pub struct Loans {
     open: Vec<Loan>,
-    lending: Allowance,
+    lending: TokenBucket,
 }
 
 impl Loans {
@@ -82,7 +87,7 @@ impl Membership {
             .open
             .retain(|loan| links.peer(loan.link).is_some() || loan.stage != Stage::Asked);
         let is_known = holder.peer == self.me.peer
-            || self.relay.is_seated(holder.peer)
+            || self.broadcast.is_seated(holder.peer)
             || self.loans.open.iter().any(|loan| loan.peer == holder.peer);
         if is_known || self.loans.open.len() - self.loans.count_lent() >= MAX_BORROWED {
             return;
@@ -106,12 +111,12 @@ impl Membership {
         message: LoanMessage,
     ) {
         let is_asked = |loan: &Loan| loan.link == from.link && loan.stage == Stage::Asked;
-        let has_seat = self.relay.is_seated(from.peer());
+        let has_seat = self.broadcast.is_seated(from.peer());
         match message {
             // If two ask each other at once, both loans end, and the next searches try again.
             LoanMessage::Borrow
                 if !has_seat
-                    && self.relay.is_started()
+                    && self.broadcast.is_started()
                     && self.loans.count_lent() < MAX_LENT
                     && self.loans.lending.take(now, LENDING_RATE) =>
             {
@@ -145,7 +150,7 @@ impl Membership {
             until: now + LONGEST,
         });
         links.hold(with.link, true);
-        self.relay.attach(now, with, Role::Loan);
+        self.broadcast.attach(now, with, Role::Loan);
         self.guard.attach(with);
         self.stir();
     }
@@ -158,7 +163,7 @@ impl Membership {
         debug!(peer = ?loan.peer, stage = ?loan.stage, "a loan ends");
         if loan.stage != Stage::Asked {
             links.hold(link, false);
-            self.relay.detach(now, link);
+            self.broadcast.detach(now, link);
             self.guard.detach(link);
         }
     }
@@ -190,7 +195,7 @@ impl Membership {
         self.end_loans(now, links, |member, loan| match loan.stage {
             _ if loan.until <= now => true,
             Stage::Borrowed { next_check } => {
-                next_check <= now && !member.relay.is_of_use(loan.link)
+                next_check <= now && !member.broadcast.is_of_use(loan.link)
             }
             Stage::Asked | Stage::Lent => false,
         });

@@ -24,7 +24,7 @@ use tracing::{debug, debug_span};
 
 pub use self::enforcement::Order;
 use self::{
-    broadcast::{Relay, Role},
+    broadcast::{Broadcast, Role},
     direct::Directs,
     directory_reports::Reporting,
     event_order::Told,
@@ -47,13 +47,13 @@ use crate::{
         error::{JoinError, PublishError},
         event::Status,
         exclusion::Exclusion,
-        private_id::Veil,
+        private_id::PrivateId,
         rate_limit::RateLimit,
         stats::ChannelStats,
     },
     wire::{
         bundle::Origin,
-        directory::Place,
+        directory::ChannelDescription,
         guard::Wanted,
         message::Part,
         overlay::{OverlayMessage, Standing},
@@ -71,11 +71,11 @@ pub struct Membership {
     /// For a sub-channel, its parent and its name there.
     pub parent: Option<(ChannelId, String)>,
     pub overlay: Overlay,
-    pub relay: Relay,
+    pub broadcast: Broadcast,
     pub guard: Guard,
     me: Origin,
     /// For a private channel.
-    pub veil: Option<Veil>,
+    pub private_id: Option<PrivateId>,
     exclusion: Option<Exclusion>,
     /// The one that the member itself set.
     rate_limit: Option<RateLimit>,
@@ -106,13 +106,13 @@ impl Membership {
         clock @ (now, wall_ms): (Instant, u64),
         config: &Config,
         identity: &Identity,
-        (spec, veil): (&ChannelSpec, Option<Veil>),
+        (spec, private_id): (&ChannelSpec, Option<PrivateId>),
         inherited: Vec<Ruling>,
         mut rng: Rng,
     ) -> Result<Self, JoinError> {
         let (id, me) = (spec.id(), Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) });
         let guard = Guard::new(clock, spec, me, identity, inherited)?;
-        let (place, named) = (Place::of(spec, veil.as_ref()), spec.directory);
+        let (place, named) = (ChannelDescription::of(spec, private_id.as_ref()), spec.directory);
         let reporting = Reporting {
             place,
             named,
@@ -120,12 +120,12 @@ impl Membership {
             rng: Rng::from_seed(hash("relaygrid 1 reporter", &[&me.epoch.0])),
             reporter: None,
         };
-        let overlay = Overlay::new(now, me.peer, config, spec, veil.is_some(), rng);
+        let overlay = Overlay::new(now, me.peer, config, spec, private_id.is_some(), rng);
         let mut member = Self {
             id,
             guard,
             me,
-            veil,
+            private_id,
             exclusion: None,
             rate_limit: spec.rate_limit,
             wants_company: false,
@@ -135,7 +135,12 @@ impl Membership {
             parent: spec.parent.map(|parent| (parent, spec.instance.clone())),
             status: overlay.status(false),
             overlay,
-            relay: Relay::new(now, config, (id, spec.rules, spec.rule), (identity, me.epoch)),
+            broadcast: Broadcast::new(
+                now,
+                config,
+                (id, spec.rules, spec.rule),
+                (identity, me.epoch),
+            ),
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
             loans: Loans::default(),
@@ -147,8 +152,8 @@ impl Membership {
             bytes_sent: 0,
             bytes_received: 0,
         };
-        member.relay.set_wall_time(now, Duration::from_millis(wall_ms));
-        member.relay.set_rate_limit(now, spec.rate_limit);
+        member.broadcast.set_wall_time(now, Duration::from_millis(wall_ms));
+        member.broadcast.set_rate_limit(now, spec.rate_limit);
         if spec.charter.is_some() {
             member.apply_rules(now);
         }
@@ -157,16 +162,16 @@ impl Membership {
 
     /// What stands for the channel in the ring.
     pub fn listing(&self) -> ChannelId {
-        self.veil.as_ref().map_or(self.id, Veil::listing)
+        self.private_id.as_ref().map_or(self.id, PrivateId::listing)
     }
 
     /// Whether a message from `peer` under `tag` is for this member. An outsider can only echo ours.
     pub fn is_named(&self, tag: ChannelId, peer: PeerId, part: &Part) -> bool {
-        let Some(veil) = &self.veil else { return tag == self.id };
+        let Some(private_id) = &self.private_id else { return tag == self.id };
         let may_be_echo =
             matches!(part, Part::Overlay { message } if Overlay::is_outsiders(message));
-        veil.is_tag(tag, peer, self.me.peer)
-            || (may_be_echo && veil.is_tag(tag, self.me.peer, peer))
+        private_id.is_tag(tag, peer, self.me.peer)
+            || (may_be_echo && private_id.is_tag(tag, self.me.peer, peer))
     }
 
     pub fn set_degree(&mut self, now: Instant, links: &mut Links, degree: usize) {
@@ -177,7 +182,7 @@ impl Membership {
 
     pub fn floor(&self) -> Option<u64> {
         let limit = if self.exclusion.is_some() { 0 } else { self.guard.limit(self.me) };
-        (limit < u64::MAX).then(|| limit.saturating_sub(self.relay.published()))
+        (limit < u64::MAX).then(|| limit.saturating_sub(self.broadcast.published()))
     }
 
     fn check_voice(&self, has_floor: bool) -> Result<(), PublishError> {
@@ -189,17 +194,17 @@ impl Membership {
 
     /// Whether `publish` would not be refused for lack of room.
     pub fn is_writable(&self) -> bool {
-        self.relay.is_writable() || self.floor() == Some(0)
+        self.broadcast.is_writable() || self.floor() == Some(0)
     }
 
     pub fn publish_latest(&mut self, now: Instant, payload: Bytes) -> Result<(), PublishError> {
         self.check_voice(self.floor().is_none())?;
-        self.relay.publish_latest(now, payload)
+        self.broadcast.publish_latest(now, payload)
     }
 
     pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {
         self.check_voice(self.floor() != Some(0))?;
-        let result = self.relay.publish(now, payload);
+        let result = self.broadcast.publish(now, payload);
         self.told.full.0 |= matches!(result, Err(PublishError::Full(_)));
         result
     }
@@ -263,21 +268,23 @@ impl Membership {
                 self.carry_out(now, links);
             }
             Part::Relay { message: RelayMessage::Compare } => {
-                let message = self.relay.show();
+                let message = self.broadcast.show();
                 self.tell(now, links, from.link, Part::Relay { message });
             }
             Part::Relay { message: RelayMessage::Loan { message } } => {
                 self.on_loan_message(now, links, from, message)
             }
             Part::Relay { message } => {
-                let was_started = self.relay.is_started();
-                if let Some(hops) = self.relay.handle(now, from, (message, body), &self.guard)? {
+                let was_started = self.broadcast.is_started();
+                if let Some(hops) =
+                    self.broadcast.handle(now, from, (message, body), &self.guard)?
+                {
                     self.overlay.diameter.observe(now, hops);
                 }
-                if let Some(holder) = self.relay.take_holder() {
+                if let Some(holder) = self.broadcast.take_holder() {
                     self.borrow_from(now, links, holder);
                 }
-                if self.relay.has_evidence() {
+                if self.broadcast.has_evidence() {
                     self.enforce(now, links);
                 } else if !was_started {
                     self.carry_out(now, links);
@@ -334,7 +341,7 @@ impl Membership {
                 Action::Attach(remote) => {
                     self.end_loans_with(now, links, remote.peer());
                     links.hold(remote.link, true);
-                    self.relay.attach(now, remote, Role::Neighbour);
+                    self.broadcast.attach(now, remote, Role::Neighbour);
                     self.roster.attach(remote.link);
                     self.guard.attach(remote);
                     self.directs.attach(remote.link);
@@ -342,17 +349,17 @@ impl Membership {
                 }
                 Action::Detach(link) => {
                     links.hold(link, false);
-                    self.relay.detach(now, link);
+                    self.broadcast.detach(now, link);
                     self.roster.detach(link);
                     self.guard.detach(link);
                     self.directs.detach(link);
                 }
-                Action::Left(peer) => self.relay.on_left(now, peer),
+                Action::Left(peer) => self.broadcast.on_left(now, peer),
                 Action::VisitRing(visit) => self.ring_errands.push(visit),
                 Action::Hail => self.wants_company = true,
-                Action::Found => self.relay.set_founder(),
+                Action::Found => self.broadcast.set_founder(),
                 Action::Compare(stranger) => {
-                    if let Some(message) = self.relay.compare_with(now, stranger) {
+                    if let Some(message) = self.broadcast.compare_with(now, stranger) {
                         self.tell(now, links, stranger.link, Part::Relay { message });
                     }
                 }
@@ -360,7 +367,7 @@ impl Membership {
         }
         self.neighbours.clear();
         self.relayed.clear();
-        if self.relay.is_started() {
+        if self.broadcast.is_started() {
             self.overlay.set_member();
             self.neighbours.extend(self.overlay.neighbours().map(|remote| remote.peer()));
             self.neighbours.sort_unstable();
@@ -370,8 +377,9 @@ impl Membership {
             self.relayed.sort_unstable();
         }
         self.report_links(now);
-        let status =
-            self.exclusion.map_or(self.overlay.status(self.relay.is_started()), Status::Excluded);
+        let status = self
+            .exclusion
+            .map_or(self.overlay.status(self.broadcast.is_started()), Status::Excluded);
         if core::mem::replace(&mut self.status, status) != status {
             debug!(channel = ?self.id, %status);
         }
@@ -379,7 +387,7 @@ impl Membership {
 
     pub fn leave(mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.roster.withdraw(now, identity);
-        for (link, message) in self.relay.last_digests(now) {
+        for (link, message) in self.broadcast.last_digests(now) {
             self.tell(now, links, link, Part::Relay { message });
         }
         self.say_goodbye(now, links);
@@ -404,7 +412,7 @@ impl Membership {
             bytes_received: self.bytes_received,
             directs_dropped: self.directs.dropped,
             diameter: self.overlay.diameter.estimate(now),
-            ..self.relay.stats()
+            ..self.broadcast.stats()
         }
     }
 
@@ -418,13 +426,17 @@ impl Membership {
             self.loans.deadline(),
         ];
         earliest(
-            parts.into_iter().filter(|_| self.exclusion.is_none()).chain([self.relay.deadline()]),
+            parts
+                .into_iter()
+                .filter(|_| self.exclusion.is_none())
+                .chain([self.broadcast.deadline()]),
         )
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.guard.advance(now);
-        let better_source = self.relay.handle_timeout(now, &self.guard, |link| links.inflow(link));
+        let better_source =
+            self.broadcast.handle_timeout(now, &self.guard, |link| links.inflow(link));
         if self.guard.deadline().is_some_and(|at| at <= now) && self.exclusion.is_none() {
             self.guard.handle_timeout(now);
             self.enforce(now, links);
@@ -440,7 +452,7 @@ impl Membership {
             self.roster.handle_timeout(now, identity);
             self.stir();
         }
-        let is_stranded = self.relay.is_stranded();
+        let is_stranded = self.broadcast.is_stranded();
         better_source.into_iter().for_each(|stranger| self.overlay.bridge(now, stranger));
         if is_stranded {
             self.overlay.leave();
@@ -452,7 +464,7 @@ impl Membership {
             let _span = debug_span!("channel", id = ?self.id).entered();
             self.overlay.handle_timeout(
                 now,
-                || self.relay.is_settled(),
+                || self.broadcast.is_settled(),
                 |link| Some(links.remote(link)?.rtt),
             );
             self.carry_out(now, links);

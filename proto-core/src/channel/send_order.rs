@@ -48,9 +48,9 @@ impl Membership {
         body: Bytes,
     ) {
         let veiled = self
-            .veil
+            .private_id
             .as_ref()
-            .map(|veil| links.peer(link).map(|peer| veil.tag(self.me.peer, peer)));
+            .map(|private_id| links.peer(link).map(|peer| private_id.tag(self.me.peer, peer)));
         let Some(channel) = veiled.unwrap_or(Some(self.id)) else { return };
         let passes = self.guard.passes_for(link).into_iter();
         let passes = passes.map(|message| (Lane::Control, Part::Guard { message }, Bytes::new()));
@@ -68,28 +68,28 @@ impl Membership {
     /// Has the next `pump` look at every part, and not at the relay alone.
     pub fn stir(&mut self) {
         self.has_side = true;
-        self.relay.set_stirred(true);
+        self.broadcast.set_stirred(true);
     }
 
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn pump(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
         self.guard.advance(now);
-        if self.guard.must_succeed() && self.relay.has_begun_to_speak() {
-            self.guard.succeed(identity, self.relay.heard(now));
+        if self.guard.must_succeed() && self.broadcast.has_begun_to_speak() {
+            self.guard.succeed(identity, self.broadcast.heard(now));
             self.enforce(now, links);
         }
         let mut has_more = true;
         while has_more {
-            self.relay.set_stirred(false);
-            let mut moved = self.relay.seal(now, identity);
+            self.broadcast.set_stirred(false);
+            let mut moved = self.broadcast.seal(now, identity);
             let (mut seat, mut had_side) = (0, false);
-            while let Some(link) = self.relay.link(seat) {
+            while let Some(link) = self.broadcast.link(seat) {
                 let has_side = self.has_side
                     && (self.guard.due(link).is_some()
                         || self.directs.has_message(link)
                         || self.roster.has_message(now, link));
                 for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                    while (has_side || self.relay.has_message(seat, lane))
+                    while (has_side || self.broadcast.has_message(seat, lane))
                         && let Some((part, body)) = self.next_for(now, links, (seat, link), lane)
                     {
                         self.send(now, links, (link, lane), part, body);
@@ -100,9 +100,10 @@ impl Membership {
             }
             self.has_side = had_side;
             // Sending moves cursors, which may free credit or let another bundle be signed.
-            has_more = moved && (had_side || self.relay.is_stirred() || self.relay.has_unsigned());
+            has_more =
+                moved && (had_side || self.broadcast.is_stirred() || self.broadcast.has_unsigned());
         }
-        self.relay.set_stirred(false);
+        self.broadcast.set_stirred(false);
     }
 
     fn next_for(
@@ -119,7 +120,7 @@ impl Membership {
         }
         let has_direct = self.has_side && lane == Lane::Bulk && self.directs.has_message(link);
         let has_note = self.has_side && lane == Lane::Control && self.roster.has_message(now, link);
-        if !(has_direct || has_note || self.relay.has_message(seat, lane))
+        if !(has_direct || has_note || self.broadcast.has_message(seat, lane))
             || !links.has_room(link, lane)
         {
             return None;
@@ -131,7 +132,7 @@ impl Membership {
                 .poll_message(link)
                 .map(|(message, body)| (Part::Direct { message }, body));
         }
-        match self.relay.poll_message(now, seat, lane) {
+        match self.broadcast.poll_message(now, seat, lane) {
             Some((message, body)) => Some((Part::Relay { message }, body)),
             None if has_note => {
                 Some((Part::Roster { message: self.roster.poll_message(now, link)? }, Bytes::new()))

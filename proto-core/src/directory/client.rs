@@ -12,7 +12,7 @@ use super::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId, send};
 use crate::{
     base::{
         contact::Contact,
-        time::{Instant, Timers},
+        time::{Deadlines, Instant},
     },
     link::{Lane, Links},
     model::directory::Findings,
@@ -45,16 +45,21 @@ struct Pending {
     may_redial: bool,
 }
 
-pub struct Asking {
+pub struct DirectoryClient {
     pending: BTreeMap<RequestId, Pending>,
-    timers: Timers<RequestId>,
+    timers: Deadlines<RequestId>,
     answers: VecDeque<(RequestId, Outcome)>,
     last: u64,
 }
 
-impl Asking {
+impl DirectoryClient {
     pub fn new() -> Self {
-        Self { pending: BTreeMap::new(), timers: Timers::new(), answers: VecDeque::new(), last: 0 }
+        Self {
+            pending: BTreeMap::new(),
+            timers: Deadlines::new(),
+            answers: VecDeque::new(),
+            last: 0,
+        }
     }
 
     pub fn ask(

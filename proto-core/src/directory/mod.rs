@@ -14,7 +14,7 @@ mod server;
 use bytes::Bytes;
 
 pub(crate) use self::{
-    client::Asking,
+    client::DirectoryClient,
     reporter::Reporter,
     server::{MAX_PROOF_BYTES, refuse, reply},
 };

@@ -13,7 +13,7 @@ use crate::{
     link::{Lane, Links},
     model::{config::Config, directory::News},
     wire::{
-        directory::{DirectoryMessage, Entrance, FromMember, Orders, Place, Report},
+        directory::{ChannelDescription, DirectoryMessage, Entrance, FromMember, Orders, Report},
         directory_values::DirectoryError,
         guard::Pass,
         packet::LinkId,
@@ -41,7 +41,7 @@ enum Stage {
 pub struct Reporter {
     pub directory: Contact,
     pub key: ChannelId,
-    pub place: Place,
+    pub place: ChannelDescription,
     pub orders: Orders,
     stage: Stage,
     report: Report,
@@ -55,7 +55,13 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn new(now: Instant, config: &Config, directory: Contact, place: Place, rng: Rng) -> Self {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        directory: Contact,
+        place: ChannelDescription,
+        rng: Rng,
+    ) -> Self {
         Self {
             directory,
             key: place.key(),

@@ -8,7 +8,7 @@ use crate::{
     base::{contact::Contact, identity::PeerId, ids::ChannelId},
     model::{channel_spec::ChannelSpec, directory::Findings},
     wire::{
-        directory::{Change, Place, Query},
+        directory::{Change, ChannelDescription, Query},
         directory_values::{Posting, Summary, World},
     },
 };
@@ -71,7 +71,9 @@ impl Request {
 
     /// Has a channel listed even while it is empty. One that has an owner needs the owner's key.
     pub fn create_channel(spec: &ChannelSpec) -> Self {
-        Self::change(Change::CreateChannel { place: Place::of(spec, spec.veil().as_ref()).into() })
+        Self::change(Change::CreateChannel {
+            place: ChannelDescription::of(spec, spec.private_id().as_ref()).into(),
+        })
     }
 
     /// As the one that created it or may give it orders, forgets a channel's orders and postings, and lists

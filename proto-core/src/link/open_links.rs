@@ -8,7 +8,7 @@ use core::net::SocketAddr;
 
 use super::{Lane, path::Way, session::Session};
 use crate::{
-    base::{time::Instant, token_bucket::Allowance},
+    base::{time::Instant, token_bucket::TokenBucket},
     wire::packet::LinkId,
 };
 
@@ -19,7 +19,7 @@ pub struct Link {
     /// Whether the peer has our present profile.
     pub is_told: bool,
     /// For what we forward from it.
-    pub quota: Allowance,
+    pub quota: TokenBucket,
     has_turn: bool,
 }
 

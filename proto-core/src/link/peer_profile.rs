@@ -12,7 +12,7 @@ use crate::{
         identity::PeerId,
         route::{Scope, is_dialable},
         time::Instant,
-        token_bucket::Allowance,
+        token_bucket::{Rate, TokenBucket},
     },
     wire::{
         abilities::Abilities,
@@ -21,8 +21,8 @@ use crate::{
 };
 
 /// Each profile costs us a look at our helpers, and each move some probes to strangers.
-const UPDATES: (u32, Duration) = (256, Duration::from_millis(100));
-const MOVES: (u32, Duration) = (8, Duration::from_secs(10));
+const UPDATES: Rate = Rate { burst: 256, interval: Duration::from_millis(100) };
+const MOVES: Rate = Rate { burst: 8, interval: Duration::from_secs(10) };
 
 #[derive(Default)]
 pub struct Acquaintance {
@@ -30,8 +30,8 @@ pub struct Acquaintance {
     /// Those that it shares with us.
     pub abilities: Abilities,
     told_at: Instant,
-    updates: Allowance,
-    moves: Allowance,
+    updates: TokenBucket,
+    moves: TokenBucket,
 }
 
 impl Acquaintance {

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use super::{open_links::Open, path::Way, session::Session};
 use crate::{
-    base::{route::Route, time::Instant, token_bucket::Allowance},
+    base::{route::Route, time::Instant, token_bucket::TokenBucket},
     model::config::Config,
     wire::{
         frame::Frame,
@@ -26,7 +26,7 @@ const BURST: Duration = Duration::from_millis(250);
 
 pub struct Post {
     waiting: VecDeque<(Route, Vec<u8>)>,
-    quota: Allowance,
+    quota: TokenBucket,
     rate: u64,
     rate_per_link: u64,
 }

@@ -5,10 +5,10 @@
 use alloc::boxed::Box;
 
 use super::{
-    channel_rules::{MAX_NAME, Rules, check_degree},
+    channel_rules::{BroadcastRules, MAX_NAME, check_degree},
     channel_spec::ChannelSpec,
     charter::Charter,
-    private_id::Veil,
+    private_id::PrivateId,
     rule::RuleName,
 };
 use crate::{
@@ -16,20 +16,23 @@ use crate::{
         identity::{hash, shorten},
         ids::ChannelId,
     },
-    wire::directory::{Naming, Place},
+    wire::directory::{ChannelDescription, Naming},
 };
 
 pub fn is_name(name: &str) -> bool {
     (1..=MAX_NAME).contains(&name.len())
 }
 
-impl Place {
-    /// `veil` is the channel's own or the one that it inherits.
-    pub(crate) fn of(spec: &ChannelSpec, veil: Option<&Veil>) -> Self {
-        let naming = if veil.is_none() && spec.parent.is_none() {
+impl ChannelDescription {
+    /// `private_id` is the channel's own or the one that it inherits.
+    pub(crate) fn of(spec: &ChannelSpec, private_id: Option<&PrivateId>) -> Self {
+        let naming = if private_id.is_none() && spec.parent.is_none() {
             Naming::Open { application: spec.application.clone(), instance: spec.instance.clone() }
         } else {
-            Naming::Hidden { unowned: spec.unowned_id(), token: veil.map_or([0; 16], Veil::token) }
+            Naming::Hidden {
+                unowned: spec.unowned_id(),
+                token: private_id.map_or([0; 16], PrivateId::token),
+            }
         };
         Self {
             naming,
@@ -72,9 +75,9 @@ impl Place {
     }
 
     /// The degree and the relay rules, before any orders.
-    pub(crate) fn rules(&self) -> (u8, Rules) {
+    pub(crate) fn rules(&self) -> (u8, BroadcastRules) {
         let Self { degree, redundancy_lists, latest_hop_limit, .. } = *self;
-        let own = (degree, Rules { redundancy_lists, latest_hop_limit });
+        let own = (degree, BroadcastRules { redundancy_lists, latest_hop_limit });
         self.charter.as_ref().map_or(own, |charter| (charter.degree, charter.rules()))
     }
 

@@ -28,7 +28,7 @@ pub enum ConnectionRule {
 
 /// How a member picks and keeps neighbours.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Linking {
+pub(crate) struct NeighbourRules {
     pub degree: usize,
     pub min_degree: usize,
     pub rule: ConnectionRule,
@@ -39,7 +39,7 @@ pub(crate) struct Linking {
 
 /// How a channel relays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Rules {
+pub(crate) struct BroadcastRules {
     pub redundancy_lists: bool,
     pub latest_hop_limit: Option<u8>,
 }

@@ -9,11 +9,11 @@ use core::{
 use zeroize::Zeroizing;
 
 use super::{
-    channel_rules::{ConnectionRule, Linking, MAX_NAME, Rules, check_degree},
+    channel_rules::{BroadcastRules, ConnectionRule, MAX_NAME, NeighbourRules, check_degree},
     charter::Charter,
     error::{GuardError, JoinError},
     portal_ports,
-    private_id::Veil,
+    private_id::PrivateId,
     rate_limit::RateLimit,
     rule::{Rule, RuleName},
     terms::Terms,
@@ -28,7 +28,7 @@ use crate::{
         route::{canonical, is_dialable},
         secret::Secret,
     },
-    wire::directory::Place,
+    wire::directory::ChannelDescription,
 };
 const MAX_PORTALS: u64 = 32;
 const MAX_PORTAL_HOSTS: u64 = 8;
@@ -52,8 +52,8 @@ pub struct ChannelSpec {
     pub(crate) known_members: Vec<Contact>,
     pub(crate) directory: Option<Contact>,
     pub(crate) is_listed: bool,
-    pub(crate) linking: Linking,
-    pub(crate) rules: Rules,
+    pub(crate) linking: NeighbourRules,
+    pub(crate) rules: BroadcastRules,
     pub(crate) rate_limit: Option<RateLimit>,
 }
 
@@ -74,7 +74,7 @@ impl ChannelSpec {
             known_members: Vec::new(),
             directory: None,
             is_listed: false,
-            linking: Linking {
+            linking: NeighbourRules {
                 degree: 6,
                 min_degree: 0,
                 rule: ConnectionRule::default(),
@@ -82,7 +82,7 @@ impl ChannelSpec {
                 may_be_forced: true,
                 seeks_islands: true,
             },
-            rules: Rules { redundancy_lists: true, latest_hop_limit: None },
+            rules: BroadcastRules { redundancy_lists: true, latest_hop_limit: None },
             rate_limit: None,
         }
     }
@@ -228,7 +228,7 @@ impl ChannelSpec {
 
     /// What a directory knows the channel by: its id, unless it is private.
     pub fn directory_id(&self) -> ChannelId {
-        Place::of(self, self.veil().as_ref()).key()
+        ChannelDescription::of(self, self.private_id().as_ref()).key()
     }
 
     /// The directory that the charter names, or else the one that was [named here](Self::directory).
@@ -244,8 +244,8 @@ impl ChannelSpec {
         self.unowned_id().owned_by(owner)
     }
 
-    pub(crate) fn veil(&self) -> Option<Veil> {
-        self.secret.as_ref().map(|secret| Veil::new(self.id(), &secret.0))
+    pub(crate) fn private_id(&self) -> Option<PrivateId> {
+        self.secret.as_ref().map(|secret| PrivateId::new(self.id(), &secret.0))
     }
 
     pub(crate) fn unowned_id(&self) -> ChannelId {

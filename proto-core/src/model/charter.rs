@@ -4,7 +4,7 @@ use alloc::{sync::Arc, vec::Vec};
 use core::{fmt, str::FromStr};
 
 use super::{
-    channel_rules::{Rules, check_degree},
+    channel_rules::{BroadcastRules, check_degree},
     error::GuardError,
     later_terms,
     rate_limit::RateLimit,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 wire_struct! {
-    Deed {
+    CharterData {
         /// The id that the channel would have without a rule.
         channel: ChannelId,
         articles: Signed<Articles>,
@@ -34,7 +34,7 @@ wire_struct! {
 /// One version of a channel's [`Terms`], signed by its owner. Clones are cheap. As text, it begins with
 /// `charter1:`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Charter(pub(crate) Arc<Deed>);
+pub struct Charter(pub(crate) Arc<CharterData>);
 
 impl Articles {
     fn check(&self) -> Result<(), RangeError> {
@@ -66,8 +66,11 @@ impl Articles {
         self.names(peer) || !(self.has_spectators || self.is_banned(peer))
     }
 
-    pub(crate) fn rules(&self) -> Rules {
-        Rules { redundancy_lists: self.redundancy_lists, latest_hop_limit: self.latest_hop_limit }
+    pub(crate) fn rules(&self) -> BroadcastRules {
+        BroadcastRules {
+            redundancy_lists: self.redundancy_lists,
+            latest_hop_limit: self.latest_hop_limit,
+        }
     }
 }
 
@@ -122,12 +125,12 @@ impl Charter {
         };
         articles.check()?;
         articles.cuts.extend(cuts(&articles));
-        Ok(Self(Arc::new(Deed { channel, articles: Signed::new(channel, articles, owner) })))
+        Ok(Self(Arc::new(CharterData { channel, articles: Signed::new(channel, articles, owner) })))
     }
 
     pub(crate) fn verified(channel: ChannelId, articles: Signed<Articles>) -> Option<Self> {
         let is_sound = articles.check().is_ok() && articles.is_valid(channel);
-        is_sound.then(|| Self(Arc::new(Deed { channel, articles })))
+        is_sound.then(|| Self(Arc::new(CharterData { channel, articles })))
     }
 
     /// What it is signed for: the id that its channel would have without a rule.
@@ -200,7 +203,7 @@ impl FromStr for Charter {
     type Err = TextError;
 
     fn from_str(text: &str) -> Result<Self, TextError> {
-        let Deed { channel, articles } = text::decode("charter", text)?;
+        let CharterData { channel, articles } = text::decode("charter", text)?;
         Self::verified(channel, articles).ok_or(TextError::Damaged("charter"))
     }
 }

@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::{
     channel_spec::ChannelSpec,
-    charter::{Charter, Deed},
+    charter::{Charter, CharterData},
     error::GuardError,
     rule::RuleName,
     ticket::Credential,
@@ -28,12 +28,12 @@ use crate::{
 };
 
 wire_struct! {
-    Card {
+    InvitationData {
         application: String,
         instance: String,
         parent: Option<ChannelId>,
         secret: Option<Secret>,
-        charter: Option<Deed>,
+        charter: Option<CharterData>,
         credential: Option<Credential>,
         rule: Option<RuleName>,
         /// Port 0 stands for a host whose port is to be found.
@@ -143,7 +143,7 @@ impl Invitation {
     pub fn to_text(&self) -> Zeroizing<String> {
         let spec = self.0.clone();
         let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
-        let card = Card {
+        let card = InvitationData {
             portals: spec.portals.iter().copied().chain(hosts).collect(),
             rule: spec
                 .rule
@@ -171,7 +171,7 @@ impl FromStr for Invitation {
     type Err = TextError;
 
     fn from_str(text: &str) -> Result<Self, TextError> {
-        let Card {
+        let InvitationData {
             application,
             instance,
             parent,
@@ -188,7 +188,7 @@ impl FromStr for Invitation {
         (spec.parent, spec.secret, spec.credential, spec.expected_rule) =
             (parent, secret, credential, rule);
         spec.directory = directory;
-        if let Some(Deed { channel, articles }) = charter {
+        if let Some(CharterData { channel, articles }) = charter {
             spec.charter =
                 Some(Charter::verified(channel, articles).ok_or(TextError::Damaged("invite"))?);
         }

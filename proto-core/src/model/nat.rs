@@ -51,7 +51,7 @@ pub struct NatStatus {
 
 /// What others should be told of the ways to this node.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Presence {
+pub struct Reachability {
     /// Empty until it has been seen.
     pub addrs: Vec<SocketAddr>,
     pub relays: Relays,

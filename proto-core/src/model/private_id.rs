@@ -13,9 +13,9 @@ use crate::base::{
 };
 
 #[derive(Clone)]
-pub struct Veil(Zeroizing<Hash>);
+pub struct PrivateId(Zeroizing<Hash>);
 
-impl Veil {
+impl PrivateId {
     pub fn new(channel: ChannelId, secret: &[u8]) -> Self {
         Self(Zeroizing::new(hash("relaygrid 1 veil", &[&channel.0, secret])))
     }

@@ -16,7 +16,7 @@ use crate::{
     },
     wire::{
         bundle::{Content, Header, SignedHeader},
-        evidence::{Bundle, Dossier, Evidence, Value},
+        evidence::{Bundle, Evidence, ProofData, Value},
         text,
     },
 };
@@ -27,17 +27,17 @@ use crate::{
 /// A proof of a fork in messages holds none of them. One in latest values holds both values. One of a breach holds
 /// the messages, and others sent with them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Proof(pub(crate) Dossier);
+pub struct Proof(pub(crate) ProofData);
 
 impl Proof {
     pub(crate) fn new(channel: ChannelId, unruled: ChannelId, evidence: Box<Evidence>) -> Self {
-        Self(Dossier { channel, unruled, evidence })
+        Self(ProofData { channel, unruled, evidence })
     }
 
     /// Checks it, with no network. A breach needs the channel's rule. Until this has passed, the other
     /// methods say only what a proof that was read from text claims.
     pub fn check(&self, rule: Option<&Rule>) -> Result<(), ProofError> {
-        let Dossier { channel, unruled, ref evidence } = self.0;
+        let ProofData { channel, unruled, ref evidence } = self.0;
         let rule = rule.filter(|rule| rule.channel(unruled) == channel);
         match rule {
             _ if !evidence.is_signed(channel) => Err(ProofError::Forged),

@@ -13,7 +13,7 @@ use crate::{
     wire::{
         bundle::messages_in,
         codec::{Writer, wire_struct},
-        directory::RuleSeal,
+        directory::RuleId,
         stamp::{STAMP_LEN, unstamp},
     },
 };
@@ -115,7 +115,7 @@ pub struct Rule {
     pub(crate) drift: Duration,
 }
 
-impl RuleSeal {
+impl RuleId {
     pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {
         let mut fields = Vec::new();
         fields.put(&inner).put(&self.version).put(&self.shape);
@@ -176,9 +176,9 @@ impl Rule {
         RangeError::check("the rule's span", self.span, least, MAX_SPAN as u64)
     }
 
-    pub(crate) fn seal(&self) -> RuleSeal {
+    pub(crate) fn seal(&self) -> RuleId {
         let shape = [self.span as u8, self.messages.shape(), self.latest.shape()];
-        RuleSeal { name: self.name.into(), version: self.version, shape }
+        RuleId { name: self.name.into(), version: self.version, shape }
     }
 
     pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {

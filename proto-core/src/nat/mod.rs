@@ -36,7 +36,7 @@ use crate::{
     link::{Callee, Links, Networks, Remote},
     model::{
         config::Config,
-        nat::{NatStatus, Presence},
+        nat::{NatStatus, Reachability},
     },
     wire::{
         nat::{NatMessage, Profile, Traits},
@@ -126,12 +126,12 @@ impl Nat {
     }
 
     /// `None` while nobody could call us, when what was said before is still the best.
-    pub fn presence(&self) -> Option<Presence> {
+    pub fn presence(&self) -> Option<Reachability> {
         let (relays, is_reachable) = (self.homes.relays(), self.is_reachable());
         if self.is_guest && self.outside.is_translated().is_none() {
-            return Some(Presence { is_reachable: true, ..Presence::default() });
+            return Some(Reachability { is_reachable: true, ..Reachability::default() });
         }
-        (is_reachable || !relays.is_empty()).then(|| Presence {
+        (is_reachable || !relays.is_empty()).then(|| Reachability {
             addrs: self.outside.published(),
             relays,
             is_reachable,

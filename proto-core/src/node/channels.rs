@@ -39,20 +39,20 @@ impl Node {
         }
         RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
         let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
-        let (mut veil, mut inherited) = (spec.veil(), Vec::new());
+        let (mut private_id, mut inherited) = (spec.private_id(), Vec::new());
         if let Some(parent) = spec.parent {
             let parent = self.channel(parent).ok_or(JoinError::NoParent)?;
             let count = parent.roster.own_count() + 1;
             RangeError::check("the number of sub-channels", count, 1, MAX_SUB_CHANNELS as u64)?;
             spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
             inherited = parent.guard.rulings_so_far();
-            veil = veil.or(parent.veil.as_ref().map(|it| it.inner(spec.id())));
+            private_id = private_id.or(parent.private_id.as_ref().map(|it| it.inner(spec.id())));
         }
         let mut channel = Membership::new(
             self.clock(),
             &self.config,
             &self.identity,
-            (&spec, veil),
+            (&spec, private_id),
             inherited,
             rng,
         )?;
@@ -196,18 +196,18 @@ impl Node {
 
     /// The number of the last message published, or 0.
     pub fn published(&self, channel: ChannelId) -> u64 {
-        self.channel(channel).map_or(0, |it| it.relay.published())
+        self.channel(channel).map_or(0, |it| it.broadcast.published())
     }
 
     /// The number of the last message that is [safely handed on](Event::HandedOn), or 0.
     pub fn handed_on(&self, channel: ChannelId) -> u64 {
-        self.channel(channel).map_or(0, |it| it.relay.handed_on())
+        self.channel(channel).map_or(0, |it| it.broadcast.handed_on())
     }
 
     /// How many of this member's messages are not yet safely handed on, or `None` if it is not in the channel.
     /// To flush, run the node until this is 0.
     pub fn pending(&self, channel: ChannelId) -> Option<u64> {
-        self.channel(channel).map(|it| it.relay.published() - it.relay.handed_on())
+        self.channel(channel).map(|it| it.broadcast.published() - it.broadcast.handed_on())
     }
 
     /// The member's standing, or `None` if it is not in the channel.
@@ -237,12 +237,12 @@ impl Node {
 
     /// The neighbour that supplied the newest of `origin`'s messages, if it still is one.
     pub fn upstream(&self, channel: ChannelId, origin: PeerId) -> Option<PeerId> {
-        self.channel(channel)?.relay.upstream(origin)
+        self.channel(channel)?.broadcast.upstream(origin)
     }
 
     /// The epoch in which this member publishes.
     pub fn epoch(&self, channel: ChannelId) -> Option<Epoch> {
-        self.channel(channel).map(|it| it.relay.epoch())
+        self.channel(channel).map(|it| it.broadcast.epoch())
     }
 
     /// A channel's counters.

@@ -89,7 +89,7 @@ impl Node {
     pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
         let now = self.now;
         if let Some(channel) = self.channel_mut(channel) {
-            channel.relay.set_muted(now, peer, is_muted);
+            channel.broadcast.set_muted(now, peer, is_muted);
         }
     }
 

@@ -23,7 +23,7 @@ use crate::{
         time::{Instant, earliest},
     },
     channel::{Membership, overlay::Overlay},
-    directory::{Asking, Directory},
+    directory::{Directory, DirectoryClient},
     link::{Lane, LinkEvent, Links, Obstacle, Remote},
     model::{
         config::Config,
@@ -57,7 +57,7 @@ pub struct Node {
     nat: Nat,
     nat_status: NatStatus,
     ring: Ring,
-    asking: Asking,
+    asking: DirectoryClient,
     directory: Option<Box<Directory>>,
     channels: Vec<Membership>,
     /// Which channel is first at the links, and first with its events, so that none starves.
@@ -88,7 +88,7 @@ impl Node {
             nat,
             nat_status,
             ring,
-            asking: Asking::new(),
+            asking: DirectoryClient::new(),
             directory: None,
             channels,
             first_to_send,
@@ -127,7 +127,7 @@ impl Node {
         let wall_ms = self.ring.wall(now);
         for channel in &mut self.channels {
             channel.guard.set_clock((now, wall_ms));
-            channel.relay.set_wall_time(now, Duration::from_millis(wall_ms));
+            channel.broadcast.set_wall_time(now, Duration::from_millis(wall_ms));
         }
         self.dispatch();
     }
@@ -207,7 +207,7 @@ impl Node {
         loop {
             let first = self.first_to_send % self.channels.len().max(1);
             let (later, sooner) = self.channels.split_at_mut(first);
-            for channel in sooner.iter_mut().chain(later).filter(|it| it.relay.is_stirred()) {
+            for channel in sooner.iter_mut().chain(later).filter(|it| it.broadcast.is_stirred()) {
                 channel.pump(now, &self.identity, &mut self.links);
             }
             let transmit = self.links.poll_transmit(now, max_segments, buffer);
@@ -221,7 +221,8 @@ impl Node {
     /// Whether `poll_transmit` may have work to do. A driver that sleeps while others publish and
     /// read events needs waking only if this is true.
     pub fn wants_to_transmit(&self) -> bool {
-        self.links.is_stirred() || self.channels.iter().any(|channel| channel.relay.is_stirred())
+        self.links.is_stirred()
+            || self.channels.iter().any(|channel| channel.broadcast.is_stirred())
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout).
@@ -324,7 +325,7 @@ impl Node {
                 LinkEvent::Conflict(peer) => {
                     self.channels
                         .iter_mut()
-                        .for_each(|channel| channel.relay.report_conflict(peer));
+                        .for_each(|channel| channel.broadcast.report_conflict(peer));
                 }
             }
         }
@@ -383,12 +384,13 @@ impl Node {
     }
 
     fn trim_logs(&mut self) {
-        let held =
-            |channels: &[Membership]| channels.iter().map(|it| it.relay.log_bytes()).sum::<usize>();
+        let held = |channels: &[Membership]| {
+            channels.iter().map(|it| it.broadcast.log_bytes()).sum::<usize>()
+        };
         while held(&self.channels) > self.config.node_log_bytes {
-            let droppable = self.channels.iter_mut().filter(|it| it.relay.can_drop());
-            let Some(channel) = droppable.max_by_key(|it| it.relay.log_bytes()) else { break };
-            channel.relay.drop_oldest(self.now);
+            let droppable = self.channels.iter_mut().filter(|it| it.broadcast.can_drop());
+            let Some(channel) = droppable.max_by_key(|it| it.broadcast.log_bytes()) else { break };
+            channel.broadcast.drop_oldest(self.now);
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::{
         contact::Contact,
         identity::PeerId,
         ids::ChannelId,
-        time::{Instant, Timers, earliest},
+        time::{Deadlines, Instant, earliest},
     },
     model::error::RingError,
     wire::ring::{Certificate, Id, Pointer, Purpose, Request, Response},
@@ -42,7 +42,7 @@ pub struct Asking {
     queries: Queries,
     censuses: BTreeSet<u64>,
     /// When queries that are in a hurry end with what they have.
-    cut_offs: Timers<u64>,
+    cut_offs: Deadlines<u64>,
     owed: usize,
     pub pointers: Pointers,
     pub events: VecDeque<RingEvent>,
@@ -90,7 +90,7 @@ impl Asking {
         Self {
             queries: Queries::new(),
             censuses,
-            cut_offs: Timers::new(),
+            cut_offs: Deadlines::new(),
             owed: 0,
             pointers: Pointers::new(),
             events,

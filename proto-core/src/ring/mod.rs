@@ -62,7 +62,7 @@ use crate::{
         random::Rng,
         time::{Instant, earliest},
     },
-    model::{config::Config, error::RingError, nat::Presence},
+    model::{config::Config, error::RingError, nat::Reachability},
     wire::ring::{Heading, Id, NameKey, Request, Response, RingMessage},
 };
 
@@ -114,7 +114,7 @@ impl Ring {
         }
     }
 
-    pub fn set_presence(&mut self, now: Instant, kind: NatKind, presence: Option<Presence>) {
+    pub fn set_presence(&mut self, now: Instant, kind: NatKind, presence: Option<Reachability>) {
         // The kind only ranks us, and can wait for the next renewal.
         self.router.kind = kind;
         let Some(presence) = presence.filter(|it| *it != self.router.presence) else { return };

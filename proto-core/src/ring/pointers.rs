@@ -19,9 +19,9 @@ use crate::{
         contact::Contact,
         identity::hash,
         ids::ChannelId,
-        time::{Instant, Timers},
+        time::{Deadlines, Instant},
     },
-    model::nat::Presence,
+    model::nat::Reachability,
     wire::{
         codec::{Reader, Writer},
         ring::{Id, Pointer, Record},
@@ -38,7 +38,7 @@ struct Own {
 
 pub struct Pointers {
     own: BTreeMap<Id, Own>,
-    timers: Timers<Id>,
+    timers: Deadlines<Id>,
 }
 
 pub fn channel_key(channel: ChannelId) -> Id {
@@ -73,7 +73,7 @@ pub fn holder(pointer: &Pointer) -> Option<Instance> {
 
 impl Pointers {
     pub fn new() -> Self {
-        Self { own: BTreeMap::new(), timers: Timers::new() }
+        Self { own: BTreeMap::new(), timers: Deadlines::new() }
     }
 
     pub fn count(&self) -> usize {
@@ -105,7 +105,7 @@ impl Pointers {
             None => _ = value.put(&router.presence.addrs),
             Some(channel) => {
                 let nonce: [u8; 12] = router.rng.random();
-                let Presence { relays, is_reachable, .. } = router.presence;
+                let Reachability { relays, is_reachable, .. } = router.presence;
                 value.put(&nonce).put(&Contact {
                     peer: router.me,
                     addr,

@@ -11,7 +11,7 @@ use super::{Instance, enumerate::Census, merkle::Item, router::Target};
 use crate::{
     base::{
         ids::ChannelId,
-        time::{Instant, Timers},
+        time::{Deadlines, Instant},
     },
     wire::ring::{Certificate, Id, NameKey},
 };
@@ -75,12 +75,12 @@ impl Kind {
 pub struct Queries {
     pub open: BTreeMap<u64, Query>,
     waiting: VecDeque<u64>,
-    timers: Timers<u64>,
+    timers: Deadlines<u64>,
 }
 
 impl Queries {
     pub fn new() -> Self {
-        Self { open: BTreeMap::new(), waiting: VecDeque::new(), timers: Timers::new() }
+        Self { open: BTreeMap::new(), waiting: VecDeque::new(), timers: Deadlines::new() }
     }
 
     pub fn add(&mut self, number: u64, query: Query) {

@@ -16,7 +16,11 @@ use super::{
     router::{Errand, Router, Target},
 };
 use crate::{
-    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
+    base::{
+        identity::PeerId,
+        time::Instant,
+        token_bucket::{Rate, TokenBucket},
+    },
     model::config::Config,
     wire::{
         codec::MAX_LIST,
@@ -36,7 +40,7 @@ const KNOWN_BY_GUESTS: usize = 8;
 const VIGIL: (Duration, u32) = (Duration::from_secs(5), 24);
 /// How often silence, or a sign of another ring, may bring rounds forward. On full lines each round
 /// causes more of both, and without a limit the ring would keep them full by itself.
-const EXTRA_ROUNDS: (u32, Duration) = (12, Duration::from_secs(20));
+const EXTRA_ROUNDS: Rate = Rate { burst: 12, interval: Duration::from_secs(20) };
 
 /// A search that the neighbourhood needs.
 pub enum Need {
@@ -65,7 +69,7 @@ struct Holding {
     renewal: Instant,
     /// The next round's time and number.
     round: (Instant, usize),
-    extra_rounds: Allowance,
+    extra_rounds: TokenBucket,
 }
 
 pub struct Holdings {
@@ -148,7 +152,7 @@ impl Holdings {
             since: now,
             renewal: now,
             round: (now, 0),
-            extra_rounds: Allowance::default(),
+            extra_rounds: TokenBucket::default(),
         };
         self.held.entry(id).and_modify(|held| held.endorsement = endorsement).or_insert(holding);
         self.shelve(router);

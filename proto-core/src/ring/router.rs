@@ -19,12 +19,12 @@ use crate::{
         identity::{Identity, PeerId},
         nat_kind::NatKind,
         random::Rng,
-        time::{Instant, Timers, earliest},
-        token_bucket::Allowance,
+        time::{Deadlines, Instant, earliest},
+        token_bucket::{Rate, TokenBucket},
     },
     model::{
         config::Config,
-        nat::Presence,
+        nat::Reachability,
         ranking::{Candidate, Ranking},
     },
     wire::{
@@ -50,7 +50,7 @@ const MAX_OWN_DETOURS: usize = MAX_ENTRANCES;
 const FULL_LINE_MEMORY: Duration = Duration::from_secs(10);
 /// How often a request may go out meanwhile. Searches that are late are made again, so without a limit
 /// they could keep a slow line full for good.
-const FULL_LINE_RATE: (u32, Duration) = (8, Duration::from_secs(2));
+const FULL_LINE_RATE: Rate = Rate { burst: 8, interval: Duration::from_secs(2) };
 const REMEMBERED_DETOURS: usize = 512;
 /// A suspect that stays silent for this long is dropped.
 const GRACE: Duration = Duration::from_secs(5);
@@ -131,7 +131,7 @@ pub struct Router {
     pub me: PeerId,
     pub rng: Rng,
     pub witness: Witness,
-    pub presence: Presence,
+    pub presence: Reachability,
     pub kind: NatKind,
     started: Instant,
     capacity_kbit: u32,
@@ -153,15 +153,15 @@ pub struct Router {
     /// Nodes that were dropped, in case it was the network that failed.
     lost: VecDeque<SocketAddr>,
     awaited: BTreeMap<u32, Awaited>,
-    hop_timers: Timers<u32>,
+    hop_timers: Deadlines<u32>,
     /// The query of each recent detour, from the newest.
     detours: VecDeque<u64>,
     line_full_until: Instant,
-    requests_on_full_line: Allowance,
-    suspects: Timers<PeerId>,
+    requests_on_full_line: TokenBucket,
+    suspects: Deadlines<PeerId>,
     /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
     buried: BTreeMap<Id, Burial>,
-    burials: Timers<Id>,
+    burials: Deadlines<Id>,
 }
 
 impl Router {
@@ -171,7 +171,7 @@ impl Router {
             identity,
             rng,
             witness: Witness::default(),
-            presence: Presence { is_reachable: true, ..Presence::default() },
+            presence: Reachability { is_reachable: true, ..Reachability::default() },
             kind: NatKind::Unknown,
             started: now,
             capacity_kbit: config.capacity_kbit,
@@ -187,13 +187,13 @@ impl Router {
             portals: Vec::new(),
             lost: VecDeque::new(),
             awaited: BTreeMap::new(),
-            hop_timers: Timers::new(),
+            hop_timers: Deadlines::new(),
             detours: VecDeque::new(),
             line_full_until: Instant::ZERO,
-            requests_on_full_line: Allowance::default(),
-            suspects: Timers::new(),
+            requests_on_full_line: TokenBucket::default(),
+            suspects: Deadlines::new(),
             buried: BTreeMap::new(),
-            burials: Timers::new(),
+            burials: Deadlines::new(),
         }
     }
 

@@ -14,7 +14,7 @@ use crate::{
     base::{
         identity::PeerId,
         tally::Tally,
-        time::{Instant, Timers},
+        time::{Deadlines, Instant},
     },
     wire::ring::{Certificate, Id, Pointer, RingMessage},
 };
@@ -31,11 +31,11 @@ const MAX_ITEMS: usize = 65_536;
 const SIGNERS_SHARE: usize = 64;
 const REST_PER_ITEM: Duration = Duration::from_micros(200);
 
-pub type Place = (Id, PeerId);
+pub type ChannelDescription = (Id, PeerId);
 
 /// Something signed, of which each signer has one under a key.
 pub trait Kept: Clone {
-    fn place(&self) -> Place;
+    fn place(&self) -> ChannelDescription;
     /// When it was issued, and when it expires.
     fn life(&self) -> (u64, u64);
     fn is_withdrawn(&self) -> bool;
@@ -44,7 +44,7 @@ pub trait Kept: Clone {
 }
 
 impl Kept for Pointer {
-    fn place(&self) -> Place {
+    fn place(&self) -> ChannelDescription {
         (self.record.key, self.record.signer)
     }
 
@@ -62,7 +62,7 @@ impl Kept for Pointer {
 }
 
 impl Kept for Certificate {
-    fn place(&self) -> Place {
+    fn place(&self) -> ChannelDescription {
         (self.id(), self.claim.peer)
     }
 
@@ -87,11 +87,11 @@ struct Entry<T> {
 }
 
 pub struct Store<T> {
-    items: BTreeMap<Place, Entry<T>>,
+    items: BTreeMap<ChannelDescription, Entry<T>>,
     arrivals: u64,
     by_signer: BTreeSet<(PeerId, Id)>,
     signers: Tally,
-    expiries: Timers<Place>,
+    expiries: Deadlines<ChannelDescription>,
     /// When the hand-overs so far will have been paid for.
     rest_until: Instant,
 }
@@ -103,7 +103,7 @@ impl<T: Kept> Store<T> {
             arrivals: 0,
             by_signer: BTreeSet::new(),
             signers: Tally::default(),
-            expiries: Timers::new(),
+            expiries: Deadlines::new(),
             rest_until: Instant::ZERO,
         }
     }
@@ -148,7 +148,7 @@ impl<T: Kept> Store<T> {
         true
     }
 
-    fn surplus_under(&self, key: Id) -> Option<Place> {
+    fn surplus_under(&self, key: Id) -> Option<ChannelDescription> {
         self.entries(key, key).nth(PER_KEY)?;
         let mut entries: Vec<_> = self.entries(key, key).collect();
         entries.sort_by_key(|entry| entry.first_arrival);
@@ -157,7 +157,7 @@ impl<T: Kept> Store<T> {
         withdrawn.or(stalest).map(|entry| entry.item.place())
     }
 
-    fn surplus_in_all(&self) -> Option<Place> {
+    fn surplus_in_all(&self) -> Option<ChannelDescription> {
         if self.count() <= MAX_ITEMS {
             return None;
         }
@@ -171,7 +171,7 @@ impl<T: Kept> Store<T> {
         }
     }
 
-    fn remove(&mut self, place @ (key, signer): Place) {
+    fn remove(&mut self, place @ (key, signer): ChannelDescription) {
         if self.items.remove(&place).is_some() {
             self.by_signer.remove(&(signer, key));
             self.signers.remove(signer);

@@ -24,7 +24,7 @@ fn node() -> Ring {
     ring.set_presence(
         NOW,
         NatKind::Unknown,
-        Some(Presence { addrs, is_reachable: true, ..Presence::default() }),
+        Some(Reachability { addrs, is_reachable: true, ..Reachability::default() }),
     );
     ring.publish(NOW, Name::peer(identity(1).peer_id()), None).unwrap();
     ring.poll_event();

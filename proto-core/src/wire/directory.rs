@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{
     codec::{wire_enum, wire_struct},
     directory_values::{DirectoryError, Fate, Posting, Summary, World},
-    evidence::{Dossier, Evidence},
+    evidence::{Evidence, ProofData},
     guard::{Articles, Pass, Signed},
     violation::{Alert, Violation},
 };
@@ -23,7 +23,7 @@ wire_enum! {
 
 wire_struct! {
     /// What a channel's id takes from its rule.
-    RuleSeal {
+    RuleId {
         name: String,
         version: u32,
         shape: [u8; 3],
@@ -32,10 +32,10 @@ wire_struct! {
 
 wire_struct! {
     /// A channel's description, from which its id follows.
-    Place {
+    ChannelDescription {
         naming: Naming,
         charter: Option<Box<Signed<Articles>>>,
-        rule: Option<RuleSeal>,
+        rule: Option<RuleId>,
         degree: u8,
         redundancy_lists: bool,
         latest_hop_limit: Option<u8>,
@@ -64,7 +64,7 @@ wire_struct! {
 
 wire_struct! {
     Entrance {
-        place: Place,
+        place: ChannelDescription,
         pass: Option<Box<Pass>>,
         /// How often the member reports when nothing changes.
         pace_secs: u8,
@@ -118,7 +118,7 @@ wire_enum! {
         0 => CreateWorld { name: String, is_restricted: bool },
         1 => RemoveWorld { name: String },
         2 => Admit { world: String, peer: PeerId, is_admitted: bool },
-        3 => CreateChannel { place: Box<Place> },
+        3 => CreateChannel { place: Box<ChannelDescription> },
         4 => RemoveChannel { channel: ChannelId },
         5 => Expel { channel: ChannelId, peer: PeerId },
         6 => SetDegree { channel: ChannelId, degree: Option<u8> },
@@ -130,7 +130,7 @@ wire_enum! {
 wire_struct! {
     #[derive(Default)]
     FindingsReply {
-        proofs: Vec<Dossier>,
+        proofs: Vec<ProofData>,
         alerts: Vec<Alert>,
         expelled: BTreeSet<PeerId>,
     }
@@ -142,7 +142,7 @@ wire_enum! {
         1 => Done,
         2 => Worlds { page: Vec<World>, has_more: bool },
         3 => Channels { page: Vec<Summary>, has_more: bool },
-        4 => Entry { summary: Summary, place: Box<Place>, members: Vec<Contact> },
+        4 => Entry { summary: Summary, place: Box<ChannelDescription>, members: Vec<Contact> },
         5 => Findings { findings: FindingsReply },
         6 => Postings { page: Vec<Posting>, has_more: bool },
     }
@@ -163,7 +163,7 @@ wire_enum! {
     Stored {
         0 => World { name: String, is_restricted: bool },
         1 => Admission { world: String, peer: PeerId },
-        2 => Channel { place: Box<Place>, creator: Option<PeerId>, orders: Orders },
+        2 => Channel { place: Box<ChannelDescription>, creator: Option<PeerId>, orders: Orders },
         3 => Posting { posting: Posting },
     }
 }

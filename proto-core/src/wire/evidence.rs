@@ -14,7 +14,7 @@ use crate::base::{
 };
 
 wire_struct! {
-    Dossier {
+    ProofData {
         channel: ChannelId,
         /// The id that the channel would have without its rule, which ties a breach to that rule.
         unruled: ChannelId,

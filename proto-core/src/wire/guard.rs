@@ -2,10 +2,10 @@
 
 use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
 
+pub use super::evidence::Evidence;
 use super::{
     bundle::Origin,
     codec::{Reader, Result, Wire, Writer, ensure, wire_enum, wire_struct},
-    evidence::Evidence,
     violation::Violation,
 };
 use crate::base::{

@@ -16,7 +16,7 @@ use crate::base::{
 wire_enum! {
     /// What the sender of a digest wants done about its origin.
     #[derive(Copy, Default)]
-    Wish {
+    FlowRequest {
         #[default]
         0 => Same,
         /// Put the sender on the redundancy list.
@@ -42,7 +42,7 @@ wire_struct! {
         released: u64,
         /// The number of the newest latest value that it has seen.
         latest: u64,
-        wish: Wish,
+        flow: FlowRequest,
     }
 }
 

@@ -6,7 +6,9 @@ use rand::RngExt;
 use relaygrid_core::{ChannelId, Node};
 
 use super::{Datagram, Host, Sim};
-use crate::{Cheat, Router, cheat::Rogue, machine::Clock, topology::Place, transport::Transport};
+use crate::{
+    Cheat, Router, cheat::Rogue, machine::Clock, topology::ChannelDescription, transport::Transport,
+};
 
 impl Sim {
     /// Cuts these hosts off from all others. Cuts add up.
@@ -98,8 +100,10 @@ impl Sim {
         }
         let (now, topology) = (self.now, &mut self.transport.topology);
         topology.release(None, self.machines[host.0].addr.ip());
-        let addr =
-            (topology.assign(None, Place::Host(host)), self.rng.random_range(49_152..=65_535));
+        let addr = (
+            topology.assign(None, ChannelDescription::Host(host)),
+            self.rng.random_range(49_152..=65_535),
+        );
         self.stir(host).addr = addr.into();
         self.machines[host.0].show_interfaces(now);
     }

@@ -20,7 +20,7 @@ use crate::{
     Audit, Graph, Nat, Network, Rng, Router,
     audit::Ledger,
     machine::{Machine, Output},
-    topology::Place,
+    topology::ChannelDescription,
     transport::Transport,
 };
 
@@ -134,7 +134,8 @@ impl Sim {
         config: Config,
     ) -> Host {
         let host = Host(self.machines.len());
-        let addr = (self.transport.topology.assign(router, Place::Host(host)), PORT).into();
+        let addr =
+            (self.transport.topology.assign(router, ChannelDescription::Host(host)), PORT).into();
         self.machines.push(Machine::new(
             self.now,
             (router, addr),
@@ -175,7 +176,7 @@ impl Sim {
     pub fn add_ipv6(&mut self, host: Host) -> IpAddr {
         let (now, ip) =
             (self.now, Ipv6Addr::from_bits(0x2001_0db8 << 96 | (host.0 as u128) << 64 | 1).into());
-        self.transport.topology.claim(None, ip, Place::Host(host));
+        self.transport.topology.claim(None, ip, ChannelDescription::Host(host));
         self.stir(host).ipv6 = Some(ip);
         self.machines[host.0].show_interfaces(now);
         ip

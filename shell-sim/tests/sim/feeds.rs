@@ -33,9 +33,9 @@ impl Readers {
         self.add(|_| FeedMember::new(feed.clone()))
     }
 
-    fn subscriber(&mut self, feed: &Feed, wish: &str) -> Host {
+    fn subscriber(&mut self, feed: &Feed, flow: &str) -> Host {
         let host = self.member(feed);
-        self.call(host, |it, node| it.subscribe(node, topic(wish))).unwrap();
+        self.call(host, |it, node| it.subscribe(node, topic(flow))).unwrap();
         host
     }
 
@@ -71,7 +71,7 @@ fn every_consumer_gets_exactly_its_topics_in_either_layout() {
         cast.run_for(secs(5));
         let wishes = WISHES.iter().cycle().take(setting("FEED_CONSUMERS", 30));
         let consumers: Vec<_> =
-            wishes.map(|&(wish, leaves)| (cast.subscriber(&feed, wish), leaves)).collect();
+            wishes.map(|&(flow, leaves)| (cast.subscriber(&feed, flow), leaves)).collect();
         channels.into_iter().for_each(|channel| cast.wait_for_one_graph(channel));
         [LEAVES; 2].concat().into_iter().for_each(|leaf| _ = cast.say(producer, leaf).unwrap());
         cast.wait("every item", |cast| {

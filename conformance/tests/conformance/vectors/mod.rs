@@ -16,6 +16,7 @@ use relaygrid_core::{
         bundle::*,
         codec::{DecodeError, Reader, Writer},
         directory as dir,
+        evidence::{Bundle, Value},
         frame::*,
         guard,
         message::{DirectMessage, Envelope, Part},
@@ -23,8 +24,8 @@ use relaygrid_core::{
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
         relay::{
-            Checksum, Digest, Fingerprint, Found, LoanMessage, Position, Record,
-            RelayMessage as Relay, Search, Want, Wish,
+            Checksum, Digest, Fingerprint, FlowRequest, Found, LoanMessage, Position, Record,
+            RelayMessage as Relay, Search, Want,
         },
         ring,
         roster::{Note, RosterMessage},

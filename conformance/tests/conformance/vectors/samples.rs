@@ -97,7 +97,7 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
         chain: [0xcc; 16],
         released: 3,
         latest: 99,
-        wish: Wish::Stop,
+        flow: FlowRequest::Stop,
     };
     let relay = [
         Relay::AskStarts,
@@ -191,8 +191,8 @@ fn directory_messages(contact: Contact) -> Vec<(String, dir::DirectoryMessage)> 
     let (channel, peer, world) =
         (ChannelSpec::new("a", "b").id(), contact.peer(), || String::from("a"));
     let naming = dir::Naming::Open { application: world(), instance: "b".into() };
-    let rule = Some(dir::RuleSeal { name: "moves".into(), version: 1, shape: [2, 1, 0] });
-    let place = dir::Place {
+    let rule = Some(dir::RuleId { name: "moves".into(), version: 1, shape: [2, 1, 0] });
+    let place = dir::ChannelDescription {
         naming,
         charter: None,
         rule,

@@ -16,7 +16,7 @@ use crate::{
     wire::{
         abilities::Abilities,
         codec::MAX_LIST,
-        relay::{Digests, Fingerprint, Position, RelayMessage, Wish},
+        relay::{Digests, Fingerprint, FlowRequest, Position, RelayMessage},
     },
 };
 
@@ -109,7 +109,8 @@ fn next_digests(now: Instant, streams: &mut Streams, seat: usize) -> Option<Rela
         digests.push(digest);
     }
     let neighbour = &mut streams.neighbours[seat];
-    neighbour.leeway += digests.iter().filter(|digest| digest.wish == Wish::Rewind).count() as u64;
+    neighbour.leeway +=
+        digests.iter().filter(|digest| digest.flow == FlowRequest::Rewind).count() as u64;
     let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
     if completes {
         neighbour.briefing = Briefing::Done;

@@ -5,7 +5,7 @@
 use alloc::collections::BTreeMap;
 
 use super::rate_meter::Meter;
-use crate::base::{identity::PeerId, tally::Tally, token_bucket::Allowance};
+use crate::base::{identity::PeerId, tally::Tally, token_bucket::TokenBucket};
 
 #[derive(Default)]
 pub struct Account {
@@ -13,7 +13,7 @@ pub struct Account {
     pub cost: u64,
     pub meter: Meter,
     /// For changes of its live epoch that are spread at once.
-    pub successions: Allowance,
+    pub successions: TokenBucket,
 }
 
 /// There is an account for each key that has a stream.

@@ -86,11 +86,12 @@ use crate::{
         identity::{Identity, PeerId},
         ids::{ChannelId, Epoch},
         time::{Instant, earliest},
+        token_bucket::Rate,
     },
     link::{Inflow, Lane, Remote},
     model::{
-        channel_rules::Rules, config::Config, event::Event, rate_limit::RateLimit, rule::Rule,
-        stats::ChannelStats,
+        channel_rules::BroadcastRules, config::Config, event::Event, rate_limit::RateLimit,
+        rule::Rule, stats::ChannelStats,
     },
     wire::{
         bundle::Origin, evidence::Evidence, guard::Cut, packet::LinkId, relay::RelayMessage,
@@ -101,9 +102,9 @@ use crate::{
 /// Messages of digests that a leaver sends each neighbour, at most.
 const LAST_DIGESTS: usize = 4;
 /// How often news of a key's live epoch goes by itself. More waits for that key's next message.
-const SUCCESSIONS: (u32, Duration) = (4, Duration::from_secs(5));
+const SUCCESSIONS: Rate = Rate { burst: 4, interval: Duration::from_secs(5) };
 
-pub struct Relay {
+pub struct Broadcast {
     channel: ChannelId,
     me: Origin,
     /// `None` once we know where each origin starts for us.
@@ -117,11 +118,11 @@ pub struct Relay {
     searches: Searches,
 }
 
-impl Relay {
+impl Broadcast {
     pub fn new(
         now: Instant,
         config: &Config,
-        (channel, rules, rule): (ChannelId, Rules, Option<Rule>),
+        (channel, rules, rule): (ChannelId, BroadcastRules, Option<Rule>),
         (identity, epoch): (&Identity, Epoch),
     ) -> Self {
         let me = Origin { peer: identity.peer_id(), epoch };
@@ -155,7 +156,7 @@ impl Relay {
         }
     }
 
-    pub fn set_rules(&mut self, now: Instant, rules: Rules) {
+    pub fn set_rules(&mut self, now: Instant, rules: BroadcastRules) {
         if core::mem::replace(&mut self.intake.rules, rules) != rules {
             self.streams.update_all(now, |stream| stream.set_rules(rules));
         }

@@ -7,7 +7,7 @@ use tracing::debug;
 
 use super::{ended_epochs::Reconciliation, unknown_origins::UnknownOrigins};
 use crate::{
-    base::{time::Instant, token_bucket::Allowance},
+    base::{time::Instant, token_bucket::TokenBucket},
     link::{Inflow, Remote},
     wire::{
         abilities::Abilities,
@@ -62,9 +62,9 @@ pub struct Neighbour {
     pub reconciliation: Reconciliation,
     pub queued: VecDeque<RelayMessage>,
     /// For the searches that it has us pass on.
-    pub searches: Allowance,
+    pub searches: TokenBucket,
     /// For the bundles that it is sent a second time.
-    pub resending: Allowance,
+    pub resending: TokenBucket,
     /// The cost of its reserves, in all streams.
     pub reserved: u64,
     /// As of the last timeout. A new neighbour counts as just heard.
@@ -89,8 +89,8 @@ impl Neighbour {
             unknown: UnknownOrigins::default(),
             reconciliation: Reconciliation::default(),
             queued: VecDeque::new(),
-            searches: Allowance::default(),
-            resending: Allowance::default(),
+            searches: TokenBucket::default(),
+            resending: TokenBucket::default(),
             reserved: 0,
             inflow: Inflow { heard: now, unfinished_size: 0 },
             leeway: 64 + origins as u64,

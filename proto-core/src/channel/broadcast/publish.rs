@@ -4,14 +4,14 @@ use core::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Relay, latest_values::Latest};
+use super::{Broadcast, latest_values::Latest};
 use crate::{
     base::{identity::Identity, time::Instant},
     model::error::PublishError,
     wire::bundle::LatestHeader,
 };
 
-impl Relay {
+impl Broadcast {
     pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {
         self.streams.stirred = true;
         self.outbox.push(self.intake.clocks.wall(now), payload)

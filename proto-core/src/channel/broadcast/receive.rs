@@ -19,12 +19,14 @@ use crate::{
         limits::MAX_LATEST_SIZE,
         time::Instant,
     },
-    model::{channel_rules::Rules, rate_limit::RateLimit, rule::Rule, stats::ChannelStats},
+    model::{
+        channel_rules::BroadcastRules, rate_limit::RateLimit, rule::Rule, stats::ChannelStats,
+    },
     wire::{
         abilities::Abilities,
         bundle::{Content, LatestHeader, Origin, SignedHeader},
         evidence::{Evidence, Value},
-        relay::{Digest, Fingerprint, Position, Wish},
+        relay::{Digest, Fingerprint, FlowRequest, Position},
         violation::Violation,
     },
 };
@@ -47,7 +49,7 @@ pub struct Arrival<'a> {
 
 pub struct Intake {
     channel: ChannelId,
-    pub rules: Rules,
+    pub rules: BroadcastRules,
     rule: Option<Rule>,
     pub rate_limit: Option<RateLimit>,
     pub clocks: Clocks,
@@ -64,7 +66,7 @@ pub struct Intake {
 }
 
 impl Intake {
-    pub fn new(channel: ChannelId, rules: Rules, rule: Option<Rule>) -> Self {
+    pub fn new(channel: ChannelId, rules: BroadcastRules, rule: Option<Rule>) -> Self {
         Self {
             channel,
             rules,
@@ -512,7 +514,9 @@ impl Intake {
         let epoch = Fingerprint::of(origin);
         let kept = streams.history.kept(epoch);
         let is_synced = streams.neighbours[seat].synced;
-        if digest.wish != Wish::Stop && kept.is_some_and(|kept| digest.next < kept.record.next) {
+        if digest.flow != FlowRequest::Stop
+            && kept.is_some_and(|kept| digest.next < kept.record.next)
+        {
             // It is behind, and only the header can show it by how much.
             ended_epochs::on_question(now, streams, seat, epoch);
         }

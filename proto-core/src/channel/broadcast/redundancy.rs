@@ -5,7 +5,7 @@
 
 use alloc::vec::Vec;
 
-use crate::wire::relay::Wish;
+use crate::wire::relay::FlowRequest;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Source {
@@ -21,7 +21,7 @@ enum Source {
 #[derive(Default)]
 pub struct Sources {
     /// With each, what it has yet to be told.
-    seats: Vec<(Source, Wish)>,
+    seats: Vec<(Source, FlowRequest)>,
     parent: Option<usize>,
     /// Who supplied the newest thing.
     supplier: Option<usize>,
@@ -68,7 +68,7 @@ impl Sources {
 
     pub fn stop(&mut self, seat: usize) {
         if !self.is_pruned(seat) {
-            self.seats[seat] = (Source::Pruned, Wish::Stop);
+            self.seats[seat] = (Source::Pruned, FlowRequest::Stop);
         }
     }
 
@@ -76,18 +76,18 @@ impl Sources {
     pub fn ask(&mut self, seat: usize) {
         self.parent = None;
         if !self.is_asked(seat) {
-            self.seats[seat] = (Source::Asked, Wish::Send);
+            self.seats[seat] = (Source::Asked, FlowRequest::Send);
         }
     }
 
     /// `seat` has skipped something that it believes we have.
     pub fn rewind(&mut self, seat: usize) {
-        self.seats[seat] = (Source::Asked, Wish::Rewind);
+        self.seats[seat] = (Source::Asked, FlowRequest::Rewind);
     }
 
     /// `seat` has stopped by itself.
     pub fn on_stopped(&mut self, seat: usize) {
-        self.seats[seat] = (Source::Pruned, Wish::Same);
+        self.seats[seat] = (Source::Pruned, FlowRequest::Same);
         self.parent.take_if(|parent| *parent == seat);
     }
 
@@ -104,10 +104,10 @@ impl Sources {
     }
 
     pub fn has_wish(&self, seat: usize) -> bool {
-        self.seats[seat].1 != Wish::Same
+        self.seats[seat].1 != FlowRequest::Same
     }
 
-    pub fn take_wish(&mut self, seat: usize) -> Wish {
+    pub fn take_wish(&mut self, seat: usize) -> FlowRequest {
         core::mem::take(&mut self.seats[seat].1)
     }
 }
@@ -129,7 +129,10 @@ mod tests {
         sources.on_duplicate(1);
         sources.on_fresh(1);
         sources.on_duplicate(0);
-        assert_eq!([0, 1].map(|seat| sources.take_wish(seat)), [Wish::Same, Wish::Stop]);
+        assert_eq!(
+            [0, 1].map(|seat| sources.take_wish(seat)),
+            [FlowRequest::Same, FlowRequest::Stop]
+        );
     }
 
     #[test]
@@ -140,6 +143,6 @@ mod tests {
         sources.remove_seat(0);
         assert!(sources.is_pruned(1));
         sources.remove_seat(0);
-        assert_eq!(sources.take_wish(0), Wish::Send);
+        assert_eq!(sources.take_wish(0), FlowRequest::Send);
     }
 }

@@ -16,7 +16,7 @@ use crate::{
         contact::Contact,
         identity::hash,
         time::{Instant, earliest},
-        token_bucket::Allowance,
+        token_bucket::{Rate, TokenBucket},
     },
     link::Remote,
     wire::{
@@ -39,8 +39,8 @@ const GATHERING: Duration = Duration::from_millis(50);
 /// A search that takes longer may have missed a member that has come within reach since.
 const FRESH: Duration = Duration::from_secs(4);
 /// How often we begin a search, and how often a neighbour may have us pass one on.
-const OWN_RATE: (u32, Duration) = (8, Duration::from_millis(500));
-const NEIGHBOURS_RATE: (u32, Duration) = (64, Duration::from_millis(100));
+const OWN_RATE: Rate = Rate { burst: 8, interval: Duration::from_millis(500) };
+const NEIGHBOURS_RATE: Rate = Rate { burst: 64, interval: Duration::from_millis(100) };
 /// How many may be unanswered. It is more than one neighbour's allowance brings in their lifetime.
 const MAX_PENDING: usize = 256;
 /// How many searches are remembered, to know them when they come again by another way.
@@ -139,7 +139,7 @@ pub struct Searches {
     me: Origin,
     /// How many we have begun.
     count: u64,
-    own_rate: Allowance,
+    own_rate: TokenBucket,
     paused_until: Instant,
     pending: Vec<Pending>,
     doubtful: VecDeque<Pending>,
@@ -153,7 +153,7 @@ impl Searches {
         Self {
             me,
             count: 0,
-            own_rate: Allowance::default(),
+            own_rate: TokenBucket::default(),
             paused_until: Instant::ZERO,
             pending: Vec::new(),
             doubtful: VecDeque::new(),
@@ -332,7 +332,7 @@ impl Searches {
         if self.own_rate.take(now, OWN_RATE) {
             self.begin(now, streams);
         } else {
-            self.paused_until = now + OWN_RATE.1;
+            self.paused_until = now + OWN_RATE.interval;
         }
     }
 }

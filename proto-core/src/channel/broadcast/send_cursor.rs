@@ -12,16 +12,16 @@ use super::{
 use crate::{
     base::{
         time::{Instant, earliest},
-        token_bucket::{Allowance, Budget},
+        token_bucket::{ByteRate, TokenBucket},
     },
     wire::{
         codec::MAX_VARINT,
-        relay::{Digest, RelayMessage, Wish},
+        relay::{Digest, FlowRequest, RelayMessage},
     },
 };
 
 /// What a neighbour can have sent again by asking. An honest one needs that after it has refused something.
-const RESENDING: Budget = Budget { per_sec: 64 << 10, burst: 128 << 10 };
+const RESENDING: ByteRate = ByteRate { per_sec: 64 << 10, burst: 128 << 10 };
 /// About what a bundle takes on the wire beside its body.
 const HEADER_SIZE: usize = 200;
 
@@ -31,7 +31,7 @@ pub const MUTED: u64 = MAX_VARINT;
 /// What one neighbour may still be given, in all origins.
 pub struct Quota {
     pub may_reserve: bool,
-    pub resending: Allowance,
+    pub resending: TokenBucket,
 }
 
 /// How far someone has got in an epoch.
@@ -143,11 +143,11 @@ impl Feed {
         self.learn(Mark { next: digest.next, latest: digest.latest });
         self.since = digest.since;
         self.released = self.released.max(digest.released);
-        match digest.wish {
-            Wish::Same => {}
-            Wish::Stop => self.flow = Flow::Stopped,
-            Wish::Send => self.flow = Flow::Asked,
-            Wish::Rewind => {
+        match digest.flow {
+            FlowRequest::Same => {}
+            FlowRequest::Stop => self.flow = Flow::Stopped,
+            FlowRequest::Send => self.flow = Flow::Asked,
+            FlowRequest::Rewind => {
                 (self.flow, self.cursor) = (Flow::Asked, digest.next);
                 (self.has.next, self.released) = (digest.next, digest.released);
             }

@@ -24,7 +24,7 @@ use crate::{
     base::{
         identity::PeerId,
         ids::Epoch,
-        time::{Instant, Timers, earliest},
+        time::{Deadlines, Instant, earliest},
     },
     link::{Lane, Remote},
     model::config::Config,
@@ -57,11 +57,11 @@ pub struct Streams {
     /// A neighbour's place here is its seat in every stream.
     pub neighbours: Vec<Neighbour>,
     pub conflicts: Conflicts,
-    timers: Timers<Origin>,
+    timers: Deadlines<Origin>,
     /// When the oldest thing in each stream came.
-    ages: Timers<Origin>,
+    ages: Deadlines<Origin>,
     /// The same for what the application has not read.
-    unread_ages: Timers<Origin>,
+    unread_ages: Deadlines<Origin>,
     /// The streams that want the channel searched, and since when.
     pub to_search: VecDeque<(Instant, Origin)>,
     news: BTreeSet<Origin>,
@@ -86,9 +86,9 @@ impl Streams {
             muted: BTreeSet::new(),
             neighbours: Vec::new(),
             conflicts: Conflicts::default(),
-            timers: Timers::new(),
-            ages: Timers::new(),
-            unread_ages: Timers::new(),
+            timers: Deadlines::new(),
+            ages: Deadlines::new(),
+            unread_ages: Deadlines::new(),
             to_search: VecDeque::new(),
             news: BTreeSet::new(),
             recent: VecDeque::new(),

@@ -9,7 +9,7 @@ use crate::{
     wire::{
         abilities::Abilities,
         bundle::{Content, SignedHeader},
-        relay::{Digest, Fingerprint, Found, Position, Record, Search, Want, Wish},
+        relay::{Digest, Fingerprint, FlowRequest, Found, Position, Record, Search, Want},
     },
 };
 
@@ -44,15 +44,15 @@ fn signed(texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
     signed_in(spec().id(), texts)
 }
 
-fn digest(next: u64, wish: Wish) -> RelayMessage {
+fn digest(next: u64, flow: FlowRequest) -> RelayMessage {
     let digest =
-        Digest { origin: origin(), next, since: 0, chain: [0; 16], released: 0, latest: 0, wish };
+        Digest { origin: origin(), next, since: 0, chain: [0; 16], released: 0, latest: 0, flow };
     RelayMessage::Digests { digests: vec![digest].into(), complete: true }
 }
 
 struct Rig {
     now: Instant,
-    relay: Relay,
+    relay: Broadcast,
 }
 
 impl Rig {
@@ -68,8 +68,12 @@ impl Rig {
 
     fn briefed(abilities: Abilities, briefing: Vec<RelayMessage>) -> Self {
         let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
-        let relay =
-            Relay::new(now, &Config::default(), (spec().id(), spec().rules, None), (&me, EPOCH));
+        let relay = Broadcast::new(
+            now,
+            &Config::default(),
+            (spec().id(), spec().rules, None),
+            (&me, EPOCH),
+        );
         let mut rig = Self { now, relay };
         for seat in 0..3 {
             rig.relay.attach(now, Remote { abilities, ..Remote::numbered(seat) }, Role::Neighbour);
@@ -108,7 +112,7 @@ impl Rig {
     }
 
     fn claim(&mut self, seat: u32, next: u64) {
-        self.hear(seat, digest(next, Wish::Same)).unwrap();
+        self.hear(seat, digest(next, FlowRequest::Same)).unwrap();
     }
 
     fn sent(&mut self, seat: u32, lane: Lane) -> Vec<RelayMessage> {
@@ -118,11 +122,11 @@ impl Rig {
     }
 
     fn was_asked(&mut self, seat: u32) -> bool {
-        self.was_told(seat, &[Wish::Send, Wish::Rewind])
+        self.was_told(seat, &[FlowRequest::Send, FlowRequest::Rewind])
     }
 
-    fn was_told(&mut self, seat: u32, wishes: &[Wish]) -> bool {
-        let asks = |digests: &[Digest]| digests.iter().any(|digest| wishes.contains(&digest.wish));
+    fn was_told(&mut self, seat: u32, wishes: &[FlowRequest]) -> bool {
+        let asks = |digests: &[Digest]| digests.iter().any(|digest| wishes.contains(&digest.flow));
         let sent = self.sent(seat, Lane::Control);
         sent.iter().any(|it| matches!(it, RelayMessage::Digests { digests, .. } if asks(digests)))
     }
@@ -262,7 +266,7 @@ fn a_neighbour_that_sends_far_beyond_its_credit_floods_and_one_within_it_does_no
         let mut rig = Rig::new();
         let caught = bundles.iter().position(|bundle| {
             is_reading.then(|| rig.read());
-            (1..3).for_each(|seat| rig.hear(seat, digest(0, Wish::Stop)).unwrap());
+            (1..3).for_each(|seat| rig.hear(seat, digest(0, FlowRequest::Stop)).unwrap());
             rig.bundle(0, bundle) == Err(Violation::Flood)
         });
         assert_eq!(caught, (!is_reading).then_some(70));
@@ -313,7 +317,7 @@ fn a_neighbour_that_is_ahead_and_sends_nothing_is_asked_again_for_as_long_as_tha
     rig.claim(1, 2);
     for _ in 0..50 {
         rig.run_for(80);
-        assert!(rig.was_told(1, &[Wish::Rewind]));
+        assert!(rig.was_told(1, &[FlowRequest::Rewind]));
     }
 }
 

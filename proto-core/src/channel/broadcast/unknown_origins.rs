@@ -11,7 +11,7 @@ use crate::{
     base::{ids::Epoch, tally::Tally},
     wire::{
         bundle::Origin,
-        relay::{Digest, Wish},
+        relay::{Digest, FlowRequest},
     },
 };
 
@@ -33,7 +33,7 @@ pub struct UnknownOrigins {
     claims: BTreeMap<Origin, Claim>,
     keys: Tally,
     /// What it has yet to be told about some of them.
-    replies: BTreeMap<Origin, Wish>,
+    replies: BTreeMap<Origin, FlowRequest>,
 }
 
 impl UnknownOrigins {
@@ -62,20 +62,20 @@ impl UnknownOrigins {
         self.claims.get(&origin).is_some_and(|claim| claim.is_put_off)
     }
 
-    fn reply(&mut self, origin: Origin, wish: Wish) {
+    fn reply(&mut self, origin: Origin, flow: FlowRequest) {
         if self.replies.len() < CAPACITY {
-            self.replies.insert(origin, wish);
+            self.replies.insert(origin, flow);
         }
     }
 
     /// Asks for the origin from its start.
     pub fn ask(&mut self, origin: Origin) {
-        self.reply(origin, Wish::Rewind);
+        self.reply(origin, FlowRequest::Rewind);
     }
 
     /// Asks not to be sent the origin.
     pub fn decline(&mut self, origin: Origin) {
-        self.reply(origin, Wish::Stop);
+        self.reply(origin, FlowRequest::Stop);
     }
 
     pub fn put_off(&mut self, origin: Origin) {
@@ -89,7 +89,7 @@ impl UnknownOrigins {
         for (&origin, claim) in &mut self.claims {
             if claim.is_put_off && is_welcome(origin) {
                 claim.is_put_off = false;
-                self.replies.insert(origin, Wish::Rewind);
+                self.replies.insert(origin, FlowRequest::Rewind);
             }
         }
     }
@@ -108,7 +108,7 @@ impl UnknownOrigins {
 
     /// A digest that says that we have nothing of an origin.
     pub fn take_reply(&mut self) -> Option<Digest> {
-        let (origin, wish) = self.replies.pop_first()?;
-        Some(Digest { origin, next: 0, since: 0, chain: [0; 16], released: 0, latest: 0, wish })
+        let (origin, flow) = self.replies.pop_first()?;
+        Some(Digest { origin, next: 0, since: 0, chain: [0; 16], released: 0, latest: 0, flow })
     }
 }

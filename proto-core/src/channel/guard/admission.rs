@@ -4,7 +4,11 @@ use alloc::{boxed::Box, collections::BTreeMap};
 use core::time::Duration;
 
 use crate::{
-    base::{identity::PeerId, time::Instant, token_bucket::Allowance},
+    base::{
+        identity::PeerId,
+        time::Instant,
+        token_bucket::{Rate, TokenBucket},
+    },
     model::{charter::Charter, exclusion::Exclusion},
     wire::{
         guard::{Articles, Pass},
@@ -14,21 +18,22 @@ use crate::{
 };
 
 /// Greetings, questions and new passes. An honest link makes a few a second, and a long stall bunches them.
-const REQUESTS: (u32, Duration) = (2048, Duration::from_millis(10));
+const REQUESTS: Rate = Rate { burst: 2048, interval: Duration::from_millis(10) };
 /// What we send of those ourselves, whoever prompts us. It is half, since they bunch up on the way.
-const OWN_REQUESTS: (u32, Duration) = (REQUESTS.0 / 2, REQUESTS.1.saturating_mul(2));
+const OWN_REQUESTS: Rate =
+    Rate { burst: REQUESTS.burst / 2, interval: REQUESTS.interval.saturating_mul(2) };
 /// New alerts and hails. An honest neighbour passes on others', so more is dropped and not held against it.
-const RUMOURS: (u32, Duration) = (512, Duration::from_millis(16));
+const RUMOURS: Rate = Rate { burst: 512, interval: Duration::from_millis(16) };
 /// The keys that we take on the word of one neighbour of the first release.
-const REFERRALS: (u32, Duration) = (4096, Duration::from_millis(250));
+const REFERRALS: Rate = Rate { burst: 4096, interval: Duration::from_millis(250) };
 
 #[derive(Default)]
 struct Visitor {
     pass: Option<Box<Pass>>,
-    requests: Allowance,
-    own_requests: Allowance,
-    rumours: Allowance,
-    referrals: Allowance,
+    requests: TokenBucket,
+    own_requests: TokenBucket,
+    rumours: TokenBucket,
+    referrals: TokenBucket,
 }
 
 /// There is at most one entry for each open link.

@@ -7,7 +7,7 @@ use crate::{
     base::{
         identity::PeerId,
         ids::Epoch,
-        time::{Instant, Timers},
+        time::{Deadlines, Instant},
     },
     model::exclusion::Exclusion,
     wire::{
@@ -72,12 +72,12 @@ impl Verdict {
 pub struct Verdicts {
     by_peer: BTreeMap<PeerId, Verdict>,
     order: VecDeque<PeerId>,
-    grudges: Timers<PeerId>,
+    grudges: Deadlines<PeerId>,
 }
 
 impl Verdicts {
     pub fn new() -> Self {
-        Self { by_peer: BTreeMap::new(), order: VecDeque::new(), grudges: Timers::new() }
+        Self { by_peer: BTreeMap::new(), order: VecDeque::new(), grudges: Deadlines::new() }
     }
 
     pub fn get(&self, peer: PeerId) -> Option<Verdict> {

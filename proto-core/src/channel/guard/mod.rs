@@ -40,7 +40,7 @@ use crate::{
         identity::{Identity, PeerId},
         ids::ChannelId,
         time::{Instant, earliest},
-        token_bucket::Allowance,
+        token_bucket::{Rate, TokenBucket},
     },
     link::{Lane, Remote},
     model::{
@@ -99,7 +99,7 @@ pub struct Guard {
     court: Court,
     door: Door,
     neighbours: BTreeMap<LinkId, Neighbour>,
-    outcry: Allowance,
+    outcry: TokenBucket,
     hails: u64,
     untold: VecDeque<Eviction>,
     is_charter_told: bool,
@@ -405,7 +405,7 @@ impl Guard {
 
     fn cry(&mut self, now: Instant) -> Result<(), GuardError> {
         self.outcry
-            .take(now, (OUTCRY.0 / 2, 2 * OUTCRY.1))
+            .take(now, Rate { burst: OUTCRY.burst / 2, interval: 2 * OUTCRY.interval })
             .then_some(())
             .ok_or(GuardError::TooOften)
     }

@@ -25,7 +25,7 @@ use crate::{
         identity::PeerId,
         ids::{ChannelId, Epoch},
         time::Instant,
-        token_bucket::Allowance,
+        token_bucket::{Rate, TokenBucket},
     },
     model::{charter::Charter, rule::Rule},
     wire::{
@@ -36,7 +36,7 @@ use crate::{
     },
 };
 /// The alerts and hails that are taken from one author. It allows itself half, since they bunch up.
-pub const OUTCRY: (u32, Duration) = (16, Duration::from_secs(5));
+pub const OUTCRY: Rate = Rate { burst: 16, interval: Duration::from_secs(5) };
 const MAX_AUTHORS: usize = 4096;
 
 pub struct Court {
@@ -55,7 +55,7 @@ pub struct Court {
     pub credentials: Credentials,
     /// Whether this member has signed that its epoch is the live one.
     pub has_succeeded: bool,
-    authors: BTreeMap<PeerId, Allowance>,
+    authors: BTreeMap<PeerId, TokenBucket>,
     pub changes: Vec<Change>,
 }
 

@@ -16,7 +16,7 @@ use crate::{
         identity::PeerId,
         tally::Tally,
         time::{Instant, earliest},
-        token_bucket::{Allowance, Budget},
+        token_bucket::{ByteRate, TokenBucket},
     },
     wire::{
         bundle::Origin,
@@ -33,7 +33,7 @@ const LIMITS: [(usize, usize); KINDS] =
 /// An author with more of one kind gives way first when there is no room.
 const SHARE: usize = 16;
 /// What a link carries of each kind, beyond those that were here before it.
-const PACE: Budget = Budget { per_sec: 8 << 10, burst: 16 << 10 };
+const PACE: ByteRate = ByteRate { per_sec: 8 << 10, burst: 16 << 10 };
 
 /// A notice replaces any other on its topic.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,7 +97,7 @@ struct Shelf {
 #[derive(Clone, Copy, Default)]
 struct Cursor {
     next: u64,
-    sent: Allowance,
+    sent: TokenBucket,
 }
 
 struct Reader {

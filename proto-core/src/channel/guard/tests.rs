@@ -12,7 +12,7 @@ use crate::{
         error::ProofError,
         eviction::{Cause, Eviction},
         invitation::Invitation,
-        private_id::Veil,
+        private_id::PrivateId,
         proof::Proof,
         rule::Rule,
         terms::Terms,
@@ -221,10 +221,12 @@ fn alerts_beyond_a_witnesss_ration_are_neither_reported_nor_passed_on() {
 #[test]
 fn a_tag_is_good_only_between_its_two_peers_and_one_way() {
     let ([a, b, c], id) = ([1, 2, 3].map(|n| key(n).peer_id()), spec().id());
-    let (veil, wrong) = (Veil::new(id, &[1; 16]), Veil::new(id, &[2; 16]));
-    let tag = veil.tag(a, b);
-    assert!(veil.is_tag(tag, a, b) && !wrong.is_tag(tag, a, b));
-    assert!([(b, a), (c, b), (a, c)].into_iter().all(|(from, to)| !veil.is_tag(tag, from, to)));
+    let (private_id, wrong) = (PrivateId::new(id, &[1; 16]), PrivateId::new(id, &[2; 16]));
+    let tag = private_id.tag(a, b);
+    assert!(private_id.is_tag(tag, a, b) && !wrong.is_tag(tag, a, b));
+    assert!(
+        [(b, a), (c, b), (a, c)].into_iter().all(|(from, to)| !private_id.is_tag(tag, from, to))
+    );
 }
 
 #[test]

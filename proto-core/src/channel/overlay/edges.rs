@@ -30,7 +30,7 @@ use crate::{
         time::{Instant, earliest},
     },
     link::Remote,
-    model::{channel_rules::Linking, ranking::Ranking},
+    model::{channel_rules::NeighbourRules, ranking::Ranking},
     wire::{
         overlay::{EdgeMessage, Walk},
         packet::LinkId,
@@ -56,7 +56,7 @@ pub enum Change {
 
 pub struct Edges {
     me: PeerId,
-    pub rules: Linking,
+    pub rules: NeighbourRules,
     pub taste: Taste,
     rng: Rng,
     /// Whether this node has founded the channel or ever been connected to it.
@@ -81,7 +81,7 @@ pub struct Edges {
 }
 
 impl Edges {
-    pub fn new(me: PeerId, rules: Linking, ranking: Ranking, rng: Rng) -> Self {
+    pub fn new(me: PeerId, rules: NeighbourRules, ranking: Ranking, rng: Rng) -> Self {
         Self {
             me,
             rules,

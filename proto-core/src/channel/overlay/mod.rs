@@ -41,7 +41,7 @@ use self::{
         relayed_upgrade::Improving, restraint::Restraint, rounds::Filling, vacancies::Vacancies,
     },
     sample::Sample,
-    walk_budget::Budget,
+    walk_budget::WalkBudget,
 };
 use crate::{
     base::{
@@ -50,7 +50,7 @@ use crate::{
         nat_kind::NatKind,
         random::Rng,
         time::{Instant, earliest},
-        token_bucket::Allowance,
+        token_bucket::TokenBucket,
     },
     link::{Obstacle, Remote},
     model::{
@@ -95,8 +95,8 @@ pub struct Overlay {
     sample: Sample,
     bearing: Bearing,
     vacancies: Vacancies,
-    matches: Allowance,
-    budget: Budget,
+    matches: TokenBucket,
+    budget: WalkBudget,
     pub diameter: Diameter,
     restraint: Restraint,
     improving: Improving,
@@ -105,7 +105,7 @@ pub struct Overlay {
     /// The member of another island that the directory has told us to call.
     foreigner: Option<PeerId>,
     /// How often the directory may do that.
-    reunions: Allowance,
+    reunions: TokenBucket,
     /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
     has_been_in: bool,
     is_shaken: bool,
@@ -142,13 +142,13 @@ impl Overlay {
             sample: Sample::new(me),
             bearing: Bearing::new(rng.random()),
             vacancies: Vacancies::default(),
-            matches: Allowance::default(),
-            budget: Budget::default(),
+            matches: TokenBucket::default(),
+            budget: WalkBudget::default(),
             restraint: Restraint::default(),
             improving: Improving::default(),
             greeted: VecDeque::new(),
             foreigner: None,
-            reunions: Allowance::default(),
+            reunions: TokenBucket::default(),
             has_been_in: false,
             is_shaken: false,
             is_barred: false,

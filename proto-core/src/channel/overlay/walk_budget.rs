@@ -13,12 +13,12 @@ const ALLOWANCE: u32 = 4096;
 pub const START_COST: u32 = ALLOWANCE / crate::model::channel_rules::MAX_DEGREE as u32;
 
 #[derive(Default)]
-pub struct Budget {
+pub struct WalkBudget {
     spent: BTreeMap<LinkId, u32>,
     until: Instant,
 }
 
-impl Budget {
+impl WalkBudget {
     /// Returns whether the link could afford it.
     pub fn charge(&mut self, now: Instant, link: LinkId, cost: u32) -> bool {
         if self.until <= now {

@@ -22,7 +22,7 @@ use crate::{
         identity::{Identity, PeerId, Signature},
         ids::ChannelId,
         tally::Tally,
-        time::{Instant, Timers, earliest},
+        time::{Deadlines, Instant, earliest},
     },
     link::Remote,
     model::{
@@ -86,10 +86,10 @@ pub struct Roster {
     by_seniority: BTreeSet<Seniority>,
     arrivals: u64,
     keys: Tally,
-    lapses: Timers<Origin>,
+    lapses: Deadlines<Origin>,
     /// The versions of notes that have lapsed lately.
     lapsed: BTreeMap<Origin, u64>,
-    mourning: Timers<Origin>,
+    mourning: Deadlines<Origin>,
     spreading: Spreading,
     /// Whether the members, and the sub-channels, may have changed since these were cleared.
     pub changed: [bool; 2],
@@ -107,9 +107,9 @@ impl Roster {
             by_seniority: BTreeSet::new(),
             arrivals: 0,
             keys: Tally::default(),
-            lapses: Timers::new(),
+            lapses: Deadlines::new(),
             lapsed: BTreeMap::new(),
-            mourning: Timers::new(),
+            mourning: Deadlines::new(),
             spreading: Spreading::new(),
             changed: [false; 2],
             sightings: Vec::new(),

@@ -8,16 +8,16 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use crate::{
     base::{
         identity::PeerId,
-        time::{Instant, Timers, earliest},
-        token_bucket::{Allowance, Budget},
+        time::{Deadlines, Instant, earliest},
+        token_bucket::{ByteRate, TokenBucket},
     },
     wire::{bundle::Origin, packet::LinkId},
 };
 
 /// Several of the largest notes at once, and then twice what their renewals need.
-const PER_KEY: Budget = Budget { per_sec: 2 << 10, burst: 16 << 10 };
+const PER_KEY: ByteRate = ByteRate { per_sec: 2 << 10, burst: 16 << 10 };
 /// Eighty new members a second. Renewals need a twentieth of it.
-const PER_LINK: Budget = Budget { per_sec: 16 << 10, burst: 16 << 10 };
+const PER_LINK: ByteRate = ByteRate { per_sec: 16 << 10, burst: 16 << 10 };
 
 /// The order in which notes are sent. It is also the order in which they keep their places.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,14 +33,14 @@ struct Queue {
     /// What we had before it was a neighbour, which needs no budget.
     backlog: BTreeSet<Seniority>,
     news: BTreeSet<Seniority>,
-    sent: Allowance,
+    sent: TokenBucket,
 }
 
 pub struct Spreading {
     queues: BTreeMap<LinkId, Queue>,
-    keys: BTreeMap<PeerId, Allowance>,
+    keys: BTreeMap<PeerId, TokenBucket>,
     /// Notes that wait for their key's budget.
-    deferred: Timers<Seniority>,
+    deferred: Deadlines<Seniority>,
     /// When a note that waits for a link's budget may go.
     resume_at: Option<Instant>,
 }
@@ -50,7 +50,7 @@ impl Spreading {
         Self {
             queues: BTreeMap::new(),
             keys: BTreeMap::new(),
-            deferred: Timers::new(),
+            deferred: Deadlines::new(),
             resume_at: None,
         }
     }

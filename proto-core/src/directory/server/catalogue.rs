@@ -17,7 +17,7 @@ use crate::{
     directory::MAX_POSTING_SIZE,
     model::{channel_description::is_name, channel_rules::check_degree},
     wire::{
-        directory::{Change, Orders, Place, Stored},
+        directory::{Change, ChannelDescription, Orders, Stored},
         directory_values::{DirectoryError, Posting, Summary, World},
         guard::MAX_NAMED,
     },
@@ -127,7 +127,7 @@ impl Catalogue {
     }
 
     /// Makes a room for a description, or takes its charter if that is newer. Returns whether it was.
-    pub fn open(&mut self, key: ChannelId, place: Place) -> Outcome<bool> {
+    pub fn open(&mut self, key: ChannelId, place: ChannelDescription) -> Outcome<bool> {
         if let Some(room) = self.rooms.get_mut(&key) {
             let is_amended = room.amend(&place)?;
             if is_amended && room.is_kept() {
@@ -342,7 +342,7 @@ impl Catalogue {
             .collect())
     }
 
-    fn create_channel(&mut self, asker: PeerId, place: Place) -> Outcome {
+    fn create_channel(&mut self, asker: PeerId, place: ChannelDescription) -> Outcome {
         let (key, (world, _)) = (place.key(), place.names().ok_or(DirectoryError::Invalid)?);
         ensure(self.admits(Some(world), Some(asker)), DirectoryError::Unknown)?;
         // Judged by what the asker has sent, so that the answer does not show whether the channel is here.
@@ -358,7 +358,7 @@ impl Catalogue {
         self.may_keep(room, asker)?;
         self.update(key, |room| {
             (room.creator, room.place) =
-                (Some(asker), Place { charter: room.place.charter.take(), ..place })
+                (Some(asker), ChannelDescription { charter: room.place.charter.take(), ..place })
         });
         Ok(())
     }

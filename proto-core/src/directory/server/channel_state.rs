@@ -12,7 +12,7 @@ use crate::{
     },
     wire::{
         codec::{MAX_LIST, Writer},
-        directory::{Orders, Place},
+        directory::{ChannelDescription, Orders},
         directory_values::{DirectoryError, Posting, Summary},
         evidence::Evidence,
         guard::Pass,
@@ -24,7 +24,7 @@ use crate::{
 pub const MAX_PROOF_BYTES: usize = 32 << 10;
 
 pub struct Room {
-    pub place: Place,
+    pub place: ChannelDescription,
     id: ChannelId,
     pub charter: Option<Charter>,
     /// Who has had it listed even while it is empty.
@@ -37,7 +37,7 @@ pub struct Room {
 }
 
 impl Room {
-    pub fn new(place: Place) -> Result<Self, DirectoryError> {
+    pub fn new(place: ChannelDescription) -> Result<Self, DirectoryError> {
         let (charter, id) = (place.check().ok_or(DirectoryError::Invalid)?, place.id());
         let (creator, orders, postings, census, proofs, alerts) = Default::default();
         Ok(Self { place, id, charter, creator, orders, postings, census, proofs, alerts })
@@ -48,7 +48,7 @@ impl Room {
     }
 
     /// Takes the charter of another description of this channel, and returns whether it was newer.
-    pub fn amend(&mut self, other: &Place) -> Result<bool, DirectoryError> {
+    pub fn amend(&mut self, other: &ChannelDescription) -> Result<bool, DirectoryError> {
         let is_newer = other.charter.as_deref().map(precedence)
             > self.place.charter.as_deref().map(precedence);
         if is_newer {

@@ -26,7 +26,7 @@ use crate::{
         ids::ChannelId,
         random::Rng,
         time::{Instant, earliest},
-        token_bucket::Allowance,
+        token_bucket::{Rate, TokenBucket},
     },
     link::{Lane, Links, Remote},
     model::{
@@ -42,7 +42,7 @@ use crate::{
 };
 
 /// Changes from all but the operators together: so many at once, and then one in this time.
-const CHANGES: (u32, Duration) = (2000, Duration::from_millis(2));
+const CHANGES: Rate = Rate { burst: 2000, interval: Duration::from_millis(2) };
 /// With so many changes waiting for the disk, more are refused.
 const MAX_UNANSWERED: usize = 4096;
 /// A list or a change may look at every channel, so it counts as a message of this size too.
@@ -61,7 +61,7 @@ pub struct Directory {
     catalogue: Catalogue,
     watch: Watch,
     visitors: Visitors,
-    changes: Allowance,
+    changes: TokenBucket,
     next_sweep: Instant,
     stats: DirectoryStats,
     rng: Rng,

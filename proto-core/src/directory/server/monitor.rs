@@ -9,7 +9,7 @@ use crate::{
         identity::PeerId,
         ids::ChannelId,
         random::Rng,
-        time::{Instant, Timers, earliest},
+        time::{Deadlines, Instant, earliest},
     },
     link::Remote,
     model::{channel_rules::MAX_DEGREE, directory::DirectoryStats},
@@ -46,15 +46,15 @@ pub struct Desk<'a> {
 
 pub struct Watch {
     /// When each member is given up.
-    silences: Timers<(ChannelId, PeerId)>,
+    silences: Deadlines<(ChannelId, PeerId)>,
     /// When each channel's islands are next counted.
-    counts: Timers<ChannelId>,
+    counts: Deadlines<ChannelId>,
     pub outbox: VecDeque<(LinkId, ChannelId, ToMember)>,
 }
 
 impl Watch {
     pub fn new() -> Self {
-        Self { silences: Timers::new(), counts: Timers::new(), outbox: VecDeque::new() }
+        Self { silences: Deadlines::new(), counts: Deadlines::new(), outbox: VecDeque::new() }
     }
 
     pub fn handle(

@@ -7,7 +7,7 @@ use alloc::{
 use core::time::Duration;
 
 use crate::{
-    base::{identity::PeerId, ids::ChannelId, time::Instant, token_bucket::Allowance},
+    base::{identity::PeerId, ids::ChannelId, time::Instant, token_bucket::TokenBucket},
     directory::MAX_POSTING_SIZE,
     wire::{codec::Reader, directory::Query, directory_values::DirectoryError, packet::LinkId},
 };
@@ -22,7 +22,7 @@ const MAX_UPLOADS: usize = 16;
 
 struct Visitor {
     peer: PeerId,
-    allowance: Allowance,
+    allowance: TokenBucket,
     channels: BTreeSet<ChannelId>,
 }
 
@@ -48,7 +48,7 @@ impl Visitors {
         peer: PeerId,
         size: usize,
     ) -> Result<(), DirectoryError> {
-        let new = || Visitor { peer, allowance: Allowance::default(), channels: BTreeSet::new() };
+        let new = || Visitor { peer, allowance: TokenBucket::default(), channels: BTreeSet::new() };
         let allowance = &mut self.all.entry(link).or_insert_with(new).allowance;
         let cost = COST * (1 + size / BYTES_PER_COST) as u32;
         *allowance = allowance.charged(now, cost, BURST).ok_or(DirectoryError::TooOften)?;

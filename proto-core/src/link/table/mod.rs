@@ -31,7 +31,7 @@ use crate::{
         identity::{Identity, PeerId},
         random::Rng,
         route::{Route, Transmit},
-        time::{Instant, Timers, earliest},
+        time::{Deadlines, Instant, earliest},
     },
     model::{
         config::Config,
@@ -64,7 +64,7 @@ pub struct Links {
     dials: BTreeMap<LinkId, Dial>,
     open: Open,
     peers: Peers,
-    timers: Timers<LinkId>,
+    timers: Deadlines<LinkId>,
     post: Post,
     /// Kept between packets for its allocation.
     arrivals: Vec<Arrival>,
@@ -88,7 +88,7 @@ impl Links {
             dials: BTreeMap::new(),
             open: Open::default(),
             peers: Peers::default(),
-            timers: Timers::new(),
+            timers: Deadlines::new(),
             arrivals: Vec::new(),
             events: VecDeque::new(),
             closing: None,

@@ -32,7 +32,7 @@ use crate::{
         time::{Instant, earliest},
     },
     model::{
-        channel_rules::Rules,
+        channel_rules::BroadcastRules,
         event::{Event, Message},
         rule::Rule,
     },
@@ -48,7 +48,7 @@ pub struct Stream {
     pub fingerprint: Fingerprint,
     resumed: Resumed,
     pub verifier: Verifier,
-    rules: Rules,
+    rules: BroadcastRules,
     is_ruled: bool,
     pub is_rate_limited: bool,
     limit: Limit,
@@ -83,7 +83,7 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(now: Instant, origin: Origin, verifier: Verifier, rules: Rules) -> Self {
+    pub fn new(now: Instant, origin: Origin, verifier: Verifier, rules: BroadcastRules) -> Self {
         let log = Log::default();
         Self {
             origin,
@@ -201,7 +201,7 @@ impl Stream {
         }
     }
 
-    pub fn set_rules(&mut self, rules: Rules) {
+    pub fn set_rules(&mut self, rules: BroadcastRules) {
         if core::mem::replace(&mut self.rules, rules).redundancy_lists != rules.redundancy_lists
             && !self.is_own()
         {

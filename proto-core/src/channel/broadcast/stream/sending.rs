@@ -12,7 +12,7 @@ use crate::{
     link::Lane,
     wire::{
         bundle::LatestHeader,
-        relay::{Digest, RelayMessage, Wish},
+        relay::{Digest, FlowRequest, RelayMessage},
     },
 };
 
@@ -64,13 +64,13 @@ impl Stream {
             chain,
             released,
             latest,
-            wish: Wish::Same,
+            flow: FlowRequest::Same,
         }
     }
 
     pub fn take_digest(&mut self, seat: usize) -> Digest {
         self.feeds[seat].owes_digest = false;
-        Digest { wish: self.sources.take_wish(seat), ..self.digest() }
+        Digest { flow: self.sources.take_wish(seat), ..self.digest() }
     }
 
     /// The bundle, skip or latest value that `seat` gets next on a data lane.

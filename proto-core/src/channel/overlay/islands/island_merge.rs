@@ -7,7 +7,7 @@ use rand::{RngExt, seq::IteratorRandom};
 use tracing::debug;
 
 use crate::{
-    base::{contact::Contact, identity::PeerId, time::Instant},
+    base::{contact::Contact, identity::PeerId, time::Instant, token_bucket::Rate},
     channel::overlay::{Action, BENEFIT_OF_DOUBT, Overlay, RUMOUR_STEPS, Target},
     link::Remote,
     wire::{
@@ -21,7 +21,7 @@ const MAX_GREETED: usize = 256;
 /// By default that is one every 2 s, and a dial lasts 5 s.
 const RECALLS_PER_UPKEEP: u32 = 10;
 /// A directory must not be able to make its members flood a third party.
-const REUNIONS: (u32, Duration) = (4, Duration::from_secs(2));
+const REUNIONS: Rate = Rate { burst: 4, interval: Duration::from_secs(2) };
 
 impl Overlay {
     pub(in crate::channel::overlay) fn hello(&mut self, to: Target, portal: Option<u8>) {

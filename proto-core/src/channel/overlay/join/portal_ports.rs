@@ -7,7 +7,7 @@ use rand::seq::SliceRandom;
 
 use crate::{
     base::{ids::ChannelId, random::Rng, route::canonical},
-    model::portal_ports::{DEPTH, order},
+    model::portal_ports::order,
 };
 /// Seekers try this many in an order of their own, so that they do not all pick one portal.
 const SHUFFLED: usize = 4;
@@ -30,6 +30,7 @@ mod tests {
 
     use super::*;
     use crate::model::channel_spec::ChannelSpec;
+    use crate::model::portal_ports::DEPTH;
 
     #[test]
     fn seekers_shuffle_the_first_ports_and_try_each_on_every_host_before_the_next() {

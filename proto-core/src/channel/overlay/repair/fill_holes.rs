@@ -6,12 +6,12 @@ use rand::seq::IteratorRandom;
 
 use super::{rounds::BRISK_ROUNDS, vacancies::Partner};
 use crate::{
-    base::time::Instant,
+    base::{time::Instant, token_bucket::Rate},
     channel::overlay::{Overlay, Target},
 };
 
 /// Each match makes us greet whom it names, which must not let a neighbour have us flood a third.
-const MATCHES: (u32, Duration) = (32, Duration::from_millis(100));
+const MATCHES: Rate = Rate { burst: 32, interval: Duration::from_millis(100) };
 /// Up to this round, no edge is cut to fill a hole.
 const GENTLE_ROUNDS: u32 = 2;
 
