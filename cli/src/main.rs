@@ -1,32 +1,20 @@
 //! The `relaygrid` command. Data goes to standard output and status to standard error.
 
-mod apps;
-mod bench;
-mod channel;
-mod demo;
-mod directory;
-mod doctor;
-mod events;
-mod files;
-mod join;
-mod keygen;
-mod lines;
-mod members_file;
-mod name;
-mod nat;
-mod output;
-mod place;
-mod portal;
-mod runtime;
-mod session;
-mod settings;
-mod sim;
-mod web;
+mod commands;
+mod support;
 
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, error::ErrorKind};
+use clap::{CommandFactory, Parser};
 use tracing_subscriber::EnvFilter;
+
+use self::{
+    commands::{
+        auction, bench, channel, demo, directory, doctor, feed, file, join, keygen, name, portal,
+        sim,
+    },
+    support::{output, usage::wrong_call},
+};
 
 /// Serverless group messaging: every member gets every message, once and in its sender's order.
 #[derive(Parser)]
@@ -48,13 +36,13 @@ enum Command {
     Channel(channel::Args),
     /// Send a file to every member of a channel, or receive files
     #[command(subcommand)]
-    File(apps::file::Args),
+    File(file::Args),
     /// Make a feed of topics, publish to it, subscribe to it, and meter its subscribers
     #[command(subcommand)]
-    Feed(apps::feed::Args),
+    Feed(feed::Args),
     /// Sell, bid and watch, with no auctioneer
     #[command(subcommand)]
-    Auction(apps::auction::Args),
+    Auction(auction::Args),
     /// List and create worlds and channels in a directory, and give orders through it
     #[command(subcommand)]
     Directory(directory::Args),
@@ -66,11 +54,6 @@ enum Command {
     Bench(bench::Args),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
-}
-
-/// Ends the program as for any other mistake on the command line.
-fn wrong_call(message: impl std::fmt::Display) -> ! {
-    Command::command().error(ErrorKind::ValueValidation, message).exit()
 }
 
 fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
@@ -93,9 +76,9 @@ fn main() -> ExitCode {
         Command::Portal(args) => portal::run(args),
         Command::Name(args) => name::run(args),
         Command::Channel(args) => channel::run(args),
-        Command::File(args) => apps::file::run(args),
-        Command::Feed(args) => apps::feed::run(args),
-        Command::Auction(args) => apps::auction::run(args),
+        Command::File(args) => file::run(args),
+        Command::Feed(args) => feed::run(args),
+        Command::Auction(args) => auction::run(args),
         Command::Directory(args) => directory::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Sim(args) => sim::run(args),

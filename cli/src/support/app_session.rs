@@ -1,0 +1,132 @@
+//! A node that runs one application, for the commands of files, feeds and auctions.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use relaygrid_tokio::{
+    ChannelId, ChannelSpec, Contact, Event, JoinError, Node, Running, Status,
+    apps::{Access, App, Output},
+    directory::News,
+};
+use serde_json::Value;
+
+use super::{
+    events, nat, output, poster::Poster, runtime::Runtimes, session, settings::Settings,
+    usage::wrong_call,
+};
+
+/// How soon a signal is noticed.
+const GLANCE: Duration = Duration::from_millis(50);
+/// How long the last messages have to be handed on, and how long after a signal.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3));
+
+/// A node with one application.
+pub struct AppSession<A: App> {
+    pub app: Running<A>,
+    pub node: Node,
+    is_stopped: Arc<AtomicBool>,
+    pub json: bool,
+    /// Whether any of its channels has been connected.
+    pub has_connected: bool,
+    /// What its channels are called, if it has several.
+    pub names: BTreeMap<ChannelId, String>,
+    /// For a monitor.
+    pub poster: Option<Poster>,
+    _runtimes: Runtimes,
+}
+
+impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
+    pub fn start(
+        settings: &Settings,
+        spec: Option<&ChannelSpec>,
+        make: impl FnOnce(&mut dyn Access) -> Result<A>,
+    ) -> Result<Self> {
+        let is_stopped = Arc::new(AtomicBool::new(false));
+        let on_signal = is_stopped.clone();
+        ctrlc::set_handler(move || on_signal.store(true, Ordering::Relaxed))?;
+        let mut runtimes = Runtimes::default();
+        let node = runtimes.spawn(settings.shell, settings.setup(spec))?;
+        let app = node.run(make).inspect_err(|error| {
+            if let Some(error @ (JoinError::Name { .. } | JoinError::Portal(_))) =
+                error.downcast_ref()
+            {
+                wrong_call(error)
+            }
+        })?;
+        session::announce(&node, settings.json)?;
+        nat::watch(&node, settings.json);
+        Ok(Self {
+            app,
+            node,
+            is_stopped,
+            json: settings.json,
+            has_connected: false,
+            names: BTreeMap::new(),
+            poster: None,
+            _runtimes: runtimes,
+        })
+    }
+
+    /// Makes this member a monitor, if there is a directory.
+    pub fn listing_in(self, directory: Option<Contact>) -> Self {
+        Self { poster: directory.map(|it| Poster::start(self.node.clone(), it, self.json)), ..self }
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Ordering::Relaxed)
+    }
+
+    /// Waits a moment for the application's next event, and prints those of its channels.
+    pub fn poll(&mut self) -> Result<Option<A::Event>> {
+        match self.app.recv_timeout(GLANCE) {
+            Ok(Output::App(event)) => return Ok(Some(event)),
+            Ok(Output::Channel(_, Event::Message(_) | Event::Latest(_) | Event::Direct(_))) => {}
+            Ok(Output::Channel(_, Event::Status(Status::Excluded(why)))) => bail!(why),
+            Ok(Output::Channel(channel, event)) => {
+                self.has_connected |= matches!(event, Event::Status(it) if it.is_connected());
+                self.poster
+                    .iter()
+                    .filter(|_| event == Event::Directory(News::Listed))
+                    .for_each(Poster::post_again);
+                events::print_in(self.names.get(&channel).map(String::as_str), &event, self.json)?;
+            }
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => bail!("the node has stopped"),
+        }
+        Ok(None)
+    }
+
+    /// Prints a line of data, in the form that was asked for.
+    pub fn print(&self, object: Value, line: impl std::fmt::Display) -> Result<()> {
+        if self.json { output::data(object) } else { output::data(line) }
+    }
+
+    /// Does `work` and leaves in good order. Also returns whether its last messages were handed on.
+    pub fn play(mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
+        let outcome = work(&mut self);
+        if self.poster.as_ref().is_some_and(|it| !it.flush(PATIENCE.1)) {
+            output::status("the directory has not been told the latest");
+        }
+        let Self { app, node, is_stopped, _runtimes, .. } = self;
+        let ((tell, flushed), started) = (mpsc::channel(), Instant::now());
+        thread::spawn(move || tell.send(app.finish_blocking().is_ok()));
+        let is_flushed = loop {
+            let is_hurried = outcome.is_err() || is_stopped.load(Ordering::Relaxed);
+            match flushed.recv_timeout(GLANCE) {
+                Err(_) if started.elapsed() < if is_hurried { PATIENCE.1 } else { PATIENCE.0 } => {}
+                answer => break answer == Ok(true),
+            }
+        };
+        node.close_blocking().context("the node failed")?;
+        outcome.map(|()| is_flushed)
+    }
+}
