@@ -14,10 +14,13 @@ use relaygrid_tokio::apps::{
 };
 use serde_json::{Value, json};
 
-use super::channel;
 use crate::support::{
-    app_session::AppSession, channel_args::ChannelArgs, events, files, output, parse::parse_secs,
-    settings::NodeArgs, usage::wrong_call,
+    app_session::AppSession,
+    channel_args::ChannelArgs,
+    events, files, output,
+    parse::{expiry_after, parse_secs},
+    settings::NodeArgs,
+    usage::wrong_call,
 };
 
 /// How long a connected member waits to hear of an auction: longer than between two beacons.
@@ -159,7 +162,7 @@ pub fn run(args: Args) -> Result<()> {
             ending.check()?;
             let picture = picture.as_deref().map(read_picture).transpose()?;
             let mut listing = Listing::new(item, minimum, increment);
-            (listing.start, listing.pace) = (channel::after(start_in)?, pace);
+            (listing.start, listing.pace) = (expiry_after(start_in)?, pace);
             conclude(market.enter_as(true)?, |session| {
                 if picture.is_some() && session.poster.is_none() {
                     wrong_call("a picture needs --directory, and a channel that is not private");

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::{
     channel_args::ChannelArgs,
+    directory_client,
     directory_client::DirectoryArg,
     events, output,
     settings::{NodeArgs, Settings},

@@ -19,14 +19,13 @@ use relaygrid_tokio::{
 };
 use serde_json::json;
 
-use super::channel;
 use crate::support::{
     app_session::AppSession,
     directory_client::{self, DirectoryArg},
     events, files,
     lines::{Line, lines},
     output,
-    parse::{parse_contact, parse_secs},
+    parse::{expiry_after, parse_contact, parse_secs},
     settings::{NodeArgs, Portal},
     usage::wrong_call,
 };
@@ -69,7 +68,7 @@ pub enum Args {
         #[arg(long, value_name = "HOST:PORT")]
         portal: Vec<Portal>,
         /// The directory that members report to and obey
-        #[arg(long, value_name = "PEER@HOST:PORT", value_parser = directory_client::parse_contact)]
+        #[arg(long, value_name = "PEER@HOST:PORT", value_parser = parse_contact)]
         directory: Option<Contact>,
     },
     /// Print the feed's file with a pass for one subscriber
@@ -150,9 +149,10 @@ fn start(
     };
     let names = feed.channels().map(|(topic, it)| (it.spec().id(), topic.to_string())).collect();
     let mut member = FeedMember::new(feed.portals(settings.portals()?));
-    let session =
+    let mut session =
         AppSession::start(&settings, None, |node| Ok(begin(&mut member, node).map(|()| member)?))?;
-    Ok(AppSession { names, ..session })
+    session.names = names;
+    Ok(session)
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -187,7 +187,7 @@ pub fn run(args: Args) -> Result<()> {
             let feed = read_feed(&file)?.pass(
                 &files::read_key(&operator)?,
                 subscriber,
-                channel::after(days)?,
+                expiry_after(days)?,
             )?;
             feed.to_text().lines().try_for_each(output::data)
         }

@@ -23,10 +23,9 @@ use crate::support::{
     events, files,
     lines::{Line, lines},
     members_file::MembersFile,
-    nat, output,
+    output,
     parse::parse_rate_limit,
-    runtime::Runtimes,
-    session,
+    session::Session,
     settings::NodeArgs,
     usage::wrong_call,
 };
@@ -104,14 +103,13 @@ pub fn run(args: Args) -> Result<()> {
     let on_signal = tell.clone();
     ctrlc::set_handler(move || _ = on_signal.send(News::Signal))?;
 
-    let mut runtimes = Runtimes::default();
-    let node = runtimes.spawn(settings.shell, settings.setup(Some(&spec)))?;
-    let (channel, events) = match node.join(spec) {
+    let session = Session::start(&settings, settings.setup(Some(&spec)))?;
+    let (channel, events) = match session.node.join(spec) {
         Err(error @ (JoinError::Name { .. } | JoinError::Portal(_))) => wrong_call(error),
         joined => joined?,
     };
-    session::announce(&node, settings.json)?;
-    nat::watch(&node, settings.json);
+    session.announce()?;
+    session.report_nat();
 
     let (quota, skipped) = (Arc::new(OnceLock::new()), Arc::new(AtomicU64::new(0)));
     let (printers_quota, sender, skips) = (quota.clone(), channel.clone(), skipped.clone());
@@ -163,7 +161,7 @@ pub fn run(args: Args) -> Result<()> {
         next = (!(is_flushed && is_printed)).then(|| news.recv_timeout(patience).ok()).flatten();
     }
     let pending = channel.pending().unwrap_or(0);
-    node.close_blocking().context("the node failed")?;
+    session.close()?;
 
     outcome.and(saved)?;
     ensure!(

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use relaygrid_tokio::{
     ChannelId, ChannelSpec, Contact, Event, JoinError, Node, Running, Status,
     apps::{Access, App, Output},
@@ -20,14 +20,15 @@ use relaygrid_tokio::{
 use serde_json::Value;
 
 use super::{
-    events, nat, output, poster::Poster, runtime::Runtimes, session, settings::Settings,
-    usage::wrong_call,
+    events, output, poster::Poster, session::Session, settings::Settings, usage::wrong_call,
 };
 
 /// How soon a signal is noticed.
 const GLANCE: Duration = Duration::from_millis(50);
-/// How long the last messages have to be handed on, and how long after a signal.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(3));
+/// How long the last messages have to be handed on.
+const FLUSH_TIME: Duration = Duration::from_secs(30);
+/// The same after a signal or a failure.
+const HURRIED_FLUSH_TIME: Duration = Duration::from_secs(3);
 
 /// A node with one application.
 pub struct AppSession<A: App> {
@@ -41,7 +42,7 @@ pub struct AppSession<A: App> {
     pub names: BTreeMap<ChannelId, String>,
     /// For a monitor.
     pub poster: Option<Poster>,
-    _runtimes: Runtimes,
+    session: Session,
 }
 
 impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
@@ -53,26 +54,25 @@ impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
         let is_stopped = Arc::new(AtomicBool::new(false));
         let on_signal = is_stopped.clone();
         ctrlc::set_handler(move || on_signal.store(true, Ordering::Relaxed))?;
-        let mut runtimes = Runtimes::default();
-        let node = runtimes.spawn(settings.shell, settings.setup(spec))?;
-        let app = node.run(make).inspect_err(|error| {
+        let session = Session::start(settings, settings.setup(spec))?;
+        let app = session.node.run(make).inspect_err(|error| {
             if let Some(error @ (JoinError::Name { .. } | JoinError::Portal(_))) =
                 error.downcast_ref()
             {
                 wrong_call(error)
             }
         })?;
-        session::announce(&node, settings.json)?;
-        nat::watch(&node, settings.json);
+        session.announce()?;
+        session.report_nat();
         Ok(Self {
             app,
-            node,
+            node: session.node.clone(),
             is_stopped,
             json: settings.json,
             has_connected: false,
             names: BTreeMap::new(),
             poster: None,
-            _runtimes: runtimes,
+            session,
         })
     }
 
@@ -113,20 +113,22 @@ impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
     /// Does `work` and leaves in good order. Also returns whether its last messages were handed on.
     pub fn play(mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
         let outcome = work(&mut self);
-        if self.poster.as_ref().is_some_and(|it| !it.flush(PATIENCE.1)) {
+        if self.poster.as_ref().is_some_and(|it| !it.flush(HURRIED_FLUSH_TIME)) {
             output::status("the directory has not been told the latest");
         }
-        let Self { app, node, is_stopped, _runtimes, .. } = self;
+        let Self { app, is_stopped, session, .. } = self;
         let ((tell, flushed), started) = (mpsc::channel(), Instant::now());
         thread::spawn(move || tell.send(app.finish_blocking().is_ok()));
         let is_flushed = loop {
             let is_hurried = outcome.is_err() || is_stopped.load(Ordering::Relaxed);
             match flushed.recv_timeout(GLANCE) {
-                Err(_) if started.elapsed() < if is_hurried { PATIENCE.1 } else { PATIENCE.0 } => {}
+                Err(_)
+                    if started.elapsed()
+                        < if is_hurried { HURRIED_FLUSH_TIME } else { FLUSH_TIME } => {}
                 answer => break answer == Ok(true),
             }
         };
-        node.close_blocking().context("the node failed")?;
+        session.close()?;
         outcome.map(|()| is_flushed)
     }
 }

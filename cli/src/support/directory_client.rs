@@ -7,7 +7,7 @@ use relaygrid_tokio::{
     directory::{Answer, Entry, Request},
 };
 
-use super::{parse::parse_contact, runtime::Runtimes, settings::Settings, usage::wrong_call};
+use super::{parse::parse_contact, session::Session, settings::Settings, usage::wrong_call};
 
 #[derive(clap::Args)]
 pub struct DirectoryArg {
@@ -41,10 +41,9 @@ pub fn ask(node: &Node, directory: Contact, request: Request) -> Result<Answer> 
 
 /// Runs a node with the command's key for as long as `work` takes.
 pub fn visit<T>(settings: &Settings, work: impl FnOnce(&Node) -> Result<T>) -> Result<T> {
-    let mut runtimes = Runtimes::default();
-    let node = runtimes.spawn(settings.shell, settings.setup_on_any_port())?;
-    let outcome = work(&node);
-    node.close_blocking().context("the node failed")?;
+    let session = Session::start(settings, settings.setup_on_any_port())?;
+    let outcome = work(&session.node);
+    session.close()?;
     outcome
 }
 

@@ -1,7 +1,7 @@
-//! What the commands that run a node all do first and last.
+//! The one way in which a command starts its node, says so, and closes it.
 
 use anyhow::{Context, Result};
-use relaygrid_tokio::Node;
+use relaygrid_tokio::{Node, Setup};
 use serde_json::json;
 
 use super::{
@@ -10,14 +10,43 @@ use super::{
     settings::Settings,
 };
 
-/// Prints the line that comes before all others.
-pub fn announce(node: &Node, json: bool) -> Result<()> {
-    let (addr, peer) = (node.local_addr(), node.peer_id());
-    if json {
-        return output::data(json!({"event": "listening", "addr": addr, "peer": peer.to_string()}));
+/// A running node, and the threads that it needs.
+pub struct Session {
+    pub node: Node,
+    json: bool,
+    _runtimes: Runtimes,
+}
+
+impl Session {
+    /// Starts a node in the shell that `settings` name. It prints nothing yet, so that a mistake which
+    /// shows only on joining can still be the command's first line.
+    pub fn start(settings: &Settings, setup: Setup) -> Result<Self> {
+        let mut runtimes = Runtimes::default();
+        let node = runtimes.spawn(settings.shell, setup)?;
+        Ok(Self { node, json: settings.json, _runtimes: runtimes })
     }
-    output::status(format_args!("listening on {addr} as {peer}"));
-    Ok(())
+
+    /// Prints the line that comes before all others.
+    pub fn announce(&self) -> Result<()> {
+        let addr = self.node.local_addr();
+        let peer = self.node.peer_id();
+        if self.json {
+            let peer = peer.to_string();
+            return output::data(json!({"event": "listening", "addr": addr, "peer": peer}));
+        }
+        output::status(format_args!("listening on {addr} as {peer}"));
+        Ok(())
+    }
+
+    /// Prints the kind of NAT from now on, whenever it changes.
+    pub fn report_nat(&self) {
+        nat::watch(&self.node, self.json);
+    }
+
+    /// Says goodbye to the node's peers, and waits until it has stopped.
+    pub fn close(self) -> Result<()> {
+        self.node.close_blocking().context("the node failed")
+    }
 }
 
 /// As `run`, with the NAT reported along the way.
@@ -38,17 +67,18 @@ pub fn run<T>(
 ) -> Result<Option<T>> {
     let (tell, mut signals) = tokio::sync::mpsc::unbounded_channel();
     ctrlc::set_handler(move || _ = tell.send(()))?;
-    let mut runtimes = Runtimes::default();
     let portals = settings.portals()?;
-    let node = runtimes.spawn(settings.shell, settings.setup(None))?;
-    portals.into_iter().for_each(|addr| node.ring().add_portal(addr));
-    announce(&node, settings.json)?;
+    let session = Session::start(settings, settings.setup(None))?;
+    for portal in portals {
+        session.node.ring().add_portal(portal);
+    }
+    session.announce()?;
     let outcome = runtime::tokio_runtime(1)?.block_on(async {
         tokio::select! {
-            outcome = work(&node) => outcome.map(Some),
+            outcome = work(&session.node) => outcome.map(Some),
             _ = signals.recv() => Ok(None),
         }
     });
-    node.close_blocking().context("the node failed")?;
+    session.close()?;
     outcome
 }

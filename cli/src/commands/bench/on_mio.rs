@@ -15,7 +15,10 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use relaygrid_mio::{ChannelId, Driver, Event, PublishError, Status};
 use tokio::time::sleep;
 
-use super::{Args, Load, STALL, Tally, WORKERS, channel, loopback};
+use super::{
+    load::{Args, Load, STALL, WORKERS, channel, loopback},
+    tally::Tally,
+};
 
 const GLANCE: Duration = Duration::from_millis(5);
 const NEVER: Duration = Duration::from_secs(3600);

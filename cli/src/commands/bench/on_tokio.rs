@@ -6,7 +6,10 @@ use anyhow::Result;
 use relaygrid_tokio::{Channel, Event, Status};
 use tokio::time::{sleep, sleep_until};
 
-use super::{Args, Load, STALL, Tally, channel, loopback};
+use super::{
+    load::{Args, Load, STALL, channel, loopback},
+    tally::Tally,
+};
 
 pub struct Nodes {
     channels: Vec<Channel>,

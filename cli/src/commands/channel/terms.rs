@@ -1,9 +1,6 @@
 //! A charter's terms, as flags and as JSON.
 
-use std::collections::BTreeSet;
-
-use relaygrid_tokio::{Charter, Contact, PeerId, RateLimit, Terms};
-use serde_json::{Value, json};
+use relaygrid_tokio::{Contact, PeerId, RateLimit, Terms};
 
 use crate::support::parse::{parse_contact, parse_rate_limit};
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use relaygrid_tokio::{Node, directory::Summary};
 
-use super::Document;
+use super::document::Document;
 
 pub fn render(node: &Node) -> Document {
     let mut text = String::new();

@@ -1,6 +1,8 @@
 //! The web page, its JSON and its metrics. They only read, and show only what is public.
 
+mod document;
 mod drawing;
+mod filters;
 mod metrics;
 mod model;
 mod server;
@@ -21,17 +23,17 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use relaygrid_tokio::{Bytes, ChannelId, Node};
+use relaygrid_tokio::{ChannelId, Node};
 
-use self::model::{ChannelPage, Model};
+use self::{
+    document::Document,
+    model::{ChannelPage, Model},
+};
 
 const HTML: &str = "text/html; charset=utf-8";
 const JSON: &str = "application/json";
 /// However many watch, the node is asked for each page this often at most.
 const FRESH: Duration = Duration::from_millis(250);
-
-/// A media type, and the body.
-type Document = (&'static str, Bytes);
 
 struct Site {
     model: Model,
@@ -123,19 +125,4 @@ fn picture(
 ) -> Option<Document> {
     let picture = model.picture(channel_id(&channel)?, auction.parse().ok()?)?;
     Some((picture.media_type(), picture.bytes().clone()))
-}
-
-/// For the templates.
-mod filters {
-    /// Users' text, with no character that could move or hide what is around it. Markup is escaped after this.
-    #[askama::filter_fn]
-    pub fn plain(text: impl std::fmt::Display, _: &dyn askama::Values) -> askama::Result<String> {
-        Ok(crate::support::output::escape(&text.to_string()).into())
-    }
-
-    /// The start of a peer's id.
-    #[askama::filter_fn]
-    pub fn short(peer: impl std::fmt::Display, _: &dyn askama::Values) -> askama::Result<String> {
-        Ok(peer.to_string().chars().take(8).collect())
-    }
 }
