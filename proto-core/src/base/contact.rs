@@ -66,10 +66,10 @@ impl Contact {
         self.addr
     }
 
-    /// Whether this still gets a call through to a peer whose contact is now `new`.
+    /// Whether this contact still gets a call through to a peer whose contact is now `new`.
     pub(crate) fn leads_to(&self, new: &Self) -> bool {
-        (new.is_reachable && self.addr == new.addr)
-            || self.relays.iter().any(|it| new.relays.contains(it))
+        let is_directly = new.is_reachable && self.addr == new.addr;
+        is_directly || self.relays.iter().any(|relay| new.relays.contains(relay))
     }
 
     /// What it says that it is behind.
@@ -81,7 +81,10 @@ impl Contact {
 impl fmt::Display for Contact {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}@{}", self.peer, self.addr)?;
-        self.relays.iter().try_for_each(|relay| write!(f, ",{relay}"))
+        for relay in self.relays.iter() {
+            write!(f, ",{relay}")?;
+        }
+        Ok(())
     }
 }
 
@@ -91,10 +94,14 @@ impl FromStr for Contact {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (peer, addrs) = text.split_once('@').ok_or(ParseContactError)?;
         let peer = peer.trim().parse().map_err(|_| ParseContactError)?;
-        let mut addrs = addrs.split(',').map(|it| it.trim().parse().map_err(|_| ParseContactError));
+        let mut addrs =
+            addrs.split(',').map(|addr| addr.trim().parse().map_err(|_| ParseContactError));
         let addr = addrs.next().ok_or(ParseContactError)??;
         let relays: Relays = addrs.by_ref().collect::<Result<_, _>>()?;
-        let contact = Self { relays, is_reachable: relays.is_empty(), ..Self::new(peer, addr) };
-        addrs.next().map_or(Ok(contact), |_| Err(ParseContactError))
+        if addrs.next().is_some() {
+            // It names more relays than a contact has room for.
+            return Err(ParseContactError);
+        }
+        Ok(Self { relays, is_reachable: relays.is_empty(), ..Self::new(peer, addr) })
     }
 }

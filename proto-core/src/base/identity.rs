@@ -1,4 +1,4 @@
-//! Keys, peer ids, and the one way in which anything is hashed and signed.
+//! Keys, peer ids, and the one way in which anything is signed.
 
 use alloc::string::String;
 use core::{fmt, str::FromStr};
@@ -9,36 +9,13 @@ use ed25519_dalek::{
     pkcs8::{DecodePrivateKey, EncodePrivateKey, KeypairBytes, spki::der::pem::LineEnding},
 };
 use hex_literal::hex;
-use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::{
     error::{KeyError, ParsePeerIdError},
     secret::Secret,
 };
-
-pub type Hash = [u8; 32];
 pub type Signature = [u8; 64];
-
-/// SHA-256 of a label and some parts. The label keeps a hash, and any signature over it, from
-/// being taken for one of another kind.
-pub fn hash(label: &str, parts: &[&[u8]]) -> Hash {
-    let mut hasher = Sha256::new();
-    hasher.update(label);
-    hasher.update([0]);
-    parts.iter().for_each(|part| hasher.update(part));
-    hasher.finalize().into()
-}
-
-/// What is signed for an application, which can then never be a message of the protocol.
-pub fn application_hash(purpose: &str, message: &[u8]) -> Hash {
-    hash("relaygrid 1 application", &[&hash(purpose, &[]), message])
-}
-
-/// The first `N` bytes of a hash.
-pub fn shorten<const N: usize>(hash: &Hash) -> [u8; N] {
-    core::array::from_fn(|i| hash[i])
-}
 
 /// A peer's name: its ed25519 public key. As text, it is 52 characters of lower-case base32.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -86,8 +63,9 @@ impl FromStr for PeerId {
     type Err = ParsePeerIdError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let key = BASE32_NOPAD.decode(text.trim().to_ascii_uppercase().as_bytes()).ok();
-        key.and_then(|key| key.try_into().ok()).map(Self).ok_or(ParsePeerIdError)
+        let digits = text.trim().to_ascii_uppercase();
+        let bytes = BASE32_NOPAD.decode(digits.as_bytes()).map_err(|_| ParsePeerIdError)?;
+        bytes.try_into().map(Self).map_err(|_| ParsePeerIdError)
     }
 }
 
@@ -124,7 +102,7 @@ impl Verifier {
     }
 }
 
-/// Of a canonical encoding.
+/// Whether a point of the curve, in its canonical encoding, has small order.
 fn is_small_order(mut point: [u8; 32]) -> bool {
     /// The y of each of the eight such points. The top bit is the sign of x.
     const SMALL: [[u8; 32]; 5] = [
@@ -210,6 +188,8 @@ impl fmt::Debug for Identity {
 mod tests {
     use alloc::{format, string::ToString};
 
+    use sha2::Digest;
+
     use super::*;
 
     #[test]
@@ -265,3 +245,5 @@ mod tests {
         assert_eq!(id.to_string()[1..].parse::<PeerId>(), Err(ParsePeerIdError));
     }
 }
+
+pub use super::hash::{Hash, application_hash, hash, shorten}; // LATE

@@ -4,7 +4,8 @@ use core::{fmt, str::FromStr};
 
 use super::{
     error::ParseChannelIdError,
-    identity::{PeerId, hash, shorten},
+    hash::{hash, shorten},
+    identity::PeerId,
 };
 
 /// A channel's name, hashed. It is the same at every member. As text, it is 32 hexadecimal digits.
@@ -23,10 +24,11 @@ impl ChannelId {
     }
 
     pub(crate) fn named(application: &str, instance: &str) -> Self {
-        let split = (application.len() as u64).to_be_bytes();
+        // The length keeps "ab" and "c" apart from "a" and "bc".
+        let application_len = (application.len() as u64).to_be_bytes();
         Self(shorten(&hash(
             "relaygrid 1 channel",
-            &[&split, application.as_bytes(), instance.as_bytes()],
+            &[&application_len, application.as_bytes(), instance.as_bytes()],
         )))
     }
 
@@ -49,8 +51,10 @@ impl FromStr for ChannelId {
     type Err = ParseChannelIdError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bytes = data_encoding::HEXLOWER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
-        bytes.and_then(|it| it.try_into().ok()).map(Self).ok_or(ParseChannelIdError)
+        let bytes = data_encoding::HEXLOWER_PERMISSIVE
+            .decode(text.trim().as_bytes())
+            .map_err(|_| ParseChannelIdError)?;
+        bytes.try_into().map(Self).map_err(|_| ParseChannelIdError)
     }
 }
 

@@ -34,7 +34,9 @@ impl NatKind {
     /// Whether no hole can be punched between the two. `Unknown` counts as port-restricted, which
     /// is the commonest kind.
     pub fn needs_relay_to(self, other: Self) -> bool {
-        [self, other].contains(&Self::Symmetric) && self.min(other) >= Self::PortRestricted
+        let has_symmetric_end = self == Self::Symmetric || other == Self::Symmetric;
+        let both_filter_by_port = self.min(other) >= Self::PortRestricted;
+        has_symmetric_end && both_filter_by_port
     }
 }
 

@@ -94,10 +94,12 @@ impl Scope {
             // Unique local, link-local and site-local.
             IpAddr::V6(ip) => matches!(ip.segments()[0], 0xfc00..0xfe00 | 0xfe80..0xff00),
         };
-        match is_private {
-            _ if ip.is_loopback() => Self::Loopback,
-            true => Self::Private,
-            false => Self::Public,
+        if ip.is_loopback() {
+            Self::Loopback
+        } else if is_private {
+            Self::Private
+        } else {
+            Self::Public
         }
     }
 }

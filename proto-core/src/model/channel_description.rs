@@ -4,6 +4,7 @@
 
 use alloc::boxed::Box;
 
+pub use super::channel_rules::is_name; // LATE
 use super::{
     channel_rules::{BroadcastRules, MAX_NAME, check_degree},
     channel_spec::ChannelSpec,
@@ -13,15 +14,11 @@ use super::{
 };
 use crate::{
     base::{
-        identity::{hash, shorten},
+        hash::{hash, shorten},
         ids::ChannelId,
     },
     wire::directory::{ChannelDescription, Naming},
 };
-
-pub fn is_name(name: &str) -> bool {
-    (1..=MAX_NAME).contains(&name.len())
-}
 
 impl ChannelDescription {
     /// `private_id` is the channel's own or the one that it inherits.
@@ -36,8 +33,8 @@ impl ChannelDescription {
         };
         Self {
             naming,
-            charter: spec.charter.as_ref().map(|it| Box::new(it.articles().clone())),
-            rule: spec.rule.map(|rule| rule.seal()),
+            charter: spec.charter.as_ref().map(|charter| Box::new(charter.articles().clone())),
+            rule: spec.rule.map(|rule| rule.id()),
             degree: spec.linking.degree.try_into().unwrap_or(u8::MAX),
             redundancy_lists: spec.rules.redundancy_lists,
             latest_hop_limit: spec.rules.latest_hop_limit,
@@ -61,7 +58,10 @@ impl ChannelDescription {
     }
 
     pub(crate) fn id(&self) -> ChannelId {
-        self.rule.iter().fold(self.unruled(), |id, rule| rule.channel(id))
+        match &self.rule {
+            Some(rule) => rule.channel(self.unruled()),
+            None => self.unruled(),
+        }
     }
 
     /// What the directory files it under. A private channel's id is in its proofs, so that must not be enough.
@@ -74,7 +74,7 @@ impl ChannelDescription {
         }
     }
 
-    /// The degree and the relay rules, before any orders.
+    /// The degree and the broadcast rules, before any orders.
     pub(crate) fn rules(&self) -> (u8, BroadcastRules) {
         let Self { degree, redundancy_lists, latest_hop_limit, .. } = *self;
         let own = (degree, BroadcastRules { redundancy_lists, latest_hop_limit });
@@ -87,16 +87,21 @@ impl ChannelDescription {
             && self.rule.as_ref().is_none_or(|rule| rule.name.len() <= MAX_NAME)
             && check_degree(self.degree.into()).is_ok()
             && self.latest_hop_limit != Some(0);
-        is_sound.then_some(())?;
+        if !is_sound {
+            return None;
+        }
         let Some(articles) = &self.charter else { return Some(None) };
         Charter::verified(self.unruled(), (**articles).clone()).map(Some)
     }
 
     /// What to join it with, unless it is hidden.
     pub(crate) fn spec(&self, charter: Option<Charter>) -> Option<ChannelSpec> {
-        let ((world, name), (degree, rules)) = (self.names()?, self.rules());
-        let expected_rule =
-            self.rule.as_ref().map(|it| RuleName { name: it.name.clone(), version: it.version });
+        let (world, name) = self.names()?;
+        let (degree, rules) = self.rules();
+        let expected_rule = self
+            .rule
+            .as_ref()
+            .map(|rule| RuleName { name: rule.name.clone(), version: rule.version });
         Some(ChannelSpec {
             charter,
             expected_rule,

@@ -37,7 +37,7 @@ pub(crate) struct NeighbourRules {
     pub seeks_islands: bool,
 }
 
-/// How a channel relays.
+/// How a channel passes messages on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BroadcastRules {
     pub redundancy_lists: bool,
@@ -46,4 +46,23 @@ pub(crate) struct BroadcastRules {
 
 pub(crate) fn check_degree(degree: usize) -> Result<(), RangeError> {
     RangeError::check("the degree", degree, 3, MAX_DEGREE as u64)
+}
+
+impl NeighbourRules {
+    pub fn check(&self) -> Result<(), RangeError> {
+        check_degree(self.degree)?;
+        RangeError::check("the least degree", self.min_degree, 0, self.degree as u64)?;
+        RangeError::check("the response ceiling in ms", self.ceiling.as_millis(), 1, 600_000)
+    }
+}
+
+impl BroadcastRules {
+    pub fn check(&self) -> Result<(), RangeError> {
+        RangeError::check("the hop limit", self.latest_hop_limit.unwrap_or(1), 1, 255)
+    }
+}
+
+/// Whether it may name an application, a channel or a posting.
+pub fn is_name(name: &str) -> bool {
+    (1..=MAX_NAME).contains(&name.len())
 }

@@ -9,7 +9,7 @@ use core::{
 use zeroize::Zeroizing;
 
 use super::{
-    channel_rules::{BroadcastRules, ConnectionRule, MAX_NAME, NeighbourRules, check_degree},
+    channel_rules::{BroadcastRules, ConnectionRule, MAX_NAME, NeighbourRules, is_name},
     charter::Charter,
     error::{GuardError, JoinError},
     portal_ports,
@@ -23,7 +23,8 @@ use crate::{
     base::{
         contact::Contact,
         error::RangeError,
-        identity::{Identity, PeerId, hash, shorten},
+        hash::{hash, shorten},
+        identity::{Identity, PeerId},
         ids::ChannelId,
         route::{canonical, is_dialable},
         secret::Secret,
@@ -35,7 +36,7 @@ const MAX_PORTAL_HOSTS: u64 = 8;
 
 /// Which channel to join, through whom, and by what rules.
 ///
-/// All members should use the same relay rules. The rules for neighbours are each member's own.
+/// All members should use the same broadcast rules. The rules for neighbours are each member's own.
 #[derive(Clone, Debug)]
 pub struct ChannelSpec {
     pub(crate) application: String,
@@ -140,7 +141,7 @@ impl ChannelSpec {
     }
 
     /// Gives the channel an owner and its first charter. The owner is part of the channel's id, and the
-    /// charter's degree and relay rules replace those here. Set any secret first.
+    /// charter's degree and broadcast rules replace those here. Set any secret first.
     pub fn owned(self, owner: &Identity, terms: Terms) -> Result<Self, GuardError> {
         let channel = self.owned_id(owner.peer_id());
         Ok(self.charter(Charter::sign(channel, (owner, 1), terms, |_| Vec::new())?))
@@ -223,7 +224,10 @@ impl ChannelSpec {
 
     /// The id that [`Node::join`](crate::Node::join) will return.
     pub fn id(&self) -> ChannelId {
-        self.rule.iter().fold(self.unruled_id(), |id, rule| rule.channel(id))
+        match &self.rule {
+            Some(rule) => rule.channel(self.unruled_id()),
+            None => self.unruled_id(),
+        }
     }
 
     /// What a directory knows the channel by: its id, unless it is private.
@@ -233,11 +237,16 @@ impl ChannelSpec {
 
     /// The directory that the charter names, or else the one that was [named here](Self::directory).
     pub fn chosen_directory(&self) -> Option<Contact> {
-        self.charter.as_ref().and_then(|it| it.articles().directory).or(self.directory)
+        let in_charter = self.charter.as_ref().and_then(|charter| charter.articles().directory);
+        in_charter.or(self.directory)
     }
 
+    /// The id that the channel would have without its rule.
     pub(crate) fn unruled_id(&self) -> ChannelId {
-        self.charter.as_ref().map_or_else(|| self.unowned_id(), |it| self.owned_id(it.owner()))
+        match &self.charter {
+            Some(charter) => self.owned_id(charter.owner()),
+            None => self.unowned_id(),
+        }
     }
 
     fn owned_id(&self, owner: PeerId) -> ChannelId {
@@ -248,13 +257,18 @@ impl ChannelSpec {
         self.secret.as_ref().map(|secret| PrivateId::new(self.id(), &secret.0))
     }
 
+    /// The id that the channel would have without its rule and its owner.
     pub(crate) fn unowned_id(&self) -> ChannelId {
-        let open = || ChannelId::named(&self.application, &self.instance);
-        let id = self.parent.map_or_else(open, |parent| parent.sub_channel(&self.instance));
-        let hide = |secret: &Secret| {
-            ChannelId(shorten(&hash("relaygrid 1 private channel", &[&id.0, &secret.0])))
+        let open_id = match self.parent {
+            Some(parent) => parent.sub_channel(&self.instance),
+            None => ChannelId::named(&self.application, &self.instance),
         };
-        self.secret.as_ref().map_or(id, hide)
+        match &self.secret {
+            Some(secret) => {
+                ChannelId(shorten(&hash("relaygrid 1 private channel", &[&open_id.0, &secret.0])))
+            }
+            None => open_id,
+        }
     }
 
     /// The ports that follow from the channel's name. A portal that others know
@@ -265,57 +279,54 @@ impl ChannelSpec {
 
     /// Whether [`Node::join`](crate::Node::join) would find anything wrong with the description itself.
     pub fn check(&self) -> Result<(), JoinError> {
-        if [&self.application, &self.instance].iter().any(|n| n.is_empty() || n.len() > MAX_NAME) {
+        if !is_name(&self.application) || !is_name(&self.instance) {
             return Err(JoinError::Name { limit: MAX_NAME });
         }
         if self.secret.as_ref().is_some_and(|secret| !(16..=1024).contains(&secret.0.len())) {
             return Err(JoinError::Secret);
         }
-        if self.charter.as_ref().is_some_and(|it| it.0.channel != self.unruled_id()) {
+        if self.charter.as_ref().is_some_and(|charter| charter.id() != self.unruled_id()) {
             return Err(JoinError::Charter);
         }
-        let is_given = |it: &RuleName| {
-            self.rule.is_some_and(|rule| (rule.name, rule.version) == (&it.name, it.version))
-        };
-        if let Some(RuleName { name, version }) =
-            self.expected_rule.clone().filter(|it| !is_given(it))
-        {
-            return Err(JoinError::Rule { name, version });
+        self.check_rule()?;
+        self.check_portals()?;
+        self.linking.check()?;
+        self.rules.check()?;
+        if let Some(rate_limit) = self.rate_limit {
+            rate_limit.check()?;
         }
-        self.rule.as_ref().map_or(Ok(()), Rule::check)?;
-        let hosts = self.portal_hosts.iter().map(|&ip| (ip, self.ports()[0]).into());
-        if let Some(addr) = self
-            .portals
-            .iter()
-            .copied()
-            .chain(hosts)
-            .chain(self.directory.map(|it| it.addr))
-            .find(|&addr| !is_dialable(addr))
-        {
-            return Err(JoinError::Portal(addr));
+        Ok(())
+    }
+
+    fn check_rule(&self) -> Result<(), JoinError> {
+        if let Some(expected) = &self.expected_rule {
+            let is_given = self
+                .rule
+                .is_some_and(|rule| rule.name == expected.name && rule.version == expected.version);
+            if !is_given {
+                return Err(JoinError::Rule {
+                    name: expected.name.clone(),
+                    version: expected.version,
+                });
+            }
+        }
+        if let Some(rule) = &self.rule {
+            rule.check()?;
+        }
+        Ok(())
+    }
+
+    fn check_portals(&self) -> Result<(), JoinError> {
+        let hosts = self.portal_hosts.iter().map(|&ip| SocketAddr::new(ip, self.ports()[0]));
+        let directory = self.directory.map(|directory| directory.addr);
+        for addr in self.portals.iter().copied().chain(hosts).chain(directory) {
+            if !is_dialable(addr) {
+                return Err(JoinError::Portal(addr));
+            }
         }
         RangeError::check("the number of portals", self.portals.len(), 0, MAX_PORTALS)?;
-        RangeError::check(
-            "the number of portal hosts",
-            self.portal_hosts.len(),
-            0,
-            MAX_PORTAL_HOSTS,
-        )?;
-        check_degree(self.linking.degree)?;
-        RangeError::check(
-            "the least degree",
-            self.linking.min_degree,
-            0,
-            self.linking.degree as u64,
-        )?;
-        RangeError::check(
-            "the response ceiling in ms",
-            self.linking.ceiling.as_millis(),
-            1,
-            600_000,
-        )?;
-        RangeError::check("the hop limit", self.rules.latest_hop_limit.unwrap_or(1), 1, 255)?;
-        self.rate_limit.map_or(Ok(()), RateLimit::check)?;
+        let host_count = self.portal_hosts.len();
+        RangeError::check("the number of portal hosts", host_count, 0, MAX_PORTAL_HOSTS)?;
         Ok(())
     }
 }

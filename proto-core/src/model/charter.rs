@@ -7,7 +7,6 @@ use super::{
     channel_rules::{BroadcastRules, check_degree},
     error::GuardError,
     later_terms,
-    rate_limit::RateLimit,
     terms::Terms,
 };
 use crate::{
@@ -39,7 +38,7 @@ pub struct Charter(pub(crate) Arc<CharterData>);
 impl Articles {
     fn check(&self) -> Result<(), RangeError> {
         check_degree(self.degree.into())?;
-        RangeError::check("the hop limit", self.latest_hop_limit.unwrap_or(1), 1, 255)?;
+        self.rules().check()?;
         let named = self.participants.len() + self.moderators.len() + self.bans.len();
         RangeError::check("the number of peers in a charter", named, 0, MAX_NAMED as u64)
     }
@@ -74,9 +73,17 @@ impl Articles {
     }
 }
 
-/// Should the owner sign two charters of one version, all members keep the same one: the stricter.
-pub fn precedence(it: &Signed<Articles>) -> impl Ord + use<> {
-    (it.version, it.is_closed, it.is_invited_only, it.has_spectators, it.bans.len(), it.signature)
+/// Orders charters, with the one to keep last. Should the owner sign two of one version, all members
+/// keep the same one: the stricter.
+pub fn precedence(charter: &Signed<Articles>) -> impl Ord + use<> {
+    (
+        charter.version,
+        charter.is_closed,
+        charter.is_invited_only,
+        charter.has_spectators,
+        charter.bans.len(),
+        charter.signature,
+    )
 }
 
 impl Charter {
@@ -87,7 +94,9 @@ impl Charter {
         terms: Terms,
         cuts: impl FnOnce(&Articles) -> Vec<Cut>,
     ) -> Result<Self, GuardError> {
-        terms.rate_limit.map_or(Ok(()), RateLimit::check)?;
+        if let Some(rate_limit) = terms.rate_limit {
+            rate_limit.check()?;
+        }
         let later_terms = later_terms::entries(&terms);
         let Terms {
             degree,
@@ -128,9 +137,12 @@ impl Charter {
         Ok(Self(Arc::new(CharterData { channel, articles: Signed::new(channel, articles, owner) })))
     }
 
+    /// The charter with these articles, if they are within the limits and their owner has signed them.
     pub(crate) fn verified(channel: ChannelId, articles: Signed<Articles>) -> Option<Self> {
-        let is_sound = articles.check().is_ok() && articles.is_valid(channel);
-        is_sound.then(|| Self(Arc::new(CharterData { channel, articles })))
+        if articles.check().is_err() || !articles.is_valid(channel) {
+            return None;
+        }
+        Some(Self(Arc::new(CharterData { channel, articles })))
     }
 
     /// What it is signed for: the id that its channel would have without a rule.

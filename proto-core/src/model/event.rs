@@ -91,7 +91,7 @@ pub struct Message {
     pub epoch: Epoch,
     /// Its number in that epoch, from 1. Latest values are numbered apart from messages.
     pub seq: u64,
-    /// How many links it crossed, by the relays' own count.
+    /// How many links it crossed, by the count of those that passed it on.
     pub hops: u8,
     /// When its origin says that it was published, from the Unix epoch, if the channel's rule
     /// [sees time](crate::Rule::timed_messages).

@@ -1,4 +1,4 @@
-//! What the guard tells applications.
+//! What the application is told of a peer that has been put out.
 
 use super::proof::Proof;
 use crate::base::{identity::PeerId, ids::Epoch};

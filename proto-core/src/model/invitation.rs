@@ -73,7 +73,7 @@ impl Invitation {
         peer: PeerId,
         expires: Option<Duration>,
     ) -> Result<Self, GuardError> {
-        self.with_ticket(issuer, (peer, None), expires)
+        self.with_ticket(issuer, peer, None, expires)
     }
 
     /// With a ticket for whoever has the text. `ticket` must be a new key, which the text will hold.
@@ -86,20 +86,22 @@ impl Invitation {
         if ticket.peer_id() == issuer.peer_id() {
             return Err(GuardError::IssuersKey);
         }
-        self.with_ticket(issuer, (ticket.peer_id(), Some(ticket.secret())), expires)
+        self.with_ticket(issuer, ticket.peer_id(), Some(ticket.secret()), expires)
     }
 
     fn with_ticket(
         mut self,
         issuer: &Identity,
-        (holder, key): (PeerId, Option<Secret>),
+        holder: PeerId,
+        key: Option<Secret>,
         expires: Option<Duration>,
     ) -> Result<Self, GuardError> {
         let charter = self.0.charter.as_ref().ok_or(GuardError::NotOwned)?;
         if !charter.articles().is_moderator(issuer.peer_id()) {
             return Err(GuardError::NotModerator);
         }
-        let expires = expires.map_or(MAX_VARINT, |it| it.as_millis().min(MAX_VARINT.into()) as u64);
+        let expires =
+            expires.map_or(MAX_VARINT, |time| time.as_millis().min(MAX_VARINT.into()) as u64);
         let ticket = Signed::new(
             charter.0.channel,
             Ticket { issuer: issuer.peer_id(), holder, is_bearer: key.is_some(), expires },
@@ -111,7 +113,7 @@ impl Invitation {
 
     /// What to [ban](crate::Terms::bans) to withdraw its ticket, if it has one.
     pub fn ticket(&self) -> Option<PeerId> {
-        self.0.credential.as_ref().map(|it| it.ticket.holder)
+        self.0.credential.as_ref().map(|credential| credential.ticket.holder)
     }
 
     /// The charter as it was when this was made.
@@ -143,11 +145,11 @@ impl Invitation {
     pub fn to_text(&self) -> Zeroizing<String> {
         let spec = self.0.clone();
         let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
-        let card = InvitationData {
+        let data = InvitationData {
             portals: spec.portals.iter().copied().chain(hosts).collect(),
             rule: spec
                 .rule
-                .map(|it| RuleName { name: it.name.into(), version: it.version })
+                .map(|rule| RuleName { name: rule.name.into(), version: rule.version })
                 .or(spec.expected_rule),
             application: spec.application,
             instance: spec.instance,
@@ -157,7 +159,7 @@ impl Invitation {
             credential: spec.credential,
             directory: spec.directory,
         };
-        text::encode("invite", &card)
+        text::encode("invite", &data)
     }
 }
 
@@ -182,11 +184,14 @@ impl FromStr for Invitation {
             portals,
             directory,
         } = text::decode("invite", text)?;
-        let (hosts, portals): (Vec<_>, Vec<_>) = portals.into_iter().partition(|it| it.port() == 0);
-        let spec = ChannelSpec::new(application, instance).portals(portals);
-        let mut spec = hosts.iter().map(SocketAddr::ip).fold(spec, ChannelSpec::portal_host);
-        (spec.parent, spec.secret, spec.credential, spec.expected_rule) =
-            (parent, secret, credential, rule);
+        let mut spec = ChannelSpec::new(application, instance);
+        for addr in portals {
+            spec = if addr.port() == 0 { spec.portal_host(addr.ip()) } else { spec.portal(addr) };
+        }
+        spec.parent = parent;
+        spec.secret = secret;
+        spec.credential = credential;
+        spec.expected_rule = rule;
         spec.directory = directory;
         if let Some(CharterData { channel, articles }) = charter {
             spec.charter =

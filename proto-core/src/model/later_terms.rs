@@ -40,9 +40,15 @@ pub fn entries(terms: &Terms) -> Vec<Cut> {
         values.push((Term::BytesPerSec, limit.bytes));
         values.push((Term::BurstSecs, limit.burst_secs));
     }
-    values.extend((!terms.admits_first_release).then_some((Term::ShutsOutFirstRelease, 1)));
-    values.extend(terms.has_roles_in_sub_channels.then_some((Term::RolesInSubChannels, 1)));
-    values.extend(terms.has_one_epoch_per_key.then_some((Term::OneEpochPerKey, 1)));
+    if !terms.admits_first_release {
+        values.push((Term::ShutsOutFirstRelease, 1));
+    }
+    if terms.has_roles_in_sub_channels {
+        values.push((Term::RolesInSubChannels, 1));
+    }
+    if terms.has_one_epoch_per_key {
+        values.push((Term::OneEpochPerKey, 1));
+    }
     let entry = |(term, value): (Term, u32)| Cut { origin: term.origin(), through: value.into() };
     values.into_iter().map(entry).collect()
 }

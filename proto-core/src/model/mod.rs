@@ -1,4 +1,8 @@
 //! The values that programs give to a node and get from it. None of them is a state machine.
+//!
+//! A value is checked where it is made or read from text, so the layers that use it need not check it again. The one
+//! exception is a [`proof::Proof`], which needs the channel's rule and so is checked by its own method. Start at
+//! [`channel_spec`] for what goes in, and at [`event`] for what comes out.
 
 pub mod channel_description;
 pub mod channel_rules;

@@ -1,7 +1,8 @@
 //! The ports at which a channel's portal listens, when only its host is known.
 
-use crate::base::{identity::hash, ids::ChannelId};
+use crate::base::{hash::hash, ids::ChannelId};
 
+/// How many ports a channel has.
 pub const DEPTH: usize = 16;
 
 /// Above the well-known ports, and below those that systems hand out by themselves.
@@ -10,15 +11,16 @@ const RANGE: core::ops::Range<u16> = 10_000..32_768;
 /// The order in which a portal tries to listen.
 pub fn order(channel: ChannelId) -> [u16; DEPTH] {
     let mut ports = [0; DEPTH];
-    let mut draws =
-        (0u32..).map(|draw| hash("relaygrid 1 port", &[&channel.0, &draw.to_be_bytes()]));
     let mut filled = 0;
-    while let Some([high, low, ..]) = draws.next().filter(|_| filled < DEPTH) {
+    let mut draw = 0u32;
+    while filled < DEPTH {
+        let [high, low, ..] = hash("relaygrid 1 port", &[&channel.0, &draw.to_be_bytes()]);
         let port = RANGE.start + u16::from_be_bytes([high, low]) % (RANGE.end - RANGE.start);
         if !ports.contains(&port) {
             ports[filled] = port;
             filled += 1;
         }
+        draw += 1;
     }
     ports
 }

@@ -8,10 +8,12 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use crate::base::{
-    identity::{Hash, PeerId, hash, shorten},
+    hash::{Hash, hash, shorten},
+    identity::PeerId,
     ids::ChannelId,
 };
 
+/// A key that follows from a private channel's id and its secret.
 #[derive(Clone)]
 pub struct PrivateId(Zeroizing<Hash>);
 
@@ -20,7 +22,7 @@ impl PrivateId {
         Self(Zeroizing::new(hash("relaygrid 1 veil", &[&channel.0, secret])))
     }
 
-    /// The veil of a sub-channel that has no secret of its own.
+    /// The private id of a sub-channel that has no secret of its own.
     pub fn inner(&self, channel: ChannelId) -> Self {
         Self::new(channel, &self.0[..])
     }

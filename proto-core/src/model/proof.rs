@@ -39,12 +39,16 @@ impl Proof {
     pub fn check(&self, rule: Option<&Rule>) -> Result<(), ProofError> {
         let ProofData { channel, unruled, ref evidence } = self.0;
         let rule = rule.filter(|rule| rule.channel(unruled) == channel);
-        match rule {
-            _ if !evidence.is_signed(channel) => Err(ProofError::Forged),
-            None if !self.is_fork() => Err(ProofError::OtherRule),
-            _ if !evidence.shows_guilt(channel, rule) => Err(ProofError::Innocent),
-            _ => Ok(()),
+        if !evidence.is_signed(channel) {
+            return Err(ProofError::Forged);
         }
+        if rule.is_none() && !self.is_fork() {
+            return Err(ProofError::OtherRule);
+        }
+        if !evidence.shows_guilt(channel, rule) {
+            return Err(ProofError::Innocent);
+        }
+        Ok(())
     }
 
     /// Whether the offender told different members different things, or else broke the rule.
@@ -90,6 +94,32 @@ fn follows(channel: ChannelId, earlier: &Header, later: &Header) -> bool {
         && later.continues(Some(earlier))
 }
 
+/// Whether two headers of one epoch cannot be of one history.
+fn contradict(channel: ChannelId, earlier: &Header, later: &Header) -> bool {
+    match later.index.checked_sub(earlier.index) {
+        None => false,
+        Some(0) => earlier != later,
+        Some(1) => !follows(channel, earlier, later),
+        // The bundles between them are not shown, so only a message that both claim convicts.
+        Some(_) => later.first <= earlier.completed(),
+    }
+}
+
+/// Whether `bundles` are in a row, and a message of the last breaks the rule.
+fn break_rule(channel: ChannelId, bundles: &[Bundle], rule: &Rule) -> bool {
+    let Some((last, earlier)) = bundles.split_last() else { return false };
+    let are_in_a_row = bundles
+        .windows(2)
+        .all(|pair| follows(channel, &pair[0].header.header, &pair[1].header.header));
+    let are_whole =
+        bundles.iter().all(|bundle| matches!(bundle.header.header.content, Content::Whole { .. }));
+    if !are_in_a_row || !are_whole {
+        return false;
+    }
+    let earlier_bodies: Vec<_> = earlier.iter().map(|bundle| &bundle.body[..]).collect();
+    rule.is_broken_by(bundles[0].header.header.first, &earlier_bodies, &last.body)
+}
+
 impl Value {
     pub(crate) fn numbered(&self) -> Numbered<'_> {
         Numbered { seq: self.header.seq, bytes: &self.payload }
@@ -108,69 +138,51 @@ impl Evidence {
         }
     }
 
+    /// Whether the accused has signed every part of it.
     pub(crate) fn is_signed(&self, channel: ChannelId) -> bool {
         let origin = self.origin();
-        let is_its = |SignedHeader { header, signature }: &SignedHeader| {
+        let is_signed_header = |SignedHeader { header, signature }: &SignedHeader| {
             header.origin == origin
                 && header.is_sound()
                 && origin.peer.has_signed(&header.hash(channel), signature)
         };
-        let is_its_value = |Value { header, signature, payload }: &Value| {
+        let is_signed_value = |Value { header, signature, payload }: &Value| {
             header.origin == origin
                 && payload.len() <= MAX_LATEST_SIZE
                 && origin.peer.has_signed(&header.hash(channel, payload), signature)
         };
         match self {
-            Self::Fork { earlier, later } => is_its(earlier) && is_its(later),
+            Self::Fork { earlier, later } => is_signed_header(earlier) && is_signed_header(later),
             Self::Breach { bundles } => {
                 (1..=super::rule::MAX_SPAN).contains(&bundles.len())
                     && bundles.iter().all(|Bundle { header, body }| {
-                        header.header.describes(body) && is_its(header)
+                        header.header.describes(body) && is_signed_header(header)
                     })
             }
             Self::LatestBreach { earlier, value } => {
-                earlier.iter().chain([value]).all(is_its_value)
+                earlier.iter().chain([value]).all(is_signed_value)
             }
-            Self::LatestFork { one, other } => is_its_value(one) && is_its_value(other),
+            Self::LatestFork { one, other } => is_signed_value(one) && is_signed_value(other),
         }
     }
 
     /// Whether it convicts, given that it is signed.
     pub(crate) fn shows_guilt(&self, channel: ChannelId, rule: Option<&Rule>) -> bool {
         match (self, rule) {
-            (
-                Self::Fork {
-                    earlier: SignedHeader { header: a, .. },
-                    later: SignedHeader { header: b, .. },
-                },
-                _,
-            ) => match b.index.checked_sub(a.index) {
-                None => false,
-                Some(0) => a != b,
-                Some(1) => !follows(channel, a, b),
-                Some(_) => b.first <= a.completed(),
-            },
-            (Self::Breach { bundles }, Some(rule)) => {
-                let headers = self.headers();
-                let is_run = headers
-                    .windows(2)
-                    .all(|it| follows(channel, &it[0].header, &it[1].header))
-                    && headers.iter().all(|it| matches!(it.header.content, Content::Whole { .. }));
-                let bodies: Vec<_> = bundles.iter().map(|bundle| &bundle.body[..]).collect();
-                let last = bodies.split_last().filter(|_| is_run);
-                last.is_some_and(|(last, earlier)| {
-                    rule.is_broken_by(headers[0].header.first, earlier, last)
-                })
-            }
-            (Self::LatestBreach { earlier, value }, Some(rule)) => {
-                let (earlier, value) = (earlier.as_ref().map(Value::numbered), value.numbered());
-                earlier.is_none_or(|earlier| earlier.seq < value.seq)
-                    && !rule.allows_latest(value, earlier)
+            (Self::Fork { earlier, later }, _) => {
+                contradict(channel, &earlier.header, &later.header)
             }
             (Self::LatestFork { one, other }, _) => {
                 one.header == other.header && one.payload != other.payload
             }
-            (_, None) => false,
+            (Self::Breach { bundles }, Some(rule)) => break_rule(channel, bundles, rule),
+            (Self::LatestBreach { earlier, value }, Some(rule)) => {
+                let earlier = earlier.as_ref().map(Value::numbered);
+                let value = value.numbered();
+                let is_in_order = earlier.is_none_or(|earlier| earlier.seq < value.seq);
+                is_in_order && !rule.allows_latest(value, earlier)
+            }
+            (Self::Breach { .. } | Self::LatestBreach { .. }, None) => false,
         }
     }
 }

@@ -34,8 +34,13 @@ pub struct Candidate {
 impl Candidate {
     /// A peer that is no distance away, has just started and has the default capacity.
     pub fn new(peer: PeerId, nat: NatKind) -> Self {
-        let (rtt, uptime) = (Duration::ZERO, Duration::ZERO);
-        Self { peer, nat, rtt, uptime, capacity_kbit: FAIR_CAPACITY_KBIT }
+        Self {
+            peer,
+            nat,
+            rtt: Duration::ZERO,
+            uptime: Duration::ZERO,
+            capacity_kbit: FAIR_CAPACITY_KBIT,
+        }
     }
 
     pub(crate) fn of(peer: PeerId, traits: Traits, rtt: Duration) -> Self {
@@ -69,6 +74,7 @@ impl Default for Ranking {
     }
 }
 
+/// The worst for a pair that needs a relay. Otherwise it grows with how strict the two NATs are.
 fn pair_cost(one: NatKind, other: NatKind) -> u64 {
     let level = |kind| {
         let kind = if kind == NatKind::Unknown { NatKind::PortRestricted } else { kind };
@@ -100,6 +106,7 @@ impl Ranking {
 
     /// How poor a choice `candidate` is for a node of the kind `own`. The least is the best.
     pub fn cost(&self, own: NatKind, candidate: &Candidate) -> u64 {
+        // The worst for none, half of that for a fair amount, and ever less for more.
         let lack = |has: u64, fair: u64| WORST * fair / fair.saturating_add(has);
         let costs = [
             (self.nat, pair_cost(own, candidate.nat)),
@@ -113,7 +120,8 @@ impl Ranking {
     /// Puts first the player that the others would best link to. Members that hold the same
     /// candidates, in any order, agree.
     pub fn sort_hosts(&self, players: &mut [Candidate]) {
-        let kinds: alloc::vec::Vec<_> = players.iter().map(|it| (it.peer, it.nat)).collect();
+        let kinds: alloc::vec::Vec<_> =
+            players.iter().map(|player| (player.peer, player.nat)).collect();
         players.sort_by_cached_key(|host| {
             let guests = kinds.iter().filter(|(peer, _)| *peer != host.peer);
             (guests.map(|&(_, kind)| self.cost(kind, host)).sum::<u64>(), host.nat, host.peer)

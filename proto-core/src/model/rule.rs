@@ -6,7 +6,7 @@ use core::time::Duration;
 use crate::{
     base::{
         error::RangeError,
-        identity::{hash, shorten},
+        hash::{hash, shorten},
         ids::ChannelId,
         limits::MAX_MESSAGE_SIZE,
     },
@@ -20,7 +20,7 @@ use crate::{
 
 pub(crate) const MAX_SPAN: usize = 8;
 /// What the bodies in a proof may add up to, so that it fits one message on a link.
-const EVIDENCE: usize = 60 << 10;
+const MAX_EVIDENCE_BYTES: usize = 60 << 10;
 /// Clocks that are set over the network are rarely further apart.
 const DRIFT: Duration = Duration::from_secs(2);
 
@@ -88,7 +88,7 @@ impl<P, T> Test<P, T> {
     }
 }
 
-/// What an origin may say. Every member checks it before relaying, and a breach is a [`Proof`](crate::Proof).
+/// What an origin may say. Every member checks it before passing it on, and a breach is a [`Proof`](crate::Proof).
 ///
 /// The tests must give the same answer on every machine, from their arguments alone, and must not
 /// panic on any bytes. Change the version whenever an answer changes: the name and version are part of
@@ -176,13 +176,13 @@ impl Rule {
         RangeError::check("the rule's span", self.span, least, MAX_SPAN as u64)
     }
 
-    pub(crate) fn seal(&self) -> RuleId {
+    pub(crate) fn id(&self) -> RuleId {
         let shape = [self.span as u8, self.messages.shape(), self.latest.shape()];
         RuleId { name: self.name.into(), version: self.version, shape }
     }
 
     pub(crate) fn channel(&self, inner: ChannelId) -> ChannelId {
-        self.seal().channel(inner)
+        self.id().channel(inner)
     }
 
     fn tests_messages(&self) -> bool {
@@ -208,10 +208,10 @@ impl Rule {
 
     /// The largest body, if messages are tested.
     pub(crate) fn max_body(&self) -> Option<usize> {
-        self.tests_messages().then(|| EVIDENCE / self.span.max(1))
+        self.tests_messages().then(|| MAX_EVIDENCE_BYTES / self.span.max(1))
     }
 
-    /// With its time, if it has one.
+    /// The largest message, with its time if it has one.
     pub(crate) fn max_message(&self) -> usize {
         self.max_body().map_or(MAX_MESSAGE_SIZE, |body| body - 4)
     }
@@ -255,12 +255,17 @@ impl Rule {
         if self.times_messages() && all.iter().any(|message| message.len() < STAMP_LEN) {
             return true;
         }
-        // A short run is taken for the start of the epoch, so it is shown only there.
-        let mut ends = (old + 1..=all.len()).filter(|&end| end >= self.span || first == 1);
-        ends.any(|end| {
+        for end in old + 1..=all.len() {
+            // A short run is taken for the start of the epoch, so it is shown only there.
+            if end < self.span && first != 1 {
+                continue;
+            }
             let start = end.saturating_sub(self.span);
-            !self.allows(first + start as u64, &all[start..end])
-        })
+            if !self.allows(first + start as u64, &all[start..end]) {
+                return true;
+            }
+        }
+        false
     }
 }
 

@@ -46,16 +46,15 @@ pub struct Terms {
 
 impl Default for Terms {
     fn default() -> Self {
-        let (participants, moderators, bans) = Default::default();
         Self {
             degree: 6,
             redundancy_lists: true,
             latest_hop_limit: None,
             is_invited_only: false,
             has_spectators: false,
-            participants,
-            moderators,
-            bans,
+            participants: BTreeSet::new(),
+            moderators: BTreeSet::new(),
+            bans: BTreeSet::new(),
             quorum: 0,
             is_closed: false,
             directory: None,

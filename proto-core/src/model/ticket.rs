@@ -19,10 +19,13 @@ wire_struct! {
 impl Credential {
     /// The pass of `member`, unless the ticket is another's.
     pub(crate) fn pass(&self, channel: ChannelId, member: &Identity) -> Option<Pass> {
-        let key =
-            self.key.as_ref().and_then(|key| key.0[..].try_into().ok().map(Identity::from_secret));
-        let holder = key.as_ref().unwrap_or(member);
+        let secret = self.key.as_ref().and_then(|key| key.0[..].try_into().ok());
+        let bearer = secret.map(Identity::from_secret);
+        let holder = bearer.as_ref().unwrap_or(member);
+        if holder.peer_id() != self.ticket.holder {
+            return None;
+        }
         let handover = Handover { ticket: self.ticket.clone(), member: member.peer_id() };
-        (holder.peer_id() == self.ticket.holder).then(|| Signed::new(channel, handover, holder))
+        Some(Signed::new(channel, handover, holder))
     }
 }

@@ -2,7 +2,8 @@
 
 use super::codec::{Reader, Scratch, Writer, wire_enum, wire_struct};
 use crate::base::{
-    identity::{Hash, PeerId, Signature, hash},
+    hash::{Hash, hash},
+    identity::{PeerId, Signature},
     ids::{ChannelId, Epoch},
     limits::MAX_MESSAGE_SIZE,
 };
@@ -117,25 +118,30 @@ impl Header {
 
     /// Whether the numbers make sense by themselves.
     pub fn is_sound(&self) -> bool {
-        self.first > 0
-            && match self.content {
-                Content::Whole { count } => (1..=MAX_BODY).contains(&count),
-                Content::Part { offset, total } => {
-                    offset < total && total <= MAX_MESSAGE_SIZE && offset.is_multiple_of(MAX_BODY)
-                }
+        if self.first == 0 {
+            return false;
+        }
+        match self.content {
+            Content::Whole { count } => (1..=MAX_BODY).contains(&count),
+            Content::Part { offset, total } => {
+                offset < total && total <= MAX_MESSAGE_SIZE && offset.is_multiple_of(MAX_BODY)
             }
+        }
     }
 
     /// Whether `body` is the one that was signed, and has the shape that the header promises.
     pub fn describes(&self, body: &[u8]) -> bool {
-        let shaped = || match self.content {
+        let has_promised_shape = || match self.content {
             Content::Whole { count } => {
                 let mut reader = Reader(body);
                 (0..count).all(|_| reader.sized().is_ok()) && reader.0.is_empty()
             }
             Content::Part { offset, total } => body.len() == (total - offset).min(MAX_BODY),
         };
-        self.is_sound() && body.len() <= MAX_BODY && shaped() && body_hash(body) == self.body_hash
+        self.is_sound()
+            && body.len() <= MAX_BODY
+            && has_promised_shape()
+            && body_hash(body) == self.body_hash
     }
 }
 

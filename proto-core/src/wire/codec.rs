@@ -31,6 +31,7 @@ pub enum DecodeError {
 
 pub type Result<T> = core::result::Result<T, DecodeError>;
 
+/// Refuses the bytes as malformed, unless `condition` holds.
 pub fn ensure(condition: bool) -> Result<()> {
     if condition { Ok(()) } else { Err(DecodeError::Malformed) }
 }
@@ -70,6 +71,7 @@ impl Writer for Scratch {
     }
 }
 
+/// The bytes that have yet to be read.
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -90,7 +92,8 @@ impl<'a> Reader<'a> {
     /// A value that must be all that is left.
     pub fn last<T: Wire>(mut self) -> Result<T> {
         let value = self.get()?;
-        ensure(self.0.is_empty()).map(|()| value)
+        ensure(self.0.is_empty())?;
+        Ok(value)
     }
 }
 
@@ -108,6 +111,7 @@ impl Wire for u64 {
     fn encode(&self, out: &mut impl Writer) {
         let len = varint_len(*self);
         let mut bytes = (*self).min(MAX_VARINT).to_be_bytes();
+        // The top two bits are the logarithm of the length.
         bytes[8 - len] |= (len.trailing_zeros() as u8) << 6;
         out.bytes(&bytes[8 - len..]);
     }
@@ -115,9 +119,12 @@ impl Wire for u64 {
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let first: u8 = reader.get()?;
         let len = 1 << (first >> 6);
-        let rest = reader.take(len - 1)?;
-        let value = rest.iter().fold(u64::from(first & 0x3f), |n, &byte| n << 8 | u64::from(byte));
-        ensure(varint_len(value) == len).map(|()| value)
+        let mut value = u64::from(first & 0x3f);
+        for &byte in reader.take(len - 1)? {
+            value = value << 8 | u64::from(byte);
+        }
+        ensure(varint_len(value) == len)?;
+        Ok(value)
     }
 }
 
@@ -129,7 +136,8 @@ impl Wire for usize {
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let value: u64 = reader.get()?;
-        ensure(value < 1 << 30).map(|()| value as usize)
+        ensure(value < 1 << 30)?;
+        Ok(value as usize)
     }
 }
 
@@ -166,7 +174,8 @@ impl Wire for bool {
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let byte: u8 = reader.get()?;
-        ensure(byte <= 1).map(|()| byte == 1)
+        ensure(byte <= 1)?;
+        Ok(byte == 1)
     }
 }
 
@@ -179,13 +188,16 @@ impl<T: Wire> Wire for Option<T> {
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        reader.get::<bool>()?.then(|| reader.get()).transpose()
+        let is_present: bool = reader.get()?;
+        if is_present { reader.get().map(Some) } else { Ok(None) }
     }
 }
 
 fn put_list(items: &[impl Wire], out: &mut impl Writer) {
     out.put(&items.len());
-    items.iter().for_each(|item| item.encode(out));
+    for item in items {
+        out.put(item);
+    }
 }
 
 fn get_list<T: Wire, L: FromIterator<T>>(reader: &mut Reader<'_>) -> Result<L> {
@@ -230,7 +242,8 @@ impl Wire for SocketAddr {
             _ => return Err(DecodeError::Malformed),
         };
         let addr = Self::new(ip, reader.get()?);
-        ensure(canonical(addr) == addr).map(|()| addr)
+        ensure(canonical(addr) == addr)?;
+        Ok(addr)
     }
 }
 

@@ -9,11 +9,13 @@ use super::{
     codec::{wire_enum, wire_struct},
 };
 use crate::base::{
-    identity::{Hash, PeerId, Signature},
+    hash::Hash,
+    identity::{PeerId, Signature},
     ids::{ChannelId, Epoch},
 };
 
 wire_struct! {
+    /// What a `Proof` holds.
     ProofData {
         channel: ChannelId,
         /// The id that the channel would have without its rule, which ties a breach to that rule.
@@ -71,6 +73,7 @@ impl Evidence {
         !matches!(self, Self::Fork { .. })
     }
 
+    /// Whom it accuses. Evidence with no bundle names a key that nobody can sign with.
     pub(crate) fn origin(&self) -> Origin {
         let nobody = Origin { peer: PeerId([0; 32]), epoch: Epoch([0; 8]) };
         match self {

@@ -24,7 +24,7 @@ const CLOSE: u8 = 8;
 const FORWARD: u8 = 9;
 const FORWARDED: u8 = 10;
 
-/// The size of either of those without its datagram.
+/// The size of a `Forward` or a `Forwarded` frame without its datagram.
 pub const FORWARD_HEADER_LEN: usize = 35;
 
 /// A link has two reliable byte streams, so that control never waits behind bulk data.
@@ -136,7 +136,9 @@ impl<'a> Frame<'a> {
                     Self::Stream { stream, offset: reader.get()?, data: data(reader)? }
                 }
                 FRAGMENT => {
-                    let (message, total, offset) = (reader.get()?, reader.get()?, reader.get()?);
+                    let message = reader.get()?;
+                    let total = reader.get()?;
+                    let offset = reader.get()?;
                     let data = data(reader)?;
                     ensure(!data.is_empty() && offset + data.len() <= total)?;
                     Self::Fragment { at: FragmentHeader { message, total, offset }, data }
@@ -170,7 +172,9 @@ impl<'a> Frame<'a> {
             }
             Self::Challenge(token) => out.put(&CHALLENGE).bytes(token),
             Self::Echo(token) => out.put(&ECHO).bytes(token),
-            Self::Close(reason) => _ = out.put(&CLOSE).put(reason),
+            Self::Close(reason) => {
+                out.put(&CLOSE).put(reason);
+            }
             Self::Forward { to, datagram } => {
                 out.put(&FORWARD).put(to).put(&(datagram.len() as u16)).bytes(datagram)
             }
@@ -194,11 +198,13 @@ impl Ack {
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
-        let (delay_micros, count) = (reader.get()?, reader.get()?);
+        let delay_micros = reader.get()?;
+        let count = reader.get()?;
         ensure((1..=MAX_ACK_RANGES).contains(&count))?;
         let mut ranges = SmallVec::<[Range<u64>; 4]>::new();
         for _ in 0..count {
-            let (step, len): (u64, u64) = (reader.get()?, reader.get()?);
+            let step: u64 = reader.get()?;
+            let len: u64 = reader.get()?;
             let end = ranges.last().map_or(step, |above| above.start.saturating_sub(step));
             ensure(step > 0 && (1..=end).contains(&len))?;
             ranges.push(end - len..end);

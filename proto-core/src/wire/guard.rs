@@ -1,4 +1,4 @@
-//! Charters, passes, evidence, and the other signed things that keep order in a channel.
+//! Charters, passes, alerts, and the other signed statements that keep order in a channel.
 
 use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
 
@@ -10,7 +10,8 @@ use super::{
 };
 use crate::base::{
     contact::Contact,
-    identity::{Hash, Identity, PeerId, Signature, hash},
+    hash::{Hash, hash},
+    identity::{Identity, PeerId, Signature},
     ids::ChannelId,
 };
 
@@ -96,6 +97,7 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// What the owner signs in a charter. `Terms` explains the fields.
     Articles {
         owner: PeerId,
         version: u64,
@@ -134,6 +136,7 @@ wire_struct! {
     }
 }
 
+/// What a member shows to be let into a channel that is by invitation.
 pub type Pass = Signed<Handover>;
 
 wire_struct! {
@@ -167,6 +170,7 @@ wire_struct! {
 }
 
 wire_struct! {
+    /// What the witness signs in an alert.
     Accusation {
         witness: PeerId,
         accused: PeerId,
@@ -202,6 +206,7 @@ wire_enum! {
 }
 
 wire_struct! {
+    /// A member's request to the whole channel. It replaces any of its origin with a lower serial.
     Hail {
         origin: Origin,
         serial: u64,
@@ -237,13 +242,17 @@ wire_enum! {
 impl Wire for BTreeSet<PeerId> {
     fn encode(&self, out: &mut impl Writer) {
         out.put(&self.len());
-        self.iter().for_each(|peer| peer.encode(out));
+        for peer in self {
+            out.put(peer);
+        }
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {
         let len: usize = reader.get()?;
         ensure(len <= MAX_NAMED)?;
         let peers = (0..len).map(|_| reader.get()).collect::<Result<Vec<PeerId>>>()?;
-        ensure(peers.is_sorted_by(|a, b| a < b)).map(|()| peers.into_iter().collect())
+        // In any other order, or with a peer twice, one set would have two encodings.
+        ensure(peers.is_sorted_by(|earlier, later| earlier < later))?;
+        Ok(peers.into_iter().collect())
     }
 }

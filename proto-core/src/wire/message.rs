@@ -91,6 +91,7 @@ wire_enum! {
 impl Envelope {
     /// Whether a message is for the link itself.
     pub fn is_for_link(bytes: &[u8]) -> bool {
+        // The tags of `Profile` and `Abilities`.
         matches!(bytes.first(), Some(3 | 0x80))
     }
 

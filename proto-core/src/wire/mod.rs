@@ -1,6 +1,8 @@
-//! Bytes to typed values and back, and nothing else.
+//! Bytes to typed values and back, and nothing else. There is no state here.
 //!
-//! Every value has exactly one encoding, and decoding never panics. `docs/wire.md` is the format.
+//! Every value has exactly one encoding, and decoding never panics. `docs/wire.md` is the format. From the outside in:
+//! a datagram is a [`packet`], an encrypted packet holds [`frame`]s, and frames carry [`message`]s, which the other files
+//! define for one part each. Start at [`codec`], whose macros declare them.
 
 pub mod abilities;
 pub mod bundle;
@@ -22,5 +24,4 @@ pub mod stun;
 pub mod text;
 pub mod violation;
 
-/// The version of everything in this module.
-pub const VERSION: u8 = 1;
+pub use self::packet::VERSION;

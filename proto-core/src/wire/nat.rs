@@ -60,7 +60,9 @@ impl Wire for NatKind {
 impl Wire for Relays {
     fn encode(&self, out: &mut impl Writer) {
         out.put(&self.iter().count());
-        self.iter().for_each(|addr| addr.encode(out));
+        for addr in self.iter() {
+            out.put(&addr);
+        }
     }
 
     fn decode(reader: &mut Reader<'_>) -> Result<Self> {

@@ -4,12 +4,14 @@
 
 use alloc::vec::Vec;
 
-use super::{
-    VERSION,
-    codec::{DecodeError, Reader, Result, Writer, ensure, wire_newtype, wire_struct},
+use super::codec::{DecodeError, Reader, Result, Writer, ensure, wire_newtype, wire_struct};
+use crate::base::{
+    hash::{hash, shorten},
+    identity::{PeerId, Signature},
 };
-use crate::base::identity::{PeerId, Signature, hash, shorten};
 
+/// The version of the protocol, which the first packet of a handshake names.
+pub const VERSION: u8 = 1;
 /// Every path is assumed to carry this much.
 pub const BASE_MTU: usize = 1200;
 /// What is left of that inside a link to a relay.
@@ -80,7 +82,8 @@ wire_struct! {
 impl<'a> Packet<'a> {
     pub fn decode(datagram: &'a [u8]) -> Result<Self> {
         let mut reader = Reader(datagram);
-        let (kind, id) = (reader.get::<u8>()?, reader.get()?);
+        let kind: u8 = reader.get()?;
+        let id = reader.get()?;
         Ok(match kind {
             INIT => {
                 ensure(datagram.len() >= INIT_LEN)?;
@@ -100,7 +103,8 @@ impl<'a> Packet<'a> {
             RETRY => Self::Retry { to: id, cookie: reader.last()? },
             WRONG_VERSION => Self::WrongVersion { to: id, version: reader.last()? },
             DATA => {
-                let (generation, number) = (reader.get()?, u64::from_be_bytes(reader.get()?));
+                let generation = reader.get()?;
+                let number = u64::from_be_bytes(reader.get()?);
                 ensure(reader.0.len() > TAG_LEN && number < super::codec::MAX_VARINT)?;
                 Self::Data(DataHeader { to: id, generation, number })
             }

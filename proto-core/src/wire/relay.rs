@@ -8,10 +8,7 @@ use super::{
     bundle::{LatestHeader, Origin, SignedHeader},
     codec::{wire_enum, wire_struct},
 };
-use crate::base::{
-    contact::Contact,
-    identity::{Signature, hash},
-};
+use crate::base::{contact::Contact, hash::hash, identity::Signature};
 
 wire_enum! {
     /// What the sender of a digest wants done about its origin.

@@ -11,7 +11,8 @@ use super::{
 };
 use crate::base::{
     contact::{Contact, Relays},
-    identity::{Hash, PeerId, Signature},
+    hash::Hash,
+    identity::{PeerId, Signature},
 };
 
 /// A place in the ring: a name's hash, and then an instance.

@@ -8,7 +8,8 @@ use super::{
 };
 use crate::base::{
     contact::Contact,
-    identity::{Hash, Signature, hash},
+    hash::{Hash, hash},
+    identity::Signature,
     ids::ChannelId,
 };
 

@@ -67,7 +67,9 @@ pub fn is_stun(datagram: &[u8]) -> bool {
 /// Hides an address from routers that rewrite payloads, or brings it back.
 fn mask(addr: SocketAddr, transaction: &Transaction) -> SocketAddr {
     fn xor<const N: usize>(mut octets: [u8; N], transaction: &Transaction) -> [u8; N] {
-        octets.iter_mut().zip(COOKIE.iter().chain(transaction)).for_each(|(it, key)| *it ^= key);
+        for (octet, key) in octets.iter_mut().zip(COOKIE.iter().chain(transaction)) {
+            *octet ^= key;
+        }
         octets
     }
     let ip: IpAddr = match addr.ip() {
@@ -78,7 +80,8 @@ fn mask(addr: SocketAddr, transaction: &Transaction) -> SocketAddr {
 }
 
 fn get_address(mut value: Reader<'_>) -> Result<SocketAddr> {
-    let ([_, family], port): ([u8; 2], u16) = (value.get()?, value.get()?);
+    let [_reserved, family] = value.get()?;
+    let port: u16 = value.get()?;
     match family {
         1 => Ok((value.last::<[u8; 4]>()?, port).into()),
         2 => Ok((value.last::<[u8; 16]>()?, port).into()),
@@ -97,16 +100,20 @@ fn put_address(out: &mut Vec<u8>, attribute: u16, addr: SocketAddr) {
 impl Stun {
     pub fn decode(datagram: &[u8]) -> Result<Self> {
         let mut reader = Reader(datagram);
-        let (kind, len, cookie): (u16, u16, [u8; 4]) =
-            (reader.get()?, reader.get()?, reader.get()?);
+        let kind: u16 = reader.get()?;
+        let len: u16 = reader.get()?;
+        let cookie: [u8; 4] = reader.get()?;
         let transaction = reader.get()?;
         ensure(cookie == COOKIE && usize::from(len) == reader.0.len())?;
-        let (mut change, mut unknown, mut mapped, mut other) =
-            (Change::default(), None, None, None);
+        let mut change = Change::default();
+        // Of an attribute that comes twice, only the first counts.
+        let mut unknown = None;
+        let mut mapped = None;
+        let mut other = None;
         while !reader.0.is_empty() {
             let before = &datagram[..datagram.len() - reader.0.len()];
-            let (attribute, len): (u16, u16) = (reader.get()?, reader.get()?);
-            let len = usize::from(len);
+            let attribute: u16 = reader.get()?;
+            let len = usize::from(reader.get::<u16>()?);
             let mut value = Reader(&reader.take(len.next_multiple_of(4))?[..len]);
             match attribute {
                 CHANGE_REQUEST => {
@@ -130,8 +137,8 @@ impl Stun {
         let binding = match (kind, mapped) {
             (REQUEST, _) => Binding::Request { change, unknown },
             (INDICATION, _) => Binding::Indication,
-            (SUCCESS, Some(it)) => {
-                Binding::Success { mapped: canonical(mask(it, &transaction)), other }
+            (SUCCESS, Some(masked)) => {
+                Binding::Success { mapped: canonical(mask(masked, &transaction)), other }
             }
             (FAILURE, _) => Binding::Failure { unknown },
             _ => return Err(DecodeError::Malformed),
@@ -152,10 +159,13 @@ impl Stun {
             Binding::Indication => INDICATION,
             Binding::Success { mapped, other } => {
                 put_address(&mut body, XOR_MAPPED_ADDRESS, mask(mapped, &self.transaction));
-                other.into_iter().for_each(|it| put_address(&mut body, OTHER_ADDRESS, it));
+                if let Some(other) = other {
+                    put_address(&mut body, OTHER_ADDRESS, other);
+                }
                 SUCCESS
             }
             Binding::Failure { unknown } => {
+                // 420: unknown attribute.
                 body.put(&ERROR_CODE).put(&4u16).put(&[0, 0, 4, 20]);
                 if let Some(attribute) = unknown {
                     body.put(&UNKNOWN_ATTRIBUTES).put(&2u16).put(&attribute).put(&0u16);
@@ -171,9 +181,13 @@ impl Stun {
     /// What a server with one address says, if this is a request that came from `source`.
     pub fn answer(self, source: SocketAddr) -> Option<Self> {
         let Binding::Request { change, unknown } = self.binding else { return None };
-        let binding = match unknown.or((change != Change::default()).then_some(CHANGE_REQUEST)) {
-            None => Binding::Success { mapped: source, other: None },
-            unknown => Binding::Failure { unknown },
+        let binding = if unknown.is_some() {
+            Binding::Failure { unknown }
+        } else if change != Change::default() {
+            // This server has no other address to answer from.
+            Binding::Failure { unknown: Some(CHANGE_REQUEST) }
+        } else {
+            Binding::Success { mapped: source, other: None }
         };
         Some(Self { binding, ..self })
     }

@@ -3,8 +3,7 @@
 use alloc::string::String;
 use core::fmt;
 
-use super::codec::Result;
-use super::codec::{DecodeError, Reader, Wire, Writer};
+use super::codec::{DecodeError, Reader, Result, Wire, Writer};
 use crate::base::identity::PeerId;
 
 /// What a neighbour did that no correct node does. Only the one that it was done to can be sure.
