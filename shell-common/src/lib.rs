@@ -2,33 +2,20 @@
 //! work on any executor or none. Depend on one of those crates, which re-export [`api`].
 //! The rest is for them alone, and may change in any release.
 
-mod background;
-mod channel;
-mod clock;
-mod directory;
-mod events;
-mod extras;
-#[cfg(feature = "files")]
-mod folder;
-mod gateway;
-mod guard;
-mod node;
-mod pump;
-mod ring;
-mod running;
-mod setup;
-mod shared;
-mod udp;
+mod handles;
+mod io;
 
 #[doc(hidden)]
 pub use quinn_udp::UdpSockRef;
 
 #[doc(hidden)]
 pub use self::{
-    background::{Background, Next},
-    clock::Clock,
-    pump::{Pump, Turn},
-    udp::{Direction, Socket},
+    handles::background::{Background, Next},
+    io::{
+        clock::Clock,
+        pump::{Pump, Turn},
+        udp::{Direction, Socket},
+    },
 };
 
 /// Everything that applications use.
@@ -47,15 +34,17 @@ pub mod api {
     };
 
     #[cfg(feature = "files")]
-    pub use crate::folder::{DiskFile, Folder};
+    pub use crate::io::folder::{DiskFile, Folder};
     pub use crate::{
-        channel::Channel,
-        events::Events,
-        gateway::{DnsGateway, dns_seeds},
-        node::Node,
-        ring::Ring,
-        running::{NotHandedOn, Running},
-        setup::{Setup, generate_identity, resolve},
-        shared::Closed,
+        handles::{
+            channel::Channel,
+            events::Events,
+            gateway::{DnsGateway, dns_seeds},
+            node::Node,
+            ring::Ring,
+            running::{NotHandedOn, Running},
+            shared::Closed,
+        },
+        io::setup::{Setup, generate_identity, resolve},
     };
 }

@@ -18,7 +18,7 @@ use relaygrid_core::{
 };
 use thiserror::Error;
 
-use crate::Clock;
+use crate::io::clock::Clock;
 
 /// The channel has been left, the member is excluded from it, or its node has stopped.
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]

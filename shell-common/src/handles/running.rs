@@ -17,11 +17,13 @@ use relaygrid_core::{
     apps::{Access, App, Output},
 };
 
-use crate::{
-    api::{Channel, Events, Node},
-    events::poll_within,
+use super::{
+    channel::Channel,
+    events::{Events, poll_within},
+    node::Node,
     shared::Phase,
 };
+use crate::io::clock;
 
 /// With this many unread, the application waits.
 const MAX_UNREAD: usize = 64;
@@ -46,7 +48,7 @@ impl Access for Joined {
     }
 
     fn wall_time(&self) -> Duration {
-        crate::clock::wall_time()
+        clock::wall_time()
     }
 
     fn peer_id(&self) -> PeerId {

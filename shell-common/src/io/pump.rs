@@ -8,8 +8,11 @@ use std::{
 
 use relaygrid_core::{Instant, Node, Transmit};
 
-use crate::{
-    Clock, Socket, api::Setup, clock::wall_time, extras::Extras, setup::interfaces, udp::Udp,
+use super::{
+    clock::{Clock, wall_time},
+    extra_sockets::Extras,
+    setup::{self, Setup, interfaces},
+    udp::{Socket, Udp},
 };
 
 /// How often a node that is awake anyway is told the machine's addresses.
@@ -77,7 +80,7 @@ impl<S: Socket> Pump<S> {
         addr: SocketAddr,
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<()> {
-        self.replace_socket(crate::setup::bind(addr)?, adopt)
+        self.replace_socket(setup::bind(addr)?, adopt)
     }
 
     pub(crate) fn replace_socket(

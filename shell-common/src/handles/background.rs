@@ -2,11 +2,14 @@
 
 use std::{fmt, io, net::UdpSocket, sync::Arc, task::Waker};
 
-use crate::{
-    Pump, Socket, Turn,
-    api::{Node, Setup},
-    pump::Access,
+use super::{
+    node::Node,
     shared::{Phase, Shared},
+};
+use crate::io::{
+    pump::{Access, Pump, Turn},
+    setup::Setup,
+    udp::Socket,
 };
 
 /// Batches read in one turn, after which other tasks get theirs.

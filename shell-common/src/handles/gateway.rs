@@ -15,7 +15,8 @@ use std::{
 
 use relaygrid_core::dns::{self, Question, SeedError, Step, Zone};
 
-use crate::{api::Ring, clock::wall_time};
+use super::ring::Ring;
+use crate::io::{clock::wall_time, setup};
 
 /// Queries that are being resolved at one time, for each of UDP and TCP. Each has a thread.
 const AT_ONCE: usize = 128;
@@ -87,7 +88,7 @@ impl DnsGateway {
         // A port that is free for UDP may be taken for TCP.
         let bound = (0..if addr.port() == 0 { 16 } else { 0 })
             .fold(both(), |bound, _| bound.or_else(|_| both()));
-        let (tcp, udp) = bound.map_err(|error| crate::setup::explain(addr, error))?;
+        let (tcp, udp) = bound.map_err(|error| setup::explain(addr, error))?;
         udp.set_read_timeout(Some(GLANCE))?;
         let gateway = Self(Arc::new(Service {
             ring,

@@ -2,7 +2,7 @@
 
 use relaygrid_core::{ChannelId, Charter, GuardError, Identity, Instant, Node, PeerId, Terms};
 
-use crate::api::Channel;
+use super::channel::Channel;
 
 impl Channel {
     fn order<T>(

@@ -8,7 +8,7 @@ use std::{
 use relaygrid_core::{ChannelSpec, Config, Identity};
 use socket2::{Domain, Type};
 
-use crate::{Clock, clock::wall_time};
+use super::clock::{Clock, wall_time};
 
 /// Room for the bursts of several neighbours. The system may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;

@@ -5,10 +5,13 @@ use std::{fmt, io, net::SocketAddr, sync::Arc};
 use futures_lite::future::block_on;
 use relaygrid_core::{ChannelSpec, JoinError, LinkStats, NatStatus, PeerId, Stats};
 
-use crate::{
-    api::{Channel, Events, Ring},
+use super::{
+    channel::Channel,
+    events::Events,
+    ring::Ring,
     shared::{Phase, Shared, Stay, Until},
 };
+use crate::io::setup;
 
 /// A handle to a running node. Clones are cheap.
 ///
@@ -111,7 +114,7 @@ impl Node {
 
     /// Moves the node to a new address, keeping its links and channels, and returns that address.
     pub fn rebind(&self, addr: SocketAddr) -> io::Result<SocketAddr> {
-        let socket = crate::setup::bind(addr)?;
+        let socket = setup::bind(addr)?;
         let addr = socket.local_addr()?;
         self.shared().command(|state| {
             if !matches!(state.phase, Phase::Running) {

@@ -8,8 +8,8 @@ use relaygrid_core::{
     RingError, RingStats, Splitting, Voucher,
 };
 
-use crate::{
-    api::Node,
+use super::{
+    node::Node,
     shared::{Phase, Shared, Until},
 };
 

@@ -6,8 +6,8 @@ use relaygrid_core::{
     directory::{Answer, Directory, DirectoryError, Request, RequestId, Unsaved},
 };
 
-use crate::{
-    api::Node,
+use super::{
+    node::Node,
     shared::{Phase, Shared, Until},
 };
 

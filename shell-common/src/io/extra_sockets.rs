@@ -10,6 +10,8 @@ use std::{
 use relaygrid_core::{ExtraSocket, Instant, Node, Route};
 use tracing::debug;
 
+use super::setup;
+
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 /// Datagrams read from each in one turn.
 const BUDGET: usize = 32;
@@ -27,7 +29,7 @@ impl Extras {
             to.set_ip(ip.to_ipv6_mapped().into());
         }
         if self.open.iter().all(|(other, _)| *other != id) {
-            match crate::setup::bind((local, 0).into()) {
+            match setup::bind((local, 0).into()) {
                 Ok(socket) => self.open.push((id, socket)),
                 Err(error) => debug!(%error, "no extra socket"),
             }

@@ -8,9 +8,9 @@ use relaygrid_core::{
     PeerId, PublishError, RangeError, Status, SubChannel,
 };
 
-use crate::{
-    api::{Closed, Node},
-    shared::{Shared, State, Ticket, Until},
+use super::{
+    node::Node,
+    shared::{Closed, Shared, State, Ticket, Until},
 };
 
 /// A member's handle to a channel. Clones are cheap.

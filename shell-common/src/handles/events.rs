@@ -12,7 +12,7 @@ use std::{
 use futures_lite::{Stream, StreamExt, future::block_on};
 use relaygrid_core::Event;
 
-use crate::{api::Channel, shared::Until};
+use super::{channel::Channel, shared::Until};
 
 /// What one visit to the lock takes at most: events, and bytes of payload.
 const BATCH: (usize, usize) = (256, 128 << 10);
