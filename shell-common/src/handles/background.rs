@@ -7,7 +7,7 @@ use super::{
     shared::{Phase, Shared},
 };
 use crate::io::{
-    pump::{Access, Pump, Turn},
+    pump::{Pump, Turn, WithNode},
     setup::Setup,
     udp::Socket,
 };
@@ -44,7 +44,7 @@ struct Ending {
     failure: Option<io::Error>,
 }
 
-impl Access for &Shared {
+impl WithNode for &Shared {
     fn with<T>(&mut self, call: impl FnOnce(&mut relaygrid_core::Node) -> T) -> T {
         call(&mut self.lock().node)
     }

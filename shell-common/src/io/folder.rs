@@ -11,6 +11,8 @@ use tempfile::TempPath;
 
 /// Leaves room for a number in the 255 bytes that file systems allow.
 const MAX_NAME: usize = 245;
+/// An ending of this length or more, with its dot, is not taken for an extension.
+const EXTENSION_LIMIT: usize = 16;
 
 /// A [`Store`] that saves files in one folder.
 ///
@@ -33,28 +35,29 @@ impl DiskFile {
         Self { path: path.into(), partial: None }
     }
 
+    /// The file to receive into, which is opened on first use.
     fn partial(&mut self) -> io::Result<&mut File> {
-        let file = self.partial.take().map(Ok).unwrap_or_else(|| {
-            let file = OpenOptions::new()
-                .read(true)
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(&self.path)?;
-            match file.try_lock() {
-                Err(fs::TryLockError::WouldBlock) => {
-                    Err(io::Error::other("another process is saving it in this folder"))
-                }
-                // Some file systems have no locks.
-                _ => Ok(file),
-            }
-        })?;
+        let file = match self.partial.take() {
+            Some(file) => file,
+            None => open_locked(&self.path)?,
+        };
         Ok(self.partial.insert(file))
     }
 }
 
+fn open_locked(path: &Path) -> io::Result<File> {
+    let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?;
+    match file.try_lock() {
+        Err(fs::TryLockError::WouldBlock) => {
+            Err(io::Error::other("another process is saving it in this folder"))
+        }
+        // Some file systems have no locks.
+        _ => Ok(file),
+    }
+}
+
 impl Folder {
-    /// The folder is made when a file comes, so one that only sends can name any.
+    /// The folder is made when a file comes, so a program that only sends can name any path.
     pub fn new(path: impl Into<PathBuf>) -> Self {
         Self(path.into())
     }
@@ -62,27 +65,39 @@ impl Folder {
 
 /// The name for the `copy`th file that wants `name`.
 fn numbered(name: &str, copy: u32) -> String {
-    let name = name.strip_prefix('.').map_or(name.into(), |rest| format!("_{rest}"));
+    let name = match name.strip_prefix('.') {
+        Some(rest) => format!("_{rest}"),
+        None => name.to_owned(),
+    };
     let name = if cfg!(windows) { name.replace(|c| "<>:\"|?*".contains(c), "_") } else { name };
     if copy == 1 {
         return name;
     }
-    let (stem, extension) =
-        name.split_at(name.rfind('.').filter(|at| name.len() - at < 16).unwrap_or(name.len()));
-    format!("{} ({copy}){extension}", &stem[..stem.floor_char_boundary(MAX_NAME - extension.len())])
+    let dot = name.rfind('.').filter(|dot| name.len() - dot < EXTENSION_LIMIT);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let stem = &stem[..stem.floor_char_boundary(MAX_NAME - extension.len())];
+    format!("{stem} ({copy}){extension}")
 }
 
-fn is_same(ours: &mut File, size: u64, other: &Path) -> io::Result<bool> {
-    if !fs::symlink_metadata(other).is_ok_and(|it| it.is_file() && it.len() == size) {
+fn has_same_content(ours: &mut File, size: u64, other: &Path) -> io::Result<bool> {
+    if !fs::symlink_metadata(other)
+        .is_ok_and(|metadata| metadata.is_file() && metadata.len() == size)
+    {
         return Ok(false);
     }
     let Ok(mut other) = File::open(other) else { return Ok(false) };
-    let (mut a, mut b) = (vec![0; 1 << 16], vec![0; 1 << 16]);
+    let mut our_chunk = vec![0; 1 << 16];
+    let mut other_chunk = vec![0; 1 << 16];
     ours.rewind()?;
     loop {
-        let len = ours.read(&mut a)?;
-        if len == 0 || other.read_exact(&mut b[..len]).is_err() || a[..len] != b[..len] {
-            return Ok(len == 0);
+        let len = ours.read(&mut our_chunk)?;
+        if len == 0 {
+            return Ok(true);
+        }
+        if other.read_exact(&mut other_chunk[..len]).is_err()
+            || our_chunk[..len] != other_chunk[..len]
+        {
+            return Ok(false);
         }
     }
 }
@@ -94,7 +109,7 @@ impl Store for Folder {
     fn open(&mut self, info: &FileInfo) -> io::Result<(DiskFile, u64)> {
         fs::create_dir_all(&self.0)?;
         let mut file = DiskFile::new(self.0.join(format!(".relaygrid1-{}.part", info.id)));
-        // It is made by the first write, so that a manifest alone leaves nothing behind.
+        // The file is made by the first write, so that a manifest alone leaves nothing behind.
         let stored = if file.path.exists() { file.partial()?.metadata()?.len() } else { 0 };
         Ok((file, stored))
     }
@@ -117,14 +132,17 @@ impl Store for Folder {
     fn finish(&mut self, file: &mut DiskFile, info: &FileInfo) -> io::Result<String> {
         let hidden = file.path.clone();
         let partial = file.partial()?;
-        partial.set_len(info.size).and_then(|()| partial.sync_all())?;
+        partial.set_len(info.size)?;
+        partial.sync_all()?;
         for copy in 1..10_000 {
             let name = numbered(&info.name, copy);
-            let (path, mut source) = (self.0.join(&name), TempPath::try_from_path(&hidden)?);
+            let path = self.0.join(&name);
+            // `TempPath` is used only for its rename that never overwrites.
+            let mut source = TempPath::try_from_path(&hidden)?;
             source.disable_cleanup(true);
-            match source.persist_noclobber(&path).map_err(|it| it.error) {
+            match source.persist_noclobber(&path).map_err(|failure| failure.error) {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
-                Err(_) if !is_same(partial, info.size, &path)? => continue,
+                Err(_) if !has_same_content(partial, info.size, &path)? => continue,
                 Err(_) => fs::remove_file(&hidden)?,
                 Ok(()) => {}
             }

@@ -7,25 +7,28 @@ use std::{
 };
 
 use relaygrid_core::{Instant, Node, Transmit};
+use tracing::debug;
 
 use super::{
     clock::{Clock, wall_time},
-    extra_sockets::Extras,
-    setup::{self, Setup, interfaces},
-    udp::{Socket, Udp},
+    extra_sockets::ExtraSockets,
+    setup::{self, Setup, Started, interfaces},
+    udp::{Received, Socket, Udp},
 };
 
 /// How often a node that is awake anyway is told the machine's addresses.
 const INTERFACE_INTERVAL: Duration = Duration::from_secs(5);
 /// How far the node's time of day may drift before it is set again.
 const CLOCK_SLACK: Duration = Duration::from_millis(20);
+/// Batches sent for each that may be read, since one in may be one out to each neighbour.
+const SENDS_PER_RECEIVE: usize = 8;
 
 /// How a turn reaches the node. A shared one is unlocked during system calls.
-pub trait Access {
+pub trait WithNode {
     fn with<T>(&mut self, call: impl FnOnce(&mut Node) -> T) -> T;
 }
 
-impl Access for Node {
+impl WithNode for Node {
     fn with<T>(&mut self, call: impl FnOnce(&mut Node) -> T) -> T {
         call(self)
     }
@@ -42,15 +45,23 @@ pub enum Turn {
     Blocked,
 }
 
+/// A batch of datagrams in the pump's buffer.
+struct Outgoing {
+    transmit: Transmit,
+    /// How many of its bytes the socket has taken.
+    sent: usize,
+}
+
 /// Moves datagrams between a socket and a node.
 pub struct Pump<S> {
     udp: Udp<S>,
-    extras: Extras,
-    next_interfaces: Instant,
+    extra_sockets: ExtraSockets,
+    /// When the node is next told the machine's addresses.
+    interfaces_due: Instant,
     clock: Clock,
     buffer: Vec<u8>,
-    /// A batch in `buffer` that the socket has not taken whole, and how much it has taken.
-    parked: Option<(Transmit, usize)>,
+    /// A batch in `buffer` that the socket has not taken whole.
+    parked: Option<Outgoing>,
 }
 
 impl<S: Socket> Pump<S> {
@@ -59,19 +70,19 @@ impl<S: Socket> Pump<S> {
         setup: Setup,
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<(Self, Node)> {
-        let (node, socket, clock) = setup.build()?;
-        let (extras, next_interfaces) = (Extras::default(), clock.now() + INTERFACE_INTERVAL);
-        Ok((
-            Self {
-                udp: Udp::new(socket, adopt)?,
-                extras,
-                next_interfaces,
-                clock,
-                buffer: Vec::new(),
-                parked: None,
-            },
-            node,
-        ))
+        let Started { node, socket, clock } = setup.build()?;
+        let interfaces_due = clock.now() + INTERFACE_INTERVAL;
+        let udp = Udp::new(socket, adopt)?;
+        debug!(addr = %udp.local_addr, "listening");
+        let pump = Self {
+            udp,
+            extra_sockets: ExtraSockets::default(),
+            interfaces_due,
+            clock,
+            buffer: Vec::new(),
+            parked: None,
+        };
+        Ok((pump, node))
     }
 
     /// Moves to a new socket at `addr`. If that fails, the old one stays.
@@ -88,8 +99,10 @@ impl<S: Socket> Pump<S> {
         socket: UdpSocket,
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<()> {
-        (self.udp, self.parked) = (Udp::new(socket, adopt)?, None);
-        self.next_interfaces = Instant::ZERO;
+        self.udp = Udp::new(socket, adopt)?;
+        debug!(addr = %self.udp.local_addr, "moved to a new socket");
+        self.parked = None;
+        self.interfaces_due = Instant::ZERO;
         Ok(())
     }
 
@@ -110,33 +123,22 @@ impl<S: Socket> Pump<S> {
 
     /// When the next turn is due.
     pub fn deadline(&self, node: &Node) -> Option<Instant> {
-        node.poll_timeout().into_iter().chain(self.extras.deadline()).min()
+        node.poll_timeout().into_iter().chain(self.extra_sockets.deadline()).min()
     }
 
     /// Reads up to `budget` batches, and sends up to eight times as many, since one in may be one
     /// out to each neighbour.
-    pub fn turn(&mut self, node: &mut impl Access, budget: usize) -> io::Result<Turn> {
-        let mut drained = false;
-        for _ in 0..budget {
-            let (batch, is_drained) = self.udp.receive()?;
-            let now = self.clock.now();
-            node.with(|node| {
-                batch.for_each(|(route, bytes)| node.handle_datagram(now, route, bytes))
-            });
-            drained = is_drained;
-            if drained {
-                break;
+    pub fn turn(&mut self, node: &mut impl WithNode, budget: usize) -> io::Result<Turn> {
+        let is_drained = self.receive(node, budget)?;
+        let now = self.clock.now();
+        if self.interfaces_due <= now {
+            self.interfaces_due = now + INTERFACE_INTERVAL;
+            if let Some(ips) = interfaces(self.local_addr()) {
+                node.with(|node| node.set_interfaces(now, ips));
             }
         }
-        let now = self.clock.now();
-        if self.next_interfaces <= now {
-            self.next_interfaces = now + INTERFACE_INTERVAL;
-            interfaces(self.local_addr())
-                .into_iter()
-                .for_each(|ips| node.with(|node| node.set_interfaces(now, ips)));
-        }
         node.with(|node| {
-            self.extras.poll(now, node);
+            self.extra_sockets.poll(now, node);
             let wall = wall_time();
             if node.wall_time(now).abs_diff(wall) > CLOCK_SLACK {
                 node.set_wall_time(now, wall);
@@ -145,20 +147,46 @@ impl<S: Socket> Pump<S> {
                 node.handle_timeout(now);
             }
         });
-        let sent = self.send(node, 8 * budget);
-        Ok(if drained { sent } else { Turn::Unfinished })
+        let sent = self.send(node, SENDS_PER_RECEIVE * budget);
+        Ok(if is_drained { sent } else { Turn::Unfinished })
+    }
+
+    /// Reads up to `budget` batches. Returns whether the socket has no more.
+    fn receive(&mut self, node: &mut impl WithNode, budget: usize) -> io::Result<bool> {
+        for _ in 0..budget {
+            let Received { datagrams, is_drained } = self.udp.receive()?;
+            let now = self.clock.now();
+            node.with(|node| {
+                for (route, bytes) in datagrams {
+                    node.handle_datagram(now, route, bytes);
+                }
+            });
+            if is_drained {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The parked batch, or else the node's next.
+    fn next_outgoing(&mut self, node: &mut impl WithNode) -> Option<Outgoing> {
+        if let Some(parked) = self.parked.take() {
+            return Some(parked);
+        }
+        let now = self.clock.now();
+        let segments = self.udp.max_segments();
+        let transmit = node.with(|node| node.poll_transmit(now, segments, &mut self.buffer))?;
+        Some(Outgoing { transmit, sent: 0 })
     }
 
     /// Sends up to `budget` batches.
-    pub fn send(&mut self, node: &mut impl Access, budget: usize) -> Turn {
+    pub fn send(&mut self, node: &mut impl WithNode, budget: usize) -> Turn {
         for _ in 0..budget {
-            let next = self.parked.take().or_else(|| {
-                let (now, segments) = (self.clock.now(), self.udp.max_segments());
-                Some((node.with(|node| node.poll_transmit(now, segments, &mut self.buffer))?, 0))
-            });
-            let Some((transmit, sent)) = next else { return Turn::Done };
+            let Some(Outgoing { transmit, sent }) = self.next_outgoing(node) else {
+                return Turn::Done;
+            };
             if let Some(id) = transmit.route.socket() {
-                self.extras.send(
+                self.extra_sockets.send(
                     id,
                     self.udp.local_addr.ip(),
                     transmit.route.remote(),
@@ -168,7 +196,7 @@ impl<S: Socket> Pump<S> {
             }
             let sent = sent + self.udp.send(&transmit, &self.buffer[sent..]);
             if sent < self.buffer.len() {
-                self.parked = Some((transmit, sent));
+                self.parked = Some(Outgoing { transmit, sent });
                 return Turn::Blocked;
             }
         }

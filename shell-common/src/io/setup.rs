@@ -7,6 +7,7 @@ use std::{
 
 use relaygrid_core::{ChannelSpec, Config, Identity};
 use socket2::{Domain, Type};
+use tracing::debug;
 
 use super::clock::{Clock, wall_time};
 
@@ -22,6 +23,13 @@ pub struct Setup {
     identity: Option<Identity>,
     config: Config,
     stun_servers: Vec<SocketAddr>,
+}
+
+/// A new node, and what it runs on.
+pub(crate) struct Started {
+    pub node: relaygrid_core::Node,
+    pub socket: UdpSocket,
+    pub clock: Clock,
 }
 
 impl Setup {
@@ -52,26 +60,33 @@ impl Setup {
         self
     }
 
-    pub(crate) fn build(self) -> io::Result<(relaygrid_core::Node, UdpSocket, Clock)> {
+    pub(crate) fn build(self) -> io::Result<Started> {
         let anywhere = [(Ipv6Addr::UNSPECIFIED, 0).into(), (Ipv4Addr::UNSPECIFIED, 0).into()];
         let addrs = if self.listen.is_empty() { &anywhere[..] } else { &self.listen };
-        let socket =
-            addrs[1..].iter().fold(bind(addrs[0]), |bound, &addr| bound.or_else(|_| bind(addr)))?;
-        let identity = self.identity.map_or_else(generate_identity, Ok)?;
+        let socket = bind_first_free(addrs)?;
+        let identity = match self.identity {
+            Some(identity) => identity,
+            None => generate_identity()?,
+        };
         let clock = Clock::start();
         let mut node = relaygrid_core::Node::new(self.config, identity, random()?, clock.now());
         node.set_wall_time(clock.now(), wall_time());
         node.set_local_addr(clock.now(), socket.local_addr()?);
         node.set_interfaces(clock.now(), interfaces(socket.local_addr()?).unwrap_or_default());
         node.allow_extra_sockets();
-        self.stun_servers.into_iter().for_each(|addr| node.add_stun_server(clock.now(), addr));
-        Ok((node, socket, clock))
+        for addr in self.stun_servers {
+            node.add_stun_server(clock.now(), addr);
+        }
+        Ok(Started { node, socket, clock })
     }
 }
 
 /// The machine's addresses, if a socket at `bound` has them all and the system will say.
 pub(crate) fn interfaces(bound: SocketAddr) -> Option<Vec<IpAddr>> {
-    let all = bound.ip().is_unspecified().then(if_addrs::get_if_addrs)?.ok()?;
+    if !bound.ip().is_unspecified() {
+        return None;
+    }
+    let all = if_addrs::get_if_addrs().ok()?;
     Some(all.iter().map(if_addrs::Interface::ip).collect())
 }
 
@@ -98,6 +113,18 @@ pub fn resolve(host_and_port: &str) -> io::Result<Vec<SocketAddr>> {
     Ok(addrs.collect())
 }
 
+/// If no address can be bound, the error is the last one's. `addrs` is not empty.
+fn bind_first_free(addrs: &[SocketAddr]) -> io::Result<UdpSocket> {
+    let mut bound = bind(addrs[0]);
+    for &addr in &addrs[1..] {
+        let Err(error) = &bound else { break };
+        debug!(%error, next = %addr, "trying another address");
+        bound = bind(addr);
+    }
+    bound
+}
+
+/// A non-blocking socket, which takes IPv4 too if `addr` is IPv6.
 pub(crate) fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
     let open = || {
         let socket = socket2::Socket::new(Domain::for_address(addr), Type::DGRAM, None)?;
@@ -114,6 +141,7 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<UdpSocket> {
     open().map_err(|error| explain(addr, error))
 }
 
+/// Words a failure to listen on `addr` so that a user can act on it.
 pub(crate) fn explain(addr: SocketAddr, error: io::Error) -> io::Error {
     let cause = match error.kind() {
         io::ErrorKind::AddrInUse => "the port is in use; choose another, or 0 for any".to_owned(),

@@ -9,13 +9,16 @@ use quinn_udp::{RecvMeta, UdpSockRef, UdpSocketState};
 use relaygrid_core::{Route, Transmit};
 use tracing::{debug, warn};
 
-/// Buffers filled by one system call: when the socket is busy, and otherwise.
-const BATCH: usize = if quinn_udp::BATCH_SIZE < 8 { quinn_udp::BATCH_SIZE } else { 8 };
-const IDLE_BATCH: usize = if BATCH < 2 { BATCH } else { 2 };
-/// The socket is busy once so many calls in a row have filled every buffer, until so many have needed few.
-const BUSY: (u32, u32) = (8, 256);
+/// Buffers filled by one system call when the socket is busy.
+const BUSY_BATCH: usize = if quinn_udp::BATCH_SIZE < 8 { quinn_udp::BATCH_SIZE } else { 8 };
+/// The same when it is idle, which saves memory.
+const IDLE_BATCH: usize = if BUSY_BATCH < 2 { BUSY_BATCH } else { 2 };
+/// The socket is busy once so many calls in a row have filled every buffer.
+const CALLS_UNTIL_BUSY: u32 = 8;
+/// The socket is idle again once so many calls in a row have needed few buffers.
+const CALLS_UNTIL_IDLE: u32 = 256;
 /// Each buffer takes one datagram, or as many as receive offload joins together.
-const BUFFER: usize = 1 << 16;
+const BUFFER_SIZE: usize = 1 << 16;
 /// Failures in a row, of a kind that no peer can cause, after which the socket is taken as broken.
 const MAX_FAILURES: u32 = 1000;
 
@@ -38,14 +41,23 @@ pub trait Socket {
     ) -> io::Result<T>;
 }
 
+/// What one system call has read.
+pub(crate) struct Received<I> {
+    pub datagrams: I,
+    /// Whether that was all that there is to read.
+    pub is_drained: bool,
+}
+
 pub(crate) struct Udp<S> {
     pub socket: S,
     pub local_addr: SocketAddr,
     state: UdpSocketState,
     buffers: Box<[u8]>,
     /// How many calls in a row would have done better with the other number of buffers.
-    misfits: u32,
+    calls_with_wrong_batch: u32,
+    /// See `MAX_FAILURES`.
     failures: u32,
+    /// False once segmentation offload has failed.
     offload: bool,
 }
 
@@ -58,8 +70,8 @@ impl<S: Socket> Udp<S> {
             local_addr: socket.local_addr()?,
             state: UdpSocketState::new((&socket).into())?,
             socket: adopt(socket)?,
-            buffers: vec![0; IDLE_BATCH * BUFFER].into(),
-            misfits: 0,
+            buffers: vec![0; IDLE_BATCH * BUFFER_SIZE].into(),
+            calls_with_wrong_batch: 0,
             failures: 0,
             offload: true,
         })
@@ -69,16 +81,36 @@ impl<S: Socket> Udp<S> {
         if self.offload { self.state.max_gso_segments() } else { 1 }
     }
 
-    /// One batch of datagrams, and whether that was all that there is to read.
-    pub fn receive(&mut self) -> io::Result<(impl Iterator<Item = (Route, &mut [u8])>, bool)> {
-        let mut batch = self.buffers.len() / BUFFER;
-        if self.misfits >= if batch == IDLE_BATCH { BUSY.0 } else { BUSY.1 } {
-            batch = if batch == IDLE_BATCH { BATCH } else { IDLE_BATCH };
-            (self.buffers, self.misfits) = (vec![0; batch * BUFFER].into(), 0);
+    /// Changes between the idle and the busy number of buffers if that is due, and returns the number.
+    fn resize_buffers(&mut self) -> usize {
+        let batch = self.buffers.len() / BUFFER_SIZE;
+        let is_idle = batch == IDLE_BATCH;
+        let calls_until_change = if is_idle { CALLS_UNTIL_BUSY } else { CALLS_UNTIL_IDLE };
+        if self.calls_with_wrong_batch < calls_until_change {
+            return batch;
         }
-        let (mut metas, mut count) = ([RecvMeta::default(); BATCH], 0);
-        let mut chunks = self.buffers.chunks_mut(BUFFER);
-        let mut slices: [_; BATCH] =
+        let batch = if is_idle { BUSY_BATCH } else { IDLE_BATCH };
+        self.buffers = vec![0; batch * BUFFER_SIZE].into();
+        self.calls_with_wrong_batch = 0;
+        batch
+    }
+
+    /// Counts a failure to receive, and returns it if the socket is broken for good.
+    fn on_receive_failure(&mut self, error: io::Error) -> io::Result<()> {
+        debug!(%error, "receive failed");
+        if !is_about_one_peer(&error) {
+            self.failures += 1;
+        }
+        if self.failures > MAX_FAILURES { Err(error) } else { Ok(()) }
+    }
+
+    /// Reads one batch of datagrams.
+    pub fn receive(&mut self) -> io::Result<Received<impl Iterator<Item = (Route, &mut [u8])>>> {
+        let batch = self.resize_buffers();
+        let mut metas = [RecvMeta::default(); BUSY_BATCH];
+        let mut count = 0;
+        let mut chunks = self.buffers.chunks_mut(BUFFER_SIZE);
+        let mut slices: [_; BUSY_BATCH] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
         let read = |socket: UdpSockRef<'_>| {
             count = self.state.recv(socket, &mut slices[..batch], &mut metas[..batch])?;
@@ -91,45 +123,44 @@ impl<S: Socket> Udp<S> {
         };
         let outcome = self.socket.io(Direction::Receive, read);
         let is_drained = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
-        if let Some(error) = outcome.err().filter(|_| !is_drained) {
-            debug!(%error, "receive failed");
-            self.failures += u32::from(!is_about_one_peer(&error));
-            if self.failures > MAX_FAILURES {
-                return Err(error);
-            }
-        } else if count > 0 {
-            self.failures = 0;
+        match outcome {
+            Err(error) if !is_drained => self.on_receive_failure(error)?,
+            _ if count > 0 => self.failures = 0,
+            _ => {}
         }
-        self.misfits =
-            if (count >= IDLE_BATCH) == (batch == IDLE_BATCH) { self.misfits + 1 } else { 0 };
-        let any_address = self.local_addr.ip().is_unspecified();
-        let filled = metas.into_iter().zip(self.buffers.chunks_mut(BUFFER)).take(count);
+        let is_wrong_batch =
+            if batch == IDLE_BATCH { count >= IDLE_BATCH } else { count < IDLE_BATCH };
+        self.calls_with_wrong_batch =
+            if is_wrong_batch { self.calls_with_wrong_batch + 1 } else { 0 };
+
+        let listens_on_any_address = self.local_addr.ip().is_unspecified();
+        let filled = metas.into_iter().zip(self.buffers.chunks_mut(BUFFER_SIZE)).take(count);
         let datagrams = filled.flat_map(move |(meta, buffer)| {
-            let route = Route::new(meta.addr).with_local_ip(meta.dst_ip.filter(|_| any_address));
+            let route =
+                Route::new(meta.addr).with_local_ip(meta.dst_ip.filter(|_| listens_on_any_address));
             // An empty datagram has no chunk, but is counted like any other junk.
-            let empty = (meta.len == 0).then_some(&mut [][..]);
-            buffer[..meta.len]
-                .chunks_mut(meta.stride.max(1))
-                .chain(empty)
-                .map(move |it| (route, it))
+            let empty = if meta.len == 0 { Some(&mut [][..]) } else { None };
+            let segments = buffer[..meta.len].chunks_mut(meta.stride.max(1));
+            segments.chain(empty).map(move |datagram| (route, datagram))
         });
-        Ok((datagrams, is_drained))
+        Ok(Received { datagrams, is_drained })
     }
 
     /// Sends as much of `rest` as the socket takes, and returns how much that was. Datagrams that
     /// the system refuses count as sent, because to the protocol they are just lost.
     pub fn send(&mut self, transmit: &Transmit, rest: &[u8]) -> usize {
-        let family = |ip: IpAddr| match ip {
+        let in_socket_family = |ip: IpAddr| match ip {
             IpAddr::V4(ip) if self.local_addr.is_ipv6() => ip.to_ipv6_mapped().into(),
             ip => ip,
         };
         let mut destination = transmit.route.remote();
-        destination.set_ip(family(destination.ip()));
-        let (src_ip, size) = (transmit.route.local_ip().map(family), transmit.segment_size);
+        destination.set_ip(in_socket_family(destination.ip()));
+        let src_ip = transmit.route.local_ip().map(in_socket_family);
+        let size = transmit.segment_size;
         let mut sent = 0;
         while sent < rest.len() {
             let contents = &rest[sent..rest.len().min(sent + size * self.max_segments())];
-            let segment_size = (contents.len() > size).then_some(size);
+            let segment_size = if contents.len() > size { Some(size) } else { None };
             let batch =
                 quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip };
             match self.socket.io(Direction::Send, |socket| self.state.try_send(socket, &batch)) {
@@ -228,7 +259,7 @@ mod tests {
     fn first_datagram(udp: &mut Udp<Faulty>, theirs: &UdpSocket) -> io::Result<Vec<u8>> {
         theirs.send_to(b"hello", udp.local_addr)?;
         loop {
-            if let Some((_, datagram)) = udp.receive()?.0.next() {
+            if let Some((_, datagram)) = udp.receive()?.datagrams.next() {
                 return Ok(datagram.to_vec());
             }
         }
