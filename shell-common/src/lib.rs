@@ -39,12 +39,15 @@ pub mod api {
         handles::{
             channel::Channel,
             events::Events,
-            gateway::{DnsGateway, dns_seeds},
+            gateway::DnsGateway,
             node::Node,
             ring::Ring,
             running::{NotHandedOn, Running},
             shared::Closed,
         },
-        io::setup::{Setup, generate_identity, resolve},
+        io::{
+            dns_seeds::dns_seeds,
+            setup::{Setup, generate_identity, resolve},
+        },
     };
 }

@@ -2,6 +2,8 @@
 
 use std::{fmt, io, net::UdpSocket, sync::Arc, task::Waker};
 
+use tracing::debug;
+
 use super::{
     node::Node,
     shared::{Phase, Shared},
@@ -35,11 +37,13 @@ pub enum Next {
 pub struct Background<S> {
     // Dropped first, so that the port is free by the time anyone hears of the stop.
     pump: Pump<S>,
-    ending: Ending,
+    stop_on_drop: StopOnDrop,
+    /// The tasks to wake at the end of a turn. It is kept only to reuse its allocation.
     ready: Vec<Waker>,
 }
 
-struct Ending {
+/// Marks the node as stopped and wakes every waiting task, however the driver ends.
+struct StopOnDrop {
     shared: Arc<Shared>,
     failure: Option<io::Error>,
 }
@@ -58,8 +62,8 @@ impl<S: Socket> Background<S> {
     ) -> io::Result<(Self, Node)> {
         let (pump, node) = Pump::start(setup, adopt)?;
         let shared = Arc::new(Shared::new(node, pump.local_addr(), pump.clock()));
-        let ending = Ending { shared: shared.clone(), failure: None };
-        Ok((Self { pump, ending, ready: Vec::new() }, Node::new(shared)))
+        let stop_on_drop = StopOnDrop { shared: shared.clone(), failure: None };
+        Ok((Self { pump, stop_on_drop, ready: Vec::new() }, Node::new(shared)))
     }
 
     /// The runtime's socket.
@@ -69,13 +73,16 @@ impl<S: Socket> Background<S> {
 
     /// Gives up, with an error for [`Node::close`] to return.
     pub fn fail(&mut self, error: io::Error) -> Next {
-        self.ending.failure = Some(error);
+        self.stop_on_drop.failure = Some(error);
         Next::Stop
     }
 
     /// Takes a turn. `adopt` is for the new socket, if a handle has asked for one.
     pub fn turn(&mut self, waker: &Waker, adopt: impl FnOnce(UdpSocket) -> io::Result<S>) -> Next {
-        self.try_turn(waker, adopt).unwrap_or_else(|error| self.fail(error))
+        match self.try_turn(waker, adopt) {
+            Ok(next) => next,
+            Err(error) => self.fail(error),
+        }
     }
 
     fn try_turn(
@@ -83,10 +90,10 @@ impl<S: Socket> Background<S> {
         waker: &Waker,
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<Next> {
-        let mut shared = &*self.ending.shared;
+        let mut shared = &*self.stop_on_drop.shared;
         let mut state = shared.lock();
-        state.driver = None;
-        if let Some(socket) = state.next_socket.take() {
+        state.driver_waker = None;
+        if let Some(socket) = state.rebound_socket.take() {
             self.pump.replace_socket(socket, adopt)?;
             state.node.set_local_addr(shared.clock.now(), self.pump.local_addr());
         }
@@ -95,40 +102,49 @@ impl<S: Socket> Background<S> {
 
         let mut guard = shared.lock();
         let state = &mut *guard;
-        for stay in state.stays.values().filter(|stay| !stay.is_read) {
-            while state.node.poll_channel_event(stay.channel).is_some() {}
+        for unread in state.memberships.values().filter(|joined| !joined.is_read) {
+            while state.node.poll_channel_event(unread.channel).is_some() {}
         }
-        state.sort_answers();
+        state.collect_answers();
         state.take_ready(&mut self.ready);
+        // The lock was free after the pump's last send, so a handle may have queued more.
         let has_more = turn == Turn::Done && state.node.wants_to_transmit();
         let is_closed = matches!(state.phase, Phase::Closing) && !state.node.is_closing();
-        // What is left then is a courtesy, so a blocked socket is not waited for.
+        // What is left to send after closing is a courtesy, so a blocked socket is not waited for.
         let next = if is_closed && !has_more {
             Next::Stop
-        } else if state.next_socket.is_some() || has_more || turn == Turn::Unfinished {
+        } else if state.rebound_socket.is_some() || has_more || turn == Turn::Unfinished {
             Next::Again
         } else {
-            state.driver = Some(waker.clone());
+            state.driver_waker = Some(waker.clone());
             let deadline = self.pump.deadline(&state.node).map(|at| shared.clock.to_std(at));
             Next::Wait { deadline, writable: turn == Turn::Blocked }
         };
         drop(guard);
-        self.ready.drain(..).for_each(Waker::wake);
+        for waker in self.ready.drain(..) {
+            waker.wake();
+        }
         Ok(next)
     }
 }
 
-impl Drop for Ending {
+impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        let (mut state, mut ready) = (self.shared.lock(), Vec::new());
-        let cut_short = || io::Error::other("the node's driver was dropped before it had finished");
-        let failure =
-            self.failure.take().or_else(|| matches!(state.phase, Phase::Running).then(cut_short));
+        let mut state = self.shared.lock();
+        let mut failure = self.failure.take();
+        if failure.is_none() && state.is_running() {
+            failure =
+                Some(io::Error::other("the node's driver was dropped before it had finished"));
+        }
+        debug!(?failure, "the node has stopped");
         state.phase = Phase::Stopped(failure.map(Arc::new));
-        state.stays.clear();
+        state.memberships.clear();
+        let mut ready = Vec::new();
         state.take_ready(&mut ready);
         drop(state);
-        ready.into_iter().for_each(Waker::wake);
+        for waker in ready {
+            waker.wake();
+        }
     }
 }
 

@@ -4,13 +4,14 @@ use std::{fmt, sync::Arc};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
-    Bytes, Candidate, ChannelId, ChannelStats, Contact, Epoch, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE,
-    PeerId, PublishError, RangeError, Status, SubChannel,
+    Bytes, Candidate, ChannelId, ChannelStats, Charter, Contact, Epoch, GuardError, Identity,
+    Instant, MAX_DIRECT_SIZE, MAX_MESSAGE_SIZE, PeerId, PublishError, RangeError, Status,
+    SubChannel, Terms,
 };
 
 use super::{
-    node::Node,
-    shared::{Closed, Shared, State, Ticket, Until},
+    owner::Owner,
+    shared::{Closed, MembershipId, Shared, State, Until},
 };
 
 /// A member's handle to a channel. Clones are cheap.
@@ -21,58 +22,71 @@ use super::{
 /// When the last clone and the [`Events`](crate::api::Events) are gone, the member leaves at once.
 /// Call [`leave`](Self::leave) or [`flush`](Self::flush) first, or its last messages may be lost.
 #[derive(Clone)]
-pub struct Channel(Arc<Membership>);
+pub struct Channel(Arc<Inner>);
 
-struct Membership {
-    node: Node,
+/// What the clones of a `Channel` share. Dropping it leaves the channel.
+struct Inner {
+    owner: Arc<Owner>,
     id: ChannelId,
-    ticket: Ticket,
+    membership: MembershipId,
 }
 
-impl Membership {
+impl Inner {
     fn leave(&self) {
-        let shared = self.node.shared();
-        shared.command(|state| {
-            if state.stays.remove(&self.ticket).is_some() {
+        let shared = &self.owner.shared;
+        shared.call_and_wake(|state| {
+            if state.memberships.remove(&self.membership).is_some() {
                 state.node.leave(shared.clock.now(), self.id);
             }
         });
     }
 }
 
-impl Drop for Membership {
+impl Drop for Inner {
     fn drop(&mut self) {
         self.leave();
     }
 }
 
 impl Channel {
-    pub(crate) fn new(node: Node, id: ChannelId, ticket: Ticket) -> Self {
-        Self(Arc::new(Membership { node, id, ticket }))
+    pub(crate) fn new(owner: Arc<Owner>, id: ChannelId, membership: MembershipId) -> Self {
+        Self(Arc::new(Inner { owner, id, membership }))
     }
 
     pub(crate) fn shared(&self) -> &Shared {
-        self.0.node.shared()
+        &self.0.owner.shared
     }
 
-    pub(crate) fn ticket(&self) -> Ticket {
-        self.0.ticket
+    pub(crate) fn membership(&self) -> MembershipId {
+        self.0.membership
     }
 
-    pub(crate) fn call<T>(
+    /// Makes a call on the core's node, or returns `None` once the member has left.
+    fn call<T>(&self, call: impl FnOnce(&mut relaygrid_core::Node, ChannelId) -> T) -> Option<T> {
+        self.shared().call(|state| {
+            let id = state.channel(self.membership()).ok()?;
+            Some(call(&mut state.node, id))
+        })
+    }
+
+    /// Makes a call about the charter, the floor or an alert, and wakes the driver.
+    fn call_guard<T>(
         &self,
-        call: impl FnOnce(&mut relaygrid_core::Node, ChannelId) -> T,
-    ) -> Option<T> {
-        self.shared()
-            .call(|state| state.channel(self.ticket()).ok().map(|id| call(&mut state.node, id)))
+        call: impl FnOnce(&mut relaygrid_core::Node, Instant, ChannelId) -> Result<T, GuardError>,
+    ) -> Result<T, GuardError> {
+        self.shared().call_and_wake(|state| {
+            let id = state.channel(self.membership()).map_err(|_| GuardError::NotJoined)?;
+            call(&mut state.node, self.shared().clock.now(), id)
+        })
     }
 
+    /// Fails if the member leaves or is excluded. A flush that is complete succeeds despite an exclusion.
     async fn wait(&self, until: Until) -> Result<(), Closed> {
         let outcome = |state: &mut State| {
-            let id = state.channel(self.ticket())?;
-            let is_met =
+            let id = state.channel(self.membership())?;
+            let is_flushed =
                 matches!(until, Until::HandedOn(_, seq) if state.node.handed_on(id) >= seq);
-            if state.is_excluded(id) && !is_met { Err(Closed) } else { Ok(()) }
+            if state.is_excluded(id) && !is_flushed { Err(Closed) } else { Ok(()) }
         };
         self.shared().when(until.clone(), outcome).await
     }
@@ -125,7 +139,7 @@ impl Channel {
     /// Changes how many neighbours this member keeps.
     pub fn set_degree(&self, degree: usize) -> Result<(), RangeError> {
         let now = self.shared().clock.now();
-        self.shared().command(|state| match state.channel(self.ticket()) {
+        self.shared().call_and_wake(|state| match state.channel(self.membership()) {
             Ok(id) => state.node.set_degree(now, id, degree),
             Err(Closed) => Ok(()),
         })
@@ -142,10 +156,11 @@ impl Channel {
     pub async fn publish(&self, payload: impl Into<Bytes>) -> Result<u64, PublishError> {
         let mut payload = payload.into();
         if payload.len() > MAX_MESSAGE_SIZE {
+            // The core refuses it, so there is no need to wait for room.
             return self.try_publish(payload);
         }
-        let published = self.shared().when(Until::Writable(self.ticket()), |state| {
-            let id = state.channel(self.ticket()).map_err(|_| PublishError::NotJoined)?;
+        let published = self.shared().when(Until::Writable(self.membership()), |state| {
+            let id = state.channel(self.membership()).map_err(|_| PublishError::NotJoined)?;
             state.node.at(self.shared().clock.now()).publish(id, std::mem::take(&mut payload))
         });
         published.await
@@ -173,7 +188,7 @@ impl Channel {
             .ok_or(PublishError::NotJoined)?
     }
 
-    /// Queues a message of up to 64 KiB for one neighbour, waiting while that has too much unread.
+    /// Queues a message of up to 64 KiB for one neighbour, waiting while that neighbour has too much unread.
     ///
     /// Such messages arrive in order for as long as the two stay neighbours.
     pub async fn send_to(
@@ -183,12 +198,14 @@ impl Channel {
     ) -> Result<(), PublishError> {
         let mut payload = payload.into();
         if payload.len() > MAX_DIRECT_SIZE {
+            // The core refuses it, so there is no need to wait for room.
             return self.try_send_to(neighbour, payload);
         }
-        let sent = self.shared().when(Until::WritableToward(self.ticket(), neighbour), |state| {
-            let id = state.channel(self.ticket()).map_err(|_| PublishError::NotJoined)?;
-            state.node.send_to(id, neighbour, std::mem::take(&mut payload))
-        });
+        let sent =
+            self.shared().when(Until::WritableToward(self.membership(), neighbour), |state| {
+                let id = state.channel(self.membership()).map_err(|_| PublishError::NotJoined)?;
+                state.node.send_to(id, neighbour, std::mem::take(&mut payload))
+            });
         sent.await
     }
 
@@ -213,7 +230,7 @@ impl Channel {
 
     /// Waits until the member has a neighbour and messages flow.
     pub async fn connected(&self) -> Result<(), Closed> {
-        self.wait(Until::Connected(self.ticket())).await
+        self.wait(Until::Connected(self.membership())).await
     }
 
     /// [`connected`](Self::connected), for code that is not async.
@@ -230,7 +247,7 @@ impl Channel {
     /// or the only one has. A member that is alone waits for another to join.
     pub async fn flush(&self) -> Result<(), Closed> {
         let published = self.call(|node, id| node.published(id)).ok_or(Closed)?;
-        self.wait(Until::HandedOn(self.ticket(), published)).await
+        self.wait(Until::HandedOn(self.membership(), published)).await
     }
 
     /// [`flush`](Self::flush), for code that is not async.
@@ -254,6 +271,56 @@ impl Channel {
     /// [`leave`](Self::leave), for code that is not async.
     pub fn leave_blocking(&self) -> Result<(), Closed> {
         block_on(self.leave())
+    }
+
+    /// The newest charter that the member has seen, if the channel is owned.
+    pub fn charter(&self) -> Option<Charter> {
+        self.call(|node, id| node.charter(id).cloned())?
+    }
+
+    /// Signs the next version of the charter, and spreads it. The owner's key need not be this node's.
+    ///
+    /// A peer that loses the right to publish does so after the last of its messages that this member
+    /// has. So wait until the member is [connected](Self::connected), when it also has the newest charter.
+    pub fn amend(&self, owner: &Identity, terms: Terms) -> Result<Charter, GuardError> {
+        self.call_guard(|node, now, id| node.amend(now, id, owner, terms))
+    }
+
+    /// How many more messages this member may publish, or `None` if there is no limit.
+    pub fn floor(&self) -> Option<u64> {
+        self.call(|node, id| node.floor(id)).unwrap_or(Some(0))
+    }
+
+    /// Has a spectator ask for the floor. Every member gets a `FloorAsked` event.
+    pub fn ask_for_floor(&self) -> Result<(), GuardError> {
+        self.call_guard(|node, now, id| node.ask_for_floor(now, id))
+    }
+
+    /// Lets a spectator that has asked publish so many more messages, in place of any that it had left.
+    /// `moderator` is a moderator's or the owner's key, which need not be this node's.
+    pub fn grant_floor(
+        &self,
+        moderator: &Identity,
+        peer: PeerId,
+        messages: u64,
+    ) -> Result<(), GuardError> {
+        self.call_guard(|node, now, id| node.grant_floor(now, id, moderator, peer, messages))
+    }
+
+    /// Takes the floor back, after the last of the spectator's messages that this member has.
+    pub fn revoke_floor(&self, moderator: &Identity, peer: PeerId) -> Result<(), GuardError> {
+        self.call_guard(|node, now, id| node.revoke_floor(now, id, moderator, peer))
+    }
+
+    /// Raises a signed alert for something that the application suspects, with a note of up to 200
+    /// bytes. A member raises one against each peer, eight at once, and then one in 10 s.
+    pub fn accuse(&self, peer: PeerId, note: &str) -> Result<(), GuardError> {
+        self.call_guard(|node, now, id| node.accuse(now, id, peer, note))
+    }
+
+    /// Stops or resumes telling the application what `peer` says, which is still forwarded.
+    pub fn set_muted(&self, peer: PeerId, is_muted: bool) {
+        self.call(|node, id| node.set_muted(id, peer, is_muted));
     }
 }
 

@@ -14,8 +14,10 @@ use relaygrid_core::Event;
 
 use super::{channel::Channel, shared::Until};
 
-/// What one visit to the lock takes at most: events, and bytes of payload.
-const BATCH: (usize, usize) = (256, 128 << 10);
+/// The most events that one visit to the lock takes.
+const BATCH_EVENTS: usize = 256;
+/// A visit also ends once it has taken this much payload.
+const BATCH_BYTES: usize = 128 << 10;
 
 /// A channel's events, as a `Stream` that ends when the member leaves or the node stops.
 ///
@@ -23,6 +25,7 @@ const BATCH: (usize, usize) = (256, 128 << 10);
 /// and then catches up or gets a [`Gap`](relaygrid_core::Gap). Drop it to discard all events.
 pub struct Events {
     channel: Channel,
+    /// Taken from the node in a batch, and not yet read.
     taken: VecDeque<Event>,
 }
 
@@ -58,12 +61,12 @@ impl Events {
         if let Some(event) = self.taken.pop_front() {
             return Poll::Ready(Some(event));
         }
-        let ticket = self.channel.ticket();
+        let membership = self.channel.membership();
         self.channel.shared().call(|state| {
-            let Ok(channel) = state.channel(ticket) else { return Poll::Ready(None) };
+            let Ok(channel) = state.channel(membership) else { return Poll::Ready(None) };
             let mut bytes = 0;
-            while self.taken.len() < BATCH.0
-                && bytes < BATCH.1
+            while self.taken.len() < BATCH_EVENTS
+                && bytes < BATCH_BYTES
                 && let Some(event) = state.node.poll_channel_event(channel)
             {
                 if let Event::Message(message) | Event::Latest(message) = &event {
@@ -72,7 +75,7 @@ impl Events {
                 self.taken.push_back(event);
             }
             if self.taken.is_empty() {
-                state.subscribe(ticket, Until::Readable(ticket), waker);
+                state.subscribe(membership, Until::Readable(membership), waker);
                 return Poll::Pending;
             }
             Poll::Ready(self.taken.pop_front())
@@ -85,7 +88,8 @@ pub(crate) fn poll_within<T>(
     timeout: Duration,
     mut poll: impl FnMut(&Waker) -> Poll<Option<T>>,
 ) -> Result<T, RecvTimeoutError> {
-    let (started, parker) = (Instant::now(), parking::Parker::new());
+    let started = Instant::now();
+    let parker = parking::Parker::new();
     let waker = Waker::from(parker.unparker());
     loop {
         if let Poll::Ready(item) = poll(&waker) {
@@ -107,10 +111,12 @@ impl Stream for Events {
 
 impl Drop for Events {
     fn drop(&mut self) {
-        let ticket = self.channel.ticket();
-        self.channel.shared().command(|state| {
-            state.unsubscribe(ticket);
-            state.stays.entry(ticket).and_modify(|stay| stay.is_read = false);
+        let membership = self.channel.membership();
+        self.channel.shared().call_and_wake(|state| {
+            state.unsubscribe(membership);
+            if let Some(joined) = state.memberships.get_mut(&membership) {
+                joined.is_read = false;
+            }
         });
     }
 }

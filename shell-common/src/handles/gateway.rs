@@ -4,36 +4,41 @@ use std::{
     collections::BTreeMap,
     fmt,
     io::{self, ErrorKind, Read, Write},
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket},
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
 };
 
-use relaygrid_core::dns::{self, Question, SeedError, Step, Zone};
+use relaygrid_core::dns::{self, Question, Step, Zone};
+use tracing::debug;
 
-use super::ring::Ring;
+use super::{ring::Ring, shared::lock};
 use crate::io::{clock::wall_time, setup};
 
 /// Queries that are being resolved at one time, for each of UDP and TCP. Each has a thread.
-const AT_ONCE: usize = 128;
-/// So many of those may be of one TCP connection. It waits with any more.
-const AT_ONCE_PER_CONNECTION: usize = 16;
-/// One more closes the connection that has been idle longest.
+const MAX_RESOLVING: usize = 128;
+/// So many of those may be of one TCP connection. Its further queries wait their turn.
+const MAX_RESOLVING_PER_CONNECTION: usize = 16;
+/// One more TCP connection closes the one that has been idle longest.
 const MAX_CONNECTIONS: usize = 128;
 /// Resolvers give up after about 5 s, so by then a query is answered with what is known.
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 /// How long a TCP client has to send a whole query, or to take its answer.
-const TCP_PATIENCE: Duration = Duration::from_secs(10);
+const TCP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How soon the threads notice that the gateway has been dropped.
-const GLANCE: Duration = Duration::from_millis(200);
+const STOP_CHECK_INTERVAL: Duration = Duration::from_millis(200);
+
+/// How many more ports are tried, if any port will do.
+const BIND_RETRIES: usize = 16;
 
 /// Answers DNS queries for the ring's names, over UDP and TCP, until it is dropped.
 pub struct DnsGateway(Arc<Service>);
 
+/// What the gateway's threads share.
 struct Service {
     ring: Ring,
     zone: Zone,
@@ -41,7 +46,7 @@ struct Service {
     addr: SocketAddr,
     resolving_for_udp: AtomicUsize,
     resolving_for_tcp: AtomicUsize,
-    /// By the order in which they came.
+    /// The TCP connections, by the order in which they came.
     connections: Mutex<BTreeMap<u64, Arc<Connection>>>,
     dropped: AtomicU64,
     is_stopped: AtomicBool,
@@ -64,32 +69,41 @@ impl Connection {
         }
     }
 
-    /// Wakes the thread that is reading it, too. It fails only if the connection has ended already.
+    /// Also wakes the thread that is reading the connection.
     fn close(&self) {
-        _ = self.stream.shutdown(Shutdown::Both);
+        if let Err(error) = self.stream.shutdown(Shutdown::Both) {
+            debug!(%error, "a DNS connection had ended already");
+        }
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// Counts one more, unless there are `most` already.
+fn try_increment(count: &AtomicUsize, most: usize) -> bool {
+    let increment = |count| if count < most { Some(count + 1) } else { None };
+    count.fetch_update(Relaxed, Relaxed, increment).is_ok()
 }
 
-/// Counts one more, unless there are `most` already.
-fn try_count(count: &AtomicUsize, most: usize) -> bool {
-    count.fetch_update(Relaxed, Relaxed, |now| (now < most).then_some(now + 1)).is_ok()
+/// Binds UDP and TCP to the same port.
+fn bind_both(addr: SocketAddr) -> io::Result<(TcpListener, UdpSocket)> {
+    let udp = UdpSocket::bind(addr)?;
+    let tcp = TcpListener::bind(udp.local_addr()?)?;
+    Ok((tcp, udp))
 }
 
 impl DnsGateway {
     /// Listens on `addr`, where port 0 picks one, and serves `zone` from `ring`.
     pub fn bind(ring: Ring, addr: SocketAddr, zone: Zone) -> io::Result<Self> {
-        let both = || {
-            UdpSocket::bind(addr).and_then(|udp| Ok((TcpListener::bind(udp.local_addr()?)?, udp)))
-        };
         // A port that is free for UDP may be taken for TCP.
-        let bound = (0..if addr.port() == 0 { 16 } else { 0 })
-            .fold(both(), |bound, _| bound.or_else(|_| both()));
+        let retries = if addr.port() == 0 { BIND_RETRIES } else { 0 };
+        let mut bound = bind_both(addr);
+        for _ in 0..retries {
+            if bound.is_ok() {
+                break;
+            }
+            bound = bind_both(addr);
+        }
         let (tcp, udp) = bound.map_err(|error| setup::explain(addr, error))?;
-        udp.set_read_timeout(Some(GLANCE))?;
+        udp.set_read_timeout(Some(STOP_CHECK_INTERVAL))?;
         let gateway = Self(Arc::new(Service {
             ring,
             zone,
@@ -101,7 +115,8 @@ impl DnsGateway {
             dropped: AtomicU64::new(0),
             is_stopped: AtomicBool::new(false),
         }));
-        let (for_udp, for_tcp) = (gateway.0.clone(), gateway.0.clone());
+        let for_udp = gateway.0.clone();
+        let for_tcp = gateway.0.clone();
         thread::Builder::new().name("relaygrid-dns".into()).spawn(move || for_udp.serve_udp())?;
         thread::Builder::new()
             .name("relaygrid-dns".into())
@@ -123,7 +138,7 @@ impl DnsGateway {
 impl Drop for DnsGateway {
     fn drop(&mut self) {
         self.0.is_stopped.store(true, Relaxed);
-        // Only a connection ends a wait for one.
+        // The TCP thread is blocked in `accept`, and only a connection wakes it.
         let mut addr = self.0.addr;
         if addr.ip().is_unspecified() {
             addr.set_ip(if addr.is_ipv4() {
@@ -132,7 +147,7 @@ impl Drop for DnsGateway {
                 Ipv6Addr::LOCALHOST.into()
             });
         }
-        let _ = TcpStream::connect_timeout(&addr, GLANCE);
+        let _ = TcpStream::connect_timeout(&addr, STOP_CHECK_INTERVAL);
     }
 }
 
@@ -145,36 +160,50 @@ impl fmt::Debug for DnsGateway {
 impl Service {
     fn resolve(&self, question: Question) -> Vec<u8> {
         let found = self.ring.resolve_within(question.name(), dns::MAX_INSTANCES, ANSWER_WITHIN);
-        question
-            .answer(found.as_ref().map(|it| &it.instances[..]).map_err(|error| *error), wall_time())
+        let instances = match &found {
+            Ok(resolution) => Ok(&resolution.instances[..]),
+            Err(error) => Err(*error),
+        };
+        question.answer(instances, wall_time())
+    }
+
+    fn count_dropped(&self, reason: &'static str) {
+        debug!(reason, "dropped a DNS query");
+        self.dropped.fetch_add(1, Relaxed);
+    }
+
+    /// A reply that cannot be sent is as good as lost, and the client asks again.
+    fn reply_by_udp(&self, reply: &[u8], client: SocketAddr) {
+        if let Err(error) = self.udp.send_to(reply, client) {
+            debug!(%error, %client, "a DNS reply was not sent");
+        }
     }
 
     fn serve_udp(self: Arc<Self>) {
         let mut buffer = [0; dns::MAX_QUERY + 1];
         while !self.is_stopped.load(Relaxed) {
             let Ok((len, client)) = self.udp.recv_from(&mut buffer) else { continue };
-            // A reply that cannot be sent is as good as lost, and the client asks again.
             match self.zone.ask(&buffer[..len], false) {
-                Step::Drop => _ = self.dropped.fetch_add(1, Relaxed),
-                Step::Reply(reply) => _ = self.udp.send_to(&reply, client),
+                Step::Drop => self.count_dropped("junk or too large"),
+                Step::Reply(reply) => self.reply_by_udp(&reply, client),
                 Step::Resolve(question) => self.resolve_for_udp(*question, client),
             }
         }
     }
 
     fn resolve_for_udp(self: &Arc<Self>, question: Question, client: SocketAddr) {
-        if !try_count(&self.resolving_for_udp, AT_ONCE) {
-            self.dropped.fetch_add(1, Relaxed);
+        if !try_increment(&self.resolving_for_udp, MAX_RESOLVING) {
+            self.count_dropped("too many are being resolved");
             return;
         }
         let service = self.clone();
         let answer = move || {
-            _ = service.udp.send_to(&service.resolve(question), client);
+            service.reply_by_udp(&service.resolve(question), client);
             service.resolving_for_udp.fetch_sub(1, Relaxed);
         };
         if thread::Builder::new().spawn(answer).is_err() {
             self.resolving_for_udp.fetch_sub(1, Relaxed);
-            self.dropped.fetch_add(1, Relaxed);
+            self.count_dropped("no thread for the query");
         }
     }
 
@@ -183,18 +212,21 @@ impl Service {
         for (number, stream) in (0..).zip(streams) {
             let Ok(stream) = stream else {
                 // Out of descriptors, most likely, until a connection ends.
-                thread::sleep(GLANCE);
+                thread::sleep(STOP_CHECK_INTERVAL);
                 continue;
             };
-            let (service, connection) = (self.clone(), self.admit(number, stream));
-            let converse = move || {
+            let service = self.clone();
+            let connection = self.admit(number, stream);
+            let serve_connection = move || {
                 // However it ends, the client sees the connection close.
-                _ = service.converse(&connection);
+                if let Err(error) = service.serve_connection(&connection) {
+                    debug!(%error, number, "a DNS connection ended");
+                }
                 lock(&service.connections).remove(&number);
             };
-            if thread::Builder::new().spawn(converse).is_err() {
+            if thread::Builder::new().spawn(serve_connection).is_err() {
                 lock(&self.connections).remove(&number);
-                self.dropped.fetch_add(1, Relaxed);
+                self.count_dropped("no thread for the connection");
             }
         }
     }
@@ -206,6 +238,7 @@ impl Service {
                 (connection.resolving.load(Relaxed) > 0, *lock(&connection.last_query))
             });
             if let Some((&idlest, connection)) = idlest {
+                debug!(number = idlest, "closing the idlest DNS connection to make room");
                 connection.close();
                 connections.remove(&idlest);
             }
@@ -221,8 +254,8 @@ impl Service {
     }
 
     /// Answers each query as soon as it can be, in whatever order that is (RFC 7766, section 6.2.1.1).
-    fn converse(&self, connection: &Connection) -> io::Result<()> {
-        connection.stream.set_write_timeout(Some(TCP_PATIENCE))?;
+    fn serve_connection(&self, connection: &Connection) -> io::Result<()> {
+        connection.stream.set_write_timeout(Some(TCP_TIMEOUT))?;
         thread::scope(|scope| {
             while !self.is_stopped.load(Relaxed) {
                 let query = read_query(&connection.stream)?;
@@ -234,17 +267,18 @@ impl Service {
                         continue;
                     }
                     Step::Drop => {
-                        self.dropped.fetch_add(1, Relaxed);
+                        self.count_dropped("junk or too large");
                         break;
                     }
                 };
                 let is_within_share =
-                    connection.resolving.fetch_add(1, Relaxed) < AT_ONCE_PER_CONNECTION;
+                    connection.resolving.fetch_add(1, Relaxed) < MAX_RESOLVING_PER_CONNECTION;
                 let answer = move || {
                     connection.reply(&self.resolve(*question));
                     connection.resolving.fetch_sub(1, Relaxed);
                 };
-                if !(is_within_share && try_count(&self.resolving_for_tcp, AT_ONCE)) {
+                if !(is_within_share && try_increment(&self.resolving_for_tcp, MAX_RESOLVING)) {
+                    // Resolving on this thread holds back the connection's further queries.
                     answer();
                     continue;
                 }
@@ -252,7 +286,10 @@ impl Service {
                     answer();
                     self.resolving_for_tcp.fetch_sub(1, Relaxed);
                 });
-                spawned.inspect_err(|_| _ = self.resolving_for_tcp.fetch_sub(1, Relaxed))?;
+                if let Err(error) = spawned {
+                    self.resolving_for_tcp.fetch_sub(1, Relaxed);
+                    return Err(error);
+                }
             }
             Ok(())
         })
@@ -260,7 +297,8 @@ impl Service {
 }
 
 fn read_query(stream: &TcpStream) -> io::Result<Vec<u8>> {
-    let (deadline, mut len) = (Instant::now() + TCP_PATIENCE, [0; 2]);
+    let deadline = Instant::now() + TCP_TIMEOUT;
+    let mut len = [0; 2];
     read_by(deadline, stream, &mut len)?;
     let mut query = vec![0; usize::from(u16::from_be_bytes(len)).min(dns::MAX_QUERY + 1)];
     read_by(deadline, stream, &mut query)?;
@@ -270,38 +308,13 @@ fn read_query(stream: &TcpStream) -> io::Result<Vec<u8>> {
 /// `read_exact`, which a client cannot draw out by sending a byte at a time.
 fn read_by(deadline: Instant, mut stream: &TcpStream, mut buffer: &mut [u8]) -> io::Result<()> {
     while !buffer.is_empty() {
-        stream.set_read_timeout(Some(
-            deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?,
-        ))?;
+        let time_left =
+            deadline.checked_duration_since(Instant::now()).ok_or(ErrorKind::TimedOut)?;
+        stream.set_read_timeout(Some(time_left))?;
         match stream.read(buffer)? {
             0 => return Err(ErrorKind::UnexpectedEof.into()),
             len => buffer = &mut buffer[len..],
         }
     }
     Ok(())
-}
-
-/// Asks a gateway, or a resolver in front of one, for a node of the ring under `suffix`, to use as
-/// a portal. It blocks, and gives up after six seconds of silence.
-pub fn dns_seeds(server: SocketAddr, suffix: &str) -> io::Result<Vec<SocketAddr>> {
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let (socket, mut buffer) = (UdpSocket::bind((any, 0))?, [0; dns::MAX_QUERY]);
-    socket.connect(server)?;
-    socket.set_read_timeout(Some(Duration::from_secs(2)))?;
-    let exchange = |query: &[u8]| {
-        let len = socket.send(query).and_then(|_| socket.recv(&mut buffer)).ok()?;
-        Some(buffer[..len].to_vec())
-    };
-    dns::find_seeds(suffix, getrandom::u32()? as u16, exchange).map_err(|error| {
-        let kind = match error {
-            SeedError::Zone(_) => ErrorKind::InvalidInput,
-            SeedError::Silence => ErrorKind::TimedOut,
-            _ => ErrorKind::NotFound,
-        };
-        io::Error::new(
-            kind,
-            format!("no seed under {suffix:?} from the DNS server at {server}: {error}"),
-        )
-    })
 }

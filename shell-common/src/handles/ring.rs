@@ -1,6 +1,6 @@
 //! The handle through which a node uses the ring.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_lite::future::block_on;
 use relaygrid_core::{
@@ -9,8 +9,8 @@ use relaygrid_core::{
 };
 
 use super::{
-    node::Node,
-    shared::{Phase, Shared, Until},
+    owner::Owner,
+    shared::{Shared, Until},
 };
 
 /// A node's handle to the ring, where names are published and resolved. Clones are cheap.
@@ -18,39 +18,48 @@ use super::{
 /// The futures run on any executor. Dropping one gives up its answer,
 /// but a name or a key that it has begun to publish stays until it is withdrawn.
 #[derive(Clone, Debug)]
-pub struct Ring(pub(crate) Node);
+pub struct Ring(pub(crate) Arc<Owner>);
 
-/// Frees the place that was kept for an answer.
-struct Claim<'a>(&'a Shared, QueryId);
+/// Frees the place that was kept for the ring's answer, even if the wait is cancelled.
+struct AnswerPlace<'a> {
+    shared: &'a Shared,
+    query: QueryId,
+}
 
-impl Drop for Claim<'_> {
+impl Drop for AnswerPlace<'_> {
     fn drop(&mut self) {
-        self.0.lock().answers.remove(&self.1);
+        self.shared.lock().ring_answers.remove(&self.query);
     }
 }
 
 impl Ring {
-    fn tell(&self, call: impl FnOnce(&mut RingAccess<'_>)) {
-        let shared = self.0.shared();
-        shared.command(|state| call(&mut state.node.ring(shared.clock.now())));
+    fn shared(&self) -> &Shared {
+        &self.0.shared
     }
 
+    /// Makes a call that has no answer.
+    fn tell(&self, call: impl FnOnce(&mut RingAccess<'_>)) {
+        let shared = self.shared();
+        shared.call_and_wake(|state| call(&mut state.node.ring(shared.clock.now())));
+    }
+
+    /// Starts a query, and waits for its answer.
     async fn ask(
         &self,
         call: impl FnOnce(&mut RingAccess<'_>) -> Result<QueryId, RingError>,
     ) -> Result<RingAnswer, RingError> {
-        let shared = self.0.shared();
-        let query = shared.command(|state| {
-            if !matches!(state.phase, Phase::Running) {
+        let shared = self.shared();
+        let query = shared.call_and_wake(|state| {
+            if !state.is_running() {
                 return Err(RingError::Stopped);
             }
             let query = call(&mut state.node.ring(shared.clock.now()))?;
-            state.answers.insert(query, None);
+            state.ring_answers.insert(query, None);
             Ok(query)
         })?;
-        let _claim = Claim(shared, query);
-        let answer =
-            shared.when(Until::Answered(query), |state| state.answers.remove(&query).flatten());
+        let _place = AnswerPlace { shared, query };
+        let answer = shared
+            .when(Until::RingAnswered(query), |state| state.ring_answers.remove(&query).flatten());
         answer.await.unwrap_or(Err(RingError::Stopped))
     }
 
@@ -62,7 +71,7 @@ impl Ring {
 
     /// The ring's counters.
     pub fn stats(&self) -> RingStats {
-        self.0.shared().lock().node.ring_stats()
+        self.shared().lock().node.ring_stats()
     }
 
     /// Takes a place in the ring, where this node can be found by its peer id, is sent lists'
@@ -85,12 +94,12 @@ impl Ring {
     /// Waits until a name is withdrawn because its voucher has run out, and returns it. It returns
     /// `None` when the node stops.
     pub async fn lapsed(&self) -> Option<Name> {
-        self.0.shared().when(Until::Lapsed, |state| state.lapsed.pop_first()).await
+        self.shared().when(Until::Lapsed, |state| state.lapsed_names.pop_first()).await
     }
 
     /// Looks for up to `limit` holders of a name, and for at most 4,096. One is quickest.
     pub async fn resolve(&self, name: &Name, limit: usize) -> Result<Resolution, RingError> {
-        self.ask(|ring| ring.resolve(name, limit)).await.map(resolution)
+        self.ask(|ring| ring.resolve(name, limit)).await.map(into_resolution)
     }
 
     /// As `resolve`, or with no name as `resolve_any`, with what has been found within `time`.
@@ -108,12 +117,12 @@ impl Ring {
             ring.hurry(query, time);
             Ok(query)
         });
-        block_on(answer).map(resolution)
+        block_on(answer).map(into_resolution)
     }
 
     /// Looks for a node at random, such as a newcomer might use as its portal.
     pub async fn resolve_any(&self) -> Result<Resolution, RingError> {
-        self.ask(|ring| ring.resolve_any()).await.map(resolution)
+        self.ask(|ring| ring.resolve_any()).await.map(into_resolution)
     }
 
     /// Has the nodes nearest to `key` keep a pointer to this one, until it is withdrawn.
@@ -134,7 +143,7 @@ impl Ring {
         how: Splitting,
     ) -> Result<Vec<Option<Vec<Instance>>>, RingError> {
         let RingAnswer::Keys(holders) = self.ask(|ring| ring.find_keys(keys, how)).await? else {
-            unreachable!("{MISMATCH}")
+            unreachable!("{WRONG_KIND_OF_ANSWER}")
         };
         Ok(holders)
     }
@@ -150,7 +159,7 @@ impl Ring {
         let RingAnswer::Sent(receipt) =
             self.ask(|ring| ring.send_to_all(peers, payload, how)).await?
         else {
-            unreachable!("{MISMATCH}")
+            unreachable!("{WRONG_KIND_OF_ANSWER}")
         };
         Ok(receipt)
     }
@@ -158,7 +167,7 @@ impl Ring {
     /// The next payload that was sent to a list with this node on it, or `None` when the node
     /// stops. It is cancel-safe. While 16 MiB are unread, more are refused.
     pub async fn recv(&self) -> Option<Delivery> {
-        self.0.shared().when(Until::Delivered, |state| state.node.poll_delivery()).await
+        self.shared().when(Until::Delivered, |state| state.node.poll_delivery()).await
     }
 
     /// Has this node take and forward lists only from these origins, or with `None` from anyone.
@@ -191,9 +200,9 @@ blocking! {
     recv_blocking = recv() -> Option<Delivery>;
 }
 
-const MISMATCH: &str = "the core answers each query in its own kind";
+const WRONG_KIND_OF_ANSWER: &str = "the core answers each query in its own kind";
 
-fn resolution(answer: RingAnswer) -> Resolution {
-    let RingAnswer::Resolved(resolution) = answer else { unreachable!("{MISMATCH}") };
+fn into_resolution(answer: RingAnswer) -> Resolution {
+    let RingAnswer::Resolved(resolution) = answer else { unreachable!("{WRONG_KIND_OF_ANSWER}") };
     resolution
 }

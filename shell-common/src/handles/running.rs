@@ -1,10 +1,10 @@
 //! An application on a thread of its own, so that its disk and its hashing hold up neither the node nor an executor.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     fmt,
     pin::Pin,
-    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc::RecvTimeoutError},
+    sync::{Arc, Mutex, mpsc::RecvTimeoutError},
     task::{Context, Poll, Waker},
     thread,
     time::Duration,
@@ -13,105 +13,41 @@ use std::{
 use futures_lite::{Stream, StreamExt, future::block_on};
 use parking::{Parker, Unparker};
 use relaygrid_core::{
-    Bytes, ChannelId, ChannelSpec, Instant, JoinError, PeerId, PublishError, Status,
+    ChannelId, Status,
     apps::{Access, App, Output},
 };
+use tracing::debug;
 
 use super::{
-    channel::Channel,
-    events::{Events, poll_within},
-    node::Node,
-    shared::Phase,
+    app_access::AppAccess, channel::Channel, events::poll_within, node::Node, shared::lock,
 };
-use crate::io::clock;
 
-/// With this many unread, the application waits.
+/// With this many outputs unread, the application waits.
 const MAX_UNREAD: usize = 64;
-/// Events of one channel that it is given before it may send.
+/// Events of one channel that the application is given before it may send.
 const BATCH: usize = 32;
+/// The longest that the thread sleeps at a time.
+const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
-/// A node and the channels that an application has joined on it.
-struct Joined {
-    node: Node,
-    channels: BTreeMap<ChannelId, (Channel, Events)>,
-}
-
-impl Joined {
-    fn channel(&self, id: ChannelId) -> Result<&Channel, PublishError> {
-        self.channels.get(&id).map(|it| &it.0).ok_or(PublishError::NotJoined)
-    }
-}
-
-impl Access for Joined {
-    fn now(&self) -> Instant {
-        self.node.shared().clock.now()
-    }
-
-    fn wall_time(&self) -> Duration {
-        clock::wall_time()
-    }
-
-    fn peer_id(&self) -> PeerId {
-        self.node.peer_id()
-    }
-
-    fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
-        self.node.sign(purpose, message)
-    }
-
-    fn random_seed(&mut self) -> [u8; 32] {
-        self.node.shared().lock().node.random_seed()
-    }
-
-    fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        let id = spec.id();
-        self.channels.insert(id, self.node.join(spec)?);
-        Ok(id)
-    }
-
-    fn leave(&mut self, channel: ChannelId) {
-        self.channels.remove(&channel).into_iter().for_each(|(it, _)| it.leave_now());
-    }
-
-    fn neighbours(&self, channel: ChannelId) -> Vec<PeerId> {
-        self.channel(channel).map(Channel::neighbours).unwrap_or_default()
-    }
-
-    fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
-        self.channel(channel)?.try_publish(payload)
-    }
-
-    fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
-        self.channel(channel)?.publish_latest(payload)
-    }
-
-    fn status(&self, channel: ChannelId) -> Option<Status> {
-        self.channel(channel).ok()?.status()
-    }
-
-    fn pending(&self, channel: ChannelId) -> Option<u64> {
-        self.channel(channel).ok()?.pending()
-    }
-
-    fn send_to(
-        &mut self,
-        channel: ChannelId,
-        to: PeerId,
-        payload: Bytes,
-    ) -> Result<(), PublishError> {
-        self.channel(channel)?.try_send_to(to, payload)
-    }
-}
-
+/// The application, and what it acts on.
 struct Work<A> {
     app: A,
-    joined: Joined,
+    access: AppAccess,
 }
 
+/// The application's output, on its way to the reader.
 struct Mailbox<E> {
     unread: VecDeque<Output<E>>,
     reader: Option<Waker>,
     is_ended: bool,
+}
+
+impl<E> Mailbox<E> {
+    fn wake_reader(&mut self) {
+        if let Some(reader) = self.reader.take() {
+            reader.wake();
+        }
+    }
 }
 
 /// The two locks are apart so that a reader never waits for the application's disk.
@@ -121,72 +57,106 @@ struct Inner<A: App> {
     thread: Unparker,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl<A: App> Inner<A> {
+    /// How many more outputs the mailbox takes.
     fn room(&self) -> usize {
         MAX_UNREAD.saturating_sub(lock(&self.mailbox).unread.len())
     }
 
-    fn post(&self, output: Option<Output<A::Event>>) {
+    fn post(&self, output: Output<A::Event>) {
         let mut mailbox = lock(&self.mailbox);
-        mailbox.is_ended |= output.is_none();
-        mailbox.unread.extend(output);
-        mailbox.reader.take().into_iter().for_each(Waker::wake);
+        mailbox.unread.push_back(output);
+        mailbox.wake_reader();
+    }
+
+    /// Ends the reader's stream, and with it the application's turns.
+    fn end(&self) {
+        let mut mailbox = lock(&self.mailbox);
+        mailbox.is_ended = true;
+        mailbox.wake_reader();
     }
 
     /// Returns how long the thread may sleep, or `None` at the end.
+    ///
+    /// `is_behind` lasts from when the mailbox fills until the events that piled up have been handled.
     fn turn(&self, waker: &Waker, is_behind: &mut bool) -> Option<Duration> {
-        let Work { app, joined } = &mut *lock(&self.work);
-        if lock(&self.mailbox).is_ended
-            || !matches!(joined.node.shared().lock().phase, Phase::Running)
-        {
+        let work = &mut *lock(&self.work);
+        if lock(&self.mailbox).is_ended {
             return None;
         }
+        if !work.access.node.shared().lock().is_running() {
+            return None;
+        }
+        let has_more_events = self.handle_events(work, waker);
+
+        // The application's timers must not run on while the events that would stop them are unread.
+        if self.room() == 0 {
+            if !*is_behind {
+                debug!("an application stands still: its output is not read");
+            }
+            *is_behind = true;
+            return Some(Duration::MAX);
+        }
+        if *is_behind && has_more_events {
+            return Some(Duration::ZERO);
+        }
+        *is_behind = false;
+
+        let deadline = work.app.advance(&mut work.access);
+        let has_more_output = self.post_app_events(&mut work.app);
+        if has_more_events || has_more_output {
+            return Some(Duration::ZERO);
+        }
+        Some(deadline.map_or(Duration::MAX, |deadline| deadline - work.access.now()))
+    }
+
+    /// Gives the application a batch of each channel's events. Returns whether more may be waiting.
+    fn handle_events(&self, work: &mut Work<A>, waker: &Waker) -> bool {
+        let Work { app, access } = work;
         let mut has_more = false;
-        for id in Vec::from_iter(joined.channels.keys().copied()) {
-            has_more |= self.room() == 0;
-            for left in (0..self.room().min(BATCH)).rev() {
-                let Some((_, events)) = joined.channels.get_mut(&id) else { break };
-                let Poll::Ready(event) = events.poll(waker) else { break };
-                has_more |= left == 0;
+        // The application may join and leave channels meanwhile.
+        let ids: Vec<_> = access.channels.keys().copied().collect();
+        for id in ids {
+            if self.room() == 0 {
+                has_more = true;
+            }
+            let batch = self.room().min(BATCH);
+            for taken in 1..=batch {
+                let Some(joined) = access.channels.get_mut(&id) else { break };
+                let Poll::Ready(event) = joined.events.poll(waker) else { break };
                 let Some(event) = event else {
-                    // It has been left through a handle, or the node is stopping.
-                    joined.channels.remove(&id);
+                    // The channel has been left through a handle, or the node is stopping.
+                    access.channels.remove(&id);
                     has_more = true;
                     break;
                 };
-                if let Some(output) = app.handle(joined, id, event) {
-                    self.post(Some(output));
+                if taken == batch {
+                    has_more = true;
+                }
+                if let Some(output) = app.handle(access, id, event) {
+                    self.post(output);
                 }
             }
         }
-        // Its timers must not run on while what would stop them is unread.
-        let is_full = self.room() == 0;
-        *is_behind = is_full || (*is_behind && has_more);
-        if *is_behind {
-            return Some(if is_full { Duration::MAX } else { Duration::ZERO });
+        has_more
+    }
+
+    /// Posts as many of the application's own events as fit. Returns whether more may be waiting.
+    fn post_app_events(&self, app: &mut A) -> bool {
+        for _ in 0..self.room() {
+            let Some(event) = app.poll_event() else { return false };
+            self.post(Output::App(event));
         }
-        let deadline = app.advance(joined);
-        let most = self.room();
-        let events = std::iter::from_fn(|| app.poll_event()).take(most);
-        has_more |= events.map(|event| self.post(Some(Output::App(event)))).count() == most;
-        Some(if has_more {
-            Duration::ZERO
-        } else {
-            deadline.map_or(Duration::MAX, |at| at - joined.now())
-        })
+        true
     }
 }
 
 /// Ends the reader's stream, even if the application panics.
-struct Ending<A: App>(Arc<Inner<A>>);
+struct EndOnDrop<A: App>(Arc<Inner<A>>);
 
-impl<A: App> Drop for Ending<A> {
+impl<A: App> Drop for EndOnDrop<A> {
     fn drop(&mut self) {
-        self.0.post(None);
+        self.0.end();
     }
 }
 
@@ -217,24 +187,26 @@ impl Node {
     where
         A: App<Event: Send> + Send + 'static,
     {
-        let mut joined = Joined { node: self.clone(), channels: BTreeMap::new() };
-        let app = make(&mut joined)?;
+        let mut access = AppAccess::new(self.clone());
+        let app = make(&mut access)?;
         let parker = Parker::new();
         let mailbox =
             Mutex::new(Mailbox { unread: VecDeque::new(), reader: None, is_ended: false });
         let inner = Arc::new(Inner {
-            work: Mutex::new(Work { app, joined }),
+            work: Mutex::new(Work { app, access }),
             mailbox,
             thread: parker.unparker(),
         });
-        let ending = Ending(inner.clone());
+        let end_on_drop = EndOnDrop(inner.clone());
         thread::spawn(move || {
-            let (ending, waker) = (ending, Waker::from(parker.unparker()));
+            // Bound here, so that the stream ends as soon as this thread does.
+            let end_on_drop = end_on_drop;
+            let waker = Waker::from(parker.unparker());
             let mut is_behind = false;
-            while let Some(pause) = ending.0.turn(&waker, &mut is_behind) {
+            while let Some(pause) = end_on_drop.0.turn(&waker, &mut is_behind) {
                 // The lock is not fair, and a caller may be waiting for it.
                 thread::yield_now();
-                parker.park_timeout(pause.min(Duration::from_secs(3600)));
+                parker.park_timeout(pause.min(MAX_PAUSE));
             }
         });
         Ok(Running(inner))
@@ -244,14 +216,14 @@ impl Node {
 impl<A: App> Running<A> {
     /// Makes a call on the application. It waits for the application's turn to end, which may be using the disk.
     pub fn call<T>(&self, call: impl FnOnce(&mut A, &mut dyn Access) -> T) -> T {
-        let Work { app, joined } = &mut *lock(&self.0.work);
+        let Work { app, access } = &mut *lock(&self.0.work);
         self.0.thread.unpark();
-        call(app, joined)
+        call(app, access)
     }
 
     /// The handle to one of the application's channels.
     pub fn channel(&self, id: ChannelId) -> Option<Channel> {
-        lock(&self.0.work).joined.channel(id).ok().cloned()
+        lock(&self.0.work).access.channel(id).ok().cloned()
     }
 
     /// The next output, or `None` at the end. It is cancel-safe.
@@ -295,18 +267,23 @@ impl<A: App> Running<A> {
     /// It fails if a channel has no other member to hand them to.
     pub async fn finish(self) -> Result<(), NotHandedOn> {
         let channels = {
-            let Work { app, joined } = &mut *lock(&self.0.work);
-            self.0.post(None);
-            app.finish(joined);
-            std::mem::take(&mut joined.channels)
+            let Work { app, access } = &mut *lock(&self.0.work);
+            self.0.end();
+            app.finish(access);
+            std::mem::take(&mut access.channels)
         };
+        // Every `Events` is dropped before the first wait, so that unread events hold nothing up.
+        let channels: Vec<_> = channels.into_values().map(|joined| joined.channel).collect();
         let mut outcome = Ok(());
-        for channel in Vec::from_iter(channels.into_values().map(|it| it.0)) {
-            let can_flush = channel.pending() == Some(0)
-                || channel.status().is_some_and(|it| it.is_connected());
+        for channel in channels {
+            let can_flush =
+                channel.pending() == Some(0) || channel.status().is_some_and(Status::is_connected);
             let is_flushed = can_flush && channel.flush().await.is_ok();
             channel.leave_now();
-            outcome = outcome.and(is_flushed.then_some(()).ok_or(NotHandedOn));
+            if !is_flushed {
+                debug!(channel = ?channel.id(), "an application left with messages not handed on");
+                outcome = Err(NotHandedOn);
+            }
         }
         outcome
     }
@@ -327,11 +304,13 @@ impl<A: App> Stream for Running<A> {
 
 impl<A: App> Drop for Running<A> {
     fn drop(&mut self) {
-        self.0.post(None);
+        self.0.end();
         self.0.thread.unpark();
-        std::mem::take(&mut lock(&self.0.work).joined.channels)
-            .values()
-            .for_each(|(it, _)| it.leave_now());
+        let mut work = lock(&self.0.work);
+        let channels = std::mem::take(&mut work.access.channels);
+        for joined in channels.values() {
+            joined.channel.leave_now();
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The state that handles share with their driver, and the waiting for it to change.
 //!
-//! Handles call straight into the core under one lock. Nothing queues between them and it, so its
-//! limits are the only ones, and a call that is cancelled has either happened or not.
+//! Handles call straight into the core under one lock. Nothing queues between them and it, so the
+//! core's limits are the only ones, and a call that is cancelled has either happened or not.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,6 +17,7 @@ use relaygrid_core::{
     directory::{self, DirectoryError, RequestId},
 };
 use thiserror::Error;
+use tracing::debug;
 
 use crate::io::clock::Clock;
 
@@ -26,34 +27,47 @@ use crate::io::clock::Clock;
 #[non_exhaustive]
 pub struct Closed;
 
-/// Names one stay in a channel, so that old handles do not act on a later one.
-pub(crate) type Ticket = u64;
+/// Names one membership of a channel, so that old handles do not act on a later one.
+pub(crate) type MembershipId = u64;
 
 /// What a task waits for.
 #[derive(Clone)]
 pub(crate) enum Until {
-    Readable(Ticket),
-    Writable(Ticket),
-    WritableToward(Ticket, PeerId),
-    Connected(Ticket),
-    HandedOn(Ticket, u64),
-    Answered(QueryId),
-    Replied(RequestId),
+    /// The channel may have an event.
+    Readable(MembershipId),
+    /// The channel has room for a broadcast.
+    Writable(MembershipId),
+    /// The channel has room for a direct message to this neighbour.
+    WritableToward(MembershipId, PeerId),
+    Connected(MembershipId),
+    /// The member's messages up to this number are safely handed on.
+    HandedOn(MembershipId, u64),
+    RingAnswered(QueryId),
+    DirectoryAnswered(RequestId),
+    /// The directory that the node serves has changes to save.
     Unsaved,
+    /// A name's voucher has run out.
     Lapsed,
+    /// A payload has come for a list that the node is on.
     Delivered,
     NatDiffers(Arc<NatStatus>),
     Stopped,
+}
+
+struct Waiter {
+    until: Until,
+    waker: Waker,
 }
 
 pub(crate) enum Phase {
     Running,
     /// The goodbyes have yet to be confirmed.
     Closing,
+    /// The driver has gone, with the failure that stopped it, if one did.
     Stopped(Option<Arc<io::Error>>),
 }
 
-pub(crate) struct Stay {
+pub(crate) struct Membership {
     pub channel: ChannelId,
     /// Whether anyone will read its events. If not, the driver discards them.
     pub is_read: bool,
@@ -63,69 +77,100 @@ pub(crate) struct State {
     pub node: relaygrid_core::Node,
     pub phase: Phase,
     pub local_addr: SocketAddr,
-    pub next_socket: Option<UdpSocket>,
-    pub stays: BTreeMap<Ticket, Stay>,
+    /// The socket that `Node::rebind` has bound, until the driver takes it.
+    pub rebound_socket: Option<UdpSocket>,
+    pub memberships: BTreeMap<MembershipId, Membership>,
     /// A place for each answer from the ring that someone is waiting for.
-    pub answers: BTreeMap<QueryId, Option<Result<RingAnswer, RingError>>>,
+    pub ring_answers: BTreeMap<QueryId, Option<Result<RingAnswer, RingError>>>,
     /// The same for answers from directories.
-    pub replies: BTreeMap<RequestId, Option<Result<directory::Answer, DirectoryError>>>,
-    pub lapsed: BTreeSet<Name>,
+    pub directory_answers: BTreeMap<RequestId, Option<Result<directory::Answer, DirectoryError>>>,
+    /// Names whose vouchers have run out, until `Ring::lapsed` takes them.
+    pub lapsed_names: BTreeSet<Name>,
     /// Set while the driver sleeps.
-    pub driver: Option<Waker>,
-    waiters: BTreeMap<u64, (Until, Waker)>,
+    pub driver_waker: Option<Waker>,
+    /// By an id from `new_id`. The reader of a channel's events waits under its membership's id.
+    waiters: BTreeMap<u64, Waiter>,
     last_id: u64,
 }
 
 impl State {
+    pub fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Running)
+    }
+
+    /// An id for a membership or a waiter, which is never used again.
     pub fn new_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
     }
 
-    pub fn channel(&self, ticket: Ticket) -> Result<ChannelId, Closed> {
-        self.stays.get(&ticket).map(|stay| stay.channel).ok_or(Closed)
+    pub fn channel(&self, membership: MembershipId) -> Result<ChannelId, Closed> {
+        self.memberships.get(&membership).map(|joined| joined.channel).ok_or(Closed)
     }
 
     pub fn is_excluded(&self, channel: ChannelId) -> bool {
         matches!(self.node.status(channel), Some(Status::Excluded(_)))
     }
 
-    pub fn sort_answers(&mut self) {
-        while let Some((id, answer)) = self.node.poll_directory_answer() {
-            self.replies.entry(id).and_modify(|it| *it = Some(answer));
+    /// Moves the node's answers to the places kept for them, and drops those that nobody waits for.
+    pub fn collect_answers(&mut self) {
+        while let Some((request, answer)) = self.node.poll_directory_answer() {
+            match self.directory_answers.get_mut(&request) {
+                Some(place) => *place = Some(answer),
+                None => debug!(?request, "dropped a directory's answer: nobody waits for it"),
+            }
         }
         while let Some(event) = self.node.poll_ring_event() {
             match event {
-                RingEvent::Answered(query, answer) => {
-                    _ = self.answers.entry(query).and_modify(|it| *it = Some(answer))
+                RingEvent::Answered(query, answer) => match self.ring_answers.get_mut(&query) {
+                    Some(place) => *place = Some(answer),
+                    None => debug!(?query, "dropped the ring's answer: nobody waits for it"),
+                },
+                RingEvent::Lapsed(name) => {
+                    self.lapsed_names.insert(name);
                 }
-                RingEvent::Lapsed(name) => _ = self.lapsed.insert(name),
                 _ => {}
             }
         }
     }
 
-    pub fn has_come(&self, until: &Until) -> bool {
+    /// Whether the membership has ended, or its channel passes `test`.
+    fn has_left_or(&self, membership: MembershipId, test: impl FnOnce(ChannelId) -> bool) -> bool {
+        match self.channel(membership) {
+            Ok(channel) => test(channel),
+            Err(Closed) => true,
+        }
+    }
+
+    /// Whether a wait is over, because what it waits for has happened or never will.
+    fn is_met(&self, until: &Until) -> bool {
         let node = &self.node;
-        let test =
-            |ticket, test: &dyn Fn(ChannelId) -> bool| self.channel(ticket).ok().is_none_or(test);
         match *until {
-            Until::Readable(ticket) => test(ticket, &|it| node.has_event(it)),
-            Until::Writable(ticket) => test(ticket, &|it| node.is_writable(it)),
-            Until::WritableToward(ticket, peer) => {
-                test(ticket, &|it| !node.is_full_toward(it, peer))
+            Until::Readable(membership) => {
+                self.has_left_or(membership, |channel| node.has_event(channel))
             }
-            Until::Connected(ticket) => test(ticket, &|it| {
-                node.status(it).is_some_and(|it| it.is_connected()) || self.is_excluded(it)
+            Until::Writable(membership) => {
+                self.has_left_or(membership, |channel| node.is_writable(channel))
+            }
+            Until::WritableToward(membership, peer) => {
+                self.has_left_or(membership, |channel| !node.is_full_toward(channel, peer))
+            }
+            Until::Connected(membership) => self.has_left_or(membership, |channel| {
+                node.status(channel).is_some_and(Status::is_connected) || self.is_excluded(channel)
             }),
-            Until::HandedOn(ticket, seq) => {
-                test(ticket, &|it| node.handed_on(it) >= seq || self.is_excluded(it))
-            }
+            Until::HandedOn(membership, seq) => self.has_left_or(membership, |channel| {
+                node.handed_on(channel) >= seq || self.is_excluded(channel)
+            }),
+            // A node that has stopped has no memberships, so the waits above are over too.
             _ if matches!(self.phase, Phase::Stopped(_)) => true,
-            Until::Answered(query) => self.answers.get(&query).is_some_and(Option::is_some),
-            Until::Replied(id) => self.replies.get(&id).is_some_and(Option::is_some),
-            Until::Unsaved => node.directory().is_some_and(|it| it.has_unsaved()),
-            Until::Lapsed => !self.lapsed.is_empty(),
+            Until::RingAnswered(query) => {
+                self.ring_answers.get(&query).is_some_and(Option::is_some)
+            }
+            Until::DirectoryAnswered(id) => {
+                self.directory_answers.get(&id).is_some_and(Option::is_some)
+            }
+            Until::Unsaved => node.directory().is_some_and(|served| served.has_unsaved()),
+            Until::Lapsed => !self.lapsed_names.is_empty(),
             Until::Delivered => node.has_delivery(),
             Until::NatDiffers(ref known) => node.nat() != &**known,
             Until::Stopped => false,
@@ -134,7 +179,7 @@ impl State {
 
     /// Has `waker` woken when `until` comes, in place of any earlier waker under `id`.
     pub fn subscribe(&mut self, id: u64, until: Until, waker: &Waker) {
-        self.waiters.insert(id, (until, waker.clone()));
+        self.waiters.insert(id, Waiter { until, waker: waker.clone() });
     }
 
     pub fn unsubscribe(&mut self, id: u64) {
@@ -144,8 +189,9 @@ impl State {
     /// Takes the wakers of those whose wait is over. They are to be woken outside the lock.
     pub fn take_ready(&mut self, ready: &mut Vec<Waker>) {
         let mut waiters = std::mem::take(&mut self.waiters);
-        let over = waiters.extract_if(.., |_, (until, _)| self.has_come(until));
-        ready.extend(over.map(|(_, (_, waker))| waker));
+        for (_, waiter) in waiters.extract_if(.., |_, waiter| self.is_met(&waiter.until)) {
+            ready.push(waiter.waker);
+        }
         self.waiters = waiters;
     }
 }
@@ -161,12 +207,12 @@ impl Shared {
             node,
             phase: Phase::Running,
             local_addr,
-            next_socket: None,
-            stays: BTreeMap::new(),
-            answers: BTreeMap::new(),
-            lapsed: BTreeSet::new(),
-            replies: BTreeMap::new(),
-            driver: None,
+            rebound_socket: None,
+            memberships: BTreeMap::new(),
+            ring_answers: BTreeMap::new(),
+            directory_answers: BTreeMap::new(),
+            lapsed_names: BTreeSet::new(),
+            driver_waker: None,
             waiters: BTreeMap::new(),
             last_id: 0,
         };
@@ -175,30 +221,33 @@ impl Shared {
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
         // After a panic in the driver, the handles must still be able to learn that it has stopped.
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     /// Makes a call, and wakes the driver if that gave it something to send.
     pub fn call<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         let result = call(&mut state);
-        let has_work = state.node.wants_to_transmit();
-        Self::wake(state, has_work);
+        if state.node.wants_to_transmit() {
+            Self::unlock_and_wake_driver(state);
+        }
         result
     }
 
     /// Makes a call that the driver must see in any case.
-    pub fn command<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
+    pub fn call_and_wake<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         let result = call(&mut state);
-        Self::wake(state, true);
+        Self::unlock_and_wake_driver(state);
         result
     }
 
-    fn wake(mut state: MutexGuard<'_, State>, wanted: bool) {
-        let driver = state.driver.take_if(|_| wanted);
+    fn unlock_and_wake_driver(mut state: MutexGuard<'_, State>) {
+        let waker = state.driver_waker.take();
         drop(state);
-        driver.into_iter().for_each(Waker::wake);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 
     /// Waits, and makes `call` under the same lock in which the wait was found to be over.
@@ -206,7 +255,7 @@ impl Shared {
         let mut subscription = Subscription { shared: self, id: None };
         poll_fn(|context| {
             self.call(|state| {
-                if state.has_come(&until) {
+                if state.is_met(&until) {
                     return Poll::Ready(call(state));
                 }
                 let id = *subscription.id.get_or_insert_with(|| state.new_id());
@@ -230,4 +279,9 @@ impl Drop for Subscription<'_> {
             self.shared.lock().unsubscribe(id);
         }
     }
+}
+
+/// Locks a mutex even if a thread has panicked while holding it.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

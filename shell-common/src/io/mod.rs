@@ -8,6 +8,7 @@
 //! Start reading at `pump.rs`.
 
 pub(crate) mod clock;
+pub(crate) mod dns_seeds;
 mod extra_sockets;
 #[cfg(feature = "files")]
 pub(crate) mod folder;
