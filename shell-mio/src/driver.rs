@@ -3,16 +3,15 @@
 use std::{io, net::SocketAddr, time::Duration};
 
 use mio::{Interest, Registry, Token, event::Source};
-use relaygrid_core::Node;
-use relaygrid_shell::{Pump, Turn};
-
-use crate::{
+use relaygrid_core::{
     Bytes, ChannelId, ChannelSpec, Charter, Contact, Delivery, Event, GuardError, Identity,
-    JoinError, PeerId, PublishError, RangeError, RingAccess, RingEvent, Setup, Terms,
+    JoinError, Node, PeerId, PublishError, RangeError, RingAccess, RingEvent, Terms,
     apps::NodeAccess,
     directory::{Answer, Directory, DirectoryError, Request, RequestId, Unsaved},
-    socket::Socket,
 };
+use relaygrid_shell::{Pump, Turn, api::Setup};
+
+use crate::socket::Socket;
 
 /// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
 const BUDGET: usize = 128;
@@ -40,7 +39,7 @@ const BUDGET: usize = 128;
 /// longer than [`timeout`](Self::timeout).
 ///
 /// Dropping it says goodbye once and leaves at once. To lose nothing, first poll until
-/// none is [`pending`](Self::pending).
+/// no message is [`pending`](Self::pending).
 #[derive(Debug)]
 pub struct Driver {
     node: Node,
@@ -231,7 +230,7 @@ impl Driver {
         self.node.accuse(self.pump.clock().now(), channel, peer, note)
     }
 
-    /// Stops or resumes reporting what `peer` says, which is still relayed.
+    /// Stops or resumes reporting what `peer` says, which is still forwarded.
     pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
         self.node.set_muted(channel, peer, is_muted);
     }
@@ -244,9 +243,11 @@ impl Driver {
     /// Leaves every channel, and blocks for up to a second until the neighbours have confirmed it.
     pub fn close(mut self) -> io::Result<()> {
         self.node.close(self.pump.clock().now());
-        while self.poll().map(|()| self.node.is_closing())? {
+        self.poll()?;
+        while self.node.is_closing() {
             // The socket may be registered in the caller's `Poll`, and so cannot be in one of ours.
             std::thread::sleep(Duration::from_millis(1));
+            self.poll()?;
         }
         Ok(())
     }

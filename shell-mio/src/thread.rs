@@ -3,9 +3,12 @@
 use std::{io, sync::Arc, task::Wake, time::Instant};
 
 use mio::{Events, Interest, Poll, Registry, Token};
-use relaygrid_shell::{Background, Next};
+use relaygrid_shell::{
+    Background, Next,
+    api::{Node, Setup},
+};
 
-use crate::{Node, Setup, socket::Socket};
+use crate::socket::Socket;
 
 /// Every wake-up leads to the same turn, so the token says nothing.
 const TOKEN: Token = Token(0);
@@ -13,11 +16,11 @@ const TOKEN: Token = Token(0);
 /// Starts a node on a new thread, which ends when the node stops.
 pub fn spawn(setup: Setup) -> io::Result<Node> {
     let poll = Poll::new()?;
-    let alarm = Alarm(mio::Waker::new(poll.registry(), TOKEN)?);
+    let poll_waker = PollWaker(mio::Waker::new(poll.registry(), TOKEN)?);
     let (background, node) = Background::start(setup, |socket| adopt(poll.registry(), socket))?;
     std::thread::Builder::new()
         .name("relaygrid".into())
-        .spawn(|| drive(background, poll, alarm))?;
+        .spawn(|| drive(background, poll, poll_waker))?;
     Ok(node)
 }
 
@@ -27,37 +30,43 @@ fn adopt(registry: &Registry, socket: std::net::UdpSocket) -> io::Result<Socket>
     Ok(socket)
 }
 
-struct Alarm(mio::Waker);
+/// Lets a handle interrupt the thread's `Poll::poll`.
+struct PollWaker(mio::Waker);
 
-impl Wake for Alarm {
+impl Wake for PollWaker {
     fn wake(self: Arc<Self>) {
-        // It fails only if the thread has gone, and the handles then know that it has.
+        // Waking fails only if the thread has gone, and the handles then know that it has.
         let _ = self.0.wake();
     }
 }
 
-fn drive(mut background: Background<Socket>, mut poll: Poll, alarm: Alarm) {
-    let (waker, mut events) = (Arc::new(alarm).into(), Events::with_capacity(4));
+fn drive(mut background: Background<Socket>, mut poll: Poll, poll_waker: PollWaker) {
+    let waker = Arc::new(poll_waker).into();
+    let mut events = Events::with_capacity(4);
     let mut was_blocked = false;
     loop {
-        let (deadline, is_blocked) = match background.turn(&waker, |it| adopt(poll.registry(), it))
-        {
+        let next = background.turn(&waker, |socket| adopt(poll.registry(), socket));
+        let (deadline, is_blocked) = match next {
             Next::Stop => return,
             Next::Again => continue,
             Next::Wait { deadline, writable } => (deadline, writable),
         };
         // A socket becomes writable after every send, so that is asked about only when it matters.
-        let mut waited = Ok(());
-        if std::mem::replace(&mut was_blocked, is_blocked) || is_blocked {
-            let extra = if is_blocked { Interest::WRITABLE } else { Interest::READABLE };
-            waited = poll.registry().reregister(
-                &mut background.socket().0,
-                TOKEN,
-                Interest::READABLE | extra,
-            );
-        }
+        let registered = if was_blocked || is_blocked {
+            let interest = if is_blocked {
+                Interest::READABLE | Interest::WRITABLE
+            } else {
+                Interest::READABLE
+            };
+            poll.registry().reregister(&mut background.socket().0, TOKEN, interest)
+        } else {
+            Ok(())
+        };
+        was_blocked = is_blocked;
+
         let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        if let Err(error) = waited.and_then(|()| poll.poll(&mut events, timeout))
+        let waited = registered.and_then(|()| poll.poll(&mut events, timeout));
+        if let Err(error) = waited
             && error.kind() != io::ErrorKind::Interrupted
         {
             background.fail(error);

@@ -61,7 +61,12 @@
 //! # Ok(()) }
 //! ```
 
-use std::{future::poll_fn, io, pin::pin, task::Poll};
+use std::{
+    future::poll_fn,
+    io,
+    pin::{Pin, pin},
+    task::{Context, Poll},
+};
 
 pub use relaygrid_shell::api::*;
 use relaygrid_shell::{Background, Direction, Next, UdpSockRef};
@@ -100,6 +105,8 @@ impl relaygrid_shell::Socket for Socket {
     }
 }
 
+/// Takes one turn each time that the task is polled. `spawn` makes the timer, so that a runtime
+/// without timers panics in the caller.
 async fn drive(mut background: Background<Socket>, timer: time::Sleep) {
     let mut timer = pin!(timer);
     poll_fn(|context| {
@@ -108,21 +115,29 @@ async fn drive(mut background: Background<Socket>, timer: time::Sleep) {
             Next::Again => true,
             Next::Wait { deadline, writable } => {
                 let socket = &background.socket().0;
-                let is_due = deadline.map(time::Instant::from_std).is_some_and(|deadline| {
-                    if timer.deadline() != deadline {
-                        timer.as_mut().reset(deadline);
-                    }
-                    timer.as_mut().poll(context).is_ready()
-                });
-                is_due
+                deadline.is_some_and(|deadline| is_due(timer.as_mut(), deadline, context))
                     || socket.poll_recv_ready(context).is_ready()
                     || (writable && socket.poll_send_ready(context).is_ready())
             }
         };
         if again {
+            // Yields, so that other tasks run between two turns.
             context.waker().wake_by_ref();
         }
         Poll::Pending
     })
     .await;
+}
+
+/// Whether `deadline` has come. If not, the timer wakes the task when it does.
+fn is_due(
+    mut timer: Pin<&mut time::Sleep>,
+    deadline: std::time::Instant,
+    context: &mut Context<'_>,
+) -> bool {
+    let deadline = time::Instant::from_std(deadline);
+    if timer.deadline() != deadline {
+        timer.as_mut().reset(deadline);
+    }
+    timer.poll(context).is_ready()
 }
