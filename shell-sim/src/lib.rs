@@ -24,8 +24,8 @@ mod audit;
 mod cheat;
 mod graph;
 mod machine;
+mod nat;
 mod network;
-mod router;
 mod scenario;
 mod sim;
 mod spam;
@@ -38,8 +38,8 @@ pub use self::{
     audit::{Audit, BrokenPromise},
     cheat::Cheat,
     graph::Graph,
+    nat::Nat,
     network::Network,
-    router::Nat,
     scenario::{Progress, Report, Scenario, ScenarioError},
     sim::{Datagram, Host, Sim},
     spam::Spam,

@@ -8,7 +8,7 @@ use std::{
 use rand::SeedableRng;
 use relaygrid_core::Instant;
 
-use crate::{Host, Nat, Rng, router::Translator};
+use crate::{Host, Nat, Rng, nat::Translator};
 
 /// Public addresses are numbered upward from here, in the range that is set aside for benchmarks.
 const FIRST_PUBLIC: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);

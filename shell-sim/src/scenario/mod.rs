@@ -6,10 +6,10 @@ mod guarding;
 mod html;
 mod names;
 mod plan;
+mod publishers;
 mod random;
 mod report;
 mod run;
-mod speech;
 mod world;
 
 use thiserror::Error;

@@ -12,7 +12,7 @@ use super::{
     faults::{Faults, Trouble},
     guarding::Guarding,
     plan::{Nats, Plan},
-    speech::Speeches,
+    publishers::Speeches,
 };
 use crate::{Host, Nat, Rng, Router, Sim};
 
