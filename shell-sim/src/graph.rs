@@ -6,15 +6,15 @@ use petgraph::{algo::ford_fulkerson, graph::DiGraph};
 use rayon::prelude::*;
 use relaygrid_core::{ChannelId, Node};
 
-use crate::Host;
+use crate::host::Host;
 
 /// The members of a channel, and the edges that both their ends agree on.
 #[derive(Clone, Debug)]
 pub struct Graph {
     pub(crate) hosts: Vec<Host>,
-    /// For each member, the places of its neighbours.
+    /// For each member, the indices of its neighbours.
     pub(crate) edges: Vec<Vec<usize>>,
-    /// Neighbours that have gone, or that do not return the favour.
+    /// Neighbours that have gone, or that do not count the member as theirs.
     dangling: usize,
 }
 
@@ -24,18 +24,23 @@ impl Graph {
         members: impl Iterator<Item = (Host, &'a Node)>,
     ) -> Self {
         let (hosts, nodes): (Vec<_>, Vec<_>) = members.unzip();
-        let places: HashMap<_, _> =
-            nodes.iter().enumerate().map(|(at, node)| (node.peer_id(), at)).collect();
-        let mutual = |node: &&Node| {
-            let named =
-                node.neighbours(channel).iter().filter_map(|peer| places.get(peer).copied());
-            named
-                .filter(|&at| nodes[at].neighbours(channel).contains(&node.peer_id()))
-                .collect::<Vec<_>>()
-        };
-        let edges: Vec<_> = nodes.iter().map(mutual).collect();
-        let named: usize = nodes.iter().map(|node| node.neighbours(channel).len()).sum();
-        Self { dangling: named - edges.iter().map(Vec::len).sum::<usize>(), hosts, edges }
+        let indices: HashMap<_, _> =
+            nodes.iter().enumerate().map(|(index, node)| (node.peer_id(), index)).collect();
+        let mut edges = Vec::new();
+        let mut dangling = 0;
+        for node in &nodes {
+            let mut mutual = Vec::new();
+            for peer in node.neighbours(channel) {
+                match indices.get(peer) {
+                    Some(&index) if nodes[index].neighbours(channel).contains(&node.peer_id()) => {
+                        mutual.push(index)
+                    }
+                    _ => dangling += 1,
+                }
+            }
+            edges.push(mutual);
+        }
+        Self { hosts, edges, dangling }
     }
 
     /// The members.
@@ -48,6 +53,7 @@ impl Graph {
         self.edges.iter().map(Vec::len).sum::<usize>() / 2
     }
 
+    /// The hops from one member to each, or `None` for those on other islands.
     fn distances(&self, from: usize) -> Vec<Option<u16>> {
         let mut distances = vec![None; self.hosts.len()];
         distances[from] = Some(0);
@@ -65,15 +71,19 @@ impl Graph {
 
     /// For each member, the number of its island.
     pub(crate) fn island_numbers(&self) -> Vec<usize> {
-        let mut numbers = vec![usize::MAX; self.hosts.len()];
-        let mut count = 0;
+        const UNSEEN: usize = usize::MAX;
+        let mut numbers = vec![UNSEEN; self.hosts.len()];
+        let mut island = 0;
         for first in 0..numbers.len() {
-            let mut stack = Vec::from_iter((numbers[first] == usize::MAX).then_some(first));
-            count += stack.len();
-            while let Some(at) = stack.pop() {
-                numbers[at] = count - 1;
-                stack.extend(self.edges[at].iter().filter(|&&next| numbers[next] == usize::MAX));
+            if numbers[first] != UNSEEN {
+                continue;
             }
+            let mut stack = vec![first];
+            while let Some(member) = stack.pop() {
+                numbers[member] = island;
+                stack.extend(self.edges[member].iter().filter(|&&next| numbers[next] == UNSEEN));
+            }
+            island += 1;
         }
         numbers
     }
@@ -86,17 +96,19 @@ impl Graph {
     /// Whether this is one graph in which every member has `degree` neighbours, or all the others
     /// if there are too few. One member may be one short, where the numbers allow nothing better.
     pub fn is_regular(&self, degree: usize) -> bool {
-        let (count, degree) = (self.hosts.len(), degree.min(self.hosts.len().saturating_sub(1)));
+        let count = self.hosts.len();
+        let degree = degree.min(count.saturating_sub(1));
         let ends: usize = self.edges.iter().map(Vec::len).sum();
-        let is_even =
-            ends == (count * degree) & !1 && self.edges.iter().all(|it| it.len() <= degree);
-        self.dangling == 0 && is_even && self.islands() <= 1
+        // Each edge has two ends, so an odd number of them is rounded down.
+        let has_every_link = ends == count * degree / 2 * 2;
+        let has_no_excess = self.edges.iter().all(|neighbours| neighbours.len() <= degree);
+        self.dangling == 0 && has_every_link && has_no_excess && self.islands() <= 1
     }
 
     /// The most hops between two members, or `None` if there are islands.
     pub fn diameter(&self) -> Option<usize> {
         let farthest =
-            |from| self.distances(from).into_iter().try_fold(0, |most, it| Some(it?.max(most)));
+            |from| self.distances(from).into_iter().try_fold(0, |most, hops| Some(hops?.max(most)));
         (0..self.hosts.len())
             .into_par_iter()
             .map(farthest)
@@ -108,18 +120,27 @@ impl Graph {
     /// for each 200 members.
     pub fn connectivity(&self) -> usize {
         // Each member is an entrance and an exit, with room for one path between them.
-        let inner = (0..self.hosts.len() as u32).map(|at| (2 * at, 2 * at + 1, 1u32));
-        let outer = (0..)
-            .zip(&self.edges)
-            .flat_map(|(at, all)| all.iter().map(move |&to| (2 * at + 1, 2 * to as u32, 1)));
-        let network = DiGraph::<(), u32>::from_edges(inner.chain(outer));
+        let entrance = |member: usize| 2 * member as u32;
+        let exit = |member: usize| 2 * member as u32 + 1;
+        let mut arcs = Vec::new();
+        for member in 0..self.hosts.len() {
+            arcs.push((entrance(member), exit(member), 1));
+        }
+        for (member, neighbours) in self.edges.iter().enumerate() {
+            for &neighbour in neighbours {
+                arcs.push((exit(member), entrance(neighbour), 1));
+            }
+        }
+        let network = DiGraph::<(), u32>::from_edges(arcs);
+
         let least = self.edges.iter().map(Vec::len).min().unwrap_or(0);
         // A cut of fewer than `least` spares one of the first `least` members.
         let pairs =
             (0..least).flat_map(|from| (from + 1..self.hosts.len()).map(move |to| (from, to)));
         let apart: Vec<_> = pairs.filter(|(from, to)| !self.edges[*from].contains(to)).collect();
         let paths = |(from, to): (usize, usize)| {
-            ford_fulkerson(&network, (2 * from as u32 + 1).into(), (2 * to as u32).into()).0
+            let (max_flow, _) = ford_fulkerson(&network, exit(from).into(), entrance(to).into());
+            max_flow
         };
         apart.into_par_iter().map(paths).min().map_or(least, |paths| least.min(paths as usize))
     }
@@ -140,8 +161,9 @@ mod tests {
 
     #[test]
     fn shapes_are_measured_as_by_hand() {
-        let measure =
-            |it: Graph| (it.islands(), it.is_regular(2), it.diameter(), it.connectivity());
+        let measure = |graph: Graph| {
+            (graph.islands(), graph.is_regular(2), graph.diameter(), graph.connectivity())
+        };
         let triangles = [(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3)];
         assert_eq!(measure(graph(6, &triangles)), (2, false, None, 0));
         let bow_tie = [(0, 1), (1, 2), (2, 0), (0, 3), (3, 4), (4, 0)];

@@ -14,7 +14,7 @@
 //! sim.publish(bob, lobby, "hello")?;
 //! sim.run_for(Duration::from_secs(10));
 //!
-//! let is_hello = |event: &Event| matches!(event, Event::Message(it) if it.payload == "hello");
+//! let is_hello = |event: &Event| matches!(event, Event::Message(message) if message.payload == "hello");
 //! assert!(sim.take_events(alice).iter().any(|(_, event)| is_hello(event)));
 //! sim.audit().check()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -22,10 +22,16 @@
 
 mod audit;
 mod cheat;
+mod cheater;
+mod clock;
+mod datagram;
 mod graph;
+mod host;
+mod ledger;
 mod machine;
 mod nat;
 mod network;
+mod rng;
 mod scenario;
 mod sim;
 mod spam;
@@ -37,13 +43,13 @@ pub use relaygrid_core::*;
 pub use self::{
     audit::{Audit, BrokenPromise},
     cheat::Cheat,
+    datagram::Datagram,
     graph::Graph,
+    host::Host,
     nat::Nat,
     network::Network,
     scenario::{Progress, Report, Scenario, ScenarioError},
-    sim::{Datagram, Host, Sim},
+    sim::Sim,
     spam::Spam,
     topology::Router,
 };
-
-type Rng = rand_chacha::ChaCha8Rng;

@@ -9,7 +9,7 @@ use std::{
 use rand::RngExt;
 use relaygrid_core::{Instant, NatKind};
 
-use crate::Rng;
+use crate::rng::Rng;
 
 /// How a router behaves. By default it keeps ports where it can, forgets a mapping after two
 /// minutes in which nothing has gone out, and does not hairpin.
@@ -54,20 +54,38 @@ impl Nat {
     }
 }
 
-/// An inside address and, for a symmetric NAT, a destination.
-type Flow = (SocketAddr, Option<SocketAddr>);
+/// How many random ports a router tries for a new mapping.
+const PORT_TRIES: usize = 64;
+
+/// What gets a mapping of its own.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Flow {
+    inside: SocketAddr,
+    /// Only a symmetric NAT looks at this.
+    destination: Option<SocketAddr>,
+}
+
+/// A remote address, in as much detail as the filter looks at.
+#[derive(PartialEq, Eq, Hash)]
+struct Hole {
+    ip: Option<IpAddr>,
+    port: Option<u16>,
+}
 
 struct Mapping {
     flow: Flow,
-    used: Instant,
-    /// When each was last written to, in as much detail as the filter looks at.
-    holes: HashMap<(Option<IpAddr>, Option<u16>), Instant>,
+    used_at: Instant,
+    /// When each was last written to.
+    holes: HashMap<Hole, Instant>,
 }
 
+/// The state of one router's NAT.
 pub(crate) struct Translator {
     pub nat: Nat,
     pub outside: IpAddr,
+    /// The outside port that each flow was last given. Another flow may have it by now.
     ports: HashMap<Flow, u16>,
+    /// By outside port, including those that have expired.
     mappings: HashMap<u16, Mapping>,
 }
 
@@ -81,16 +99,39 @@ impl Translator {
         *self = Self::new(self.nat.preserves_ports(false), self.outside);
     }
 
-    fn hole(&self, remote: SocketAddr) -> (Option<IpAddr>, Option<u16>) {
+    fn hole(&self, remote: SocketAddr) -> Hole {
         let kind = self.nat.kind;
-        (
-            (kind >= NatKind::Restricted).then(|| remote.ip()),
-            (kind >= NatKind::PortRestricted).then(|| remote.port()),
-        )
+        Hole {
+            ip: (kind >= NatKind::Restricted).then(|| remote.ip()),
+            port: (kind >= NatKind::PortRestricted).then(|| remote.port()),
+        }
     }
 
-    fn live(&self, now: Instant, port: u16) -> Option<&Mapping> {
-        self.mappings.get(&port).filter(|it| now - it.used < self.nat.mapping_life)
+    fn live_mapping(&self, now: Instant, port: u16) -> Option<&Mapping> {
+        self.mappings.get(&port).filter(|mapping| now - mapping.used_at < self.nat.mapping_life)
+    }
+
+    /// The outside port of a flow whose mapping is still alive.
+    fn mapped_port(&self, now: Instant, flow: Flow) -> Option<u16> {
+        let port = *self.ports.get(&flow)?;
+        let mapping = self.live_mapping(now, port)?;
+        if mapping.flow == flow { Some(port) } else { None }
+    }
+
+    /// An outside port for a new mapping.
+    fn choose_port(&self, now: Instant, inside_port: u16, rng: &mut Rng) -> u16 {
+        let is_free = |port| self.live_mapping(now, port).is_none();
+        if self.nat.preserves_ports && self.nat.kind != NatKind::Symmetric && is_free(inside_port) {
+            return inside_port;
+        }
+        for _ in 0..PORT_TRIES {
+            let port = rng.random_range(1024..=u16::MAX);
+            if is_free(port) {
+                return port;
+            }
+        }
+        // With all of those taken, the router gives a mapping up.
+        inside_port
     }
 
     /// The source that a datagram has outside.
@@ -101,32 +142,29 @@ impl Translator {
         to: SocketAddr,
         rng: &mut Rng,
     ) -> SocketAddr {
-        let is_symmetric = self.nat.kind == NatKind::Symmetric;
-        let (flow, hole) = ((from, is_symmetric.then_some(to)), self.hole(to));
-        let known = self.ports.get(&flow).copied();
-        let known = known.filter(|&port| self.live(now, port).is_some_and(|it| it.flow == flow));
-        let port = known.unwrap_or_else(|| {
-            let same = (self.nat.preserves_ports && !is_symmetric).then_some(from.port());
-            let mut ports = same
-                .into_iter()
-                .chain(std::iter::repeat_with(|| rng.random_range(1024..=u16::MAX)).take(64));
-            // With all of those taken, it gives one up.
-            let port = ports.find(|&port| self.live(now, port).is_none()).unwrap_or(from.port());
-            self.ports.insert(flow, port);
-            self.mappings.insert(port, Mapping { flow, used: now, holes: HashMap::new() });
-            port
-        });
-        self.mappings.entry(port).and_modify(|mapping| {
-            mapping.used = mapping.used.max(now);
+        let destination = if self.nat.kind == NatKind::Symmetric { Some(to) } else { None };
+        let flow = Flow { inside: from, destination };
+        let port = match self.mapped_port(now, flow) {
+            Some(port) => port,
+            None => {
+                let port = self.choose_port(now, from.port(), rng);
+                self.ports.insert(flow, port);
+                self.mappings.insert(port, Mapping { flow, used_at: now, holes: HashMap::new() });
+                port
+            }
+        };
+        let hole = self.hole(to);
+        if let Some(mapping) = self.mappings.get_mut(&port) {
+            mapping.used_at = mapping.used_at.max(now);
             mapping.holes.insert(hole, now);
-        });
+        }
         (self.outside, port).into()
     }
 
     /// Where a datagram for an outside port goes inside, if it is let in.
     pub fn inbound(&self, now: Instant, from: SocketAddr, port: u16) -> Option<SocketAddr> {
-        let mapping = self.live(now, port)?;
-        let written = *mapping.holes.get(&self.hole(from))?;
-        (now - written < self.nat.mapping_life).then_some(mapping.flow.0)
+        let mapping = self.live_mapping(now, port)?;
+        let written_at = *mapping.holes.get(&self.hole(from))?;
+        if now - written_at < self.nat.mapping_life { Some(mapping.flow.inside) } else { None }
     }
 }

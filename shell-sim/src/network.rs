@@ -4,13 +4,14 @@ use std::{collections::HashMap, ops::RangeInclusive, time::Duration};
 
 use rand::{RngExt, SeedableRng};
 use relaygrid_core::Instant;
+use tracing::trace;
 
-use crate::{Host, Rng};
+use crate::{host::Direction, rng::Rng};
 
 /// IPv4 and UDP headers, which take bandwidth too.
-const HEADERS: usize = 28;
+pub(crate) const HEADER_BYTES: usize = 28;
 /// A line drops what would have to wait longer than this.
-const BUFFER: Duration = Duration::from_millis(100);
+const MAX_QUEUE_DELAY: Duration = Duration::from_millis(100);
 
 /// The conditions between all hosts. By default they are 10 to 100 ms apart and nothing goes wrong.
 #[derive(Clone, Debug)]
@@ -107,13 +108,28 @@ impl Line {
     /// When a datagram is through, unless the buffer is full.
     pub fn pass(&mut self, now: Instant, len: usize, network: &Network) -> Option<Instant> {
         let Some(rate) = self.bandwidth.or(network.bandwidth) else { return Some(now) };
-        if self.busy_until - now > BUFFER {
+        if self.busy_until - now > MAX_QUEUE_DELAY {
+            trace!(len, "dropped a datagram: a line's buffer is full");
             return None;
         }
-        let nanos = ((len + HEADERS) as u64 * 8 * 1_000_000_000).checked_div(rate)?;
+        let nanos = ((len + HEADER_BYTES) as u64 * 8 * 1_000_000_000).checked_div(rate)?;
         self.busy_until = self.busy_until.max(now) + Duration::from_nanos(nanos);
         Some(self.busy_until)
     }
+}
+
+/// One direction between two hosts.
+struct Path {
+    /// Where its delay lies in the network's range, from 0 to 1. Both directions have the same.
+    distance: f64,
+    /// Jitter never makes a datagram arrive before this.
+    last_arrival: Instant,
+}
+
+/// When each copy of a datagram arrives.
+pub(crate) struct Arrivals {
+    pub original: Instant,
+    pub duplicate: Option<Instant>,
 }
 
 /// The way between the hosts' lines.
@@ -121,9 +137,8 @@ pub(crate) struct Paths {
     pub network: Network,
     seed: u64,
     rng: Rng,
-    /// For each direction that has been used: where its delay lies in the range, and when its last
-    /// datagram arrives.
-    paths: HashMap<(Host, Host), (f64, Instant)>,
+    /// Those that have been used.
+    paths: HashMap<Direction, Path>,
 }
 
 impl Paths {
@@ -131,27 +146,32 @@ impl Paths {
         Self { network, seed: rng.random(), rng: Rng::from_rng(rng), paths: HashMap::new() }
     }
 
-    /// When each copy of a datagram arrives.
-    pub fn arrivals(
-        &mut self,
-        now: Instant,
-        from: Host,
-        to: Host,
-        len: usize,
-    ) -> [Option<Instant>; 2] {
+    /// Returns `None` if the datagram is lost.
+    pub fn arrivals(&mut self, now: Instant, direction: Direction, len: usize) -> Option<Arrivals> {
         let Self { network, rng, seed, paths } = self;
+        let Direction { from, to } = direction;
         if len > network.mtu || rng.random_bool(network.loss) {
-            return [None, None];
+            trace!(?from, ?to, len, "dropped a datagram: lost or too large");
+            return None;
         }
-        let (place, last) = paths.entry((from, to)).or_insert_with(|| {
+        let path = paths.entry(direction).or_insert_with(|| {
             let pair = (from.min(to).0 as u64) << 32 | from.max(to).0 as u64;
-            (Rng::seed_from_u64(*seed ^ pair).random(), now)
+            Path { distance: Rng::seed_from_u64(*seed ^ pair).random(), last_arrival: now }
         });
-        let (least, most) = (*network.latency.start(), *network.latency.end());
-        let latency = least + (most - least).mul_f64(*place);
-        *last = (*last).max(now + latency + network.jitter.mul_f64(rng.random()));
-        let mut late =
-            |chance| rng.random_bool(chance).then(|| *last + latency.mul_f64(rng.random()));
-        [late(network.reordering).or(Some(*last)), late(network.duplication)]
+        let least = *network.latency.start();
+        let most = *network.latency.end();
+        let latency = least + (most - least).mul_f64(path.distance);
+        let jitter = network.jitter.mul_f64(rng.random());
+        let in_order = path.last_arrival.max(now + latency + jitter);
+        path.last_arrival = in_order;
+
+        let mut arrivals = Arrivals { original: in_order, duplicate: None };
+        if rng.random_bool(network.reordering) {
+            arrivals.original = in_order + latency.mul_f64(rng.random());
+        }
+        if rng.random_bool(network.duplication) {
+            arrivals.duplicate = Some(in_order + latency.mul_f64(rng.random()));
+        }
+        Some(arrivals)
     }
 }

@@ -16,9 +16,9 @@ use relaygrid_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::Rng;
+use crate::rng::Rng;
 
-/// How many made-up keys publish or convict themselves. The audit has to know them beforehand.
+/// How many made-up keys publish, or prove themselves cheats. The audit must know them beforehand.
 const MADE_UP_KEYS: usize = 1024;
 
 /// What a [flooder](crate::Cheat::Spam) sends.
@@ -86,10 +86,13 @@ pub(crate) struct Spammer {
     channel: ChannelId,
     identity: Identity,
     pub made_up: Vec<Identity>,
-    /// It is not the one in which its node publishes.
+    /// Not the epoch in which the cheater's node publishes.
     epoch: Epoch,
+    /// How many messages it has made.
     count: u64,
+    /// The hash of its last bundle.
     previous: [u8; 32],
+    /// What fills a response. They are signed once, and sent again and again.
     pointers: Vec<internals::ring::Pointer>,
 }
 
@@ -99,8 +102,19 @@ pub(crate) struct View {
     /// The neighbour that is sent to, and another.
     pub target: PeerId,
     pub bystander: PeerId,
-    /// An origin that it has relayed.
-    pub relayed: Option<Origin>,
+    /// An origin that the cheater has forwarded.
+    pub forwarded: Option<Origin>,
+}
+
+#[derive(Clone)]
+pub(crate) struct SpamMessage {
+    pub envelope: Envelope,
+    pub body: Bytes,
+}
+
+struct Bundle {
+    signed: SignedHeader,
+    body: Bytes,
 }
 
 fn random_epoch(rng: &mut Rng) -> Epoch {
@@ -127,13 +141,7 @@ impl Spammer {
     }
 
     /// A bundle of one message, in an epoch in which each bundle has one.
-    fn bundle(
-        &self,
-        author: &Identity,
-        epoch: Epoch,
-        index: u64,
-        size: usize,
-    ) -> (SignedHeader, Bytes) {
+    fn bundle(&self, author: &Identity, epoch: Epoch, index: u64, size: usize) -> Bundle {
         let mut body = Vec::new();
         body.put(&size).bytes(&vec![0; size]);
         let header = Header {
@@ -145,7 +153,7 @@ impl Spammer {
             previous: if index == 0 { [0; 32] } else { self.previous },
         };
         let signature = internals::sign(author, &header.hash(self.channel));
-        (SignedHeader { header, signature }, body.into())
+        Bundle { signed: SignedHeader { header, signature }, body: body.into() }
     }
 
     fn note(&self, author: &Identity, sub_channels: Vec<String>) -> Part {
@@ -185,27 +193,30 @@ impl Spammer {
         self.kind == Spam::Responses
     }
 
-    /// The next message, and its body.
-    pub fn next(&mut self, view: &View, rng: &mut Rng) -> Option<(Envelope, Bytes)> {
+    /// The next message, unless there is nothing yet to make it of.
+    pub fn next(&mut self, view: &View, rng: &mut Rng) -> Option<SpamMessage> {
         let index = self.count;
         self.count += 1;
-        let relay = |message| Part::Relay { message };
+        let broadcast = |message| Part::Relay { message };
         let notice =
             |notice| (Part::Guard { message: GuardMessage::Notice { notice } }, Bytes::new());
-        let carry = |(header, body)| (relay(RelayMessage::Bundle { hops: 1, header }), body);
+        let carry = |Bundle { signed, body }| {
+            (broadcast(RelayMessage::Bundle { hops: 1, header: signed }), body)
+        };
         let (part, body) = match self.kind {
             Spam::Messages | Spam::LargeMessages => {
                 let size = if self.kind == Spam::Messages { 100 } else { 60_000 };
                 let bundle = self.bundle(&self.identity, self.epoch, index, size);
-                self.previous = bundle.0.header.hash(self.channel);
+                self.previous = bundle.signed.header.hash(self.channel);
                 carry(bundle)
             }
             Spam::Values => {
                 let origin = Origin { peer: self.identity.peer_id(), epoch: self.epoch };
-                let (header, payload) = (LatestHeader { origin, seq: self.count }, vec![0; 1000]);
+                let header = LatestHeader { origin, seq: self.count };
+                let payload = vec![0; 1000];
                 let signature =
                     internals::sign(&self.identity, &header.hash(self.channel, &payload));
-                (relay(RelayMessage::Latest { hops: 1, header, signature }), payload.into())
+                (broadcast(RelayMessage::Latest { hops: 1, header, signature }), payload.into())
             }
             Spam::Epochs => carry(self.bundle(&self.identity, random_epoch(rng), 0, 100)),
             Spam::Keys => {
@@ -231,14 +242,14 @@ impl Spammer {
                 })
             }
             Spam::Proofs => {
-                let convict = &self.made_up[index as usize % MADE_UP_KEYS];
+                let forker = &self.made_up[index as usize % MADE_UP_KEYS];
                 let [earlier, later] =
-                    [1, 2].map(|size| self.bundle(convict, self.epoch, 0, size).0);
+                    [1, 2].map(|size| self.bundle(forker, self.epoch, 0, size).signed);
                 notice(Notice::Proof { evidence: Evidence::Fork { earlier, later }.into() })
             }
             Spam::Rewinds => {
                 let digest = Digest {
-                    origin: view.relayed?,
+                    origin: view.forwarded?,
                     next: 0,
                     since: 0,
                     chain: [0; 16],
@@ -247,7 +258,10 @@ impl Spammer {
                     flow: FlowRequest::Rewind,
                 };
                 (
-                    relay(RelayMessage::Digests { digests: vec![digest].into(), complete: true }),
+                    broadcast(RelayMessage::Digests {
+                        digests: vec![digest].into(),
+                        complete: true,
+                    }),
                     Bytes::new(),
                 )
             }
@@ -255,8 +269,13 @@ impl Spammer {
                 Part::Direct { message: DirectMessage::Data },
                 vec![0; relaygrid_core::MAX_DIRECT_SIZE].into(),
             ),
-            Spam::Responses => return Some((self.response(view, rng), Bytes::new())),
+            Spam::Responses => {
+                return Some(SpamMessage {
+                    envelope: self.response(view, rng),
+                    body: Bytes::new(),
+                });
+            }
         };
-        Some((Envelope::Channel { channel: self.channel, part }, body))
+        Some(SpamMessage { envelope: Envelope::Channel { channel: self.channel, part }, body })
     }
 }

@@ -12,7 +12,7 @@ use super::{
     guarding::{Guarding, MAX_TIMED_MESSAGE, Mischief},
     plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Secs, Traffic, UpTo},
 };
-use crate::{Rng, Spam};
+use crate::{Spam, rng::Rng};
 
 /// Those that keep a member from hearing the others come more than once.
 const FAULTS: [Kind; 20] = {

@@ -153,11 +153,11 @@ impl<P: FnMut(Progress)> Run<'_, P> {
 
     /// Counts every host that there has been, so that the sums never fall.
     fn totals(&self) -> Totals {
-        let (bytes, datagrams, copies) = self.world.sim.totals();
+        let traffic = self.world.sim.totals();
         Totals {
             at: self.now(),
-            bytes: bytes + HEADERS * datagrams,
-            copies,
+            bytes: traffic.bytes + HEADERS * traffic.datagrams,
+            copies: traffic.copies,
             delivered: self.world.sim.audit().delivered,
         }
     }

@@ -14,7 +14,7 @@ use super::{
     plan::{Nats, Plan},
     publishers::Speeches,
 };
-use crate::{Host, Nat, Rng, Router, Sim};
+use crate::{Host, Nat, Router, Sim, rng::Rng};
 
 /// What a throttled line carries, unless the event says.
 const THROTTLED_KBIT: usize = 64;

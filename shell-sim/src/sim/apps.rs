@@ -7,57 +7,61 @@ use relaygrid_core::{
     apps::{Access, App, Output},
 };
 
-use super::{Host, Sim};
+use super::simulation::Sim;
+use crate::host::Host;
 
-struct HostAccess<'a>(&'a mut Sim, Host);
+struct HostAccess<'a> {
+    sim: &'a mut Sim,
+    host: Host,
+}
 
 impl Access for HostAccess<'_> {
     fn now(&self) -> Instant {
-        self.0.clock(self.1)
+        self.sim.clock(self.host)
     }
 
     fn wall_time(&self) -> Duration {
-        self.0.node(self.1).wall_time(self.now())
+        self.sim.node(self.host).wall_time(self.now())
     }
 
     fn peer_id(&self) -> PeerId {
-        self.0.node(self.1).peer_id()
+        self.sim.node(self.host).peer_id()
     }
 
     fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
-        self.0.node(self.1).sign(purpose, message)
+        self.sim.node(self.host).sign(purpose, message)
     }
 
     fn random_seed(&mut self) -> [u8; 32] {
-        self.0.call(self.1, |node, _| node.random_seed())
+        self.sim.call(self.host, |node, _| node.random_seed())
     }
 
     fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        self.0.join(self.1, spec)
+        self.sim.join(self.host, spec)
     }
 
     fn leave(&mut self, channel: ChannelId) {
-        self.0.leave(self.1, channel);
+        self.sim.leave(self.host, channel);
     }
 
     fn neighbours(&self, channel: ChannelId) -> Vec<PeerId> {
-        self.0.node(self.1).neighbours(channel).to_vec()
+        self.sim.node(self.host).neighbours(channel).to_vec()
     }
 
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
-        self.0.publish(self.1, channel, payload)
+        self.sim.publish(self.host, channel, payload)
     }
 
     fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
-        self.0.publish_latest(self.1, channel, payload)
+        self.sim.publish_latest(self.host, channel, payload)
     }
 
     fn status(&self, channel: ChannelId) -> Option<Status> {
-        self.0.node(self.1).status(channel)
+        self.sim.node(self.host).status(channel)
     }
 
     fn pending(&self, channel: ChannelId) -> Option<u64> {
-        self.0.node(self.1).pending(channel)
+        self.sim.node(self.host).pending(channel)
     }
 
     fn send_to(
@@ -66,25 +70,31 @@ impl Access for HostAccess<'_> {
         to: PeerId,
         payload: Bytes,
     ) -> Result<(), PublishError> {
-        self.0.send_to(self.1, channel, to, payload)
+        self.sim.send_to(self.host, channel, to, payload)
     }
 }
 
 impl Sim {
     /// A host's node, to make an [`App`] with or to call one.
     pub fn access(&mut self, host: Host) -> impl Access {
-        HostAccess(self, host)
+        HostAccess { sim: self, host }
     }
 
     /// Gives an application all of its host's events, and its turn. Call it every few virtual milliseconds.
     /// For several on one host, share out [`take_events`](Self::take_events) yourself.
     pub fn drive<A: App>(&mut self, host: Host, app: &mut A) -> Vec<Output<A::Event>> {
-        let events = self.take_events(host).into_iter();
+        let events = self.take_events(host);
         let node = &mut self.access(host);
-        let mut outputs: Vec<_> =
-            events.filter_map(|(channel, event)| app.handle(node, channel, event)).collect();
+        let mut outputs = Vec::new();
+        for (channel, event) in events {
+            if let Some(output) = app.handle(node, channel, event) {
+                outputs.push(output);
+            }
+        }
         app.advance(node);
-        outputs.extend(std::iter::from_fn(|| app.poll_event()).map(Output::App));
+        while let Some(event) = app.poll_event() {
+            outputs.push(Output::App(event));
+        }
         outputs
     }
 }

@@ -5,27 +5,33 @@ use relaygrid_core::{
     RangeError, RingAccess, RingEvent,
 };
 
-use super::{Host, Sim};
-use crate::machine::Stay;
+use super::simulation::Sim;
+use crate::{
+    host::Host,
+    ledger::Origin,
+    machine::{Join, Membership},
+};
 
 impl Sim {
     /// Calls [`Node::join`].
     pub fn join(&mut self, host: Host, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        let (began, now) = (self.now, self.clock(host));
-        let machine = self.stir(host);
+        let began = self.now;
+        let now = self.clock(host);
+        let machine = self.wake_machine(host);
         let channel = machine.node.join(now, spec)?;
-        machine.joining.push((channel, began));
-        machine.channels.push(Stay::new(channel));
-        let (peer, epoch) = (machine.node.peer_id(), machine.node.epoch(channel).expect("joined"));
-        self.ledger.on_join(host, (channel, peer, epoch));
+        machine.joining.push(Join { channel, began });
+        machine.memberships.push(Membership::new(channel));
+        let peer = machine.node.peer_id();
+        let epoch = machine.node.epoch(channel).expect("joined");
+        self.ledger.on_join(host, Origin { channel, peer, epoch });
         Ok(channel)
     }
 
     /// Calls [`Node::leave`].
     pub fn leave(&mut self, host: Host, channel: ChannelId) {
-        self.forget(host, channel);
+        self.forget_membership(host, channel);
         let now = self.clock(host);
-        self.stir(host).node.leave(now, channel);
+        self.wake_machine(host).node.leave(now, channel);
     }
 
     /// Calls [`Node::publish`].
@@ -35,8 +41,9 @@ impl Sim {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<u64, PublishError> {
-        let (payload, now) = (payload.into(), self.clock(host));
-        let seq = self.stir(host).node.at(now).publish(channel, payload.clone())?;
+        let payload = payload.into();
+        let now = self.clock(host);
+        let seq = self.wake_machine(host).node.at(now).publish(channel, payload.clone())?;
         self.ledger.on_publish(self.now, host, channel, &payload);
         Ok(seq)
     }
@@ -48,8 +55,9 @@ impl Sim {
         channel: ChannelId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        let (payload, now) = (payload.into(), self.clock(host));
-        self.stir(host).node.at(now).publish_latest(channel, payload.clone())?;
+        let payload = payload.into();
+        let now = self.clock(host);
+        self.wake_machine(host).node.at(now).publish_latest(channel, payload.clone())?;
         self.ledger.on_publish_latest(host, channel, &payload);
         Ok(())
     }
@@ -62,7 +70,7 @@ impl Sim {
         neighbour: PeerId,
         payload: impl Into<Bytes>,
     ) -> Result<(), PublishError> {
-        self.stir(host).node.send_to(channel, neighbour, payload)
+        self.wake_machine(host).node.send_to(channel, neighbour, payload)
     }
 
     /// Calls [`Node::set_degree`].
@@ -73,27 +81,27 @@ impl Sim {
         degree: usize,
     ) -> Result<(), RangeError> {
         let now = self.clock(host);
-        self.stir(host).node.set_degree(now, channel, degree)
+        self.wake_machine(host).node.set_degree(now, channel, degree)
     }
 
     /// Calls [`Node::ring`].
     pub fn ring(&mut self, host: Host) -> RingAccess<'_> {
         let now = self.clock(host);
-        self.stir(host).node.ring(now)
+        self.wake_machine(host).node.ring(now)
     }
 
     /// Calls [`Node::close`].
     pub fn close(&mut self, host: Host) {
-        self.forget_all(host);
+        self.forget_memberships(host);
         let now = self.clock(host);
-        self.stir(host).node.close(now);
+        self.wake_machine(host).node.close(now);
     }
 
     /// Makes any other call on a host's node, at the time that its clock shows. Do not join, leave or
     /// publish by it, or the audit will not know.
     pub fn call<T>(&mut self, host: Host, call: impl FnOnce(&mut Node, Instant) -> T) -> T {
         let now = self.clock(host);
-        call(&mut self.stir(host).node, now)
+        call(&mut self.wake_machine(host).node, now)
     }
 
     /// The events that a host's application has read since the last call.
@@ -106,7 +114,7 @@ impl Sim {
         std::mem::take(&mut self.machines[host.0].ring_events)
     }
 
-    /// The payloads of lists that it has read since the last call.
+    /// The payloads of lists that a host's application has read since the last call.
     pub fn take_deliveries(&mut self, host: Host) -> Vec<Delivery> {
         std::mem::take(&mut self.machines[host.0].deliveries)
     }

@@ -1,64 +1,81 @@
 //! What can be made to go wrong.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use rand::RngExt;
 use relaygrid_core::{ChannelId, Node};
+use tracing::debug;
 
-use super::{Datagram, Host, Sim};
+use super::simulation::Sim;
 use crate::{
-    Cheat, Router, cheat::Rogue, machine::Clock, topology::ChannelDescription, transport::Transport,
+    cheat::Cheat,
+    cheater::Cheater,
+    clock::Clock,
+    datagram::Datagram,
+    host::{Direction, Host},
+    topology::{Place, Router},
+    transport::Transport,
 };
 
 impl Sim {
     /// Cuts these hosts off from all others. Cuts add up.
     pub fn partition(&mut self, hosts: &[Host]) {
+        debug!(?hosts, "partitioned");
+        // Each side that these hosts are on is split in two.
         let mut new_sides = HashMap::new();
         for host in hosts {
             let side = &mut self.machines[host.0].side;
             *side = *new_sides.entry(*side).or_insert_with(|| {
-                self.sides += 1;
-                self.sides
+                self.last_side += 1;
+                self.last_side
             });
         }
     }
 
     /// Drops what one host sends to another, and not the reverse.
     pub fn block(&mut self, from: Host, to: Host) {
-        self.transport.blocked.insert((from, to));
+        debug!(?from, ?to, "blocked");
+        self.transport.blocked.insert(Direction { from, to });
     }
 
     /// Undoes every partition and block.
     pub fn heal(&mut self) {
-        self.remember_cuts();
-        self.machines.iter_mut().for_each(|machine| machine.side = 0);
+        debug!("lifted every partition and block");
+        self.past_cuts.remember(self.now, &self.machines, &self.transport.blocked);
+        for machine in &mut self.machines {
+            machine.side = 0;
+        }
         self.transport.blocked.clear();
     }
 
     /// Keeps a host's process from running. Its clock goes on, and its socket fills up.
     pub fn stall(&mut self, host: Host, duration: Duration) {
+        debug!(?host, ?duration, "stalled");
         let until = self.now + duration;
         let machine = &mut self.machines[host.0];
         machine.stalled_until = machine.stalled_until.max(until);
-        self.due[host.0] = machine.due();
+        self.update_due(host);
     }
 
     /// Suspends a host, as a laptop does. Some systems' monotonic clocks run meanwhile, and some
     /// do not.
     pub fn sleep(&mut self, host: Host, duration: Duration, clock_runs: bool) {
         self.stall(host, duration);
-        let (until, shown, machine) =
-            (self.now + duration, self.clock(host), &mut self.machines[host.0]);
+        debug!(?host, ?duration, clock_runs, "asleep");
+        let until = self.now + duration;
+        let shown = self.clock(host);
+        let machine = &mut self.machines[host.0];
         machine.asleep_until = machine.asleep_until.max(until);
         if !clock_runs {
-            machine.clock.anchor = (until, shown);
+            machine.clock = Clock { set_at: until, set_to: shown, ..machine.clock };
             self.correct_wall_clock(host);
         }
     }
 
-    /// Sets a host's wall clock right. If its monotonic clock has stopped, it is right when that starts again.
+    /// Sets a host's wall clock right. If the monotonic clock has stopped, the wall clock is right
+    /// when that starts again.
     fn correct_wall_clock(&mut self, host: Host) {
-        let stopped_for = self.machines[host.0].clock.anchor.0 - self.now;
+        let stopped_for = self.machines[host.0].clock.set_at - self.now;
         self.set_wall_time(host, self.wall_time() + stopped_for);
     }
 
@@ -69,16 +86,19 @@ impl Sim {
     /// If the rate is not from 0.1 to 10.
     pub fn skew(&mut self, host: Host, jump: Duration, rate: f64) {
         assert!((0.1..=10.0).contains(&rate), "a clock's rate is from 0.1 to 10, not {rate}");
-        let anchor = (self.now, self.clock(host) + jump);
-        self.stir(host).clock = Clock { anchor, rate };
+        debug!(?host, ?jump, rate, "clock skewed");
+        let clock = Clock { set_at: self.now, set_to: self.clock(host) + jump, rate };
+        self.wake_machine(host).clock = clock;
         self.correct_wall_clock(host);
     }
 
     /// Stops a host without a word to anyone.
     pub fn crash(&mut self, host: Host) {
-        self.forget_all(host);
+        debug!(?host, "crashed");
+        self.forget_memberships(host);
         let machine = &mut self.machines[host.0];
-        let (config, identity) = (machine.config.clone(), machine.identity.clone());
+        let config = machine.config.clone();
+        let identity = machine.identity.clone();
         machine.node = Node::new(config, identity, self.rng.random(), machine.clock.read(self.now));
         machine.boot(self.now);
         machine.is_up = false;
@@ -87,7 +107,8 @@ impl Sim {
     /// Crashes a host and starts it again, with the same key and address and in no channel.
     pub fn restart(&mut self, host: Host) {
         self.crash(host);
-        self.stir(host).is_up = true;
+        debug!(?host, "restarted");
+        self.wake_machine(host).is_up = true;
         self.correct_wall_clock(host);
     }
 
@@ -98,14 +119,13 @@ impl Sim {
         if let Some(router) = self.machines[host.0].lan {
             return self.rebind_router(router, true);
         }
-        let (now, topology) = (self.now, &mut self.transport.topology);
+        let topology = &mut self.transport.topology;
         topology.release(None, self.machines[host.0].addr.ip());
-        let addr = (
-            topology.assign(None, ChannelDescription::Host(host)),
-            self.rng.random_range(49_152..=65_535),
-        );
-        self.stir(host).addr = addr.into();
-        self.machines[host.0].show_interfaces(now);
+        let ip = topology.assign(None, Place::Host(host));
+        let addr = SocketAddr::new(ip, self.rng.random_range(49_152..=65_535));
+        debug!(?host, %addr, "moved");
+        self.wake_machine(host).addr = addr;
+        self.machines[host.0].report_interfaces(self.now);
     }
 
     /// Moves a host's node to another port of its address.
@@ -115,41 +135,46 @@ impl Sim {
 
     /// Has a router forget its mappings and use other ports, at a new outside address if it `moves`.
     pub fn rebind_router(&mut self, router: Router, moves: bool) {
+        debug!(?router, moves, "a router forgot its mappings");
         self.transport.topology.rebind(router, moves);
     }
 
     /// Stops or resumes the reading of events by a host's application.
     pub fn set_reading(&mut self, host: Host, reading: bool) {
-        self.stir(host).is_reading = reading;
+        self.wake_machine(host).is_reading = reading;
     }
 
     /// Gives one host a line of its own speed, in bits a second each way, or the network's again.
     pub fn set_bandwidth(&mut self, host: Host, bits_per_sec: Option<u64>) {
         let machine = &mut self.machines[host.0];
-        (machine.up.bandwidth, machine.down.bandwidth) = (bits_per_sec, bits_per_sec);
+        machine.uplink.bandwidth = bits_per_sec;
+        machine.downlink.bandwidth = bits_per_sec;
     }
 
     /// Delivers a datagram of the caller's making.
     pub fn inject(&mut self, mut datagram: Datagram) {
         let Transport { topology, paths, .. } = &mut self.transport;
-        let place = topology.leave(self.now, None, &mut datagram.from, datagram.to);
-        if let Some(host) =
-            place.and_then(|it| topology.enter(self.now, it, datagram.from, &mut datagram.to))
-        {
-            self.machines[host.0].receive(self.now, datagram, &paths.network);
-            self.due[host.0] = self.machines[host.0].due();
-        }
+        let Some(place) = topology.leave(self.now, None, &mut datagram.from, datagram.to) else {
+            return;
+        };
+        let Some(host) = topology.enter(self.now, place, datagram.from, &mut datagram.to) else {
+            return;
+        };
+        self.machines[host.0].receive(self.now, datagram, &paths.network);
+        self.update_due(host);
     }
 
     /// Has a member misbehave from now on. The audit then leaves out what it is sent and what it says.
     pub fn corrupt(&mut self, host: Host, channel: ChannelId, cheat: Cheat) {
         self.ledger.on_corrupt(host, channel);
-        let (seed, machine) = (self.rng.random(), &self.machines[host.0]);
-        let rogue = Rogue::new(self.clock(host), channel, cheat, machine.identity.clone(), seed);
-        for key in rogue.made_up_keys() {
-            self.ledger.on_cheats_key(channel, key);
+        debug!(?host, ?cheat, "began to cheat");
+        let seed = self.rng.random();
+        let identity = self.machines[host.0].identity.clone();
+        let cheater = Cheater::new(self.clock(host), channel, cheat, identity, seed);
+        for key in cheater.made_up_keys() {
+            self.ledger.on_cheating_key(channel, key);
         }
-        self.stir(host).rogues.push(rogue);
+        self.wake_machine(host).cheaters.push(cheater);
     }
 
     /// Leaves a member out of the audit, as for one that is evicted on purpose.
