@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    bounded::{Count, Kbit, MessageSize, Secs, Share},
     guarding::Mischief,
-    plan::{Count, Kbit, MessageSize, Secs, Share},
 };
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
@@ -31,6 +31,7 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether it goes on for `secs`, and does not just happen at once.
     pub fn lasts(self) -> bool {
         !matches!(
             self,
@@ -48,19 +49,20 @@ impl Kind {
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub enum Among {
-    /// Those that the event before befell.
+    /// Those that the event before affected.
     Same,
     /// Those that it did not.
     Others,
 }
 
+/// One `[[event]]` of a scenario. `at` counts from the start of the traffic.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Event {
     pub at: Secs,
     #[serde(rename = "do")]
     pub kind: Kind,
-    /// How many members it befalls: a number, or a share of them.
+    /// How many members it affects: a number, or a share of them.
     pub count: Option<Count<1, 100_000>>,
     pub share: Option<Share>,
     pub among: Option<Among>,
@@ -125,9 +127,13 @@ impl Event {
         }
     }
 
+    /// How many of so many members it affects.
     pub fn how_many(&self, members: usize) -> usize {
-        let share = self.share.map_or(0, |share| (share.0 * members as f64).ceil() as usize);
-        self.count.map_or(share, |count| count.0)
+        match (self.count, self.share) {
+            (Some(Count(count)), _) => count,
+            (None, Some(share)) => (share.0 * members as f64).ceil() as usize,
+            (None, None) => 0,
+        }
     }
 
     pub fn duration(&self) -> Duration {

@@ -3,16 +3,16 @@
 use relaygrid_core::{ChannelSpec, Identity, Invitation, PeerId, RateLimit, Rule, Terms};
 use serde::{Deserialize, Serialize};
 
-use super::plan::Count;
-use crate::{Cheat, Spam};
+use super::bounded::Count;
+use crate::{cheat::Cheat, spam::Spam};
 
 /// A flooder in a scenario is there for what it does to tables and rules, so it need not fill the lines.
 const SPAM_PER_SEC: u32 = 20;
 const LARGE_SPAM_PER_SEC: u32 = 1;
 
-/// It allows any message, so only times that go backwards break it.
-const TIMED: Rule = Rule::new("timed", 1).timed_messages(2, |_| true);
-/// The longest message that it allows.
+/// This rule allows any message, so only times that go backwards break it.
+const TIMED_RULE: Rule = Rule::new("timed", 1).timed_messages(2, |_| true);
+/// The longest message that `TIMED_RULE` allows.
 pub const MAX_TIMED_MESSAGE: usize = 30_710;
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -26,6 +26,7 @@ pub struct Guarding {
     pub rate_limit: Option<(Count<1, 1_000_000_000>, Count<65_536, 1_000_000_000>)>,
 }
 
+/// The key that owns every guarded channel.
 fn owner() -> Identity {
     Identity::from_secret([1; 32])
 }
@@ -48,7 +49,7 @@ impl Guarding {
             terms.has_one_epoch_per_key = self.one_epoch_per_key;
             spec = spec.owned(&owner(), terms).expect("the plan has been checked");
         }
-        if self.timed_rule { spec.rule(TIMED) } else { spec }
+        if self.timed_rule { spec.rule(TIMED_RULE) } else { spec }
     }
 
     /// `spec`, with a ticket for `peer` if it needs one.

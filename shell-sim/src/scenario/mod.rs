@@ -1,5 +1,13 @@
 //! Scenarios: peers join one channel and send, things happen to them, and then all must be well.
+//!
+//! A `plan` is read from TOML, or drawn by `random`. `run` takes a `world` of members through its
+//! phases: joining, forming, sending while the events happen, settling, healing and idling. It ends in
+//! a `report`. Every draw comes from the plan's seed, so the same plan gives the same trace.
+//!
+//! Start reading at `run` in `run.rs`.
 
+mod bounded;
+mod error;
 mod event;
 mod faults;
 mod guarding;
@@ -12,18 +20,11 @@ mod report;
 mod run;
 mod world;
 
-use thiserror::Error;
-
-pub use self::{report::Report, run::Progress};
+pub use self::{error::ScenarioError, report::Report, run::Progress};
 
 /// A run of the simulator, described in TOML. `docs/simulator.md` has the keys.
 #[derive(Clone, Debug, Default)]
 pub struct Scenario(plan::Plan);
-
-/// Why a scenario was refused.
-#[derive(Clone, Debug, Error, PartialEq, Eq)]
-#[error("{0}")]
-pub struct ScenarioError(String);
 
 impl Scenario {
     /// Reads a scenario. An error names the line and the key.

@@ -2,57 +2,21 @@
 
 use std::time::Duration;
 
+use relaygrid_core::{Config, NatKind};
 use serde::{Deserialize, Serialize};
 
-use super::guarding::{Guarding, MAX_TIMED_MESSAGE};
-use super::{ScenarioError, event::Event};
-use crate::{Config, NatKind, Network};
-
-/// A whole number within limits.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
-#[serde(try_from = "i64")]
-pub struct Count<const MIN: i64, const MAX: i64>(pub usize);
-
-impl<const MIN: i64, const MAX: i64> TryFrom<i64> for Count<MIN, MAX> {
-    type Error = String;
-
-    fn try_from(value: i64) -> Result<Self, String> {
-        let is_within = (MIN..=MAX).contains(&value);
-        is_within
-            .then_some(Self(value as usize))
-            .ok_or_else(|| format!("{value} is not from {MIN} to {MAX}"))
-    }
-}
-
-/// A number from 0 to a limit.
-#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
-#[serde(try_from = "f64")]
-pub struct UpTo<const MAX: u32>(pub f64);
-
-impl<const MAX: u32> TryFrom<f64> for UpTo<MAX> {
-    type Error = String;
-
-    fn try_from(value: f64) -> Result<Self, String> {
-        let is_within = (0.0..=f64::from(MAX)).contains(&value);
-        is_within.then_some(Self(value)).ok_or_else(|| format!("{value} is not from 0 to {MAX}"))
-    }
-}
-
-pub type Share = UpTo<1>;
-pub type Secs = UpTo<604_800>;
-type Millis = UpTo<60_000>;
-pub type Kbit = Count<1, 100_000_000>;
-pub type MessageSize = Count<0, { relaygrid_core::MAX_MESSAGE_SIZE as i64 }>;
+use super::{
+    bounded::{Count, Kbit, MessageSize, Millis, Secs, Share, UpTo},
+    error::ScenarioError,
+    event::Event,
+    guarding::{Guarding, MAX_TIMED_MESSAGE},
+};
+use crate::network::Network;
 
 /// The newest version of the format. Version 2 added keys, and changed none.
 const VERSION: i64 = 2;
 
-impl Secs {
-    pub fn duration(self) -> Duration {
-        Duration::from_secs_f64(self.0)
-    }
-}
-
+/// Everything that a scenario says. The fields are its keys.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Plan {
@@ -146,6 +110,7 @@ impl Limits {
     }
 }
 
+/// The network between all members.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Conditions {
@@ -159,14 +124,13 @@ pub struct Conditions {
 
 impl Default for Conditions {
     fn default() -> Self {
-        let (jitter_ms, kbit_per_sec, loss, duplication, reordering) = Default::default();
         Self {
             latency_ms: [UpTo(10.0), UpTo(100.0)],
-            jitter_ms,
-            kbit_per_sec,
-            loss,
-            duplication,
-            reordering,
+            jitter_ms: UpTo(0.0),
+            kbit_per_sec: None,
+            loss: UpTo(0.0),
+            duplication: UpTo(0.0),
+            reordering: UpTo(0.0),
         }
     }
 }
@@ -181,7 +145,10 @@ impl Conditions {
             .loss(self.loss.0)
             .duplication(self.duplication.0)
             .reordering(self.reordering.0);
-        self.kbit_per_sec.into_iter().fold(network, |it, kbit| it.bandwidth(kbit.0 as u64 * 1000))
+        match self.kbit_per_sec {
+            Some(Count(kbit)) => network.bandwidth(kbit as u64 * 1000),
+            None => network,
+        }
     }
 }
 
@@ -202,13 +169,12 @@ pub struct Nats {
 
 impl Default for Nats {
     fn default() -> Self {
-        let (full_cone, restricted, port_restricted, symmetric, nested) = Default::default();
         Self {
-            full_cone,
-            restricted,
-            port_restricted,
-            symmetric,
-            nested,
+            full_cone: UpTo(0.0),
+            restricted: UpTo(0.0),
+            port_restricted: UpTo(0.0),
+            symmetric: UpTo(0.0),
+            nested: UpTo(0.0),
             mapping_secs: Count(30),
             ranking: true,
         }
@@ -240,6 +206,7 @@ impl Nats {
     }
 }
 
+/// The steady stream of messages, beside what the events have members say.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Traffic {
@@ -255,6 +222,7 @@ impl Default for Traffic {
     }
 }
 
+/// What a run must achieve to pass.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Expect {
@@ -326,14 +294,15 @@ impl Plan {
     }
 
     pub fn parse(text: &str) -> Result<Self, ScenarioError> {
-        let refuse = |at: usize, message: &str| {
-            let number = text.bytes().take(at).filter(|&byte| byte == b'\n').count();
-            let line = text.lines().nth(number).unwrap_or_default();
+        let refuse = |offset: usize, message: &str| {
+            let line_index = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+            let line = text.lines().nth(line_index).unwrap_or_default();
             let key = line.split('=').next().unwrap_or_default().trim();
-            ScenarioError(format!("line {}, at `{key}`: {}", number + 1, message.trim()))
+            ScenarioError(format!("line {}, at `{key}`: {}", line_index + 1, message.trim()))
         };
-        let explain =
-            |error: toml::de::Error| refuse(error.span().map_or(0, |it| it.start), error.message());
+        let explain = |error: toml::de::Error| {
+            refuse(error.span().map_or(0, |span| span.start), error.message())
+        };
         let plan: Self = toml::from_str(text).map_err(explain)?;
         let places: Places = toml::from_str(text).map_err(explain)?;
         for (event, place) in plan.events.iter().zip(places.event) {
@@ -343,12 +312,13 @@ impl Plan {
         Ok(plan)
     }
 
+    /// A copy with one value replaced, which is checked as if it had been read.
     pub fn set(&self, key: &str, value: &str) -> Result<Self, ScenarioError> {
         let refuse = |message: &str| ScenarioError(format!("`{key}`: {}", message.trim()));
         let mut table = toml::Table::try_from(self).map_err(|error| refuse(&error.to_string()))?;
         let (section, name) = match key.split_once('.') {
             Some((section, name)) => {
-                (table.get_mut(section).and_then(|it| it.as_table_mut()), name)
+                (table.get_mut(section).and_then(toml::Value::as_table_mut), name)
             }
             None => (Some(&mut table), key),
         };
@@ -356,11 +326,10 @@ impl Plan {
         section.ok_or_else(|| refuse("there is no such section"))?.insert(name.into(), value);
         let plan: Self =
             table.try_into().map_err(|error: toml::de::Error| refuse(error.message()))?;
-        plan.events
-            .iter()
-            .try_for_each(Event::check)
-            .and(plan.check())
-            .map_err(refuse)
-            .map(|()| plan)
+        for event in &plan.events {
+            event.check().map_err(refuse)?;
+        }
+        plan.check().map_err(refuse)?;
+        Ok(plan)
     }
 }

@@ -1,12 +1,12 @@
-//! What members have been told to say. They wait for room, as a program does that awaits `publish`.
+//! Members that an event has told to publish. They wait for room, as a program does that awaits `publish`.
 
 use std::time::Duration;
 
 use relaygrid_core::{ChannelId, Instant};
 
-use crate::{Host, Sim};
+use crate::{host::Host, sim::Sim};
 
-struct Speech {
+struct Publisher {
     host: Host,
     messages_left: usize,
     size: usize,
@@ -15,13 +15,13 @@ struct Speech {
 }
 
 #[derive(Default)]
-pub struct Speeches {
-    unfinished: Vec<Speech>,
+pub struct Publishers {
+    unfinished: Vec<Publisher>,
     /// How many messages they have published.
     pub published: u64,
 }
 
-impl Speeches {
+impl Publishers {
     /// Has `host` publish `messages` evenly over `duration`, from `now`.
     pub fn add(
         &mut self,
@@ -32,7 +32,7 @@ impl Speeches {
         duration: Duration,
     ) {
         let interval = duration / messages as u32;
-        self.unfinished.push(Speech {
+        self.unfinished.push(Publisher {
             host,
             messages_left: messages,
             size,
@@ -43,28 +43,28 @@ impl Speeches {
 
     /// Forgets what a host that has stopped had yet to say.
     pub fn cancel(&mut self, host: Host) {
-        self.unfinished.retain(|speech| speech.host != host);
+        self.unfinished.retain(|publisher| publisher.host != host);
     }
 
-    pub fn are_over(&self) -> bool {
+    pub fn are_done(&self) -> bool {
         self.unfinished.is_empty()
     }
 
     /// Publishes whatever is due and has room.
-    pub fn proceed(&mut self, sim: &mut Sim, channel: ChannelId) {
-        for speech in &mut self.unfinished {
-            while speech.messages_left > 0
-                && speech.next_at <= sim.now()
-                && sim.node(speech.host).is_writable(channel)
+    pub fn publish_due(&mut self, sim: &mut Sim, channel: ChannelId) {
+        for publisher in &mut self.unfinished {
+            while publisher.messages_left > 0
+                && publisher.next_at <= sim.now()
+                && sim.node(publisher.host).is_writable(channel)
             {
                 // Messages differ, so that the audit notices one that is given in another's place.
-                let payload = vec![self.published as u8; speech.size];
-                sim.publish(speech.host, channel, payload).expect("a member with room");
+                let payload = vec![self.published as u8; publisher.size];
+                sim.publish(publisher.host, channel, payload).expect("a member with room");
                 self.published += 1;
-                speech.messages_left -= 1;
-                speech.next_at += speech.interval;
+                publisher.messages_left -= 1;
+                publisher.next_at += publisher.interval;
             }
         }
-        self.unfinished.retain(|speech| speech.messages_left > 0);
+        self.unfinished.retain(|publisher| publisher.messages_left > 0);
     }
 }

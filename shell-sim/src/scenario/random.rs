@@ -8,13 +8,14 @@ use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use relaygrid_core::MAX_MESSAGE_SIZE;
 
 use super::{
+    bounded::{Count, Secs, UpTo},
     event::{Among, Event, Kind},
     guarding::{Guarding, MAX_TIMED_MESSAGE, Mischief},
-    plan::{Conditions, Count, Expect, Gaps, Limits, Nats, Plan, Secs, Traffic, UpTo},
+    plan::{Conditions, Expect, Gaps, Limits, Nats, Plan, Traffic},
 };
-use crate::{Spam, rng::Rng};
+use crate::{rng::Rng, spam::Spam};
 
-/// Those that keep a member from hearing the others come more than once.
+/// The faults to draw from. Those that keep a member from hearing the others come more than once.
 const FAULTS: [Kind; 20] = {
     use Kind::*;
     [
@@ -22,14 +23,22 @@ const FAULTS: [Kind; 20] = {
         Stall, Sleep, Sleep, Sleep, Throttle, Throttle, Flap, Flap, Pause,
     ]
 };
+/// A channel of up to so many peers is cheap enough for long faults and frequent bursts.
 const SMALL_CHANNEL: usize = 9;
 /// The least that a member may keep of one origin.
 const ORIGIN_LOG_MIB: usize = 4;
-/// The slowest and the fastest line.
-const KBIT: (f64, f64) = (64.0, 100_000.0);
+const SLOWEST_LINE_KBIT: f64 = 64.0;
+const FASTEST_LINE_KBIT: f64 = 100_000.0;
 /// How long the channel has to settle and to heal, beyond the time that its traffic needs.
 const SETTLING_SECS: f64 = 120.0;
 
+/// The time over which members publish.
+struct Span {
+    at: Secs,
+    secs: f64,
+}
+
+/// Draws the parts of a plan. The order of the draws decides which plan a seed gives.
 struct Adversary {
     rng: Rng,
     peers: usize,
@@ -38,18 +47,19 @@ struct Adversary {
 
 pub fn draw(seed: u64) -> Plan {
     let mut rng = Rng::seed_from_u64(seed);
-    let peers = match rng.random() {
+    let peers = if rng.random() {
         // The lesser of two, since a member with few neighbours has few to make up for a fault.
-        true => rng.random_range(2..=SMALL_CHANNEL).min(rng.random_range(2..=SMALL_CHANNEL)),
+        rng.random_range(2..=SMALL_CHANNEL).min(rng.random_range(2..=SMALL_CHANNEL))
+    } else {
         // The least of three, since the cost of a run grows faster than its size.
-        false => (0..3).map(|_| rng.random_range(SMALL_CHANNEL + 1..=50)).fold(50, usize::min),
+        (0..3).map(|_| rng.random_range(SMALL_CHANNEL + 1..=50)).fold(50, usize::min)
     };
     let mut adversary = Adversary { rng, peers, events: Vec::new() };
     let degree = adversary.one_of([3, 4, 4, 4, 5, 6, 6, 6]);
     let nat = adversary.nats();
     let network = adversary.network(&nat);
     adversary.add_faults();
-    adversary.add_speeches();
+    adversary.add_say_events();
     adversary.events.sort_by(|one, other| one.at.0.total_cmp(&other.at.0));
 
     let allowed = UpTo(SETTLING_SECS + adversary.transfer_secs(&network, degree));
@@ -83,22 +93,23 @@ fn add_guard(plan: &mut Plan, rng: &mut Rng) {
     // What a member has handed on to a cheat alone, or beyond the cut of its next epoch, goes when it does.
     let everyone_stays = !has(&[Kind::Leave, Kind::Crash, Kind::Churn, Kind::Restart]);
     let has_fast_lines = plan.network.kbit_per_sec.is_none() && !has(&[Kind::Throttle]);
-    let speeches =
+    let counts_and_sizes =
         || plan.events.iter().filter_map(|event| Some((event.messages?.0, event.size?.0)));
     if rng.random_bool(0.33) {
         let fits_rule =
-            !has(&[Kind::Skew]) && speeches().all(|(_, size)| size <= MAX_TIMED_MESSAGE);
-        let (messages, bytes) = (rng.random_range(10..200), rng.random_range(65_536..1_000_000));
+            !has(&[Kind::Skew]) && counts_and_sizes().all(|(_, size)| size <= MAX_TIMED_MESSAGE);
+        let messages = rng.random_range(10..200);
+        let bytes = rng.random_range(65_536..1_000_000);
         plan.guard = Guarding {
             invited_only: rng.random(),
             one_epoch_per_key: !has(&[Kind::Restart]) && rng.random(),
             timed_rule: fits_rule && rng.random(),
-            rate_limit: rng.random::<bool>().then_some((Count(messages), Count(bytes))),
+            rate_limit: if rng.random() { Some((Count(messages), Count(bytes))) } else { None },
         };
         if plan.guard.rate_limit.is_some() {
             let secs = |(count, size): (usize, usize)| count / messages + count * size / bytes + 1;
             let allowed = &mut plan.expect.healed_within_secs;
-            allowed.0 += speeches().map(secs).sum::<usize>() as f64;
+            allowed.0 += counts_and_sizes().map(secs).sum::<usize>() as f64;
             plan.expect.settled_within_secs = Some(*allowed);
         }
     }
@@ -130,7 +141,7 @@ impl Adversary {
     }
 
     /// A whole number, as likely to lie in one power of ten as in another.
-    fn any_scale(&mut self, least: f64, most: f64) -> usize {
+    fn log_uniform(&mut self, least: f64, most: f64) -> usize {
         (least * (most / least).powf(self.rng.random())).round() as usize
     }
 
@@ -140,12 +151,16 @@ impl Adversary {
 
     fn network(&mut self, nats: &Nats) -> Conditions {
         // Among NATs, two portals relay for everyone, and so need everyone's share of a line.
-        let slowest = if nats.total() > 0.0 { KBIT.0 * self.peers as f64 } else { KBIT.0 };
+        let slowest = if nats.total() > 0.0 {
+            SLOWEST_LINE_KBIT * self.peers as f64
+        } else {
+            SLOWEST_LINE_KBIT
+        };
         let is_limited = self.rng.random_bool(0.3);
         Conditions {
             latency_ms: self.one_of([[1.0, 5.0], [10.0, 100.0], [10.0, 100.0]]).map(UpTo),
             jitter_ms: UpTo(self.one_of([0.0, 5.0, 30.0])),
-            kbit_per_sec: is_limited.then(|| Count(self.any_scale(slowest, KBIT.1))),
+            kbit_per_sec: is_limited.then(|| Count(self.log_uniform(slowest, FASTEST_LINE_KBIT))),
             loss: UpTo(self.one_of([0.0, 0.0, 0.02, 0.1])),
             duplication: UpTo(self.one_of([0.0, 0.05])),
             reordering: UpTo(self.one_of([0.0, 0.05])),
@@ -168,20 +183,22 @@ impl Adversary {
     }
 
     /// A time while an earlier event lasts, or just after it has ended.
-    fn moment(&mut self) -> Secs {
+    fn overlapping_time(&mut self) -> Secs {
         let Some(earlier) = self.events.choose(&mut self.rng) else {
             return UpTo(self.rng.random_range(0..10).into());
         };
-        let (from, lasts) = (earlier.at.0, earlier.duration().as_secs_f64());
-        let at = match self.rng.random_bool(0.75) {
-            true => from + lasts * self.rng.random::<f64>(),
-            false => from + lasts + self.rng.random_range(0.0..10.0),
+        let from = earlier.at.0;
+        let lasts = earlier.duration().as_secs_f64();
+        let at = if self.rng.random_bool(0.75) {
+            from + lasts * self.rng.random::<f64>()
+        } else {
+            from + lasts + self.rng.random_range(0.0..10.0)
         };
         UpTo((10.0 * at).ceil() / 10.0)
     }
 
     /// One member, or many.
-    fn victims(&mut self, kind: Kind) -> usize {
+    fn victim_count(&mut self, kind: Kind) -> usize {
         let most = match kind {
             // Members that all move at once have no address left at which to meet.
             Kind::Move => 1,
@@ -197,94 +214,92 @@ impl Adversary {
     }
 
     fn add_faults(&mut self) {
-        let longest = match self.peers {
-            _ if self.rng.random_bool(0.02) => 3600.0,
-            ..=SMALL_CHANNEL => 3600.0,
-            _ => 150.0,
-        };
+        let may_last_an_hour = self.rng.random_bool(0.02) || self.is_small();
+        let longest = if may_last_an_hour { 3600.0 } else { 150.0 };
         for _ in 0..self.rng.random_range(1..=6) {
             let kind = self.one_of(FAULTS);
-            let mut event = Event::new(self.moment(), kind, self.victims(kind));
+            let mut event = Event::new(self.overlapping_time(), kind, self.victim_count(kind));
             if !self.events.is_empty() && !matches!(kind, Kind::Join | Kind::Churn) {
                 event.among = self.among();
             }
             if kind.lasts() {
                 let longest = if kind == Kind::Churn { 120.0 } else { longest };
-                event.secs = Some(UpTo(self.any_scale(1.0, longest) as f64));
+                event.secs = Some(UpTo(self.log_uniform(1.0, longest) as f64));
             }
             if kind == Kind::Throttle {
-                event.kbit_per_sec = Some(Count(self.any_scale(KBIT.0, 2000.0)));
+                event.kbit_per_sec = Some(Count(self.log_uniform(SLOWEST_LINE_KBIT, 2000.0)));
             }
             if kind == Kind::Flap {
-                event.down_secs = Some(Count(self.any_scale(1.0, 40.0)));
-                event.up_secs = Some(Count(self.any_scale(1.0, 120.0)));
+                event.down_secs = Some(Count(self.log_uniform(1.0, 40.0)));
+                event.up_secs = Some(Count(self.log_uniform(1.0, 120.0)));
             }
             self.events.push(event);
         }
     }
 
-    fn add_speeches(&mut self) {
+    fn add_say_events(&mut self) {
         // What an application has not read is lost when its own log is full, whoever else holds it.
         let has_pause = self.events.iter().any(|event| event.kind == Kind::Pause);
         let burst_odds = if self.is_small() { 0.3 } else { 0.04 };
         if !has_pause && self.rng.random_bool(burst_odds) {
-            let size = self.any_scale(1000.0, 1.5 * MAX_MESSAGE_SIZE as f64).min(MAX_MESSAGE_SIZE);
+            let size =
+                self.log_uniform(1000.0, 1.5 * MAX_MESSAGE_SIZE as f64).min(MAX_MESSAGE_SIZE);
             let bytes = self.rng.random_range(1.1..2.0) * (ORIGIN_LOG_MIB << 20) as f64;
             let speakers = self.one_of([1, 1, 1, 2]);
-            let burst = self.add_speech(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
+            let burst = self.add_say(speakers, (bytes / size as f64).ceil() as usize, size, 0.0);
             if self.rng.random() {
                 self.slow_a_listener(burst);
             }
         }
         if self.rng.random_bool(0.25) {
-            let size = self.any_scale(70_000.0, MAX_MESSAGE_SIZE as f64);
-            self.add_speech(1, 1, size, 0.0);
+            let size = self.log_uniform(70_000.0, MAX_MESSAGE_SIZE as f64);
+            self.add_say(1, 1, size, 0.0);
         }
         for _ in 0..self.rng.random_range(1..=4) {
-            let speakers = self.any_scale(1.0, 6.0);
-            let messages = self.any_scale(1.0, 1500.0 / (self.peers * speakers) as f64 + 1.0);
+            let speakers = self.log_uniform(1.0, 6.0);
+            let messages = self.log_uniform(1.0, 1500.0 / (self.peers * speakers) as f64 + 1.0);
             let size = self.one_of([0, 64, 64, 3000]);
             let lasts = self.events.iter().map(Event::duration).max().unwrap_or_default();
             let secs = (lasts.as_secs_f64() * self.rng.random::<f64>()).round();
-            match self.span_of_a_fault().filter(|_| self.rng.random_bool(0.3)) {
-                Some((at, secs)) => self.add_speech_at(at, speakers, messages, size, secs),
-                None => _ = self.add_speech(speakers, messages, size, secs),
+            match self.span_of_a_fault() {
+                Some(span) if self.rng.random_bool(0.3) => {
+                    self.add_say_at(span.at, speakers, messages, size, span.secs);
+                }
+                _ => {
+                    self.add_say(speakers, messages, size, secs);
+                }
             }
         }
     }
 
     /// A time from the start of a fault to just before its end. When it ends, the logs hold only the last
     /// of what was said in that time.
-    fn span_of_a_fault(&mut self) -> Option<(Secs, f64)> {
+    fn span_of_a_fault(&mut self) -> Option<Span> {
         let faults = self.events.iter().filter(|event| event.kind != Kind::Say);
         let fault = faults.max_by_key(|event| event.duration())?;
         let secs = fault.duration().as_secs_f64() - self.rng.random_range(1.0..5.0);
-        (secs > 0.0).then_some((UpTo(fault.at.0 + 1.0), secs.floor()))
+        if secs <= 0.0 {
+            return None;
+        }
+        Some(Span { at: UpTo(fault.at.0 + 1.0), secs: secs.floor() })
     }
 
     fn slow_a_listener(&mut self, at: Secs) {
         let mut event = Event::new(at, Kind::Throttle, 1);
         event.among = Some(Among::Others);
-        event.secs = Some(UpTo(self.any_scale(10.0, 600.0) as f64));
-        event.kbit_per_sec = Some(Count(self.any_scale(KBIT.0, 2000.0)));
+        event.secs = Some(UpTo(self.log_uniform(10.0, 600.0) as f64));
+        event.kbit_per_sec = Some(Count(self.log_uniform(SLOWEST_LINE_KBIT, 2000.0)));
         self.events.push(event);
     }
 
     /// Returns when it begins.
-    fn add_speech(&mut self, speakers: usize, messages: usize, size: usize, secs: f64) -> Secs {
-        let at = self.moment();
-        self.add_speech_at(at, speakers, messages, size, secs);
+    fn add_say(&mut self, speakers: usize, messages: usize, size: usize, secs: f64) -> Secs {
+        let at = self.overlapping_time();
+        self.add_say_at(at, speakers, messages, size, secs);
         at
     }
 
-    fn add_speech_at(
-        &mut self,
-        at: Secs,
-        speakers: usize,
-        messages: usize,
-        size: usize,
-        secs: f64,
-    ) {
+    fn add_say_at(&mut self, at: Secs, speakers: usize, messages: usize, size: usize, secs: f64) {
         let mut event = Event::new(at, Kind::Say, speakers);
         event.among = self.among();
         event.messages = Some(Count(messages));
@@ -293,11 +308,11 @@ impl Adversary {
         self.events.push(event);
         // Some go, or are cut off, while their words are still on the way.
         if self.rng.random_bool(0.2) {
-            let at = UpTo(self.events[self.events.len() - 1].at.0 + self.one_of([0.1, 0.5, 2.0]));
+            let at = UpTo(at.0 + self.one_of([0.1, 0.5, 2.0]));
             let kind = self.one_of([Kind::Leave, Kind::Crash, Kind::Restart, Kind::Sleep]);
             let mut event = Event::new(at, kind, 1);
             event.among = Some(Among::Same);
-            event.secs = kind.lasts().then(|| UpTo(self.any_scale(1.0, 150.0) as f64));
+            event.secs = kind.lasts().then(|| UpTo(self.log_uniform(1.0, 150.0) as f64));
             self.events.push(event);
         }
     }
@@ -319,16 +334,20 @@ impl Adversary {
             log_secs: Some(Count(log_secs)),
             origin_log_mib: Some(Count(ORIGIN_LOG_MIB)),
             node_log_mib: Some(Count(self.one_of([6, 64]))),
-            max_origins: (is_never_away && log_secs <= 30).then_some(Count(self.peers + newcomers)),
+            max_origins: if is_never_away && log_secs <= 30 {
+                Some(Count(self.peers + newcomers))
+            } else {
+                None
+            },
         }
     }
 
     /// Whether a member might come back to find nobody at any address that it knows.
     fn can_lose_every_address(&self) -> bool {
-        let mut vacating = self.events.iter().filter(|event| event.kind.vacates());
+        let vacating = self.events.iter().filter(|event| event.kind.vacates()).count();
         let is_away =
             |event: &Event| event.kind.lasts() && !matches!(event.kind, Kind::Say | Kind::Pause);
-        vacating.next().is_some() && (self.events.iter().any(is_away) || vacating.next().is_some())
+        vacating > 1 || (vacating == 1 && self.events.iter().any(is_away))
     }
 
     /// How long all that is said takes on the network, after the faults have been lifted.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::plan::{Gaps, Plan};
-use crate::{Audit, Graph};
+use crate::{audit::Audit, graph::Graph};
 
 /// The channel at one time.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +40,7 @@ pub struct Report {
     /// From the end of the last event until every message was accounted for and no member waited to
     /// publish or flush, if the scenario sets a limit for that and it was kept.
     pub settled: Option<Duration>,
+    /// What had not happened when it should have.
     pub(super) overdue: Option<String>,
     /// Copies that crossed a link for each delivery, after each sender's first message.
     pub payload_copies_per_delivery: f64,
@@ -55,8 +56,9 @@ pub struct Report {
     pub duration: Duration,
     /// See [`Sim::trace_hash`](crate::Sim::trace_hash).
     pub trace_hash: String,
-    /// The first sender's place in the graph, and from whom each member gets its messages.
+    /// The first sender's index in the graph.
     pub(super) origin: Option<usize>,
+    /// From whom each member gets the first sender's messages.
     pub(super) parents: Vec<Option<usize>>,
     pub(super) timeline: Vec<Moment>,
     /// When the traffic and the events began.
@@ -74,44 +76,43 @@ impl Report {
     /// Every promise or expectation that was not met, in words.
     pub fn failures(&self) -> Vec<String> {
         let Plan { degree, expect, .. } = &self.plan;
-        let mut failures = Vec::from_iter(self.audit.check().err().map(|it| it.to_string()));
-        failures.extend(self.overdue.clone());
-        let mut unless =
-            |is_met: bool, failure: String| failures.extend((!is_met).then_some(failure));
-        let (outside, gaps, islands) =
-            (self.peers - self.connected, self.audit.in_gaps, self.graph.islands());
-        unless(
-            outside == 0,
-            format!("{outside} of the peers had not joined when the sending began"),
-        );
-        unless(
-            self.refused == 0,
-            format!("{} messages were refused for lack of room", self.refused),
-        );
-        match expect.gaps {
-            Gaps::UpTo(share) => unless(
-                gaps as f64 <= share.0 * self.audit.owed as f64,
-                format!("{gaps} deliveries were lost in gaps"),
-            ),
-            Gaps::Unavoidable => unless(
-                self.audit.wrong_gaps == 0,
-                format!("{} gaps named messages that were within reach", self.audit.wrong_gaps),
-            ),
+        let mut failures = Vec::new();
+        if let Err(broken) = self.audit.check() {
+            failures.push(broken.to_string());
         }
-        unless(
-            self.graph.is_regular(degree.0),
-            format!("the graph did not end whole and regular (islands: {islands})"),
-        );
+        if let Some(overdue) = &self.overdue {
+            failures.push(overdue.clone());
+        }
+        let outside = self.peers - self.connected;
+        if outside > 0 {
+            failures.push(format!("{outside} of the peers had not joined when the sending began"));
+        }
+        if self.refused > 0 {
+            failures.push(format!("{} messages were refused for lack of room", self.refused));
+        }
+        let Audit { owed, in_gaps, wrong_gaps, .. } = self.audit;
+        match expect.gaps {
+            Gaps::UpTo(share) if in_gaps as f64 > share.0 * owed as f64 => {
+                failures.push(format!("{in_gaps} deliveries were lost in gaps"));
+            }
+            Gaps::Unavoidable if wrong_gaps > 0 => {
+                failures.push(format!("{wrong_gaps} gaps named messages that were within reach"));
+            }
+            _ => {}
+        }
+        if !self.graph.is_regular(degree.0) {
+            let islands = self.graph.islands();
+            failures.push(format!("the graph did not end whole and regular (islands: {islands})"));
+        }
         let unresolved = self.names_resolved.map_or(0, |found| self.graph.members().len() - found);
-        unless(unresolved == 0, format!("{unresolved} names did not resolve"));
-        let (took, limit) =
-            (self.healed.unwrap_or_default().as_secs_f64(), expect.healed_within_secs.0);
-        unless(took <= limit, format!("healing took {took:.1} s, which is more than {limit} s"));
+        if unresolved > 0 {
+            failures.push(format!("{unresolved} names did not resolve"));
+        }
+        let took = self.healed.unwrap_or_default().as_secs_f64();
+        let limit = expect.healed_within_secs.0;
+        if took > limit {
+            failures.push(format!("healing took {took:.1} s, which is more than {limit} s"));
+        }
         failures
-    }
-
-    /// One self-contained page, which draws the graph, a broadcast's tree, and the run over time.
-    pub fn to_html(&self) -> String {
-        super::html::page(self)
     }
 }

@@ -1,47 +1,66 @@
-//! The members of a scenario's channel, and what can befall them.
+//! The members of a scenario's channel, and what can happen to them.
 
 use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use relaygrid_core::{
-    ChannelId, ChannelSpec, Config, Identity, Instant, Ranking, Status, internals,
+    ChannelId, ChannelSpec, Config, Identity, Instant, NatKind, Ranking, Status, internals,
 };
+use tracing::debug;
 
 use super::{
     event::{Among, Event, Kind},
-    faults::{Faults, Trouble},
+    faults::{FaultKind, Faults},
     guarding::Guarding,
     plan::{Nats, Plan},
-    publishers::Speeches,
+    publishers::Publishers,
 };
-use crate::{Host, Nat, Router, Sim, rng::Rng};
+use crate::{host::Host, nat::Nat, rng::Rng, sim::Sim, topology::Router};
 
 /// What a throttled line carries, unless the event says.
 const THROTTLED_KBIT: usize = 64;
 /// How long a user watches a newcomer seek portals that have gone, before naming others.
-const USERS_PATIENCE: Duration = Duration::from_secs(10);
+const WAIT_FOR_PORTALS: Duration = Duration::from_secs(10);
 
+/// A member, and the address that it had when a newcomer was told of it.
+struct Portal {
+    host: Host,
+    addr: SocketAddr,
+}
+
+/// A member that has yet to connect.
+struct Newcomer {
+    portals: Vec<Portal>,
+    since: Instant,
+}
+
+struct CheatingHost {
+    host: Host,
+    crashes_at: Instant,
+}
+
+/// A scenario's simulation, and who is who in it.
 pub struct World {
     pub sim: Sim,
     pub channel: ChannelId,
+    /// The honest members that have not gone, oldest first.
     pub members: Vec<Host>,
     pub senders: Vec<Host>,
-    /// Members that have yet to connect, with their portals and when they were given them.
-    newcomers: BTreeMap<Host, (Vec<(Host, SocketAddr)>, Instant)>,
+    newcomers: BTreeMap<Host, Newcomer>,
     faults: Faults,
-    pub speeches: Speeches,
-    /// Those that the last event befell.
-    struck: Vec<Host>,
+    pub publishers: Publishers,
+    /// Those that the last event affected.
+    last_affected: Vec<Host>,
     has_lasting_portal: bool,
-    /// Each with the time at which it goes.
-    cheats: Vec<(Host, Instant)>,
+    cheats: Vec<CheatingHost>,
     guarding: Guarding,
     spec: ChannelSpec,
     config: Config,
     nats: Nats,
-    draw: f64,
+    /// Where the last member fell among the shares of NATs, from 0 to 1.
+    nat_position: f64,
     /// Among NATs, the members that everyone names, which are open and come to no harm.
-    portals: Vec<Host>,
+    open_portals: Vec<Host>,
     rng: Rng,
 }
 
@@ -54,6 +73,7 @@ impl World {
             .redundancy_lists(plan.redundancy_lists);
         let spec = plan.guard.apply(spec, plan.degree.0, plan.redundancy_lists);
         let config = if plan.low_power { Config::low_power() } else { Config::default() };
+        let ranking = if plan.nat.ranking { Ranking::default() } else { Ranking::default().nat(0) };
         Self {
             sim,
             channel: spec.id(),
@@ -61,20 +81,16 @@ impl World {
             senders: Vec::new(),
             newcomers: BTreeMap::new(),
             faults: Faults::default(),
-            speeches: Speeches::default(),
-            struck: Vec::new(),
+            publishers: Publishers::default(),
+            last_affected: Vec::new(),
             has_lasting_portal: plan.lasting_portal,
             cheats: Vec::new(),
             guarding: plan.guard.clone(),
             spec,
-            config: plan.limits.apply(config).ranking(if plan.nat.ranking {
-                Ranking::default()
-            } else {
-                Ranking::default().nat(0)
-            }),
+            config: plan.limits.apply(config).ranking(ranking),
             nats: plan.nat.clone(),
-            draw: Rng::seed_from_u64(plan.seed).random(),
-            portals: Vec::new(),
+            nat_position: Rng::seed_from_u64(plan.seed).random(),
+            open_portals: Vec::new(),
             rng: Rng::seed_from_u64(!plan.seed),
         }
     }
@@ -87,14 +103,22 @@ impl World {
         self.members.iter().filter(|&&host| self.status(host).is_some_and(&test)).count()
     }
 
-    fn draw_router(&mut self) -> Option<Router> {
+    /// The kind of NAT for the next member, or `None` if it is to be open.
+    fn next_nat_kind(&mut self) -> Option<NatKind> {
         // Steps of the golden ratio keep any number of members close to the shares.
-        self.draw = (self.draw + 0.618_033_988_75) % 1.0;
-        let mut place = self.draw;
-        let (kind, _) = self.nats.shares().into_iter().find(|&(_, share)| {
-            place -= share;
-            place < 0.0
-        })?;
+        self.nat_position = (self.nat_position + 0.618_033_988_75) % 1.0;
+        let mut position = self.nat_position;
+        for (kind, share) in self.nats.shares() {
+            position -= share;
+            if position < 0.0 {
+                return Some(kind);
+            }
+        }
+        None
+    }
+
+    fn draw_router(&mut self) -> Option<Router> {
+        let kind = self.next_nat_kind()?;
         let nat = Nat::new(kind).mapping_life(Duration::from_secs(self.nats.mapping_secs.0 as u64));
         let nat = nat.preserves_ports(self.rng.random()).hairpins(self.rng.random());
         let carrier =
@@ -105,36 +129,46 @@ impl World {
     /// Adds a member, which joins through `portals`.
     pub fn add(&mut self, portals: Vec<Host>) {
         let has_nats = self.nats.total() > 0.0;
-        let is_portal = has_nats && self.portals.len() < 2;
-        let router = (has_nats && !is_portal).then(|| self.draw_router()).flatten();
+        let is_portal = has_nats && self.open_portals.len() < 2;
+        let router = if has_nats && !is_portal { self.draw_router() } else { None };
         let identity = Identity::from_secret(self.rng.random());
         let host = self.sim.add_host_behind(router, identity, self.config.clone());
         self.members.push(host);
-        self.enter(host, portals);
-        self.portals.extend(is_portal.then_some(host));
+        self.join(host, portals);
+        if is_portal {
+            self.open_portals.push(host);
+        }
     }
 
-    fn enter(&mut self, host: Host, portals: Vec<Host>) {
-        let portals = if self.portals.is_empty() { portals } else { self.portals.clone() };
-        let portals: Vec<_> = portals.into_iter().map(|it| (it, self.sim.addr(it))).collect();
+    fn join(&mut self, host: Host, portals: Vec<Host>) {
+        let portals =
+            if self.open_portals.is_empty() { portals } else { self.open_portals.clone() };
+        let portals: Vec<_> =
+            portals.into_iter().map(|host| Portal { host, addr: self.sim.addr(host) }).collect();
         let spec = self.guarding.invite(&self.spec, self.sim.node(host).peer_id());
-        let spec = spec.portals(portals.iter().map(|&(_, addr)| addr));
+        let spec = spec.portals(portals.iter().map(|portal| portal.addr));
         self.sim.join(host, spec).expect("the plan has been checked");
         // One that founds the channel is in it at once, and the next is given its address.
         if portals.is_empty() {
             self.newcomers.remove(&host);
         } else {
-            self.newcomers.insert(host, (portals, self.sim.now()));
+            self.newcomers.insert(host, Newcomer { portals, since: self.sim.now() });
         }
     }
 
     /// A few members that are in the channel, as a user would name them.
     fn portals_for(&mut self, host: Option<Host>) -> Vec<Host> {
-        let is_inside = |it: &Host| {
-            self.status(*it).is_some_and(Status::is_connected) || !self.newcomers.contains_key(it)
+        let is_inside = |member: &Host| {
+            self.status(*member).is_some_and(Status::is_connected)
+                || !self.newcomers.contains_key(member)
         };
-        let inside: Vec<_> =
-            self.members.iter().copied().filter(|&it| Some(it) != host).filter(is_inside).collect();
+        let inside: Vec<_> = self
+            .members
+            .iter()
+            .copied()
+            .filter(|&member| Some(member) != host)
+            .filter(is_inside)
+            .collect();
         let mut portals: Vec<_> = inside.sample(&mut self.rng, 3).copied().collect();
         if let Some(lasting) = self.lasting_portal()
             && Some(lasting) != host
@@ -149,17 +183,18 @@ impl World {
         self.members.first().copied().filter(|_| self.has_lasting_portal)
     }
 
-    /// Chooses whom an event befalls.
+    /// Chooses whom an event affects.
     fn pick(&mut self, event: &Event, count: usize) -> Vec<Host> {
         let is_harmless = event.kind == Kind::Say;
-        let first = if is_harmless { 0 } else { self.portals.len() };
+        let first = if is_harmless { 0 } else { self.open_portals.len() };
         let mut candidates = self.members[first..].to_vec();
         if event.kind.vacates() {
             candidates.retain(|&host| Some(host) != self.lasting_portal());
         }
         if let Some(among) = event.among {
-            candidates.retain(|host| self.struck.contains(host) == (among == Among::Same));
+            candidates.retain(|host| self.last_affected.contains(host) == (among == Among::Same));
         }
+        // A harmful event always spares one member.
         let most = self.members.len() - usize::from(!is_harmless);
         candidates.sample(&mut self.rng, count.min(most)).copied().collect()
     }
@@ -171,7 +206,7 @@ impl World {
     fn remove(&mut self, host: Host) {
         self.members.retain(|&other| other != host);
         self.newcomers.remove(&host);
-        self.speeches.cancel(host);
+        self.publishers.cancel(host);
         // Another takes its place as a sender, so that the traffic goes on.
         for sender in self.senders.iter_mut().filter(|sender| **sender == host) {
             *sender = *self.members.choose(&mut self.rng).expect("one member is always spared");
@@ -180,9 +215,9 @@ impl World {
 
     fn restart(&mut self, host: Host) {
         self.sim.restart(host);
-        self.speeches.cancel(host);
+        self.publishers.cancel(host);
         let portals = self.portals_for(Some(host));
-        self.enter(host, portals);
+        self.join(host, portals);
     }
 
     /// The first neighbour of `host`, or itself if it has none.
@@ -192,8 +227,9 @@ impl World {
         members.find(|&other| Some(&self.sim.node(other).peer_id()) == first).unwrap_or(host)
     }
 
-    /// Has an event befall `count` members.
-    pub fn strike(&mut self, event: &Event, count: usize) {
+    /// Has an event affect `count` members.
+    pub fn apply_event(&mut self, event: &Event, count: usize) {
+        debug!(kind = ?event.kind, count, "an event begins");
         if event.kind == Kind::Cheat {
             for _ in 0..count {
                 self.add_cheat(event);
@@ -201,21 +237,21 @@ impl World {
             return;
         }
         let hosts = if event.kind == Kind::Join { Vec::new() } else { self.pick(event, count) };
-        self.struck.clone_from(&hosts);
+        self.last_affected.clone_from(&hosts);
         if matches!(event.kind, Kind::Join | Kind::Churn) {
             for _ in 0..count {
                 let portals = self.portals_for(None);
                 self.add(portals);
-                self.struck.extend(self.members.last());
+                self.last_affected.extend(self.members.last());
             }
         }
         for &host in &hosts {
-            self.strike_one(event, host);
+            self.apply_to_member(event, host);
         }
-        if let Some(trouble) = self.trouble(event, &hosts) {
-            self.faults.add(&mut self.sim, trouble, hosts, event.duration());
+        if let Some(fault_kind) = self.fault_kind(event, &hosts) {
+            self.faults.add(&mut self.sim, fault_kind, hosts, event.duration());
         }
-        self.speeches.proceed(&mut self.sim, self.channel);
+        self.publishers.publish_due(&mut self.sim, self.channel);
     }
 
     /// Adds a member that misbehaves for as long as the event lasts, and then crashes.
@@ -223,20 +259,23 @@ impl World {
         let Some(how) = event.how else { return };
         let identity = Identity::from_secret(self.rng.random());
         let key = identity.peer_id();
-        let (host, portals) =
-            (self.sim.add_host_with(identity, self.config.clone()), self.portals_for(None));
-        self.enter(host, portals);
+        let host = self.sim.add_host_with(identity, self.config.clone());
+        let portals = self.portals_for(None);
+        self.join(host, portals);
         self.newcomers.remove(&host);
         self.sim.corrupt(host, self.channel, how.cheat());
         self.sim.publish(host, self.channel, "a cheat's word").expect("a member with room");
-        self.cheats.push((host, self.sim.now() + event.duration()));
-        for &member in self.members.iter().filter(|_| event.muted == Some(true)) {
-            self.sim.call(member, |node, _| node.set_muted(self.channel, key, true));
+        self.cheats.push(CheatingHost { host, crashes_at: self.sim.now() + event.duration() });
+        if event.muted == Some(true) {
+            for &member in &self.members {
+                self.sim.call(member, |node, _| node.set_muted(self.channel, key, true));
+            }
         }
     }
 
     /// Does the part of an event that needs no lifting.
-    fn strike_one(&mut self, event: &Event, host: Host) {
+    fn apply_to_member(&mut self, event: &Event, host: Host) {
+        // Whether a churned member says goodbye, and whether a sleeper's clock runs.
         let coin = self.rng.random();
         match event.kind {
             Kind::Leave | Kind::Churn if event.kind == Kind::Leave || coin => {
@@ -256,7 +295,7 @@ impl World {
             Kind::Sleep => self.sim.sleep(host, event.duration(), coin),
             Kind::Say => {
                 if let (Some(messages), Some(size)) = (event.messages, event.size) {
-                    self.speeches.add(self.sim.now(), host, messages.0, size.0, event.duration());
+                    self.publishers.add(self.sim.now(), host, messages.0, size.0, event.duration());
                 }
             }
             _ => {}
@@ -264,18 +303,18 @@ impl World {
     }
 
     /// The part of an event that has to be lifted, if it has one.
-    fn trouble(&self, event: &Event, hosts: &[Host]) -> Option<Trouble> {
+    fn fault_kind(&self, event: &Event, hosts: &[Host]) -> Option<FaultKind> {
         match event.kind {
-            Kind::Partition => Some(Trouble::Partition),
-            Kind::Pause => Some(Trouble::Pause),
-            Kind::OneWay => Some(Trouble::OneWay(
+            Kind::Partition => Some(FaultKind::Partition),
+            Kind::Pause => Some(FaultKind::Pause),
+            Kind::OneWay => Some(FaultKind::OneWay(
                 hosts.iter().map(|&host| self.first_neighbour(host)).collect(),
             )),
             Kind::Throttle => {
                 let kbit = event.kbit_per_sec.map_or(THROTTLED_KBIT, |kbit| kbit.0);
-                Some(Trouble::Throttle { bits_per_sec: kbit as u64 * 1000 })
+                Some(FaultKind::Throttle { bits_per_sec: kbit as u64 * 1000 })
             }
-            Kind::Flap => Some(Trouble::Flap {
+            Kind::Flap => Some(FaultKind::Flap {
                 down: Duration::from_secs(event.down_secs?.0 as u64),
                 up: Duration::from_secs(event.up_secs?.0 as u64),
             }),
@@ -285,28 +324,29 @@ impl World {
 
     /// Lifts the faults whose time is up, lets members speak, and helps newcomers whose portals have
     /// all gone.
-    pub fn tend(&mut self) {
+    pub fn update(&mut self) {
         let now = self.sim.now();
         self.faults.update(&mut self.sim);
-        for (cheat, _) in self.cheats.extract_if(.., |(_, until)| *until <= now) {
-            self.sim.crash(cheat);
+        for cheat in self.cheats.extract_if(.., |cheat| cheat.crashes_at <= now) {
+            self.sim.crash(cheat.host);
         }
-        self.speeches.proceed(&mut self.sim, self.channel);
+        self.publishers.publish_due(&mut self.sim, self.channel);
         for host in self.newcomers.keys().copied().collect::<Vec<_>>() {
-            let (portals, since) = &self.newcomers[&host];
-            let is_there = |portal: &(Host, SocketAddr)| {
-                self.status(portal.0).is_some() && self.sim.addr(portal.0) == portal.1
+            let Newcomer { portals, since } = &self.newcomers[&host];
+            let is_there = |portal: &Portal| {
+                self.status(portal.host).is_some() && self.sim.addr(portal.host) == portal.addr
             };
             if self.status(host).is_some_and(Status::is_connected) {
                 self.newcomers.remove(&host);
-            } else if now - *since > USERS_PATIENCE && !portals.iter().any(is_there) {
+            } else if now - *since > WAIT_FOR_PORTALS && !portals.iter().any(is_there) {
+                debug!(?host, "restarting a newcomer: all its portals have gone");
                 self.restart(host);
             }
         }
     }
 
     /// What has yet to happen for the channel to be at rest, in words, if anything has.
-    pub fn unrest(&self) -> Option<String> {
+    pub fn unsettled_reason(&self) -> Option<String> {
         let missing = self.sim.audit().missing;
         let seeking = self.members.len() - self.count(Status::is_connected);
         let is_flushing = |&host: &Host| self.sim.node(host).pending(self.channel) > Some(0);
@@ -315,7 +355,7 @@ impl World {
             None
         } else if seeking > 0 {
             Some(format!("{seeking} members were not connected"))
-        } else if !self.speeches.are_over() {
+        } else if !self.publishers.are_done() {
             Some("a member was still waiting to publish".into())
         } else if missing > 0 {
             Some(format!("{missing} deliveries were neither made nor reported"))
@@ -334,9 +374,9 @@ impl World {
     }
 
     /// Has every member say one thing.
-    pub fn call_roll(&mut self) {
+    pub fn have_all_publish(&mut self) {
         for &host in &self.members {
-            self.speeches.add(self.sim.now(), host, 1, 8, Duration::ZERO);
+            self.publishers.add(self.sim.now(), host, 1, 8, Duration::ZERO);
         }
     }
 }
