@@ -1,14 +1,18 @@
 //! A node's requests to directories, each until it has its one answer.
 
 use alloc::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, VecDeque, btree_map},
     vec::Vec,
 };
 use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
+use tracing::debug;
 
-use super::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId, send};
+use super::{
+    request::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId},
+    send::send,
+};
 use crate::{
     base::{
         contact::Contact,
@@ -28,37 +32,54 @@ use crate::{
 const MAX_REQUESTS: usize = 256;
 /// More than a directory holds of anything that it lists.
 const MAX_PAGES: usize = 1024;
-const PIECE: usize = 32 << 10;
+/// A query is sent in pieces of this many bytes.
+const PIECE_SIZE: usize = 32 << 10;
 /// Long enough to give up a link to a directory that has restarted, and to dial it again.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 /// Allows for a line of 256 kbit/s.
-const PATIENCE_PER_PIECE: Duration = Duration::from_secs(1);
+const TIMEOUT_PER_PIECE: Duration = Duration::from_secs(1);
 
 pub type Outcome = Result<Answer, DirectoryError>;
 
-struct Pending {
+struct PendingRequest {
     to: Contact,
     link: LinkId,
     query: Query,
-    /// The pages so far, and how many.
-    earlier: (Option<Answer>, usize),
+    /// The pages that have come so far, joined.
+    earlier_pages: Option<Answer>,
+    page_count: usize,
+    /// A request is sent again on a new link only once.
     may_redial: bool,
 }
 
+/// How far a reply has brought its request.
+enum Progress {
+    Complete(Answer),
+    /// The answer so far. The query now asks for the next page.
+    Partial(Answer),
+}
+
+impl Progress {
+    fn of_list(so_far: Answer, has_more: bool) -> Self {
+        if has_more { Self::Partial(so_far) } else { Self::Complete(so_far) }
+    }
+}
+
+/// Every request that is taken ends in `answers`, whether it is answered, refused or given up.
 pub struct DirectoryClient {
-    pending: BTreeMap<RequestId, Pending>,
-    timers: Deadlines<RequestId>,
+    pending: BTreeMap<RequestId, PendingRequest>,
+    timeouts: Deadlines<RequestId>,
     answers: VecDeque<(RequestId, Outcome)>,
-    last: u64,
+    last_id: u64,
 }
 
 impl DirectoryClient {
     pub fn new() -> Self {
         Self {
             pending: BTreeMap::new(),
-            timers: Deadlines::new(),
+            timeouts: Deadlines::new(),
             answers: VecDeque::new(),
-            last: 0,
+            last_id: 0,
         }
     }
 
@@ -69,45 +90,64 @@ impl DirectoryClient {
         to: Contact,
         Request(query): Request,
     ) -> Result<RequestId, DirectoryError> {
-        if matches!(&query, Query::Change { change: Change::Post { body, .. } } if body.len() > MAX_POSTING_SIZE)
+        if let Query::Change { change: Change::Post { body, .. } } = &query
+            && body.len() > MAX_POSTING_SIZE
         {
             return Err(DirectoryError::TooLarge);
         }
         if self.pending.len() + self.answers.len() >= MAX_REQUESTS {
             return Err(DirectoryError::TooOften);
         }
-        self.last += 1;
+        self.last_id += 1;
+        let id = RequestId(self.last_id);
+        debug!(?id, directory = %to, "asking a directory");
         links.gate.name(to.addr);
-        let pending = Pending { to, link: LinkId(0), query, earlier: (None, 0), may_redial: true };
-        self.transmit(now, links, RequestId(self.last), pending);
-        Ok(RequestId(self.last))
+        // `transmit` fills in the link.
+        let pending = PendingRequest {
+            to,
+            link: LinkId(0),
+            query,
+            earlier_pages: None,
+            page_count: 0,
+            may_redial: true,
+        };
+        self.transmit(now, links, id, pending);
+        Ok(id)
     }
 
-    fn transmit(&mut self, now: Instant, links: &mut Links, id: RequestId, mut pending: Pending) {
-        pending.link = match links.connect(now, pending.to) {
-            Some(link) if !links.is_backed_up(link, Lane::Bulk) => link,
-            Some(_) => return self.finish(id, Err(DirectoryError::TooOften)),
-            None => return self.finish(id, Err(DirectoryError::NoAnswer)),
+    /// Sends the query and starts its timeout, or ends the request if no link has room.
+    fn transmit(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        id: RequestId,
+        mut pending: PendingRequest,
+    ) {
+        let Some(link) = links.connect(now, pending.to) else {
+            return self.finish(id, Err(DirectoryError::NoAnswer));
         };
-        let mut bytes = Vec::new();
-        bytes.put(&pending.query);
-        let (total, bytes) = (bytes.len(), Bytes::from(bytes));
-        for offset in (0..total).step_by(PIECE) {
-            let piece = bytes.slice(offset..total.min(offset + PIECE));
-            send(
-                now,
-                links,
-                (pending.link, Lane::Bulk),
-                DirectoryMessage::Ask { request: id.0, total, offset, piece },
-            );
+        if links.is_backed_up(link, Lane::Bulk) {
+            return self.finish(id, Err(DirectoryError::TooOften));
         }
-        self.timers.set(id, Some(now + PATIENCE + PATIENCE_PER_PIECE * (total / PIECE) as u32));
+        pending.link = link;
+        let mut encoded = Vec::new();
+        encoded.put(&pending.query);
+        let encoded = Bytes::from(encoded);
+        let total = encoded.len();
+        for offset in (0..total).step_by(PIECE_SIZE) {
+            let piece = encoded.slice(offset..total.min(offset + PIECE_SIZE));
+            let message = DirectoryMessage::Ask { request: id.0, total, offset, piece };
+            send(now, links, link, Lane::Bulk, message);
+        }
+        let upload_time = TIMEOUT_PER_PIECE * (total / PIECE_SIZE) as u32;
+        self.timeouts.set(id, Some(now + TIMEOUT + upload_time));
         self.pending.insert(id, pending);
     }
 
     fn finish(&mut self, id: RequestId, outcome: Outcome) {
+        debug!(?id, error = ?outcome.as_ref().err(), "a request to a directory has ended");
         self.pending.remove(&id);
-        self.timers.set(id, None);
+        self.timeouts.set(id, None);
         self.answers.push_back((id, outcome));
     }
 
@@ -120,37 +160,54 @@ impl DirectoryClient {
         reply: Reply,
     ) {
         let id = RequestId(request);
-        let Some((_, mut pending)) =
-            self.pending.extract_if(id..=id, |_, it| it.link == link).next()
-        else {
-            return;
+        let mut pending = match self.pending.entry(id) {
+            btree_map::Entry::Occupied(entry) if entry.get().link == link => entry.remove(),
+            _ => {
+                debug!(
+                    ?id,
+                    ?link,
+                    "dropped a directory's reply: no such request waits on this link"
+                );
+                return;
+            }
         };
-        match pending.take(reply) {
-            Ok((answer, true)) if pending.earlier.1 < MAX_PAGES => {
-                pending.earlier = (Some(answer), pending.earlier.1 + 1);
+        match pending.on_reply(reply) {
+            Ok(Progress::Complete(answer)) => self.finish(id, Ok(answer)),
+            Ok(Progress::Partial(so_far)) if pending.page_count < MAX_PAGES => {
+                pending.earlier_pages = Some(so_far);
+                pending.page_count += 1;
                 self.transmit(now, links, id, pending);
             }
-            Ok((_, true)) => self.finish(id, Err(DirectoryError::Full)),
-            outcome => self.finish(id, outcome.map(|(answer, _)| answer)),
+            Ok(Progress::Partial(_)) => self.finish(id, Err(DirectoryError::Full)),
+            Err(error) => self.finish(id, Err(error)),
         }
     }
 
     pub fn on_link_closed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
-        for (id, pending) in
-            self.pending.extract_if(.., |_, it| it.link == link).collect::<Vec<_>>()
-        {
-            match pending.may_redial {
-                true => self.transmit(now, links, id, Pending { may_redial: false, ..pending }),
-                false => self.finish(id, Err(DirectoryError::NoAnswer)),
+        let cut_off: Vec<_> =
+            self.pending.extract_if(.., |_, pending| pending.link == link).collect();
+        for (id, mut pending) in cut_off {
+            if pending.may_redial {
+                debug!(?id, "asking a directory again: the link closed");
+                pending.may_redial = false;
+                self.transmit(now, links, id, pending);
+            } else {
+                self.finish(id, Err(DirectoryError::NoAnswer));
             }
         }
     }
 
+    /// Ends the requests to `addr` whose link has not been established.
     pub fn on_unreachable(&mut self, links: &Links, addr: SocketAddr) {
-        let is_lost = |it: &Pending| it.to.addr == addr && links.peer(it.link).is_none();
-        let lost: Vec<_> =
-            self.pending.iter().filter(|(_, it)| is_lost(it)).map(|(&id, _)| id).collect();
-        lost.into_iter().for_each(|id| self.finish(id, Err(DirectoryError::NoAnswer)));
+        let mut lost = Vec::new();
+        for (&id, pending) in &self.pending {
+            if pending.to.addr == addr && links.peer(pending.link).is_none() {
+                lost.push(id);
+            }
+        }
+        for id in lost {
+            self.finish(id, Err(DirectoryError::NoAnswer));
+        }
     }
 
     pub fn close(&mut self) {
@@ -164,58 +221,62 @@ impl DirectoryClient {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.timers.first()
+        self.timeouts.first()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.timers
-            .take_due(now)
-            .into_iter()
-            .for_each(|(_, id)| self.finish(id, Err(DirectoryError::NoAnswer)));
+        for (_, id) in self.timeouts.take_due(now) {
+            self.finish(id, Err(DirectoryError::NoAnswer));
+        }
     }
 }
 
-impl Pending {
-    /// The answer so far, and whether the query now asks for another page.
-    fn take(&mut self, reply: Reply) -> Result<(Answer, bool), DirectoryError> {
-        macro_rules! add_page {
-            ($kind:ident, $page:ident, $after:ident = $cursor:ident) => {{
-                *$after = $page.last().map(|last| last.$cursor.clone());
-                let mut all = if let Some(Answer::$kind(all)) = self.earlier.0.take() {
-                    all
-                } else {
-                    Vec::new()
-                };
-                all.extend($page);
-                Answer::$kind(all)
-            }};
-        }
-        Ok(match (&mut self.query, reply) {
-            (_, Reply::Refused { why }) => return Err(why),
-            (Query::Change { .. }, Reply::Done) => (Answer::Done, false),
+impl PendingRequest {
+    /// Checks that `reply` is of the kind that was asked for. A page moves the query on to the next one.
+    fn on_reply(&mut self, reply: Reply) -> Result<Progress, DirectoryError> {
+        match (&mut self.query, reply) {
+            (_, Reply::Refused { why }) => Err(why),
+            (Query::Change { .. }, Reply::Done) => Ok(Progress::Complete(Answer::Done)),
             (Query::Worlds { after }, Reply::Worlds { page, has_more }) => {
-                (add_page!(Worlds, page, after = name), has_more)
+                *after = page.last().map(|world| world.name.clone());
+                let mut worlds = match self.earlier_pages.take() {
+                    Some(Answer::Worlds(worlds)) => worlds,
+                    _ => Vec::new(),
+                };
+                worlds.extend(page);
+                Ok(Progress::of_list(Answer::Worlds(worlds), has_more))
             }
             (Query::Channels { after, .. }, Reply::Channels { page, has_more }) => {
-                (add_page!(Channels, page, after = id), has_more)
+                *after = page.last().map(|channel| channel.id);
+                let mut channels = match self.earlier_pages.take() {
+                    Some(Answer::Channels(channels)) => channels,
+                    _ => Vec::new(),
+                };
+                channels.extend(page);
+                Ok(Progress::of_list(Answer::Channels(channels), has_more))
             }
             (Query::Postings { after, .. }, Reply::Postings { page, has_more }) => {
-                (add_page!(Postings, page, after = name), has_more)
+                *after = page.last().map(|posting| posting.name.clone());
+                let mut postings = match self.earlier_pages.take() {
+                    Some(Answer::Postings(postings)) => postings,
+                    _ => Vec::new(),
+                };
+                postings.extend(page);
+                Ok(Progress::of_list(Answer::Postings(postings), has_more))
             }
             (Query::Findings { .. }, Reply::Findings { findings }) => {
-                (Answer::Findings(Findings::from_reply(findings)), false)
+                Ok(Progress::Complete(Answer::Findings(Findings::from_reply(findings))))
             }
             (Query::Join { channel }, Reply::Entry { summary, place, members })
                 if place.id() == *channel =>
             {
-                let spec = place
-                    .check()
-                    .and_then(|charter| place.spec(charter))
-                    .ok_or(DirectoryError::Invalid)?;
+                let charter = place.check().ok_or(DirectoryError::Invalid)?;
+                let spec = place.spec(charter).ok_or(DirectoryError::Invalid)?;
                 let spec = spec.known_members(members.clone()).directory(self.to);
-                (Answer::Entry(Entry { summary, members, spec }.into()), false)
+                let entry = Entry { summary, members, spec };
+                Ok(Progress::Complete(Answer::Entry(entry.into())))
             }
-            _ => return Err(DirectoryError::NotADirectory),
-        })
+            _ => Err(DirectoryError::NotADirectory),
+        }
     }
 }

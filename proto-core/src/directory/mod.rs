@@ -6,37 +6,26 @@
 //!
 //! Anyone may send a [`Request`]. A node serves as a directory once it is given a [`Directory`].
 
+// The three roles share only `request.rs` and `send.rs`. Start with the one that you need:
+//
+// - `client.rs` asks a directory. A request is pending until it has had exactly one answer.
+// - `reporter.rs` is a member's side. The member is unlisted, entering or listed.
+// - `server/` is the directory itself.
+
 mod client;
 mod reporter;
 mod request;
+mod send;
 mod server;
-
-use bytes::Bytes;
 
 pub(crate) use self::{
     client::DirectoryClient,
     reporter::Reporter,
-    server::{MAX_PROOF_BYTES, refuse, reply},
+    send::{refuse, reply},
+    server::MAX_PROOF_BYTES,
 };
 pub use self::{
-    request::{Answer, Entry, Request, RequestId},
+    request::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId},
     server::{Directory, Unsaved, Vetting},
 };
-use crate::{
-    base::time::Instant,
-    link::{Lane, Links},
-    wire::{directory::DirectoryMessage, message::Envelope, packet::LinkId},
-};
 pub use crate::{model::directory::*, wire::directory_values::*};
-
-/// The largest body of a [`Posting`], in bytes.
-pub const MAX_POSTING_SIZE: usize = (2 << 20) + 4096;
-
-pub(crate) fn send(
-    now: Instant,
-    links: &mut Links,
-    (link, lane): (LinkId, Lane),
-    message: DirectoryMessage,
-) {
-    links.send(now, link, lane, Envelope::Directory { message }.seal(Bytes::new()));
-}

@@ -1,6 +1,6 @@
 //! What can be asked of a directory, and its answers.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 
 use bytes::Bytes;
 
@@ -12,6 +12,9 @@ use crate::{
         directory_values::{Posting, Summary, World},
     },
 };
+
+/// The largest body of a [`Posting`], in bytes.
+pub const MAX_POSTING_SIZE: usize = (2 << 20) + 4096;
 
 /// Ties an answer to its request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -91,7 +94,7 @@ impl Request {
 
     /// Orders a degree of 3 to 32, or with `None` the channel's own again.
     pub fn set_degree(channel: ChannelId, degree: Option<usize>) -> Self {
-        let degree = degree.map(|it| it.try_into().unwrap_or(u8::MAX));
+        let degree = degree.map(|degree| degree.try_into().unwrap_or(u8::MAX));
         Self::change(Change::SetDegree { channel, degree })
     }
 
@@ -117,7 +120,7 @@ pub enum Answer {
     /// Sorted by id.
     Channels(Vec<Summary>),
     /// The way into a channel.
-    Entry(alloc::boxed::Box<Entry>),
+    Entry(Box<Entry>),
     /// A channel's proofs and alerts.
     Findings(Findings),
     /// Sorted by name.

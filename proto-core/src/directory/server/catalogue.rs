@@ -1,4 +1,7 @@
-//! The worlds and their channels: who may see and change them, and what of them is saved.
+//! The worlds and their channels: who may see them, and what of them is saved.
+//!
+//! Each method that changes saved state also writes the journal. Who may ask for a change is in `changes.rs`.
+//! An `asker` of `None` is the public.
 
 use alloc::{
     collections::{BTreeMap, BTreeSet},
@@ -7,48 +10,65 @@ use alloc::{
 };
 use core::ops::Bound;
 
+use tracing::debug;
+
 use super::{
-    Vetting,
-    channel_state::Room,
+    channel_state::{ChannelState, CharterUpdate},
     journal::{Journal, Key},
 };
 use crate::{
     base::{identity::PeerId, ids::ChannelId},
-    directory::MAX_POSTING_SIZE,
-    model::{channel_description::is_name, channel_rules::check_degree},
+    model::channel_description::is_name,
     wire::{
-        directory::{Change, ChannelDescription, Orders, Stored},
+        directory::{ChannelDescription, Orders, Stored},
         directory_values::{DirectoryError, Posting, Summary, World},
-        guard::MAX_NAMED,
     },
 };
 
+/// Worlds that operators have created.
 const MAX_WORLDS: usize = 1024;
+/// Peers that one world admits.
 const MAX_ADMITTED: usize = 65_536;
-/// Channels at which one more is refused: outside a restricted world, and in one.
-const MAX_ROOMS: (usize, usize) = (12_288, 16_384);
-/// Outside restricted worlds: the channels that are saved, and those that one key has created.
-const MAX_KEPT: (usize, usize) = (4096, 512);
-const MAX_POSTINGS: usize = 4096;
-/// Of postings: in all, and in one channel.
-const MAX_POSTED_BYTES: (usize, usize) = (512 << 20, 128 << 20);
+/// With this many channels in all, one more is refused outside a restricted world.
+const MAX_CHANNELS_UNRESTRICTED: usize = 12_288;
+/// With this many channels in all, one more is refused in a restricted world too.
+const MAX_CHANNELS: usize = 16_384;
 const POSTING_LIFE_SECS: u64 = 30 * 86_400;
 
-type Outcome<T = ()> = Result<T, DirectoryError>;
+/// Says whether a posting is taken, given the one that it would replace.
+pub type Vetting = fn(&Posting, Option<&Posting>) -> bool;
 
-fn ensure(condition: bool, error: DirectoryError) -> Outcome {
-    condition.then_some(()).ok_or(error)
-}
-
-fn weight(posting: &Posting) -> usize {
+/// The bytes that a posting counts as, with an allowance for its name and bookkeeping.
+pub fn charged_size(posting: &Posting) -> usize {
     posting.body.len() + 1024
 }
 
-/// A world exists while an operator has created it or it has a channel.
+/// The range of keys that follow the last one of the page before, or all keys for a first page.
+pub fn keys_after<K>(last: Option<K>) -> (Bound<K>, Bound<K>) {
+    (last.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)
+}
+
+/// How a world came to exist, and who may enter it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum WorldKind {
+    /// No operator has created the world. It is open, and exists only while it has a channel.
+    #[default]
+    Implicit,
+    /// An operator has created the world, for anyone.
+    Open,
+    /// An operator has created the world, for the peers that it admits.
+    Restricted,
+}
+
+impl WorldKind {
+    fn created(is_restricted: bool) -> Self {
+        if is_restricted { Self::Restricted } else { Self::Open }
+    }
+}
+
 #[derive(Default)]
-struct Shelf {
-    /// Whether it is restricted, if an operator has created it.
-    restriction: Option<bool>,
+struct WorldState {
+    kind: WorldKind,
     admitted: BTreeSet<PeerId>,
     channels: BTreeSet<ChannelId>,
 }
@@ -57,366 +77,307 @@ struct Shelf {
 pub struct Catalogue {
     pub operators: BTreeSet<PeerId>,
     pub vetting: Option<Vetting>,
-    worlds: BTreeMap<String, Shelf>,
-    pub rooms: BTreeMap<ChannelId, Room>,
+    worlds: BTreeMap<String, WorldState>,
+    /// By [key](ChannelDescription::key), which for a private channel is not its id and is never logged.
+    pub channels: BTreeMap<ChannelId, ChannelState>,
+    /// The sum of the [`charged_size`] of all postings.
     posted_bytes: usize,
     pub journal: Journal,
 }
 
 impl Catalogue {
-    /// Whether a world is restricted, if an operator has created it.
-    pub fn restriction(&self, world: &str) -> Option<bool> {
-        self.worlds.get(world)?.restriction
+    /// A world that is not known, and the lack of a world, count as implicit.
+    pub fn world_kind(&self, world: Option<&str>) -> WorldKind {
+        let state = world.and_then(|name| self.worlds.get(name));
+        state.map_or(WorldKind::Implicit, |state| state.kind)
+    }
+
+    pub fn posted_bytes(&self) -> usize {
+        self.posted_bytes
     }
 
     fn is_operator(&self, asker: Option<PeerId>) -> bool {
         asker.is_some_and(|peer| self.operators.contains(&peer))
     }
 
-    /// An `asker` of `None` is the public.
+    /// Whether `asker` may enter `world`. A hidden channel has no world, so nobody is kept out here.
     pub fn admits(&self, world: Option<&str>, asker: Option<PeerId>) -> bool {
-        let restricted =
-            world.and_then(|it| self.worlds.get(it)).filter(|it| it.restriction == Some(true));
-        self.is_operator(asker)
-            || restricted.is_none_or(|it| asker.is_some_and(|peer| it.admitted.contains(&peer)))
+        match world.and_then(|name| self.worlds.get(name)) {
+            Some(state) if state.kind == WorldKind::Restricted => {
+                self.is_operator(asker) || asker.is_some_and(|peer| state.admitted.contains(&peer))
+            }
+            _ => true,
+        }
     }
 
-    /// A channel that `asker` may not see is one that does not exist.
-    pub fn room(&self, key: ChannelId, asker: Option<PeerId>) -> Outcome<&Room> {
-        let is_shown = |it: &&Room| {
-            self.is_operator(asker) || (self.admits(it.world(), asker) && it.is_open_to(asker))
-        };
-        self.rooms.get(&key).filter(is_shown).ok_or(DirectoryError::Unknown)
+    /// Whether a channel's world has been removed, so that its members must go.
+    pub fn is_orphan(&self, channel: &ChannelState) -> bool {
+        channel.world().is_some_and(|world| !self.worlds.contains_key(world))
     }
 
-    fn world(&self, name: &str, asker: Option<PeerId>) -> Option<World> {
-        let shelf = self.worlds.get(name).filter(|_| self.admits(Some(name), asker))?;
-        let rooms = shelf.channels.iter().filter_map(|&key| self.room(key, asker).ok());
-        let (channels, members) =
-            rooms.fold((0, 0), |(count, sum), room| (count + 1, sum + room.census.count()));
-        let is_restricted = shelf.restriction == Some(true);
-        (channels > 0 || shelf.restriction.is_some()).then(|| World {
-            name: name.into(),
-            is_restricted,
-            channels,
-            members,
-        })
+    /// A channel that `asker` may not see gives the same error as one that does not exist.
+    pub fn visible_channel(
+        &self,
+        key: ChannelId,
+        asker: Option<PeerId>,
+    ) -> Result<&ChannelState, DirectoryError> {
+        let channel = self.channels.get(&key).ok_or(DirectoryError::Unknown)?;
+        let is_visible = self.is_operator(asker)
+            || (self.admits(channel.world(), asker) && channel.is_visible_to(asker));
+        if !is_visible {
+            return Err(DirectoryError::Unknown);
+        }
+        Ok(channel)
     }
 
-    pub fn worlds(
+    /// A world, counting only the channels that `asker` may see.
+    fn visible_world(&self, name: &str, asker: Option<PeerId>) -> Option<World> {
+        let state = self.worlds.get(name)?;
+        if !self.admits(Some(name), asker) {
+            return None;
+        }
+        let mut channels = 0;
+        let mut members = 0;
+        for &key in &state.channels {
+            if let Ok(channel) = self.visible_channel(key, asker) {
+                channels += 1;
+                members += channel.topology.member_count();
+            }
+        }
+        if channels == 0 && state.kind == WorldKind::Implicit {
+            return None;
+        }
+        let is_restricted = state.kind == WorldKind::Restricted;
+        Some(World { name: name.into(), is_restricted, channels, members })
+    }
+
+    pub fn visible_worlds(
         &self,
         asker: Option<PeerId>,
         after: Option<String>,
     ) -> impl Iterator<Item = World> {
-        let later =
-            self.worlds.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        later.filter_map(move |(name, _)| self.world(name, asker))
+        let later = self.worlds.range(keys_after(after));
+        later.filter_map(move |(name, _)| self.visible_world(name, asker))
     }
 
-    pub fn channels(
+    pub fn visible_channels(
         &self,
         world: &str,
         asker: Option<PeerId>,
         after: Option<ChannelId>,
-    ) -> Outcome<impl Iterator<Item = Summary> + use<'_>> {
-        self.world(world, asker).ok_or(DirectoryError::Unknown)?;
-        let later = self.worlds[world]
-            .channels
-            .range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        Ok(later.filter_map(move |&key| self.room(key, asker).ok()?.summary()))
-    }
-
-    /// Makes a room for a description, or takes its charter if that is newer. Returns whether it was.
-    pub fn open(&mut self, key: ChannelId, place: ChannelDescription) -> Outcome<bool> {
-        if let Some(room) = self.rooms.get_mut(&key) {
-            let is_amended = room.amend(&place)?;
-            if is_amended && room.is_kept() {
-                self.save(key);
-            }
-            return Ok(is_amended);
+    ) -> Result<impl Iterator<Item = Summary> + use<'_>, DirectoryError> {
+        if self.visible_world(world, asker).is_none() {
+            return Err(DirectoryError::Unknown);
         }
-        let is_open = self.admits(place.names().map(|(world, _)| world), None);
-        ensure(
-            self.rooms.len() < if is_open { MAX_ROOMS.0 } else { MAX_ROOMS.1 },
-            DirectoryError::Full,
-        )?;
-        let room = Room::new(place)?;
-        room.world()
-            .into_iter()
-            .for_each(|it| _ = self.worlds.entry(it.into()).or_default().channels.insert(key));
-        self.rooms.insert(key, room);
-        Ok(false)
+        let later = self.worlds[world].channels.range(keys_after(after));
+        Ok(later.filter_map(move |&key| self.visible_channel(key, asker).ok()?.summary()))
     }
 
-    /// Forgets a channel that has no members and is not kept.
-    pub fn tidy(&mut self, key: ChannelId) {
-        let is_unused = |_: &_, room: &mut Room| !room.is_kept() && room.census.count() == 0;
-        let Some((_, room)) = self.rooms.extract_if(key..=key, is_unused).next() else { return };
-        if let Some(world) = room.world()
-            && let Some(shelf) = self.worlds.get_mut(world)
+    /// Creates a world, or changes whether it is restricted. Returns its channels.
+    pub fn create_world(
+        &mut self,
+        name: String,
+        is_restricted: bool,
+    ) -> Result<Vec<ChannelId>, DirectoryError> {
+        if !is_name(&name) {
+            return Err(DirectoryError::Invalid);
+        }
+        let created = self.worlds.iter().filter(|(_, state)| state.kind != WorldKind::Implicit);
+        if created.filter(|(other, _)| **other != name).count() >= MAX_WORLDS {
+            return Err(DirectoryError::Full);
+        }
+        debug!(world = ?name, is_restricted, "created a world");
+        let stored = Stored::World { name: name.clone(), is_restricted };
+        self.journal.write(Key::World(&name), Some(stored));
+        let state = self.worlds.entry(name).or_default();
+        state.kind = WorldKind::created(is_restricted);
+        Ok(state.channels.iter().copied().collect())
+    }
+
+    /// Returns the channels that the world had.
+    pub fn remove_world(&mut self, name: &str) -> Result<Vec<ChannelId>, DirectoryError> {
+        let state = self.worlds.remove(name).ok_or(DirectoryError::Unknown)?;
+        debug!(world = ?name, "removed a world");
+        self.journal.write(Key::World(name), None);
+        for &peer in &state.admitted {
+            self.journal.write(Key::Admission(name, peer), None);
+        }
+        for &key in &state.channels {
+            self.clear_channel(key);
+        }
+        Ok(state.channels.into_iter().collect())
+    }
+
+    /// Lets `peer` into a created world, or no longer. Returns the world's channels that `peer` is in.
+    pub fn set_admitted(
+        &mut self,
+        world: &str,
+        peer: PeerId,
+        is_admitted: bool,
+    ) -> Result<Vec<ChannelId>, DirectoryError> {
+        let state = match self.worlds.get_mut(world) {
+            Some(state) if state.kind != WorldKind::Implicit => state,
+            _ => return Err(DirectoryError::Unknown),
+        };
+        let key = Key::Admission(world, peer);
+        if is_admitted {
+            if state.admitted.len() >= MAX_ADMITTED {
+                return Err(DirectoryError::Full);
+            }
+            self.journal.write(key, Some(Stored::Admission { world: world.into(), peer }));
+            state.admitted.insert(peer);
+        } else {
+            self.journal.write(key, None);
+            state.admitted.remove(&peer);
+        }
+        debug!(?world, ?peer, is_admitted, "changed whom a world admits");
+        let channels = state.channels.iter().copied();
+        Ok(channels.filter(|key| self.channels[key].topology.contains(peer)).collect())
+    }
+
+    /// Adds the channel that is described. If it is here already, takes the charter if that is newer.
+    pub fn add_or_amend(
+        &mut self,
+        key: ChannelId,
+        description: ChannelDescription,
+    ) -> Result<CharterUpdate, DirectoryError> {
+        if let Some(channel) = self.channels.get_mut(&key) {
+            let update = channel.amend(&description)?;
+            if update == CharterUpdate::Amended && channel.is_persistent() {
+                self.save_channel(key);
+            }
+            return Ok(update);
+        }
+        let limit = match self.world_kind(description.names().map(|(world, _)| world)) {
+            WorldKind::Implicit | WorldKind::Open => MAX_CHANNELS_UNRESTRICTED,
+            WorldKind::Restricted => MAX_CHANNELS,
+        };
+        if self.channels.len() >= limit {
+            return Err(DirectoryError::Full);
+        }
+        let channel = ChannelState::new(description)?;
+        debug!(channel = %channel.id(), world = ?channel.world(), "added a channel to the directory");
+        if let Some(world) = channel.world() {
+            self.worlds.entry(world.into()).or_default().channels.insert(key);
+        }
+        self.channels.insert(key, channel);
+        Ok(CharterUpdate::Unchanged)
+    }
+
+    /// Forgets a channel that has no members and is not persistent, and an implicit world that this empties.
+    pub fn remove_if_unused(&mut self, key: ChannelId) {
+        let Some(channel) = self.channels.get(&key) else { return };
+        if channel.is_persistent() || channel.topology.member_count() > 0 {
+            return;
+        }
+        debug!(channel = %channel.id(), "removed an unused channel from the directory");
+        if let Some(world) = channel.world()
+            && let Some(state) = self.worlds.get_mut(world)
         {
-            shelf.channels.remove(&key);
-            if shelf.channels.is_empty() && shelf.restriction.is_none() {
+            state.channels.remove(&key);
+            if state.channels.is_empty() && state.kind == WorldKind::Implicit {
                 self.worlds.remove(world);
             }
         }
+        self.channels.remove(&key);
     }
 
-    fn save(&mut self, key: ChannelId) {
-        let kept = self.rooms.get(&key).filter(|it| it.is_kept());
-        let stored = kept.map(|it| Stored::Channel {
-            place: it.place.clone().into(),
-            creator: it.creator,
-            orders: it.orders.clone(),
-        });
+    /// Writes a channel's record, or deletes the record if the channel is not persistent.
+    fn save_channel(&mut self, key: ChannelId) {
+        let stored = match self.channels.get(&key) {
+            Some(channel) if channel.is_persistent() => Some(Stored::Channel {
+                place: channel.description.clone().into(),
+                creator: channel.creator,
+                orders: channel.orders.clone(),
+            }),
+            _ => None,
+        };
         self.journal.write(Key::Channel(key), stored);
     }
 
-    /// Whether `asker` may cause `room` to be saved.
-    fn may_keep(&self, room: &Room, asker: PeerId) -> Outcome {
-        if room.is_kept() || self.operators.contains(&asker) || !self.admits(room.world(), None) {
-            return Ok(());
+    /// Changes a channel and saves it. The channel is forgotten if that leaves it unused.
+    pub fn update_channel(&mut self, key: ChannelId, change: impl FnOnce(&mut ChannelState)) {
+        if let Some(channel) = self.channels.get_mut(&key) {
+            change(channel);
         }
-        let kept = self.rooms.values().filter(|it| it.is_kept());
-        let (all, own) = kept
-            .fold((0, 0), |(all, own), it| (all + 1, own + usize::from(it.creator == Some(asker))));
-        ensure(all < MAX_KEPT.0 && own < MAX_KEPT.1, DirectoryError::Full)
+        self.save_channel(key);
+        self.remove_if_unused(key);
     }
 
-    fn update(&mut self, key: ChannelId, change: impl FnOnce(&mut Room)) {
-        self.rooms.entry(key).and_modify(change);
-        self.save(key);
-        self.tidy(key);
+    /// Drops all that makes a channel persistent, so that it lasts only while it has members.
+    pub fn clear_channel(&mut self, key: ChannelId) {
+        self.remove_postings(key, |_| true);
+        self.update_channel(key, |channel| {
+            channel.creator = None;
+            channel.orders = Orders::default();
+        });
     }
 
-    fn unpost(&mut self, key: ChannelId, is_over: impl Fn(&Posting) -> bool) {
-        for (name, posting) in self
-            .rooms
-            .get_mut(&key)
-            .into_iter()
-            .flat_map(|it| it.postings.extract_if(.., |_, it| is_over(it)))
+    /// Adds or replaces a posting, and saves it. Its channel is saved with it, unless that was saved before.
+    pub fn add_posting(&mut self, posting: Posting) {
+        let key = posting.channel;
+        let was_persistent = self.channels.get(&key).is_some_and(ChannelState::is_persistent);
+        let stored = Stored::Posting { posting: posting.clone() };
+        self.journal.write(Key::Posting(key, &posting.name), Some(stored));
+        self.insert_posting(posting);
+        if !was_persistent {
+            self.save_channel(key);
+        }
+    }
+
+    /// Returns `None` if the posting's channel is not here.
+    fn insert_posting(&mut self, posting: Posting) -> Option<()> {
+        let channel = self.channels.get_mut(&posting.channel)?;
+        self.posted_bytes += charged_size(&posting);
+        if let Some(replaced) = channel.postings.insert(posting.name.clone(), posting) {
+            self.posted_bytes -= charged_size(&replaced);
+        }
+        Some(())
+    }
+
+    fn remove_postings(&mut self, key: ChannelId, should_remove: impl Fn(&Posting) -> bool) {
+        let Some(channel) = self.channels.get_mut(&key) else { return };
+        for (name, posting) in channel.postings.extract_if(.., |_, posting| should_remove(posting))
         {
-            self.posted_bytes -= weight(&posting);
+            debug!(channel = %key, ?name, "removed a posting");
+            self.posted_bytes -= charged_size(&posting);
             self.journal.write(Key::Posting(key, &name), None);
         }
     }
 
-    fn release(&mut self, key: ChannelId) {
-        self.unpost(key, |_| true);
-        self.update(key, |room| (room.creator, room.orders) = Default::default());
-    }
-
-    pub fn expire(&mut self, wall_secs: u64) {
-        let is_over = |it: &Posting| it.time_secs + POSTING_LIFE_SECS < wall_secs;
-        let stale = self.rooms.iter().filter(|(_, room)| room.postings.values().any(is_over));
-        for key in stale.map(|(&key, _)| key).collect::<Vec<_>>() {
-            self.unpost(key, is_over);
-            self.update(key, |_| {});
+    pub fn expire_postings(&mut self, wall_secs: u64) {
+        let is_expired = |posting: &Posting| posting.time_secs + POSTING_LIFE_SECS < wall_secs;
+        let mut affected = Vec::new();
+        for (&key, channel) in &self.channels {
+            if channel.postings.values().any(is_expired) {
+                affected.push(key);
+            }
+        }
+        for key in affected {
+            self.remove_postings(key, is_expired);
+            self.save_channel(key);
+            self.remove_if_unused(key);
         }
     }
 
-    /// Makes a change, or none. Returns the channels whose members it may concern.
-    pub fn change(
-        &mut self,
-        asker: PeerId,
-        wall_secs: u64,
-        change: Change,
-    ) -> Outcome<Vec<ChannelId>> {
-        let (channel, outcome) = match change {
-            Change::CreateWorld { .. } | Change::RemoveWorld { .. } | Change::Admit { .. }
-                if !self.operators.contains(&asker) =>
-            {
-                return Err(DirectoryError::NotAllowed);
-            }
-            Change::CreateWorld { name, is_restricted } => {
-                return self.create_world(name, is_restricted);
-            }
-            Change::RemoveWorld { name } => return self.remove_world(&name),
-            Change::Admit { world, peer, is_admitted } => {
-                return self.admit(world, peer, is_admitted);
-            }
-            Change::Post { channel, name, body } => {
-                return self
-                    .post(Posting { channel, name, author: asker, time_secs: wall_secs, body })
-                    .map(|()| Vec::new());
-            }
-            Change::CreateChannel { place } => {
-                let (key, outcome) = (place.key(), self.create_channel(asker, *place));
-                self.tidy(key);
-                (key, outcome)
-            }
-            Change::RemoveChannel { channel } => {
-                // Whoever merely listed a channel must not undo orders or others' postings.
-                let room = self.room(channel, Some(asker))?;
-                let is_its_own = room.creator == Some(asker)
-                    && room.orders == Orders::default()
-                    && room.postings.values().all(|it| it.author == asker);
-                ensure(is_its_own || self.may_order(room, asker), DirectoryError::NotAllowed)?;
-                self.release(channel);
-                (channel, Ok(()))
-            }
-            Change::Expel { channel, peer } => {
-                let room = self.room(channel, Some(asker))?;
-                ensure(!room.is_owned_by(peer), DirectoryError::NotAllowed)?;
-                ensure(
-                    room.orders.expelled.len() < MAX_NAMED || room.orders.expelled.contains(&peer),
-                    DirectoryError::Full,
-                )?;
-                (channel, self.order(channel, asker, |it| _ = it.expelled.insert(peer)))
-            }
-            Change::SetDegree { channel, degree } => {
-                ensure(
-                    degree.is_none_or(|it| check_degree(it.into()).is_ok()),
-                    DirectoryError::Invalid,
-                )?;
-                (channel, self.order(channel, asker, |it| it.degree = degree))
-            }
-            Change::SetRedundancyLists { channel, on } => {
-                (channel, self.order(channel, asker, |it| it.redundancy_lists = on))
-            }
-        };
-        outcome.map(|()| [channel].into())
-    }
-
-    fn may_order(&self, room: &Room, asker: PeerId) -> bool {
-        // Operators could not find a hidden channel to remove it, so nobody else may have one saved.
-        self.operators.contains(&asker) || (room.is_owned_by(asker) && room.world().is_some())
-    }
-
-    fn order(
-        &mut self,
-        key: ChannelId,
-        asker: PeerId,
-        change: impl FnOnce(&mut Orders),
-    ) -> Outcome {
-        let room = self.room(key, Some(asker))?;
-        ensure(self.may_order(room, asker), DirectoryError::NotAllowed)?;
-        self.may_keep(room, asker)?;
-        self.update(key, |room| change(&mut room.orders));
-        Ok(())
-    }
-
-    fn create_world(&mut self, name: String, is_restricted: bool) -> Outcome<Vec<ChannelId>> {
-        ensure(is_name(&name), DirectoryError::Invalid)?;
-        let others =
-            self.worlds.iter().filter(|(other, it)| it.restriction.is_some() && **other != name);
-        ensure(others.count() < MAX_WORLDS, DirectoryError::Full)?;
-        self.journal
-            .write(Key::World(&name), Some(Stored::World { name: name.clone(), is_restricted }));
-        let shelf = self.worlds.entry(name).or_default();
-        shelf.restriction = Some(is_restricted);
-        Ok(shelf.channels.iter().copied().collect())
-    }
-
-    fn remove_world(&mut self, name: &str) -> Outcome<Vec<ChannelId>> {
-        let shelf = self.worlds.remove(name).ok_or(DirectoryError::Unknown)?;
-        self.journal.write(Key::World(name), None);
-        shelf
-            .admitted
-            .iter()
-            .for_each(|&peer| self.journal.write(Key::Admission(name, peer), None));
-        shelf.channels.iter().for_each(|&key| self.release(key));
-        Ok(shelf.channels.into_iter().collect())
-    }
-
-    /// Whether a channel's world has been removed, so that its members must go.
-    pub fn is_orphan(&self, room: &Room) -> bool {
-        room.world().is_some_and(|world| !self.worlds.contains_key(world))
-    }
-
-    fn admit(&mut self, world: String, peer: PeerId, is_admitted: bool) -> Outcome<Vec<ChannelId>> {
-        let shelf = self
-            .worlds
-            .get_mut(&world)
-            .filter(|it| it.restriction.is_some())
-            .ok_or(DirectoryError::Unknown)?;
-        ensure(!is_admitted || shelf.admitted.len() < MAX_ADMITTED, DirectoryError::Full)?;
-        let stored = is_admitted.then(|| Stored::Admission { world: world.clone(), peer });
-        self.journal.write(Key::Admission(&world, peer), stored);
-        _ = if is_admitted { shelf.admitted.insert(peer) } else { shelf.admitted.remove(&peer) };
-        Ok(shelf
-            .channels
-            .iter()
-            .copied()
-            .filter(|key| self.rooms[key].census.get(peer).is_some())
-            .collect())
-    }
-
-    fn create_channel(&mut self, asker: PeerId, place: ChannelDescription) -> Outcome {
-        let (key, (world, _)) = (place.key(), place.names().ok_or(DirectoryError::Invalid)?);
-        ensure(self.admits(Some(world), Some(asker)), DirectoryError::Unknown)?;
-        // Judged by what the asker has sent, so that the answer does not show whether the channel is here.
-        let is_operator = self.operators.contains(&asker);
-        ensure(
-            is_operator || place.charter.as_ref().is_none_or(|it| it.owner == asker),
-            DirectoryError::NotAllowed,
-        )?;
-        self.open(key, place.clone())?;
-        let room = self.room(key, Some(asker))?;
-        let is_free = room.creator.map_or(room.place == place, |it| it == asker);
-        ensure(is_free || self.may_order(room, asker), DirectoryError::Taken)?;
-        self.may_keep(room, asker)?;
-        self.update(key, |room| {
-            (room.creator, room.place) =
-                (Some(asker), ChannelDescription { charter: room.place.charter.take(), ..place })
-        });
-        Ok(())
-    }
-
-    fn post(&mut self, posting: Posting) -> Outcome {
-        let (key, room) = (posting.channel, self.room(posting.channel, Some(posting.author))?);
-        ensure(room.census.get(posting.author).is_some(), DirectoryError::NotMember)?;
-        ensure(is_name(&posting.name) && room.world().is_some(), DirectoryError::Invalid)?;
-        ensure(posting.body.len() <= MAX_POSTING_SIZE, DirectoryError::TooLarge)?;
-        let old = room.postings.get(&posting.name);
-        let growth = weight(&posting).saturating_sub(old.map_or(0, weight));
-        let has_room = (old.is_some() || room.postings.len() < MAX_POSTINGS)
-            && self.posted_bytes + growth <= MAX_POSTED_BYTES.0
-            && room.postings.values().map(weight).sum::<usize>() + growth <= MAX_POSTED_BYTES.1;
-        ensure(has_room, DirectoryError::Full)?;
-        let is_authors = || old.is_none_or(|old| old.author == posting.author);
-        ensure(
-            self.vetting.map_or_else(is_authors, |vet| vet(&posting, old)),
-            DirectoryError::Rejected,
-        )?;
-        self.may_keep(room, posting.author)?;
-        let was_kept = room.is_kept();
-        self.journal.write(
-            Key::Posting(key, &posting.name),
-            Some(Stored::Posting { posting: posting.clone() }),
-        );
-        self.file(posting);
-        if !was_kept {
-            self.save(key);
-        }
-        Ok(())
-    }
-
-    fn file(&mut self, posting: Posting) -> Option<()> {
-        let room = self.rooms.get_mut(&posting.channel)?;
-        self.posted_bytes += weight(&posting);
-        self.posted_bytes -=
-            room.postings.insert(posting.name.clone(), posting).as_ref().map_or(0, weight);
-        Some(())
-    }
-
-    /// Takes back what was saved. A posting must come after its channel.
+    /// Takes back a record that was saved, or returns `None` if it cannot. A posting must come after its channel.
     pub fn restore(&mut self, stored: Stored) -> Option<()> {
         match stored {
             Stored::World { name, is_restricted } => {
-                self.worlds.entry(name).or_default().restriction = Some(is_restricted)
+                self.worlds.entry(name).or_default().kind = WorldKind::created(is_restricted);
             }
             Stored::Admission { world, peer } => {
-                _ = self.worlds.entry(world).or_default().admitted.insert(peer)
+                self.worlds.entry(world).or_default().admitted.insert(peer);
             }
             Stored::Channel { place, creator, orders } => {
                 let key = place.key();
-                self.open(key, *place).ok()?;
-                self.rooms
-                    .entry(key)
-                    .and_modify(|room| (room.creator, room.orders) = (creator, orders));
+                self.add_or_amend(key, *place).ok()?;
+                if let Some(channel) = self.channels.get_mut(&key) {
+                    channel.creator = creator;
+                    channel.orders = orders;
+                }
             }
-            Stored::Posting { posting } => self.file(posting)?,
+            Stored::Posting { posting } => self.insert_posting(posting)?,
         }
         Some(())
     }

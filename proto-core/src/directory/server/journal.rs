@@ -13,6 +13,7 @@ use crate::{
     },
 };
 
+/// The first byte of every saved value.
 const VERSION: u8 = 1;
 
 /// What a record is saved under.
@@ -39,7 +40,7 @@ impl Key<'_> {
 #[must_use]
 pub struct Unsaved {
     records: BTreeMap<Vec<u8>, Option<Bytes>>,
-    /// The requests that wait.
+    /// The link and the number of each request that is answered once this is saved.
     pub(crate) receipts: Vec<(LinkId, u64)>,
 }
 
@@ -49,24 +50,55 @@ impl Unsaved {
         self.records.iter().map(|(key, value)| (&key[..], value.as_deref()))
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    fn is_empty(&self) -> bool {
         self.records.is_empty() && self.receipts.is_empty()
     }
 }
 
-/// `None` for a directory that keeps nothing.
+/// Gathers changes until the shell takes them to be saved.
 #[derive(Default)]
-pub struct Journal(pub Option<Unsaved>);
+pub enum Journal {
+    /// The directory saves nothing.
+    #[default]
+    Off,
+    On(Unsaved),
+}
 
 impl Journal {
+    /// Notes a record's new value, or with `None` that the record is deleted.
     pub fn write(&mut self, key: Key<'_>, value: Option<Stored>) {
-        if let Some(unsaved) = &mut self.0 {
-            let encode = |value| core::mem::take(Vec::from([VERSION]).put(&value)).into();
-            unsaved.records.insert(key.to_vec(), value.map(encode));
+        if let Self::On(unsaved) = self {
+            unsaved.records.insert(key.to_vec(), value.as_ref().map(encode));
+        }
+    }
+
+    /// How many requests wait for the batch that is being gathered.
+    pub fn waiting_requests(&self) -> usize {
+        match self {
+            Self::Off => 0,
+            Self::On(unsaved) => unsaved.receipts.len(),
+        }
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        matches!(self, Self::On(unsaved) if !unsaved.is_empty())
+    }
+
+    pub fn take_unsaved(&mut self) -> Option<Unsaved> {
+        match self {
+            Self::On(unsaved) if !unsaved.is_empty() => Some(core::mem::take(unsaved)),
+            _ => None,
         }
     }
 }
 
-pub fn read(value: &[u8]) -> Option<Stored> {
+fn encode(stored: &Stored) -> Bytes {
+    let mut value = Vec::from([VERSION]);
+    value.put(stored);
+    value.into()
+}
+
+/// Returns `None` for a value that is damaged, or of another version.
+pub fn decode(value: &[u8]) -> Option<Stored> {
     Reader(value.strip_prefix(&[VERSION])?).last().ok()
 }

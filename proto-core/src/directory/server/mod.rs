@@ -1,25 +1,43 @@
 //! The directory itself. Worlds, channels, orders and postings are saved; the graph is only ever reported.
+//!
+//! [`Directory`] owns the parts, charges each message to its link, and passes it on. Start at `on_ask` for a
+//! request, and at `on_member` for a member's message.
+//!
+//! - `request_limits` has each link's rate, and puts large queries together.
+//! - `lookup` answers questions from the `catalogue`, and `changes` decides who may change that.
+//! - The `catalogue` has the worlds and a `channel_state` for each channel, and writes the `journal`.
+//! - The `monitor` lists members, keeps each channel's `topology`, and joins its islands.
+//!
+//! A channel exists while it has members or is persistent, that is, has a creator, orders or postings. A
+//! directory that saves answers a change only once the change is on the disk.
 
 mod catalogue;
+mod changes;
 mod channel_state;
 mod journal;
+mod lookup;
 mod monitor;
 mod request_limits;
 mod topology;
 
 use alloc::vec::Vec;
-use core::{fmt, ops::Bound, time::Duration};
+use core::{fmt, time::Duration};
 
 use rand::SeedableRng;
+use tracing::debug;
 
 pub(crate) use self::channel_state::MAX_PROOF_BYTES;
-pub use self::journal::Unsaved;
 use self::{
     catalogue::Catalogue,
-    monitor::{Desk, Watch},
-    request_limits::Visitors,
+    changes::Changes,
+    channel_state::ChannelState,
+    journal::Journal,
+    lookup::look_up,
+    monitor::{Context, Monitor, Outgoing, Removal, SendOrders},
+    request_limits::{QueryPiece, RequestLimits},
 };
-use super::send;
+pub use self::{catalogue::Vetting, journal::Unsaved};
+use super::send::send;
 use crate::{
     base::{
         identity::PeerId,
@@ -34,34 +52,44 @@ use crate::{
         directory::{DirectoryStats, Findings, Shape},
     },
     wire::{
-        codec::MAX_LIST,
-        directory::{Change, DirectoryMessage, FromMember, Query, Reply, Stored, ToMember},
+        directory::{Change, DirectoryMessage, FromMember, Query, Reply, Stored},
         directory_values::{DirectoryError, Posting, Summary, World},
         packet::LinkId,
     },
 };
 
 /// Changes from all but the operators together: so many at once, and then one in this time.
-const CHANGES: Rate = Rate { burst: 2000, interval: Duration::from_millis(2) };
+const CHANGE_RATE: Rate = Rate { burst: 2000, interval: Duration::from_millis(2) };
 /// With so many changes waiting for the disk, more are refused.
 const MAX_UNANSWERED: usize = 4096;
 /// A list or a change may look at every channel, so it counts as a message of this size too.
 const LOOKUP_SIZE: usize = 8 << 10;
-/// Larger postings are not listed, and a page of them stops at twice this.
-const MAX_LISTED: usize = 16 << 10;
+/// How often expired postings are removed.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// Says whether a posting is taken, given the one that it would replace.
-pub type Vetting = fn(&Posting, Option<&Posting>) -> bool;
+/// The present, by both clocks.
+#[derive(Clone, Copy)]
+struct Clock {
+    now: Instant,
+    /// The time of day.
+    wall_ms: u64,
+}
+
+impl Clock {
+    fn wall_secs(self) -> u64 {
+        self.wall_ms / 1000
+    }
+}
 
 /// A directory's state, for [`Node::serve_directory`](crate::Node::serve_directory).
 ///
 /// Its views show what is public, and nothing of a private channel, one by invitation, or a restricted world.
 pub struct Directory {
     catalogue: Catalogue,
-    watch: Watch,
-    visitors: Visitors,
-    changes: TokenBucket,
+    monitor: Monitor,
+    limits: RequestLimits,
+    /// Shared by all but the operators.
+    change_allowance: TokenBucket,
     next_sweep: Instant,
     stats: DirectoryStats,
     rng: Rng,
@@ -70,14 +98,13 @@ pub struct Directory {
 impl Default for Directory {
     /// An empty directory that saves nothing, and so answers changes at once.
     fn default() -> Self {
-        let (catalogue, visitors, changes, next_sweep, stats) = Default::default();
         Self {
-            catalogue,
-            watch: Watch::new(),
-            visitors,
-            changes,
-            next_sweep,
-            stats,
+            catalogue: Catalogue::default(),
+            monitor: Monitor::new(),
+            limits: RequestLimits::default(),
+            change_allowance: TokenBucket::default(),
+            next_sweep: Instant::default(),
+            stats: DirectoryStats::default(),
             rng: Rng::from_seed([0; 32]),
         }
     }
@@ -89,12 +116,17 @@ impl Directory {
     ///
     /// It returns `None` if a value is damaged, or was written by a later version.
     pub fn restore(values: impl IntoIterator<Item: AsRef<[u8]>>) -> Option<Self> {
-        let mut all =
-            values.into_iter().map(|it| journal::read(it.as_ref())).collect::<Option<Vec<_>>>()?;
-        all.sort_by_key(|it| matches!(it, Stored::Posting { .. }));
+        let mut records = Vec::new();
+        for value in values {
+            records.push(journal::decode(value.as_ref())?);
+        }
+        // Postings go last, since each needs its channel.
+        records.sort_by_key(|record| matches!(record, Stored::Posting { .. }));
         let mut directory = Self::default();
-        all.into_iter().try_for_each(|it| directory.catalogue.restore(it))?;
-        directory.catalogue.journal.0 = Some(Unsaved::default());
+        for record in records {
+            directory.catalogue.restore(record)?;
+        }
+        directory.catalogue.journal = Journal::On(Unsaved::default());
         Some(directory)
     }
 
@@ -112,43 +144,50 @@ impl Directory {
 
     /// The worlds, sorted by name.
     pub fn worlds(&self) -> Vec<World> {
-        self.catalogue.worlds(None, None).collect()
+        self.catalogue.visible_worlds(None, None).collect()
     }
 
     /// A world's channels, sorted by id.
     pub fn channels(&self, world: &str) -> Vec<Summary> {
-        self.catalogue.channels(world, None, None).into_iter().flatten().collect()
+        match self.catalogue.visible_channels(world, None, None) {
+            Ok(channels) => channels.collect(),
+            Err(_) => Vec::new(),
+        }
+    }
+
+    fn public_channel(&self, key: ChannelId) -> Option<&ChannelState> {
+        self.catalogue.visible_channel(key, None).ok()
     }
 
     /// One channel.
     pub fn summary(&self, channel: ChannelId) -> Option<Summary> {
-        self.catalogue.room(channel, None).ok()?.summary()
+        self.public_channel(channel)?.summary()
     }
 
     /// A channel's names, rules and charter.
     pub fn spec(&self, channel: ChannelId) -> Option<ChannelSpec> {
-        let room = self.catalogue.room(channel, None).ok()?;
-        room.place.spec(room.charter.clone())
+        let state = self.public_channel(channel)?;
+        state.description.spec(state.charter.clone())
     }
 
     /// Whether `peer` is in a channel and reports.
     pub fn has_member(&self, channel: ChannelId, peer: PeerId) -> bool {
-        self.catalogue.room(channel, None).is_ok_and(|room| room.census.get(peer).is_some())
+        self.public_channel(channel).is_some_and(|state| state.topology.contains(peer))
     }
 
     /// A channel's graph.
     pub fn shape(&self, channel: ChannelId) -> Option<Shape> {
-        self.catalogue.room(channel, None).ok().map(|room| room.census.shape())
+        self.public_channel(channel).map(|state| state.topology.shape())
     }
 
     /// A channel's proofs and alerts.
     pub fn findings(&self, channel: ChannelId) -> Option<Findings> {
-        self.catalogue.room(channel, None).ok().map(|room| room.findings())
+        self.public_channel(channel).map(ChannelState::findings)
     }
 
     /// A channel's postings, sorted by name.
     pub fn postings(&self, channel: ChannelId) -> impl Iterator<Item = &Posting> {
-        self.catalogue.room(channel, None).into_iter().flat_map(|room| room.postings.values())
+        self.public_channel(channel).into_iter().flat_map(|state| state.postings.values())
     }
 
     /// The counters.
@@ -158,217 +197,170 @@ impl Directory {
 
     /// Whether there are changes to save.
     pub fn has_unsaved(&self) -> bool {
-        self.catalogue.journal.0.as_ref().is_some_and(|it| !it.is_empty())
+        self.catalogue.journal.has_unsaved()
     }
 
     pub(crate) fn take_unsaved(&mut self) -> Option<Unsaved> {
-        self.catalogue.journal.0.as_mut().filter(|it| !it.is_empty()).map(core::mem::take)
+        self.catalogue.journal.take_unsaved()
     }
 
     pub(crate) fn seeded(self, rng: Rng) -> Self {
         Self { rng, ..self }
     }
 
-    /// Has the watch do something, and sends what that has to say. `wall` is the time of day in ms.
-    fn with_watch<T>(
+    /// Lends the monitor the other parts for `work`, and then sends the messages that it has queued.
+    fn with_monitor<T>(
         &mut self,
-        (now, wall): (Instant, u64),
+        clock: Clock,
         links: &mut Links,
-        work: impl FnOnce(&mut Watch, &mut Desk<'_>) -> T,
+        work: impl FnOnce(&mut Monitor, &mut Context<'_>) -> T,
     ) -> T {
-        let Self { catalogue, watch, visitors, stats, rng, .. } = self;
-        let result = work(watch, &mut Desk { now, wall, catalogue, visitors, stats, rng });
-        for (link, channel, message) in watch.outbox.drain(..) {
-            send(
-                now,
-                links,
-                (link, Lane::Control),
-                DirectoryMessage::ToMember { channel, message },
-            );
+        let Clock { now, wall_ms } = clock;
+        let Self { catalogue, monitor, limits, stats, rng, .. } = self;
+        let result = work(monitor, &mut Context { now, wall_ms, catalogue, limits, stats, rng });
+        while let Some(Outgoing { link, channel, message }) = monitor.poll_outgoing() {
+            send(now, links, link, Lane::Control, DirectoryMessage::ToMember { channel, message });
         }
         result
     }
 
-    fn count(&mut self, error: Option<DirectoryError>) {
-        use DirectoryError::*;
+    fn count_message(&mut self, sender: PeerId, refusal: Option<DirectoryError>) {
         self.stats.messages += 1;
-        self.stats.over_limit += u64::from(matches!(error, Some(TooLarge | Full | TooOften)));
+        let Some(why) = refusal else { return };
+        debug!(peer = ?sender, ?why, "the directory refused a message");
+        if matches!(why, DirectoryError::TooLarge | DirectoryError::Full | DirectoryError::TooOften)
+        {
+            self.stats.over_limit += 1;
+        }
     }
 
+    /// Takes a member's message, which had `size` bytes on the wire.
     pub(crate) fn on_member(
         &mut self,
-        clock: (Instant, u64),
+        (now, wall_ms): (Instant, u64),
         links: &mut Links,
         from: Remote,
         (channel, message, size): (ChannelId, FromMember, usize),
     ) -> Result<(), DirectoryError> {
-        let outcome = self.visitors.charge(clock.0, from.link, from.peer(), size).and_then(|()| {
-            self.with_watch(clock, links, |watch, desk| watch.handle(desk, from, channel, message))
-        });
-        self.count(outcome.err());
+        let mut outcome = self.limits.charge(now, from.link, from.peer(), size);
+        if outcome.is_ok() {
+            outcome = self.with_monitor(Clock { now, wall_ms }, links, |monitor, context| {
+                monitor.handle(context, from, channel, message)
+            });
+        }
+        self.count_message(from.peer(), outcome.err());
         outcome
     }
 
     /// Takes a piece of a request, and returns the reply if that is due now.
     pub(crate) fn on_ask(
         &mut self,
-        clock @ (now, _): (Instant, u64),
+        (now, wall_ms): (Instant, u64),
         links: &mut Links,
         from: Remote,
-        (place, piece): ((u64, usize, usize), &[u8]),
+        ((request, total, offset), bytes): ((u64, usize, usize), &[u8]),
     ) -> Result<Option<Reply>, DirectoryError> {
-        let mut answer = || {
-            self.visitors.charge(now, from.link, from.peer(), piece.len())?;
-            let Some(query) = self.visitors.gather(now, from.link, place, piece)? else {
-                return Ok(None);
-            };
-            if !matches!(query, Query::Join { .. }) {
-                self.visitors.charge(now, from.link, from.peer(), LOOKUP_SIZE)?;
-            }
-            match query {
-                Query::Change { change } => self.change(clock, links, (from, place.0), change),
-                _ if !links.has_room(from.link, Lane::Bulk) => Err(DirectoryError::TooOften),
-                query => self.look_up(from.peer(), query).map(Some),
-            }
-        };
-        let outcome = answer();
-        self.count(outcome.as_ref().err().copied());
+        let piece = QueryPiece { request, total, offset, bytes };
+        let outcome = self.on_query_piece(Clock { now, wall_ms }, links, from, piece);
+        self.count_message(from.peer(), outcome.as_ref().err().copied());
         outcome
     }
 
-    fn look_up(&mut self, asker: PeerId, query: Query) -> Result<Reply, DirectoryError> {
-        fn paged<T>(all: impl Iterator<Item = T>, size: impl Fn(&T) -> usize) -> (Vec<T>, bool) {
-            let (mut all, mut page, mut bytes) = (all.peekable(), Vec::new(), 0);
-            while let Some(next) = all.next_if(|_| page.len() < MAX_LIST && bytes < MAX_LISTED) {
-                bytes += size(&next);
-                page.push(next);
-            }
-            (page, all.peek().is_some())
-        }
-        let (catalogue, who) = (&self.catalogue, Some(asker));
-        Ok(match query {
-            Query::Worlds { after } => {
-                let (page, has_more) = paged(catalogue.worlds(who, after), |_| 0);
-                Reply::Worlds { page, has_more }
-            }
-            Query::Channels { world, after } => {
-                let (page, has_more) = paged(catalogue.channels(&world, who, after)?, |_| 0);
-                Reply::Channels { page, has_more }
-            }
-            Query::Postings { channel, after } => {
-                let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-                let later = catalogue.room(channel, who)?.postings.range(range).map(|(_, it)| it);
-                let (page, has_more) =
-                    paged(later.filter(|it| it.body.len() <= MAX_LISTED).cloned(), |it| {
-                        it.body.len()
-                    });
-                Reply::Postings { page, has_more }
-            }
-            Query::Join { channel } => {
-                let room = catalogue.room(channel, who)?;
-                let summary = room.summary().ok_or(DirectoryError::Unknown)?;
-                let is_banned =
-                    room.charter.as_ref().is_some_and(|it| it.articles().is_banned(asker));
-                if is_banned || room.has_put_out(asker) {
-                    return Err(DirectoryError::Expelled);
-                }
-                Reply::Entry {
-                    summary,
-                    place: room.place.clone().into(),
-                    members: room.census.introduce(asker, &mut self.rng),
-                }
-            }
-            Query::Findings { channel } => {
-                Reply::Findings { findings: catalogue.room(channel, who)?.findings().into_reply() }
-            }
-            Query::Change { .. } => return Err(DirectoryError::Invalid),
-        })
-    }
-
-    fn change(
+    fn on_query_piece(
         &mut self,
-        clock @ (now, wall): (Instant, u64),
+        clock: Clock,
         links: &mut Links,
-        (from, request): (Remote, u64),
-        change: Change,
+        from: Remote,
+        piece: QueryPiece<'_>,
     ) -> Result<Option<Reply>, DirectoryError> {
-        let is_behind =
-            self.catalogue.journal.0.as_ref().is_some_and(|it| it.receipts.len() >= MAX_UNANSWERED);
-        if is_behind
-            || !(self.catalogue.operators.contains(&from.peer()) || self.changes.take(now, CHANGES))
-        {
+        self.limits.charge(clock.now, from.link, from.peer(), piece.bytes.len())?;
+        let Some(query) = self.limits.reassemble(clock.now, from.link, piece)? else {
+            return Ok(None);
+        };
+        if !matches!(query, Query::Join { .. }) {
+            self.limits.charge(clock.now, from.link, from.peer(), LOOKUP_SIZE)?;
+        }
+        if let Query::Change { change } = query {
+            return self.on_change(clock, links, from, piece.request, change);
+        }
+        if !links.has_room(from.link, Lane::Bulk) {
             return Err(DirectoryError::TooOften);
         }
-        let is_of_world = matches!(change, Change::CreateWorld { .. });
-        let is_order =
-            !(is_of_world || matches!(change, Change::Admit { .. } | Change::CreateChannel { .. }));
-        let concerned = self.catalogue.change(from.peer(), wall / 1000, change)?;
-        self.with_watch(clock, links, |watch, desk| {
+        look_up(&self.catalogue, &mut self.rng, from.peer(), query).map(Some)
+    }
+
+    /// Makes a change and tells the members that it concerns. Returns no reply if that must wait for the disk.
+    fn on_change(
+        &mut self,
+        clock: Clock,
+        links: &mut Links,
+        from: Remote,
+        request: u64,
+        change: Change,
+    ) -> Result<Option<Reply>, DirectoryError> {
+        let asker = from.peer();
+        if self.catalogue.journal.waiting_requests() >= MAX_UNANSWERED {
+            return Err(DirectoryError::TooOften);
+        }
+        let is_operator = self.catalogue.operators.contains(&asker);
+        if !is_operator && !self.change_allowance.take(clock.now, CHANGE_RATE) {
+            return Err(DirectoryError::TooOften);
+        }
+
+        let sets_restriction = matches!(change, Change::CreateWorld { .. });
+        let send_orders = match change {
+            Change::CreateWorld { .. } | Change::Admit { .. } | Change::CreateChannel { .. } => {
+                SendOrders::No
+            }
+            _ => SendOrders::Yes,
+        };
+        let mut changes =
+            Changes { catalogue: &mut self.catalogue, asker, wall_secs: clock.wall_secs() };
+        let concerned = changes.apply(change)?;
+        self.with_monitor(clock, links, |monitor, context| {
             for key in concerned {
-                watch.review(desk, key, is_order);
-                if is_of_world {
-                    watch.greet(desk.catalogue, key);
+                monitor.review_members(context, key, send_orders);
+                if sets_restriction {
+                    monitor.welcome_again(context.catalogue, key);
                 }
             }
         });
-        let Some(unsaved) = &mut self.catalogue.journal.0 else { return Ok(Some(Reply::Done)) };
-        unsaved.receipts.push((from.link, request));
-        Ok(None)
+
+        match &mut self.catalogue.journal {
+            Journal::Off => Ok(Some(Reply::Done)),
+            Journal::On(unsaved) => {
+                unsaved.receipts.push((from.link, request));
+                Ok(None)
+            }
+        }
     }
 
     pub(crate) fn on_link_closed(
         &mut self,
-        clock: (Instant, u64),
+        (now, wall_ms): (Instant, u64),
         links: &mut Links,
         link: LinkId,
     ) {
-        let seats = self.visitors.on_link_closed(link);
-        self.with_watch(clock, links, |watch, desk| {
-            seats.for_each(|(key, peer)| watch.unseat(desk, key, peer, None))
+        let Some(visitor) = self.limits.on_link_closed(link) else { return };
+        self.with_monitor(Clock { now, wall_ms }, links, |monitor, context| {
+            for key in visitor.channels {
+                monitor.remove_member(context, key, visitor.peer, Removal::LinkClosed);
+            }
         });
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        earliest([self.watch.deadline(), Some(self.next_sweep)])
+        earliest([self.monitor.deadline(), Some(self.next_sweep)])
     }
 
-    pub(crate) fn handle_timeout(
-        &mut self,
-        clock @ (now, wall): (Instant, u64),
-        links: &mut Links,
-    ) {
+    pub(crate) fn handle_timeout(&mut self, (now, wall_ms): (Instant, u64), links: &mut Links) {
+        let clock = Clock { now, wall_ms };
         if self.next_sweep <= now {
             self.next_sweep = now + SWEEP_INTERVAL;
-            self.catalogue.expire(wall / 1000);
+            self.catalogue.expire_postings(clock.wall_secs());
         }
-        self.with_watch(clock, links, Watch::handle_timeout);
+        self.with_monitor(clock, links, Monitor::handle_timeout);
     }
-}
-
-/// Sends a request's one answer.
-pub(crate) fn reply(now: Instant, links: &mut Links, (link, request): (LinkId, u64), reply: Reply) {
-    let lane = if matches!(reply, Reply::Done | Reply::Refused { .. }) {
-        Lane::Control
-    } else {
-        Lane::Bulk
-    };
-    send(now, links, (link, lane), DirectoryMessage::Reply { request, reply: reply.into() });
-}
-
-/// Tells a member that its report was not taken.
-pub(crate) fn refuse(
-    now: Instant,
-    links: &mut Links,
-    link: LinkId,
-    channel: ChannelId,
-    why: DirectoryError,
-) {
-    send(
-        now,
-        links,
-        (link, Lane::Control),
-        DirectoryMessage::ToMember { channel, message: ToMember::Refused { why } },
-    );
 }
 
 impl fmt::Debug for Directory {

@@ -6,9 +6,11 @@ use alloc::{
 };
 use core::time::Duration;
 
+use tracing::debug;
+
 use crate::{
     base::{identity::PeerId, ids::ChannelId, time::Instant, token_bucket::TokenBucket},
-    directory::MAX_POSTING_SIZE,
+    directory::request::MAX_POSTING_SIZE,
     wire::{codec::Reader, directory::Query, directory_values::DirectoryError, packet::LinkId},
 };
 
@@ -16,31 +18,44 @@ use crate::{
 const COST: Duration = Duration::from_millis(5);
 const BURST: Duration = Duration::from_secs(5);
 const BYTES_PER_COST: usize = 8 << 10;
-const MAX_QUERY: usize = MAX_POSTING_SIZE + 1024;
+const MAX_QUERY_SIZE: usize = MAX_POSTING_SIZE + 1024;
 /// Large requests that are on their way in. One more displaces the one that has been quiet longest.
 const MAX_UPLOADS: usize = 16;
 
-struct Visitor {
-    peer: PeerId,
+/// A peer that has sent the directory something on a link that is still open.
+pub struct Visitor {
+    pub peer: PeerId,
     allowance: TokenBucket,
-    channels: BTreeSet<ChannelId>,
+    /// The channels in which the peer is listed through this link.
+    pub channels: BTreeSet<ChannelId>,
 }
 
+/// A part of an encoded query.
+#[derive(Clone, Copy)]
+pub struct QueryPiece<'a> {
+    pub request: u64,
+    /// The size of the whole query.
+    pub total: usize,
+    pub offset: usize,
+    pub bytes: &'a [u8],
+}
+
+/// A query of which only the first pieces have come.
 struct Upload {
     request: u64,
-    heard: Instant,
+    last_piece_at: Instant,
     bytes: Vec<u8>,
 }
 
-/// There is at most one of each for each open link.
+/// Holds at most one visitor and one upload for each open link.
 #[derive(Default)]
-pub struct Visitors {
-    all: BTreeMap<LinkId, Visitor>,
+pub struct RequestLimits {
+    visitors: BTreeMap<LinkId, Visitor>,
     uploads: BTreeMap<LinkId, Upload>,
 }
 
-impl Visitors {
-    /// Counts a message of `size` bytes.
+impl RequestLimits {
+    /// Counts a message of `size` bytes against the link's rate.
     pub fn charge(
         &mut self,
         now: Instant,
@@ -48,61 +63,78 @@ impl Visitors {
         peer: PeerId,
         size: usize,
     ) -> Result<(), DirectoryError> {
-        let new = || Visitor { peer, allowance: TokenBucket::default(), channels: BTreeSet::new() };
-        let allowance = &mut self.all.entry(link).or_insert_with(new).allowance;
+        let visitor = self.visitors.entry(link).or_insert_with(|| Visitor {
+            peer,
+            allowance: TokenBucket::default(),
+            channels: BTreeSet::new(),
+        });
         let cost = COST * (1 + size / BYTES_PER_COST) as u32;
-        *allowance = allowance.charged(now, cost, BURST).ok_or(DirectoryError::TooOften)?;
+        visitor.allowance =
+            visitor.allowance.charged(now, cost, BURST).ok_or(DirectoryError::TooOften)?;
         Ok(())
     }
 
-    pub fn set_seated(&mut self, link: LinkId, channel: ChannelId, is_seated: bool) {
-        if let Some(Visitor { channels, .. }) = self.all.get_mut(&link) {
-            _ = if is_seated { channels.insert(channel) } else { channels.remove(&channel) };
+    pub fn add_channel(&mut self, link: LinkId, channel: ChannelId) {
+        if let Some(visitor) = self.visitors.get_mut(&link) {
+            visitor.channels.insert(channel);
         }
     }
 
-    pub fn seat_count(&self, link: LinkId) -> usize {
-        self.all.get(&link).map_or(0, |it| it.channels.len())
+    pub fn remove_channel(&mut self, link: LinkId, channel: ChannelId) {
+        if let Some(visitor) = self.visitors.get_mut(&link) {
+            visitor.channels.remove(&channel);
+        }
     }
 
-    /// The seats that the link had.
-    pub fn on_link_closed(
-        &mut self,
-        link: LinkId,
-    ) -> impl Iterator<Item = (ChannelId, PeerId)> + use<> {
+    pub fn channel_count(&self, link: LinkId) -> usize {
+        self.visitors.get(&link).map_or(0, |visitor| visitor.channels.len())
+    }
+
+    /// Forgets the link, and returns who was on it.
+    pub fn on_link_closed(&mut self, link: LinkId) -> Option<Visitor> {
         self.uploads.remove(&link);
-        let seats = |it: Visitor| it.channels.into_iter().map(move |channel| (channel, it.peer));
-        self.all.remove(&link).into_iter().flat_map(seats)
+        self.visitors.remove(&link)
     }
 
-    /// Takes a piece of a query, and returns that once it is whole.
-    pub fn gather(
+    /// Takes a piece of a query, and returns the query once it is whole.
+    pub fn reassemble(
         &mut self,
         now: Instant,
         link: LinkId,
-        (request, total, offset): (u64, usize, usize),
-        piece: &[u8],
+        piece: QueryPiece<'_>,
     ) -> Result<Option<Query>, DirectoryError> {
-        let upload = self
-            .uploads
-            .remove(&link)
-            .filter(|it| (it.request, it.bytes.len()) == (request, offset));
-        if total > MAX_QUERY || offset + piece.len() > total {
+        // Any piece that does not continue the link's upload ends it.
+        let upload = self.uploads.remove(&link);
+        if piece.total > MAX_QUERY_SIZE || piece.offset + piece.bytes.len() > piece.total {
             return Err(DirectoryError::TooLarge);
         }
-        let mut bytes = upload
-            .map(|it| it.bytes)
-            .or((offset == 0).then(Vec::new))
-            .ok_or(DirectoryError::TooOften)?;
-        bytes.extend_from_slice(piece);
-        if bytes.len() == total {
-            return Reader(&bytes).last().map(Some).map_err(|_| DirectoryError::Invalid);
+        let mut bytes = match upload {
+            Some(upload)
+                if upload.request == piece.request && upload.bytes.len() == piece.offset =>
+            {
+                upload.bytes
+            }
+            _ if piece.offset == 0 => Vec::new(),
+            // The earlier pieces were refused or displaced.
+            _ => return Err(DirectoryError::TooOften),
+        };
+        bytes.extend_from_slice(piece.bytes);
+        if bytes.len() == piece.total {
+            let query = Reader(&bytes).last().map_err(|_| DirectoryError::Invalid)?;
+            return Ok(Some(query));
         }
-        let quietest = self.uploads.iter().min_by_key(|(_, it)| it.heard).map(|(&link, _)| link);
-        quietest
-            .filter(|_| self.uploads.len() >= MAX_UPLOADS)
-            .and_then(|link| self.uploads.remove(&link));
-        self.uploads.insert(link, Upload { request, heard: now, bytes });
+        if self.uploads.len() >= MAX_UPLOADS {
+            self.drop_quietest_upload();
+        }
+        self.uploads.insert(link, Upload { request: piece.request, last_piece_at: now, bytes });
         Ok(None)
+    }
+
+    fn drop_quietest_upload(&mut self) {
+        let quietest = self.uploads.iter().min_by_key(|(_, upload)| upload.last_piece_at);
+        if let Some((&link, _)) = quietest {
+            debug!(?link, "dropped part of a request: too many large ones are on their way in");
+            self.uploads.remove(&link);
+        }
     }
 }
