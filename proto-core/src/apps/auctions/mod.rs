@@ -7,7 +7,7 @@
 mod agent;
 mod closing;
 mod event;
-mod room;
+mod auction_state;
 mod terms;
 
 use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use self::terms::Record;
 use self::{
     agent::Agent,
-    room::{Moment, Room},
+    auction_state::{Moment, Room},
     terms::{Acceptance, Lot},
 };
 pub use self::{

@@ -9,7 +9,7 @@ mod manifest;
 mod message;
 mod neighbour;
 mod pieces;
-mod shelf;
+mod transfer_table;
 mod store;
 mod transfer;
 
@@ -33,7 +33,7 @@ use self::{
     message::Note,
     neighbour::Neighbour,
     pieces::{Draft, Outcome},
-    shelf::Shelf,
+    transfer_table::Shelf,
     transfer::{Refrain, Transfer},
 };
 use super::{
