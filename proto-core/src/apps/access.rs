@@ -44,62 +44,65 @@ pub trait Access {
 }
 
 /// The [`Access`] to a node that the caller drives itself.
-pub struct NodeAccess<'a>(&'a mut Node, Instant);
+pub struct NodeAccess<'a> {
+    node: &'a mut Node,
+    now: Instant,
+}
 
 impl<'a> NodeAccess<'a> {
     /// For calls at the time `now`.
     pub fn new(node: &'a mut Node, now: Instant) -> Self {
-        Self(node, now)
+        Self { node, now }
     }
 }
 
 impl Access for NodeAccess<'_> {
     fn now(&self) -> Instant {
-        self.1
+        self.now
     }
 
     fn wall_time(&self) -> Duration {
-        self.0.wall_time(self.1)
+        self.node.wall_time(self.now)
     }
 
     fn peer_id(&self) -> PeerId {
-        self.0.peer_id()
+        self.node.peer_id()
     }
 
     fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 64] {
-        self.0.sign(purpose, message)
+        self.node.sign(purpose, message)
     }
 
     fn random_seed(&mut self) -> [u8; 32] {
-        self.0.random_seed()
+        self.node.random_seed()
     }
 
     fn join(&mut self, spec: ChannelSpec) -> Result<ChannelId, JoinError> {
-        self.0.join(self.1, spec)
+        self.node.join(self.now, spec)
     }
 
     fn leave(&mut self, channel: ChannelId) {
-        self.0.leave(self.1, channel);
+        self.node.leave(self.now, channel);
     }
 
     fn neighbours(&self, channel: ChannelId) -> Vec<PeerId> {
-        self.0.neighbours(channel).to_vec()
+        self.node.neighbours(channel).to_vec()
     }
 
     fn publish(&mut self, channel: ChannelId, payload: Bytes) -> Result<u64, PublishError> {
-        self.0.at(self.1).publish(channel, payload)
+        self.node.at(self.now).publish(channel, payload)
     }
 
     fn publish_latest(&mut self, channel: ChannelId, payload: Bytes) -> Result<(), PublishError> {
-        self.0.at(self.1).publish_latest(channel, payload)
+        self.node.at(self.now).publish_latest(channel, payload)
     }
 
     fn status(&self, channel: ChannelId) -> Option<Status> {
-        self.0.status(channel)
+        self.node.status(channel)
     }
 
     fn pending(&self, channel: ChannelId) -> Option<u64> {
-        self.0.pending(channel)
+        self.node.pending(channel)
     }
 
     fn send_to(
@@ -108,7 +111,7 @@ impl Access for NodeAccess<'_> {
         to: PeerId,
         payload: Bytes,
     ) -> Result<(), PublishError> {
-        self.0.send_to(channel, to, payload)
+        self.node.send_to(channel, to, payload)
     }
 }
 

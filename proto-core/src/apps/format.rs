@@ -10,7 +10,7 @@ use data_encoding::BASE32_NOPAD;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
-use super::Access;
+use super::access::Access;
 use crate::{Bytes, PeerId, TextError};
 
 pub type Hash = [u8; 32];
@@ -19,10 +19,13 @@ fn encode(prefix: &[u8], value: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(value, prefix.to_vec()).expect("a vector has room")
 }
 
+/// Fails if any bytes are left over.
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    postcard::take_from_bytes(bytes).ok().filter(|it| it.1.is_empty()).map(|it| it.0)
+    let (value, rest) = postcard::take_from_bytes(bytes).ok()?;
+    if rest.is_empty() { Some(value) } else { None }
 }
 
+/// The label keeps apart hashes that are made for different purposes.
 pub fn hash(label: &str, value: &impl Serialize) -> Hash {
     Sha256::digest(encode(&[], &(label, value))).into()
 }
@@ -32,7 +35,7 @@ pub trait Payload: Serialize + DeserializeOwned {
     /// 0xff, a letter for the application, and the version.
     const TAG: [u8; 3];
 
-    fn seal(&self, body: &[u8]) -> Bytes {
+    fn to_payload(&self, body: &[u8]) -> Bytes {
         [&encode(&Self::TAG, self), body].concat().into()
     }
 
@@ -40,7 +43,8 @@ pub trait Payload: Serialize + DeserializeOwned {
         payload.starts_with(&Self::TAG)
     }
 
-    fn open(payload: &Bytes) -> Option<(Self, Bytes)> {
+    /// The message and its body.
+    fn from_payload(payload: &Bytes) -> Option<(Self, Bytes)> {
         let (head, body) = postcard::take_from_bytes(payload.strip_prefix(&Self::TAG)?).ok()?;
         Some((head, payload.slice_ref(body)))
     }
@@ -48,11 +52,13 @@ pub trait Payload: Serialize + DeserializeOwned {
 
 /// Something that names who must sign it.
 pub trait Statement: Serialize {
+    /// Signed with the statement, so that a signature cannot be used for another kind.
     const PURPOSE: &str;
 
     fn signer(&self) -> PeerId;
 }
 
+/// A statement and its signature. One that was decoded means nothing until `is_valid` says so.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed<T> {
     content: T,
@@ -63,7 +69,8 @@ pub struct Signed<T> {
 impl<T: Statement> Signed<T> {
     pub fn new(node: &dyn Access, content: T) -> Self {
         let signature = node.sign(T::PURPOSE, &encode(&[], &content));
-        Self { content, signature: core::array::from_fn(|half| signature.as_chunks().0[half]) }
+        let (halves, _) = signature.as_chunks();
+        Self { content, signature: [halves[0], halves[1]] }
     }
 
     pub fn is_valid(&self) -> bool {

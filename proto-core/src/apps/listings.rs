@@ -46,7 +46,7 @@ impl Note {
     }
 
     fn request(&self, channel: crate::ChannelId, body: &[u8]) -> Request {
-        Request::post(channel, self.name(), self.seal(body))
+        Request::post(channel, self.name(), self.to_payload(body))
     }
 }
 
@@ -104,7 +104,7 @@ impl Listed {
     /// Reads a posting, and checks its signatures.
     pub fn read(posting: &Posting) -> Option<Self> {
         let (note, body) =
-            Note::open(&posting.body).filter(|(note, _)| note.name() == posting.name)?;
+            Note::from_payload(&posting.body).filter(|(note, _)| note.name() == posting.name)?;
         let holds =
             |it: &Record| it.lot.channel == *posting.channel.as_bytes() && it.is_valid(None);
         match note {
@@ -127,7 +127,7 @@ impl Listed {
 /// A directory's [vetting](crate::directory::Directory::vetting): it takes only these listings, and no state of
 /// an auction that is behind the one that it has.
 pub fn vet(new: &Posting, old: Option<&Posting>) -> bool {
-    let progress = |posting: &Posting| match Note::open(&posting.body)?.0 {
+    let progress = |posting: &Posting| match Note::from_payload(&posting.body)?.0 {
         Note::Auction(record, phase) => Some((record.rank(), phase)),
         _ => None,
     };

@@ -139,7 +139,7 @@ impl Auctions {
         };
         let record = Record { lot: Signed::new(node, lot), high: None, acceptance: None };
         let room = Room::new(at, &mut self.rng, self.me, record);
-        node.publish(self.channel, room.note().seal(&[]))?;
+        node.publish(self.channel, room.note().to_payload(&[]))?;
         Ok(self.rooms.entry(room.id).or_insert(room).id)
     }
 
@@ -227,7 +227,7 @@ impl Auctions {
         let record = better(node, room)?;
         node.publish(
             self.channel,
-            Note::Record { record: record.clone().into(), is_closing: false }.seal(&[]),
+            Note::Record { record: record.clone().into(), is_closing: false }.to_payload(&[]),
         )?;
         room.adopt(at, &mut self.rng, record);
         Ok(())
@@ -305,7 +305,7 @@ impl App for Auctions {
         match &event {
             _ if channel != self.channel => {}
             Event::Message(it) if Note::is_tagged(&it.payload) => {
-                self.on_note(moment(node), it.origin, Note::open(&it.payload)?.0);
+                self.on_note(moment(node), it.origin, Note::from_payload(&it.payload)?.0);
                 return None;
             }
             Event::Status(status) => {
@@ -326,7 +326,7 @@ impl App for Auctions {
             self.question = (false, now + ASK_AGAIN);
             _ = node.publish(
                 self.channel,
-                Note::Ask(self.rooms.values().map(fingerprint).collect()).seal(&[]),
+                Note::Ask(self.rooms.values().map(fingerprint).collect()).to_payload(&[]),
             );
         }
         let (mut deadlines, mut bids) =
@@ -335,7 +335,7 @@ impl App for Auctions {
             room.review(at);
             while let Some(note) = room.poll_note(now, &mut self.rng) {
                 if self.is_connected {
-                    _ = node.publish(self.channel, note.seal(&[]));
+                    _ = node.publish(self.channel, note.to_payload(&[]));
                 }
             }
             match room.agents_bid(now, &mut self.rng) {

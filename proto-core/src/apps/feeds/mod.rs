@@ -161,7 +161,7 @@ impl FeedMember {
         item: &[u8],
     ) -> Result<u64, FeedError> {
         let channel = self.produce(node, topic)?;
-        node.publish(channel, Note::Item(topic.as_str().into()).seal(item)).map_err(|error| {
+        node.publish(channel, Note::Item(topic.as_str().into()).to_payload(item)).map_err(|error| {
             match error {
                 PublishError::NoFloor => FeedError::NotProducer(topic.clone()),
                 PublishError::Full(sealed) => FeedError::Publish(PublishError::Full(
@@ -270,7 +270,7 @@ impl FeedMember {
         stopwatch.set_running(node.now(), is_connected);
         if let Some(note) = stopwatch.poll_note(node) {
             // The next note makes up for one that is refused.
-            _ = node.publish(stopwatch.channel, Note::Presence(note).seal(&[]));
+            _ = node.publish(stopwatch.channel, Note::Presence(note).to_payload(&[]));
         }
         stopwatch.deadline()
     }
@@ -290,7 +290,7 @@ impl App for FeedMember {
             (Event::Message(it), joined)
                 if (joined.is_some() || is_presence) && Note::is_tagged(&it.payload) =>
             {
-                let note = Note::open(&it.payload)?;
+                let note = Note::from_payload(&it.payload)?;
                 self.on_note(channel, it, note).map(Output::App)
             }
             // Any subscriber can publish there, and none of it is the feed's.

@@ -277,13 +277,13 @@ impl<S: Store> Files<S> {
     /// With the file that fails if it cannot be sent.
     fn next_broadcast(&mut self, now: Instant) -> Option<(Option<FileId>, Bytes)> {
         if self.question.take(now) {
-            return Some((None, Note::Ask(self.shelf.known()).seal(&[])));
+            return Some((None, Note::Ask(self.shelf.known()).to_payload(&[])));
         }
         for (&file, transfer) in self.shelf.transfers.iter_mut().filter(|it| it.1.is_waiting()) {
             let is_fetching =
                 self.neighbours.values().flat_map(|it| &it.asked).any(|it| it.0 == file);
             if let Some(note) = transfer.poll_note(now, &mut self.rng, is_fetching) {
-                return Some((transfer.is_broadcasting().then_some(file), note.seal(&[])));
+                return Some((transfer.is_broadcasting().then_some(file), note.to_payload(&[])));
             }
         }
         let (file, is_ours, piece) = self
@@ -333,7 +333,7 @@ fn next_for<S: Store>(
             .map(Transfer::claim)
     };
     if let Some(note) = neighbour.poll_note(now).or_else(|| claim(neighbour)) {
-        return Some(note.seal(&[]));
+        return Some(note.to_payload(&[]));
     }
     let (file, piece) = neighbour.requests.pop_front()?;
     let answer = match piece {
@@ -341,9 +341,9 @@ fn next_for<S: Store>(
         None => shelf
             .transfers
             .get(&file)
-            .map(|it| Note::Manifest(it.pieces.manifest.clone()).seal(&[])),
+            .map(|it| Note::Manifest(it.pieces.manifest.clone()).to_payload(&[])),
     };
-    answer.or_else(|| Some(Note::Lacks(file).seal(&[])))
+    answer.or_else(|| Some(Note::Lacks(file).to_payload(&[])))
 }
 
 impl<S: Store> App for Files<S> {
@@ -359,11 +359,11 @@ impl<S: Store> App for Files<S> {
         match &event {
             _ if channel != self.channel => {}
             Event::Message(it) if Note::is_tagged(&it.payload) => {
-                self.on_broadcast(now, node.peer_id(), it.origin, Note::open(&it.payload)?);
+                self.on_broadcast(now, node.peer_id(), it.origin, Note::from_payload(&it.payload)?);
                 return None;
             }
             Event::Direct(it) if Note::is_tagged(&it.payload) => {
-                self.on_direct(now, it.from, Note::open(&it.payload)?);
+                self.on_direct(now, it.from, Note::from_payload(&it.payload)?);
                 return None;
             }
             Event::Status(status) => {

@@ -178,7 +178,7 @@ impl<S: Store> Shelf<S> {
     pub fn get(&mut self, file: FileId, piece: usize) -> Option<Bytes> {
         let pieces = &mut self.transfers.get_mut(&file).filter(|it| it.pieces.has(piece))?.pieces;
         let bytes = pieces.get(&mut self.store, piece).map_err(|error| self.fail(file, error));
-        Some(Note::Piece(file, piece).seal(&bytes.ok()?))
+        Some(Note::Piece(file, piece).to_payload(&bytes.ok()?))
     }
 
     pub fn on_holder(&mut self, file: FileId, peer: PeerId) {
