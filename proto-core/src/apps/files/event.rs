@@ -4,7 +4,7 @@ use alloc::string::String;
 
 use thiserror::Error;
 
-use super::{FileId, FileInfo};
+use super::manifest::{FileId, FileInfo};
 use crate::PublishError;
 
 /// Something that happened to a file. `E` is the [store's](super::Store) error.
@@ -93,4 +93,19 @@ pub enum FileError<E> {
     /// The channel refused it.
     #[error(transparent)]
     Publish(PublishError),
+}
+
+impl<E> FileError<E> {
+    /// For the log, which cannot print the store's error: that need not implement `Debug`.
+    pub(super) fn reason(&self) -> &'static str {
+        match self {
+            Self::Store(_) => "the store failed",
+            Self::TooLarge { .. } => "it is too large",
+            Self::Name => "its name is not plain",
+            Self::Changed => "it has changed in the store",
+            Self::Stalled => "another file needs its place",
+            Self::TooMany => "too many files are shared",
+            Self::Publish(_) => "the channel refused it",
+        }
+    }
 }

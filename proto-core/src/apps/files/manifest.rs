@@ -8,15 +8,16 @@ use core::{fmt, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    PeerId,
-    apps::format::{Hash, Statement, base32, hash},
-};
+use super::super::format::{Hash, Statement, base32, hash};
+use crate::PeerId;
 
-pub const PIECE: usize = 60 << 10;
-pub const CHUNKS_A_PAGE: usize = PIECE / size_of::<Hash>();
+/// In bytes. Only the last page and the last chunk are shorter.
+pub const PIECE_SIZE: usize = 60 << 10;
+pub const CHUNKS_PER_PAGE: usize = PIECE_SIZE / size_of::<Hash>();
 /// The largest file, in bytes.
 pub const MAX_FILE_SIZE: u64 = 100 << 30;
+/// The whole files that a member shares at a time. Other tables of files are bounded by multiples of it.
+pub const MAX_FILES: usize = 1024;
 
 /// A hash of a file's name and content, whoever publishes it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -48,12 +49,14 @@ pub struct FileInfo {
     pub publisher: PeerId,
 }
 
+/// It is signed as it is encoded, so the order of its fields is fixed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Manifest {
     pub channel: [u8; 16],
     pub publisher: PeerId,
     pub name: String,
     pub size: u64,
+    /// The hash of each page.
     pub pages: Vec<Hash>,
 }
 
@@ -65,6 +68,7 @@ impl Statement for Manifest {
     }
 }
 
+/// Whether a name is safe to show, and to use in a folder: no path, no line break, no change of direction.
 pub fn is_plain_name(name: &str) -> bool {
     let is_unsafe = |c: char| {
         c.is_control()
@@ -74,13 +78,13 @@ pub fn is_plain_name(name: &str) -> bool {
 }
 
 /// Where a chunk lies in a file of this size.
-pub fn span(size: u64, chunk: usize) -> Range<u64> {
-    let start = chunk as u64 * PIECE as u64;
-    start..size.min(start + PIECE as u64)
+pub fn chunk_range(size: u64, chunk: usize) -> Range<u64> {
+    let start = chunk as u64 * PIECE_SIZE as u64;
+    start..size.min(start + PIECE_SIZE as u64)
 }
 
-pub fn chunks_in(size: u64) -> usize {
-    size.div_ceil(PIECE as u64) as usize
+pub fn chunk_count(size: u64) -> usize {
+    size.div_ceil(PIECE_SIZE as u64) as usize
 }
 
 impl Manifest {
@@ -89,9 +93,10 @@ impl Manifest {
         FileInfo { id, name: self.name.clone(), size: self.size, publisher: self.publisher }
     }
 
+    /// A name that is not plain passes here, so that the user can be told why the file is refused.
     pub fn is_well_formed(&self) -> bool {
         self.size <= MAX_FILE_SIZE
             && self.name.len() <= 1024
-            && self.pages.len() == chunks_in(self.size).div_ceil(CHUNKS_A_PAGE)
+            && self.pages.len() == chunk_count(self.size).div_ceil(CHUNKS_PER_PAGE)
     }
 }

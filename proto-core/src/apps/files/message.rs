@@ -4,14 +4,30 @@ use alloc::vec::Vec;
 
 use serde::{Deserialize, Serialize};
 
-use super::{FileId, manifest::Manifest};
-use crate::apps::format::{Payload, Signed};
+use super::super::format::{Payload, Signed};
+use super::manifest::{FileId, Manifest};
 
-/// A piece of a file, or with `None` its manifest.
-pub type Part = (FileId, Option<usize>);
+/// What can be fetched from a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Part {
+    pub file: FileId,
+    /// `None` stands for the manifest.
+    pub piece: Option<usize>,
+}
 
+impl Part {
+    pub fn manifest(file: FileId) -> Self {
+        Self { file, piece: None }
+    }
+
+    pub fn piece(file: FileId, piece: usize) -> Self {
+        Self { file, piece: Some(piece) }
+    }
+}
+
+/// The order of variants and fields is part of the wire format.
 #[derive(Serialize, Deserialize)]
-pub enum Note {
+pub enum FileMessage {
     // To everyone, or to a neighbour that asked.
     Manifest(Signed<Manifest>),
     /// The bytes follow.
@@ -37,9 +53,10 @@ pub enum Note {
         is_saved: bool,
     },
     Fetch(Part),
+    /// Answers a `Fetch` that cannot be served.
     Lacks(FileId),
 }
 
-impl Payload for Note {
+impl Payload for FileMessage {
     const TAG: [u8; 3] = *b"\xffF1";
 }

@@ -6,131 +6,162 @@ use alloc::{
 };
 use core::time::Duration;
 
+use tracing::debug;
+
 use super::{
-    FileId, MAX_FILES,
-    message::{Note, Part},
+    manifest::{FileId, MAX_FILES},
+    message::{FileMessage, Part},
 };
-use crate::{Bytes, Instant};
+use crate::{Bytes, Instant, PeerId};
 
 /// Parts that are asked of one neighbour at a time.
 const WINDOW: usize = 8;
-/// One that answers nothing for so long, or answers wrongly, is not asked again for twice that.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// A greeting is lost if the other does not yet count us as its neighbour.
-const GREETINGS: (u8, Duration) = (5, Duration::from_secs(1));
+/// Of messages for one neighbour, and of its requests. Only a neighbour that does not read can reach this.
+const MAX_QUEUED: usize = 4 * WINDOW;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// A neighbour that does not answer in time, or answers wrongly, is not asked again for so long.
+const COOL_OFF: Duration = Duration::from_secs(20);
+/// `Hello` is repeated, since it is lost if the other does not yet count us as its neighbour.
+const MAX_HELLOS: u8 = 5;
+const HELLO_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Neighbour {
+    peer: PeerId,
+    /// For each file, the neighbour says that it has the pieces before this one.
     claims: BTreeMap<FileId, usize>,
+    /// What we have asked for, and not been sent.
     pub asked: Vec<Part>,
-    answered: Instant,
-    rests_until: Instant,
-    /// How many are left to send, and when the next is due.
-    greetings: (u8, Instant),
-    /// Whether it has spoken of files at all.
-    is_heard: bool,
-    outbox: VecDeque<Note>,
-    /// The files of which it is due a `Has`.
-    pub untold: BTreeSet<FileId>,
+    /// When `ANSWER_TIMEOUT` began: at the last answer, or at the first request since none was open.
+    waiting_since: Instant,
+    cool_off_until: Instant,
+    hellos_left: u8,
+    next_hello_at: Instant,
+    /// Whether the neighbour runs this application, and so wants to hear of our files.
+    has_said_hello: bool,
+    outbox: VecDeque<FileMessage>,
+    /// The files of which the neighbour is due a `Has`.
+    pub unadvertised: BTreeSet<FileId>,
+    /// What the neighbour has asked us for.
     pub requests: VecDeque<Part>,
-    /// What it had no room for.
+    /// A payload that the link had no room for. It goes first.
     pub parked: Option<Bytes>,
 }
 
 impl Neighbour {
-    pub fn new(now: Instant) -> Self {
-        let (claims, asked, outbox, untold, requests) = Default::default();
+    pub fn new(now: Instant, peer: PeerId) -> Self {
         Self {
-            claims,
-            asked,
-            answered: now,
-            rests_until: now,
-            greetings: (GREETINGS.0, now),
-            is_heard: false,
-            outbox,
-            untold,
-            requests,
+            peer,
+            claims: BTreeMap::new(),
+            asked: Vec::new(),
+            waiting_since: now,
+            cool_off_until: now,
+            hellos_left: MAX_HELLOS,
+            next_hello_at: now,
+            has_said_hello: false,
+            outbox: VecDeque::new(),
+            unadvertised: BTreeSet::new(),
+            requests: VecDeque::new(),
             parked: None,
         }
     }
 
-    pub fn on_hello(&mut self, is_reply: bool, files: impl Iterator<Item = FileId>) {
-        (self.is_heard, self.greetings.0, self.untold) = (true, 0, files.collect());
+    pub fn on_hello(&mut self, is_reply: bool, our_files: impl Iterator<Item = FileId>) {
+        self.has_said_hello = true;
+        self.hellos_left = 0;
+        self.unadvertised = our_files.collect();
         if !is_reply {
-            self.say(Note::Hello { is_reply: true });
+            self.queue(FileMessage::Hello { is_reply: true });
         }
     }
 
-    pub fn say(&mut self, note: Note) {
-        // Only one that does not read can fill it.
-        if self.outbox.len() < 4 * WINDOW {
-            self.outbox.push_back(note);
+    fn queue(&mut self, message: FileMessage) {
+        if self.outbox.len() >= MAX_QUEUED {
+            debug!(peer = ?self.peer, "dropped our message about files: the neighbour is not reading");
+            return;
         }
+        self.outbox.push_back(message);
     }
 
-    pub fn tell_of(&mut self, files: &BTreeSet<FileId>) {
-        if self.is_heard && self.untold.len() < 2 * MAX_FILES {
-            self.untold.extend(files);
+    pub fn advertise(&mut self, files: &BTreeSet<FileId>) {
+        if self.has_said_hello && self.unadvertised.len() < 2 * MAX_FILES {
+            self.unadvertised.extend(files);
         }
     }
 
     pub fn on_claim(&mut self, file: FileId, prefix: usize) {
         if self.claims.len() >= 2 * MAX_FILES {
+            debug!(peer = ?self.peer, "dropped a neighbour's claim to a file: it has made too many");
             self.claims.pop_first();
         }
         self.claims.insert(file, prefix);
     }
 
-    pub fn disbelieve(&mut self, file: FileId) {
+    /// Stops asking the neighbour for a file, until it claims the file again.
+    pub fn forget_claim(&mut self, file: FileId) {
+        debug!(peer = ?self.peer, ?file, "no longer asking a neighbour for a file");
         self.claims.remove(&file);
-        self.asked.retain(|it| it.0 != file);
+        self.asked.retain(|part| part.file != file);
     }
 
     pub fn on_request(&mut self, part: Part) {
-        if self.requests.len() < 4 * WINDOW {
-            self.requests.push_back(part);
+        if self.requests.len() >= MAX_QUEUED {
+            debug!(peer = ?self.peer, ?part, "dropped a neighbour's request: too many are waiting");
+            return;
         }
+        self.requests.push_back(part);
     }
 
-    /// Whether it was asked for.
+    /// Returns whether `part` was asked for.
     pub fn on_answer(&mut self, now: Instant, part: Part) -> bool {
-        let was_asked = self.asked.extract_if(.., |it| *it == part).count() > 0;
-        self.answered = if was_asked { now } else { self.answered };
-        was_asked
-    }
-
-    pub fn rest(&mut self, now: Instant) {
-        self.asked.clear();
-        self.rests_until = now + 2 * PATIENCE;
-    }
-
-    /// How many more parts it may be asked for.
-    pub fn room(&mut self, now: Instant) -> usize {
-        if !self.asked.is_empty() && now - self.answered >= PATIENCE {
-            self.rest(now);
+        if !self.asked.contains(&part) {
+            return false;
         }
-        if now < self.rests_until { 0 } else { WINDOW - self.asked.len() }
+        self.asked.retain(|&asked| asked != part);
+        self.waiting_since = now;
+        true
     }
 
-    pub fn claims(&self) -> impl Iterator<Item = (FileId, usize)> {
-        self.claims.iter().map(|(&file, &prefix)| (file, prefix))
+    /// Gives up what was asked for, so that other neighbours are asked instead.
+    pub fn cool_off(&mut self, now: Instant, reason: &'static str) {
+        debug!(peer = ?self.peer, reason, "not asking a neighbour for files for a while");
+        self.asked.clear();
+        self.cool_off_until = now + COOL_OFF;
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if !self.asked.is_empty() && now - self.waiting_since >= ANSWER_TIMEOUT {
+            self.cool_off(now, "it has not answered");
+        }
+    }
+
+    /// How many more parts the neighbour may be asked for.
+    pub fn free_window(&self, now: Instant) -> usize {
+        if now < self.cool_off_until { 0 } else { WINDOW - self.asked.len() }
+    }
+
+    pub fn claims(&self) -> &BTreeMap<FileId, usize> {
+        &self.claims
     }
 
     pub fn ask(&mut self, now: Instant, part: Part) {
-        self.answered = if self.asked.is_empty() { now } else { self.answered };
+        if self.asked.is_empty() {
+            self.waiting_since = now;
+        }
         self.asked.push(part);
-        self.say(Note::Fetch(part));
+        self.queue(FileMessage::Fetch(part));
     }
 
-    pub fn poll_note(&mut self, now: Instant) -> Option<Note> {
-        if self.greetings.0 > 0 && self.greetings.1 <= now {
-            self.greetings = (self.greetings.0 - 1, now + GREETINGS.1);
-            return Some(Note::Hello { is_reply: false });
+    pub fn poll_message(&mut self, now: Instant) -> Option<FileMessage> {
+        if self.hellos_left > 0 && self.next_hello_at <= now {
+            self.hellos_left -= 1;
+            self.next_hello_at = now + HELLO_INTERVAL;
+            return Some(FileMessage::Hello { is_reply: false });
         }
         self.outbox.pop_front()
     }
 
     /// Whether time alone can change anything.
     pub fn is_waiting(&self, now: Instant) -> bool {
-        self.greetings.0 > 0 || !self.asked.is_empty() || now < self.rests_until
+        self.hellos_left > 0 || !self.asked.is_empty() || now < self.cool_off_until
     }
 }

@@ -4,7 +4,7 @@ use alloc::{collections::BTreeMap, string::String, vec::Vec};
 
 use thiserror::Error;
 
-use super::{FileId, FileInfo};
+use super::manifest::{FileId, FileInfo};
 
 /// Storage for [`Files`](super::Files). The real shells have one for a folder on disk.
 pub trait Store {
@@ -39,8 +39,10 @@ pub trait Store {
 /// A store in memory, for small files and for simulations.
 #[derive(Clone, Debug)]
 pub struct Memory {
+    /// The index in `contents` of each file that has been opened.
     received: BTreeMap<FileId, usize>,
     contents: Vec<Vec<u8>>,
+    /// The bytes that may still be received.
     room: u64,
 }
 
@@ -68,8 +70,9 @@ impl Memory {
     }
 
     fn part(&mut self, file: usize, offset: u64, len: usize) -> Result<&mut [u8], MemoryFull> {
-        let rest = self.contents.get_mut(file).and_then(|it| it.get_mut(offset as usize..));
-        rest.and_then(|it| it.get_mut(..len)).ok_or(MemoryFull)
+        let content = self.contents.get_mut(file).ok_or(MemoryFull)?;
+        let rest = content.get_mut(offset as usize..).ok_or(MemoryFull)?;
+        rest.get_mut(..len).ok_or(MemoryFull)
     }
 }
 
@@ -81,7 +84,7 @@ impl Store for Memory {
         if let Some(&file) = self.received.get(&info.id) {
             return Ok((file, info.size));
         }
-        let size = info.size.try_into().or(Err(MemoryFull))?;
+        let size = info.size.try_into().map_err(|_| MemoryFull)?;
         self.room = self.room.checked_sub(info.size.max(1)).ok_or(MemoryFull)?;
         let file = self.add(alloc::vec![0; size]);
         self.received.insert(info.id, file);
@@ -89,11 +92,14 @@ impl Store for Memory {
     }
 
     fn read(&mut self, file: &mut usize, offset: u64, buffer: &mut [u8]) -> Result<(), MemoryFull> {
-        self.part(*file, offset, buffer.len()).map(|part| buffer.copy_from_slice(part))
+        let part = self.part(*file, offset, buffer.len())?;
+        buffer.copy_from_slice(part);
+        Ok(())
     }
 
     fn write(&mut self, file: &mut usize, offset: u64, bytes: &[u8]) -> Result<(), MemoryFull> {
-        self.part(*file, offset, bytes.len()).map(|part| part.copy_from_slice(bytes))
+        self.part(*file, offset, bytes.len())?.copy_from_slice(bytes);
+        Ok(())
     }
 
     fn finish(&mut self, _: &mut usize, info: &FileInfo) -> Result<String, MemoryFull> {

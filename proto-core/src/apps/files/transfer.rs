@@ -10,97 +10,122 @@ use core::time::Duration;
 
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
+use tracing::debug;
 
-use super::{Store, message::Note, pieces::Pieces};
+use super::{message::FileMessage, pieces::Pieces, repeat_timer::RepeatTimer, store::Store};
 use crate::{Instant, PeerId};
 
 /// After so long without a piece, the publisher's broadcast is not waited for.
-const STALL: Duration = Duration::from_secs(3);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// The least time between two announcements or confirmations, however often they are asked for.
-pub const REPEAT: Duration = Duration::from_secs(3);
-const MAX_NEED: usize = 256;
+const STALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// The pause between two `Need`s starts at `STALL_TIMEOUT`, and doubles up to this.
+const MAX_NEED_PAUSE: Duration = Duration::from_secs(60);
+/// How long others leave it to the publisher to answer an `Ask`.
+const PUBLISHERS_HEAD_START: Duration = Duration::from_secs(1);
+const MAX_PIECES_PER_NEED: usize = 256;
 const MAX_HOLDERS: usize = 65_536;
 
-fn shortly(now: Instant, rng: &mut ChaCha8Rng) -> Instant {
-    now + Duration::from_millis(rng.random_range(0..1500))
-}
-
-/// Something that is said when asked for, and not too often.
-#[derive(Default)]
-pub struct Refrain {
-    due: Option<Instant>,
-    said: Option<Instant>,
-}
-
-impl Refrain {
-    pub fn request(&mut self, at: Instant) {
-        self.due.get_or_insert(self.said.map_or(at, |said| at.max(said + REPEAT)));
-    }
-
-    pub fn on_said(&mut self, now: Instant) {
-        *self = Self { due: None, said: Some(now) };
-    }
-
-    pub fn take(&mut self, now: Instant) -> bool {
-        let is_due = self.due.is_some_and(|at| at <= now);
-        if is_due {
-            self.on_said(now);
-        }
-        is_due
-    }
-
-    pub fn is_pending(&self) -> bool {
-        self.due.is_some()
-    }
+/// A random time soon after `earliest`, so that members do not all speak at once.
+fn jittered(earliest: Instant, rng: &mut ChaCha8Rng) -> Instant {
+    earliest + Duration::from_millis(rng.random_range(0..1500))
 }
 
 pub enum Stage {
     Receiving,
+    /// Received whole, and supplied to others.
     Saved,
-    /// Ours, with the next piece to broadcast and those that have all of it.
+    /// This member is the publisher.
     Published {
+        /// The next piece to broadcast.
         next: usize,
+        /// The members that have said that they saved the file.
         holders: BTreeSet<PeerId>,
     },
+}
+
+/// How far the publisher's broadcast has come, as a receiver sees it.
+#[derive(Clone, Copy)]
+struct PublisherProgress {
+    next_piece: usize,
+    last_heard: Instant,
+}
+
+/// When to ask the whole channel for pieces.
+struct NeedTimer {
+    due: Instant,
+    /// From the next `Need` to the one after it.
+    pause: Duration,
+}
+
+impl NeedTimer {
+    fn new(now: Instant) -> Self {
+        Self { due: now + STALL_TIMEOUT, pause: STALL_TIMEOUT }
+    }
+
+    fn postpone(&mut self, now: Instant, rng: &mut ChaCha8Rng) {
+        self.due = jittered(now + self.pause, rng);
+    }
+
+    fn back_off(&mut self, now: Instant, rng: &mut ChaCha8Rng) {
+        self.postpone(now, rng);
+        self.pause = MAX_NEED_PAUSE.min(2 * self.pause);
+    }
+}
+
+/// Pieces that another member needs, and that this one is going to broadcast.
+struct Repair {
+    pieces: VecDeque<usize>,
+    starts_at: Instant,
 }
 
 pub struct Transfer<S: Store> {
     pub pieces: Pieces<S>,
     pub stage: Stage,
-    /// When it last grew.
-    pub grown: Instant,
-    /// The next piece of the publisher's broadcast, and when the last came.
-    stream: Option<(usize, Instant)>,
-    /// When to ask the channel for pieces, and the pause after that.
-    need: (Instant, Duration),
-    /// What another member needs, and when to start on it.
-    offer: (VecDeque<usize>, Instant),
-    announcement: Refrain,
-    confirmation: Refrain,
+    /// When the file last gained a piece, or was checked or saved.
+    pub last_progress: Instant,
+    publisher_progress: Option<PublisherProgress>,
+    need: NeedTimer,
+    repair: Repair,
+    /// When to broadcast the manifest.
+    announcement: RepeatTimer,
+    /// When to broadcast `Holds`.
+    confirmation: RepeatTimer,
 }
 
 impl<S: Store> Transfer<S> {
     pub fn new(now: Instant, pieces: Pieces<S>, stage: Stage) -> Self {
-        let (mut announcement, confirmation) = <(Refrain, _)>::default();
+        let mut announcement = RepeatTimer::default();
         if matches!(stage, Stage::Published { .. }) {
             announcement.request(now);
         }
-        let (need, offer) = ((now + STALL, STALL), (VecDeque::new(), now));
-        Self { pieces, stage, grown: now, stream: None, need, offer, announcement, confirmation }
+        Self {
+            pieces,
+            stage,
+            last_progress: now,
+            publisher_progress: None,
+            need: NeedTimer::new(now),
+            repair: Repair { pieces: VecDeque::new(), starts_at: now },
+            announcement,
+            confirmation: RepeatTimer::default(),
+        }
     }
 
     pub fn is_receiving(&self) -> bool {
         matches!(self.stage, Stage::Receiving)
     }
 
+    pub fn is_saved(&self) -> bool {
+        matches!(self.stage, Stage::Saved)
+    }
+
+    /// Whether this member is the publisher, and has pieces left to broadcast.
     pub fn is_broadcasting(&self) -> bool {
         matches!(self.stage, Stage::Published { next, .. } if next < self.pieces.count())
     }
 
+    /// Whether time alone can change anything.
     pub fn is_waiting(&self) -> bool {
         self.is_receiving()
-            || !self.offer.0.is_empty()
+            || !self.repair.pieces.is_empty()
             || self.announcement.is_pending()
             || self.confirmation.is_pending()
     }
@@ -114,22 +139,28 @@ impl<S: Store> Transfer<S> {
     }
 
     /// What neighbours are told.
-    pub fn claim(&self) -> Note {
-        Note::Has {
+    pub fn advertisement(&self) -> FileMessage {
+        FileMessage::Has {
             file: self.pieces.info.id,
             prefix: self.offered(),
-            is_saved: matches!(self.stage, Stage::Saved),
+            is_saved: self.is_saved(),
         }
     }
 
-    /// The pieces before `end` that the broadcast will not bring.
+    /// The lacking pieces before `end` that the publisher's broadcast will not bring.
     pub fn wanted(&self, now: Instant, end: usize) -> impl Iterator<Item = usize> {
-        let stream = self.stream.filter(|&(_, at)| now - at < STALL);
-        self.pieces.lacking(stream.map_or(end, |(next, _)| next.min(end)))
+        let end = match self.publisher_progress {
+            Some(progress) if now - progress.last_heard < STALL_TIMEOUT => {
+                end.min(progress.next_piece)
+            }
+            _ => end,
+        };
+        self.pieces.lacking(end)
     }
 
-    pub fn on_growth(&mut self, now: Instant) {
-        (self.grown, self.need) = (now, (now + STALL, STALL));
+    pub fn on_progress(&mut self, now: Instant) {
+        self.last_progress = now;
+        self.need = NeedTimer::new(now);
     }
 
     pub fn on_saved(&mut self, now: Instant) {
@@ -137,82 +168,114 @@ impl<S: Store> Transfer<S> {
         self.confirmation.request(now);
     }
 
-    /// Returns whether it is news.
-    pub fn on_holder(&mut self, peer: PeerId) -> bool {
+    /// Counts a holder of a file that this member published. Returns whether the count has grown.
+    pub fn add_holder(&mut self, peer: PeerId) -> bool {
         let Stage::Published { holders, .. } = &mut self.stage else { return false };
         holders.len() < MAX_HOLDERS && holders.insert(peer)
     }
 
-    /// `is_signers` says that its publisher broadcast it, who will want to know who holds the file.
-    pub fn on_announcement(&mut self, now: Instant, is_signers: bool) {
+    /// Another member has broadcast the manifest. If that is its publisher, it will want to know who holds the file.
+    pub fn on_announcement(&mut self, now: Instant, is_from_publisher: bool) {
         match self.stage {
             Stage::Published { .. } => return,
-            Stage::Saved if is_signers => self.confirmation.request(now),
-            Stage::Receiving if is_signers => _ = self.stream.get_or_insert((0, now)),
+            Stage::Saved if is_from_publisher => self.confirmation.request(now),
+            Stage::Receiving if is_from_publisher && self.publisher_progress.is_none() => {
+                self.publisher_progress =
+                    Some(PublisherProgress { next_piece: 0, last_heard: now });
+            }
             _ => {}
         }
-        self.announcement.on_said(now);
+        self.announcement.on_sent(now);
     }
 
+    /// Another member does not know of this file.
     pub fn on_ask(&mut self, now: Instant, rng: &mut ChaCha8Rng) {
-        let is_ours = matches!(self.stage, Stage::Published { .. });
-        self.announcement.request(if is_ours { now } else { shortly(now + STALL / 3, rng) });
+        let at = match self.stage {
+            Stage::Published { .. } => now,
+            _ => jittered(now + PUBLISHERS_HEAD_START, rng),
+        };
+        self.announcement.request(at);
     }
 
+    /// Another member has asked the whole channel for pieces.
     pub fn on_need(&mut self, now: Instant, rng: &mut ChaCha8Rng, needed: Vec<usize>) {
+        // The other member lacks what we lack, so its answer will serve us too.
         if needed.first() == Some(&self.pieces.prefix) {
-            self.need.0 = shortly(now + self.need.1, rng);
+            self.need.postpone(now, rng);
         }
-        let prefix = self.offered();
-        let is_ours =
-            |&piece: &usize| self.pieces.has(piece) && (piece < prefix || self.is_receiving());
-        if self.offer.0.is_empty() {
-            let pieces = needed.into_iter().take(MAX_NEED).filter(is_ours).collect();
-            self.offer = (pieces, shortly(now, rng));
+        if !self.repair.pieces.is_empty() {
+            return;
         }
+        let offered = self.offered();
+        let can_supply =
+            |&piece: &usize| self.pieces.has(piece) && (piece < offered || self.is_receiving());
+        let pieces = needed.into_iter().take(MAX_PIECES_PER_NEED).filter(can_supply).collect();
+        self.repair = Repair { pieces, starts_at: jittered(now, rng) };
     }
 
+    /// `origin` has broadcast a piece.
     pub fn on_broadcast(&mut self, now: Instant, piece: usize, origin: PeerId, me: PeerId) {
-        if origin == self.pieces.info.publisher && self.stream.is_none_or(|it| it.0 <= piece) {
-            self.stream = Some((piece.saturating_add(1), now));
+        let is_further =
+            self.publisher_progress.is_none_or(|progress| progress.next_piece <= piece);
+        if origin == self.pieces.info.publisher && is_further {
+            let next_piece = piece.saturating_add(1);
+            self.publisher_progress = Some(PublisherProgress { next_piece, last_heard: now });
         }
-        // Of two that have both started, the lower key goes on.
-        if self.offer.0.contains(&piece) && now < self.offer.1 || origin < me && now >= self.offer.1
-        {
-            self.offer.0.clear();
+        let leaves_repair_to_origin = if now < self.repair.starts_at {
+            self.repair.pieces.contains(&piece)
+        } else {
+            // Of two that have both started, the lower key goes on.
+            origin < me
+        };
+        if leaves_repair_to_origin {
+            self.repair.pieces.clear();
         }
     }
 
-    /// `is_fetching` says that a neighbour has been asked for a piece.
-    pub fn poll_note(
+    /// What is due to be broadcast, other than a piece. `is_fetching` says that a neighbour has been asked for one.
+    pub fn poll_message(
         &mut self,
         now: Instant,
         rng: &mut ChaCha8Rng,
         is_fetching: bool,
-    ) -> Option<Note> {
+    ) -> Option<FileMessage> {
         let file = self.pieces.info.id;
-        if self.announcement.take(now) {
-            return Some(Note::Manifest(self.pieces.manifest.clone()));
+        if self.announcement.take_due(now) {
+            return Some(FileMessage::Manifest(self.pieces.manifest.clone()));
         }
-        if self.confirmation.take(now) {
-            return Some(Note::Holds(file));
+        if self.confirmation.take_due(now) {
+            return Some(FileMessage::Holds(file));
         }
-        if self.is_receiving() && !is_fetching && self.need.0 <= now {
-            self.need = (shortly(now + self.need.1, rng), LONGEST_PAUSE.min(2 * self.need.1));
-            let needed: Vec<_> = self.wanted(now, usize::MAX).take(MAX_NEED).collect();
-            return (!needed.is_empty()).then_some(Note::Need(file, needed));
+        if !self.is_receiving() || is_fetching || now < self.need.due {
+            return None;
         }
-        None
+        self.need.back_off(now, rng);
+        let needed: Vec<_> = self.wanted(now, usize::MAX).take(MAX_PIECES_PER_NEED).collect();
+        if needed.is_empty() {
+            return None;
+        }
+        debug!(
+            ?file,
+            pieces = needed.len(),
+            "asking the channel for pieces that no neighbour supplies"
+        );
+        Some(FileMessage::Need(file, needed))
     }
 
-    /// The next piece to broadcast.
+    /// The next piece to broadcast: one that another member needs, or else the publisher's next.
     pub fn poll_piece(&mut self, now: Instant) -> Option<usize> {
-        let offered = (self.offer.1 <= now).then(|| self.offer.0.pop_front()).flatten();
-        offered.or_else(|| match &mut self.stage {
+        if self.repair.starts_at <= now
+            && let Some(piece) = self.repair.pieces.pop_front()
+        {
+            return Some(piece);
+        }
+        match &mut self.stage {
             Stage::Published { next, .. } if *next < self.pieces.count() => {
-                Some(core::mem::replace(next, *next + 1))
+                let piece = *next;
+                *next += 1;
+                Some(piece)
             }
             _ => None,
-        })
+        }
     }
 }

@@ -6,212 +6,278 @@ use alloc::{
 };
 use core::time::Duration;
 
+use tracing::{debug, trace};
+
+use super::super::format::{Payload, Signed};
 use super::{
-    FileError, FileEvent, FileId, FileInfo, MAX_FILES, Store,
-    manifest::{Manifest, is_plain_name},
-    message::Note,
-    pieces::{Outcome, Pieces},
-    transfer::{REPEAT, Stage, Transfer},
+    event::{FileError, FileEvent},
+    manifest::{FileId, FileInfo, MAX_FILES, Manifest, is_plain_name},
+    message::FileMessage,
+    pieces::{Pieces, PutOutcome},
+    repeat_timer::MIN_REPEAT_INTERVAL,
+    store::Store,
+    transfer::{Stage, Transfer},
 };
-use crate::{
-    Bytes, Instant, PeerId,
-    apps::format::{Payload, Signed},
-};
+use crate::{Bytes, Instant, PeerId};
 
 const MAX_RECEIVING: usize = 64;
-/// The hashes of this much take 68 MiB.
+/// Of the files in one pool. The hashes of this much take 68 MiB.
 const MAX_TOTAL_SIZE: u64 = 128 << 30;
+const MAX_DISMISSED: usize = 4 * MAX_FILES;
 /// A file that has not grown for so long gives up its place to another.
-const STALLED: Duration = Duration::from_secs(60);
+const STALLED_AFTER: Duration = Duration::from_secs(60);
 
-pub struct Shelf<S: Store> {
+/// Files are counted in two pools, so that manifests alone cannot displace what has been saved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pool {
+    Receiving,
+    Whole,
+}
+
+impl Pool {
+    fn of<S: Store>(transfer: &Transfer<S>) -> Self {
+        if transfer.is_receiving() { Self::Receiving } else { Self::Whole }
+    }
+
+    fn max_files(self) -> usize {
+        match self {
+            Self::Receiving => MAX_RECEIVING,
+            Self::Whole => MAX_FILES,
+        }
+    }
+}
+
+/// A file must wait until there is room to receive it.
+pub struct NoRoom;
+
+pub struct TransferTable<S: Store> {
     pub store: S,
     pub transfers: BTreeMap<FileId, Transfer<S>>,
-    /// Those that were refused, failed or were put aside when saved, which are not fetched again.
-    passed: VecDeque<FileId>,
+    /// Files that were refused, failed or were put aside when saved, newest first. They are not fetched again.
+    dismissed: VecDeque<FileId>,
     pub events: VecDeque<FileEvent<S::Error>>,
-    /// Those that have changed since the user, and since the neighbours, were told.
-    unreported: BTreeSet<FileId>,
-    uncounted: BTreeSet<FileId>,
-    pub unclaimed: BTreeSet<FileId>,
+    /// Files of which the user is due a `Progress` event.
+    unreported_progress: BTreeSet<FileId>,
+    /// Files of which the user is due a `Holders` event.
+    unreported_holders: BTreeSet<FileId>,
+    /// Files that have changed since the neighbours were told.
+    pub unadvertised: BTreeSet<FileId>,
     /// A file did not fit, so none is asked for until then.
     full_until: Instant,
 }
 
-impl<S: Store> Shelf<S> {
+impl<S: Store> TransferTable<S> {
     pub fn new(store: S) -> Self {
-        let (transfers, passed, events, unreported, uncounted, unclaimed) = Default::default();
         Self {
             store,
-            transfers,
-            passed,
-            events,
-            unreported,
-            uncounted,
-            unclaimed,
+            transfers: BTreeMap::new(),
+            dismissed: VecDeque::new(),
+            events: VecDeque::new(),
+            unreported_progress: BTreeSet::new(),
+            unreported_holders: BTreeSet::new(),
+            unadvertised: BTreeSet::new(),
             full_until: Instant::ZERO,
         }
     }
 
     pub fn knows(&self, file: FileId) -> bool {
-        self.transfers.contains_key(&file) || self.passed.contains(&file)
+        self.transfers.contains_key(&file) || self.dismissed.contains(&file)
     }
 
     pub fn known(&self) -> Vec<FileId> {
-        self.transfers.keys().chain(&self.passed).copied().collect()
+        self.transfers.keys().chain(&self.dismissed).copied().collect()
     }
 
-    pub fn touch(&mut self, file: FileId) {
-        self.unreported.insert(file);
-        self.unclaimed.insert(file);
+    /// Has the user and the neighbours told how far a file has come.
+    pub fn mark_progress(&mut self, file: FileId) {
+        self.unreported_progress.insert(file);
+        self.unadvertised.insert(file);
     }
 
-    fn remove(&mut self, file: FileId) -> Option<FileInfo> {
-        self.unreported.remove(&file);
-        self.uncounted.remove(&file);
-        self.transfers.remove(&file).map(|it| it.pieces.info)
-    }
-
-    fn pass(&mut self, file: FileId) {
-        self.passed.truncate(4 * MAX_FILES - 1);
-        self.passed.push_front(file);
+    fn dismiss(&mut self, file: FileId) {
+        self.dismissed.truncate(MAX_DISMISSED - 1);
+        self.dismissed.push_front(file);
     }
 
     fn refuse(&mut self, info: FileInfo, error: FileError<S::Error>) {
-        self.pass(info.id);
+        debug!(file = ?info.id, reason = error.reason(), "gave up a file");
+        self.dismiss(info.id);
         self.events.push_back(FileEvent::Failed { name: info.name, id: Some(info.id), error });
     }
 
-    /// A file that has been saved is its user's to change or move, so it only stops being supplied.
+    /// Ends a transfer. A file that has been saved is its user's to change or move, so it only stops being supplied.
     pub fn fail(&mut self, file: FileId, error: FileError<S::Error>) {
-        let is_saved = self.transfers.get(&file).is_some_and(|it| matches!(it.stage, Stage::Saved));
-        match self.remove(file) {
-            Some(_) if is_saved => self.pass(file),
-            Some(info) => self.refuse(info, error),
-            None => {}
+        self.unreported_progress.remove(&file);
+        self.unreported_holders.remove(&file);
+        let Some(transfer) = self.transfers.remove(&file) else { return };
+        if transfer.is_saved() {
+            debug!(?file, reason = error.reason(), "stopped supplying a saved file");
+            self.dismiss(file);
+        } else {
+            self.refuse(transfer.pieces.info, error);
         }
     }
 
     /// Whether another file can be started, if need be in the place of a stalled one.
     pub fn has_room(&self, now: Instant) -> bool {
-        let is_lively = |it: &&Transfer<S>| it.is_receiving() && now - it.grown < STALLED;
-        self.events.len() < MAX_FILES
-            && self.full_until <= now
-            && self.transfers.values().filter(is_lively).count() < MAX_RECEIVING
+        let active = self.transfers.values().filter(|transfer| {
+            transfer.is_receiving() && now - transfer.last_progress < STALLED_AFTER
+        });
+        self.events.len() < MAX_FILES && self.full_until <= now && active.count() < MAX_RECEIVING
     }
 
-    /// Makes room for `more` files of `size` bytes among those being received, or among the whole ones. The two are
-    /// counted apart, so that manifests alone cannot displace what has been saved.
-    fn make_room(&mut self, now: Instant, is_receiving: bool, (more, size): (usize, u64)) -> bool {
+    /// Gives up stalled or saved files until `pool` is within its limits, counting one more file of `added_size`
+    /// if that is given. Returns whether it succeeded.
+    fn make_room(&mut self, now: Instant, pool: Pool, added_size: Option<u64>) -> bool {
         loop {
-            let all = self.transfers.values().filter(|it| it.is_receiving() == is_receiving);
-            let total = size + all.clone().map(|it| it.pieces.info.size).sum::<u64>();
-            let most = if is_receiving { MAX_RECEIVING } else { MAX_FILES };
-            if all.clone().count() + more <= most && total <= MAX_TOTAL_SIZE {
+            let pooled = self.transfers.values().filter(|transfer| Pool::of(transfer) == pool);
+            let sizes = pooled.clone().map(|transfer| transfer.pieces.info.size).chain(added_size);
+            if sizes.clone().count() <= pool.max_files() && sizes.sum::<u64>() <= MAX_TOTAL_SIZE {
                 return true;
             }
-            let is_spare = |it: &&Transfer<S>| match it.stage {
-                Stage::Receiving => now - it.grown >= STALLED,
+            let expendable = pooled.filter(|transfer| match transfer.stage {
+                Stage::Receiving => now - transfer.last_progress >= STALLED_AFTER,
                 Stage::Saved => true,
                 Stage::Published { .. } => false,
+            });
+            let Some(oldest) = expendable.min_by_key(|transfer| transfer.last_progress) else {
+                return false;
             };
-            let Some(oldest) = all.filter(is_spare).min_by_key(|it| it.grown) else { return false };
             self.fail(oldest.pieces.info.id, FileError::Stalled);
         }
     }
 
-    /// Starts on a file, or refuses it. Returns false if it must wait for room.
-    pub fn receive(&mut self, now: Instant, manifest: Signed<Manifest>, limit: u64) -> bool {
+    /// Starts to receive a file, or refuses it for good and tells the user why.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        manifest: Signed<Manifest>,
+        max_size: u64,
+    ) -> Result<(), NoRoom> {
         let info = manifest.info();
+        let size = info.size;
         if !self.has_room(now) {
-            return false;
+            return Err(NoRoom);
         }
-        let opened = match info.size {
-            _ if !is_plain_name(&info.name) => Err(FileError::Name),
-            size if size > limit => Err(FileError::TooLarge { size, limit }),
-            size if !self.make_room(now, true, (1, size)) => {
-                self.full_until = now + REPEAT;
-                return false;
-            }
-            _ => self.store.open(&info).map_err(FileError::Store),
-        };
-        match opened {
+        if !is_plain_name(&info.name) {
+            self.refuse(info, FileError::Name);
+            return Ok(());
+        }
+        if size > max_size {
+            self.refuse(info, FileError::TooLarge { size, limit: max_size });
+            return Ok(());
+        }
+        if !self.make_room(now, Pool::Receiving, Some(size)) {
+            self.full_until = now + MIN_REPEAT_INTERVAL;
+            return Err(NoRoom);
+        }
+        match self.store.open(&info) {
             Ok((file, stored)) => {
+                debug!(file = ?info.id, size, stored, publisher = ?info.publisher, "receiving a file");
                 let pieces = Pieces::new(manifest, file, stored);
                 self.transfers.insert(info.id, Transfer::new(now, pieces, Stage::Receiving));
-                self.unclaimed.insert(info.id);
+                self.unadvertised.insert(info.id);
                 self.events.push_back(FileEvent::Incoming(info));
             }
-            Err(error) => self.refuse(info, error),
+            Err(error) => self.refuse(info, FileError::Store(error)),
         }
-        true
+        Ok(())
     }
 
     pub fn publish(&mut self, now: Instant, pieces: Pieces<S>) {
         let info = pieces.info.clone();
-        if !self.make_room(now, false, (1, info.size)) {
+        if !self.make_room(now, Pool::Whole, Some(info.size)) {
             return self.refuse(info, FileError::TooMany);
         }
+        debug!(file = ?info.id, size = info.size, "publishing a file");
         let stage = Stage::Published { next: 0, holders: BTreeSet::new() };
         self.transfers.insert(info.id, Transfer::new(now, pieces, stage));
-        self.unclaimed.insert(info.id);
+        self.unadvertised.insert(info.id);
         self.events.push_back(FileEvent::Published(info));
     }
 
-    pub fn put(&mut self, now: Instant, file: FileId, piece: usize, bytes: &[u8]) -> Outcome {
-        let Some(transfer) = self.transfers.get_mut(&file) else { return Outcome::Useless };
-        match transfer.pieces.put(&mut self.store, piece, bytes) {
-            Ok(Outcome::Taken) => {
-                transfer.on_growth(now);
-                self.touch(file);
-                Outcome::Taken
-            }
+    /// Stores a piece that has come, if it is needed and matches its hash.
+    pub fn put(&mut self, now: Instant, file: FileId, piece: usize, bytes: &[u8]) -> PutOutcome {
+        let Some(transfer) = self.transfers.get_mut(&file) else {
+            trace!(?file, piece, "dropped a piece: its file is not being received");
+            return PutOutcome::Ignored;
+        };
+        let outcome = match transfer.pieces.put(&mut self.store, piece, bytes) {
             Ok(outcome) => outcome,
             Err(error) => {
                 self.fail(file, error);
-                Outcome::Useless
+                return PutOutcome::Ignored;
+            }
+        };
+        match outcome {
+            PutOutcome::Taken => {
+                transfer.on_progress(now);
+                self.mark_progress(file);
+            }
+            PutOutcome::Ignored => {
+                trace!(?file, piece, "dropped a piece: it is held, or its page is not")
+            }
+            PutOutcome::Mismatch => {
+                debug!(?file, piece, "dropped a piece: it does not match its hash")
+            }
+        }
+        outcome
+    }
+
+    /// The message with a piece, if that is held. The file fails if the piece cannot be read.
+    pub fn piece_payload(&mut self, file: FileId, piece: usize) -> Option<Bytes> {
+        let pieces = &mut self.transfers.get_mut(&file)?.pieces;
+        if !pieces.has(piece) {
+            return None;
+        }
+        match pieces.get(&mut self.store, piece) {
+            Ok(bytes) => Some(FileMessage::Piece(file, piece).to_payload(&bytes)),
+            Err(error) => {
+                self.fail(file, error);
+                None
             }
         }
     }
 
-    /// The message with a piece, if that is held.
-    pub fn get(&mut self, file: FileId, piece: usize) -> Option<Bytes> {
-        let pieces = &mut self.transfers.get_mut(&file).filter(|it| it.pieces.has(piece))?.pieces;
-        let bytes = pieces.get(&mut self.store, piece).map_err(|error| self.fail(file, error));
-        Some(Note::Piece(file, piece).to_payload(&bytes.ok()?))
+    pub fn manifest_payload(&self, file: FileId) -> Option<Bytes> {
+        let manifest = self.transfers.get(&file)?.pieces.manifest.clone();
+        Some(FileMessage::Manifest(manifest).to_payload(&[]))
     }
 
     pub fn on_holder(&mut self, file: FileId, peer: PeerId) {
-        if self.transfers.get_mut(&file).is_some_and(|it| it.on_holder(peer)) {
-            self.uncounted.insert(file);
+        let Some(transfer) = self.transfers.get_mut(&file) else { return };
+        if transfer.add_holder(peer) {
+            self.unreported_holders.insert(file);
         }
     }
 
     /// Checks some of what an earlier attempt stored, or saves a file. Returns whether it did either.
-    pub fn work(&mut self, now: Instant, budget: usize) -> bool {
-        let has_work = |it: &&mut Transfer<S>| {
-            it.is_receiving() && (it.pieces.is_whole() || it.pieces.is_checking())
-        };
-        let Some(transfer) = self.transfers.values_mut().find(has_work) else { return false };
+    pub fn check_or_save(&mut self, now: Instant, max_chunks: usize) -> bool {
+        let ready = self.transfers.values_mut().find(|transfer| {
+            transfer.is_receiving() && (transfer.pieces.is_whole() || transfer.pieces.is_checking())
+        });
+        let Some(transfer) = ready else { return false };
+        transfer.on_progress(now);
         let pieces = &mut transfer.pieces;
         let file = pieces.info.id;
-        let outcome = if pieces.is_whole() {
-            self.store.finish(&mut pieces.file, &pieces.info).map_err(FileError::Store).map(Some)
-        } else {
-            pieces.check_some(&mut self.store, budget).map(|()| None)
-        };
-        transfer.on_growth(now);
-        match outcome {
-            Ok(Some(name)) => {
-                transfer.on_saved(now);
-                self.events
-                    .push_back(FileEvent::Saved { info: transfer.pieces.info.clone(), name });
-                self.unclaimed.insert(file);
-                self.unreported.remove(&file);
-                self.make_room(now, false, (0, 0));
+        if !pieces.is_whole() {
+            match pieces.check_some(&mut self.store, max_chunks) {
+                Ok(()) => self.mark_progress(file),
+                Err(error) => self.fail(file, error),
             }
-            Ok(None) => self.touch(file),
-            Err(error) => self.fail(file, error),
+            return true;
+        }
+        match self.store.finish(&mut pieces.file, &pieces.info) {
+            Ok(name) => {
+                debug!(?file, "saved a file");
+                self.events.push_back(FileEvent::Saved { info: pieces.info.clone(), name });
+                transfer.on_saved(now);
+                self.unadvertised.insert(file);
+                self.unreported_progress.remove(&file);
+                // The file has moved to this pool, which may now be over its limits.
+                self.make_room(now, Pool::Whole, None);
+            }
+            Err(error) => self.fail(file, FileError::Store(error)),
         }
         true
     }
@@ -220,16 +286,17 @@ impl<S: Store> Shelf<S> {
         if let Some(event) = self.events.pop_front() {
             return Some(event);
         }
-        if let Some(id) = self.uncounted.pop_first()
+        if let Some(id) = self.unreported_holders.pop_first()
             && let Stage::Published { holders, .. } = &self.transfers.get(&id)?.stage
         {
             return Some(FileEvent::Holders { id, count: holders.len() });
         }
-        let Transfer { pieces, stage, .. } = self.transfers.get(&self.unreported.pop_first()?)?;
+        let id = self.unreported_progress.pop_first()?;
+        let Transfer { pieces, stage, .. } = self.transfers.get(&id)?;
         let done = match *stage {
             Stage::Published { next, .. } => pieces.bytes_before(next),
-            _ => pieces.done,
+            _ => pieces.bytes_held,
         };
-        Some(FileEvent::Progress { id: pieces.info.id, done, size: pieces.info.size })
+        Some(FileEvent::Progress { id, done, size: pieces.info.size })
     }
 }
