@@ -115,7 +115,7 @@ impl Listed {
             Note::Auction(record, phase)
                 if (phase == Phase::Settled) == record.acceptance.is_some() && holds(&record) =>
             {
-                Some(Self::Auction(record.view(phase).into()))
+                Some(Self::Auction(Auction::new(&record, phase).into()))
             }
             Note::Topic(topic) => topic.parse().ok().map(Self::Topic),
             Note::Feed { channels } => Some(Self::Feed(channels.into())),

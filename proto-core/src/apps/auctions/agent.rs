@@ -5,8 +5,10 @@ use core::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use super::Phase;
-use crate::{Instant, apps::auctions::Bid};
+use super::{closing::Phase, terms::Bid};
+use crate::Instant;
+
+const MAX_DELAY: Duration = Duration::from_hours(24);
 
 /// When an agent answers another's bid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,11 +22,17 @@ pub enum Timing {
     AtGoing,
 }
 
+/// A random delay that has been chosen. It holds until another bid leads.
+struct Plan {
+    answers: Option<Bid>,
+    due: Instant,
+}
+
 pub struct Agent {
+    /// The most that the agent bids.
     pub limit: u64,
     timing: Timing,
-    /// The bid that it is to answer, and when.
-    plan: Option<(Option<Bid>, Instant)>,
+    plan: Option<Plan>,
 }
 
 impl Agent {
@@ -44,9 +52,10 @@ impl Agent {
             (Phase::Going, _) | (Phase::Open, Timing::AtOnce) => Some(now),
             (Phase::Open, Timing::AtGoing) => high.is_none().then_some(now),
             (Phase::Open, Timing::Within(most)) => {
-                self.plan.take_if(|it| it.0 != high);
-                let delay = most.min(Duration::from_hours(24)).mul_f64(rng.random());
-                Some(self.plan.get_or_insert((high, now + delay)).1)
+                let delay = most.min(MAX_DELAY).mul_f64(rng.random());
+                self.plan.take_if(|plan| plan.answers != high);
+                let plan = self.plan.get_or_insert(Plan { answers: high, due: now + delay });
+                Some(plan.due)
             }
             _ => None,
         }

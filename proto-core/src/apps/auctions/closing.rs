@@ -29,9 +29,11 @@ pub enum Phase {
 
 const CALLS: [Phase; 3] = [Phase::Going, Phase::Suppressed, Phase::Gone];
 
+/// The countdown of one high bid.
 pub struct Closing {
+    /// When this member heard the bid.
     pub since: Instant,
-    /// The last that the high bidder has called.
+    /// The last call that the high bidder has made.
     pub called: Phase,
 }
 
@@ -40,18 +42,27 @@ impl Closing {
         Self { since, called: Phase::Open }
     }
 
-    /// Each call, and when it takes effect.
+    /// Each call, and when it takes effect. `is_ours` says that this member is the high bidder.
     fn calls(&self, pace: Duration, is_ours: bool) -> impl Iterator<Item = (Phase, Instant)> {
         CALLS.into_iter().zip(1..).map(move |(call, paces)| {
-            (call, self.since + pace * (paces + u32::from(!is_ours && self.called < call)))
+            let waits_for_bidder = !is_ours && self.called < call;
+            let paces: u32 = if waits_for_bidder { paces + 1 } else { paces };
+            (call, self.since + pace * paces)
         })
     }
 
     pub fn phase(&self, now: Instant, pace: Duration, is_ours: bool) -> Phase {
-        self.calls(pace, is_ours).filter(|it| it.1 <= now).last().map_or(Phase::Open, |it| it.0)
+        let mut phase = Phase::Open;
+        for (call, at) in self.calls(pace, is_ours) {
+            if at <= now {
+                phase = call;
+            }
+        }
+        phase
     }
 
+    /// When the next call takes effect.
     pub fn deadline(&self, now: Instant, pace: Duration, is_ours: bool) -> Option<Instant> {
-        self.calls(pace, is_ours).map(|it| it.1).find(|&at| at > now)
+        self.calls(pace, is_ours).map(|(_, at)| at).find(|&at| at > now)
     }
 }

@@ -4,68 +4,58 @@
 //! highest signed bid that anyone has heard leads, so all members come to the same result. That is provisional
 //! until the seller signs a [`Sale`]. A member that never bids is a monitor.
 
+// Each auction goes through the `Phase`s of `closing.rs`. A member only ever replaces its record of an auction
+// with one that ranks higher, so the order in which it hears them does not matter. Start with `Record` in
+// `terms.rs`, and then `AuctionState::on_record`.
+
 mod agent;
-mod closing;
-mod event;
 mod auction_state;
+mod closing;
+mod error;
+mod event;
+mod message;
+mod reported;
 mod terms;
 
-use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
+use alloc::{collections::BTreeMap, vec::Vec};
 use core::{fmt, time::Duration};
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use serde::{Deserialize, Serialize};
+use tracing::debug;
 
 pub(super) use self::terms::Record;
 use self::{
     agent::Agent,
-    auction_state::{Moment, Room},
+    auction_state::{AuctionState, Clock, PlannedBid},
+    message::AuctionMessage,
     terms::{Acceptance, Lot},
 };
 pub use self::{
     agent::Timing,
     closing::Phase,
-    event::{Auction, AuctionError, AuctionEvent},
+    error::AuctionError,
+    event::{Auction, AuctionEvent},
     terms::{AuctionId, Bid, Listing, Sale},
 };
 use super::{
-    Access, App, Output,
-    format::{Hash, Payload, Signed, hash},
+    access::Access,
+    app::{App, Output},
+    format::{Payload, Signed},
 };
-use crate::{ChannelId, ChannelSpec, Event, Instant, JoinError, PeerId, PublishError};
+use crate::{ChannelId, ChannelSpec, Event, Instant, JoinError, Message, PeerId, PublishError};
 
 const MAX_AUCTIONS: usize = 1024;
-const MAX_OF_A_SELLER: usize = 256;
-/// The least time between two questions.
-const ASK_AGAIN: Duration = Duration::from_secs(2);
+const MAX_UNSETTLED_PER_SELLER: usize = 256;
+/// The least time between two requests for the records that this member may have missed.
+const MIN_ASK_INTERVAL: Duration = Duration::from_secs(2);
 
-#[derive(Serialize, Deserialize)]
-enum Note {
-    Record {
-        record: Box<Record>,
-        is_closing: bool,
-    },
-    /// From the high bidder.
-    Call {
-        auction: AuctionId,
-        amount: u64,
-        call: Phase,
-    },
-    /// Asks for all records but those with these fingerprints.
-    Ask(Vec<Hash>),
-}
-
-impl Payload for Note {
-    const TAG: [u8; 3] = *b"\xffA1";
-}
-
-fn fingerprint(room: &Room) -> Hash {
-    hash("relaygrid auctions 1 record", &(room.id, room.record.rank()))
-}
-
-fn moment(node: &dyn Access) -> Moment {
-    Moment { now: node.now(), wall: node.wall_time() }
+/// The user is told only once that others' listings are being dropped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Crowding {
+    NoneDropped,
+    Unreported,
+    Reported,
 }
 
 /// A member of a channel of auctions: a seller, a bidder or a monitor.
@@ -73,12 +63,12 @@ pub struct Auctions {
     channel: ChannelId,
     me: PeerId,
     rng: ChaCha8Rng,
-    rooms: BTreeMap<AuctionId, Room>,
+    auctions: BTreeMap<AuctionId, AuctionState>,
     is_connected: bool,
-    /// Whether to ask for what we may have missed, and from when we may.
-    question: (bool, Instant),
-    /// Whether a listing was dropped, and whether the user has been told.
-    crowding: Option<bool>,
+    /// Whether to ask for what this member may have missed.
+    should_ask: bool,
+    may_ask_at: Instant,
+    crowding: Crowding,
 }
 
 impl Auctions {
@@ -88,10 +78,11 @@ impl Auctions {
             channel: node.join(spec)?,
             me: node.peer_id(),
             rng: ChaCha8Rng::from_seed(node.random_seed()),
-            rooms: BTreeMap::new(),
+            auctions: BTreeMap::new(),
             is_connected: false,
-            question: (false, node.now()),
-            crowding: None,
+            should_ask: false,
+            may_ask_at: node.now(),
+            crowding: Crowding::NoneDropped,
         })
     }
 
@@ -102,17 +93,17 @@ impl Auctions {
 
     /// One auction.
     pub fn get(&self, id: AuctionId) -> Option<Auction> {
-        self.rooms.get(&id).map(Room::view)
+        self.auctions.get(&id).map(AuctionState::view)
     }
 
     #[cfg(feature = "feeds")]
     pub(super) fn record(&self, id: AuctionId) -> Option<(&Record, Phase)> {
-        self.rooms.get(&id).map(|room| (&room.record, room.phase))
+        self.auctions.get(&id).map(|state| (&state.record, state.phase))
     }
 
     /// All that are known.
     pub fn all(&self) -> impl Iterator<Item = Auction> {
-        self.rooms.values().map(Room::view)
+        self.auctions.values().map(AuctionState::view)
     }
 
     /// Signs and publishes a listing.
@@ -121,11 +112,11 @@ impl Auctions {
         node: &mut dyn Access,
         mut listing: Listing,
     ) -> Result<AuctionId, AuctionError> {
-        let at = moment(node);
+        let clock = Clock::read(node);
         if listing.start.is_zero() {
-            listing.start = at.wall;
+            listing.start = clock.wall;
         }
-        if !listing.is_sound() || !listing.is_current(at.wall) {
+        if !listing.is_within_limits() || !listing.is_current(clock.wall) {
             return Err(AuctionError::Listing);
         }
         if !self.make_room(self.me) {
@@ -138,9 +129,12 @@ impl Auctions {
             listing,
         };
         let record = Record { lot: Signed::new(node, lot), high: None, acceptance: None };
-        let room = Room::new(at, &mut self.rng, self.me, record);
-        node.publish(self.channel, room.note().to_payload(&[]))?;
-        Ok(self.rooms.entry(room.id).or_insert(room).id)
+        let state = AuctionState::new(clock, &mut self.rng, self.me, record);
+        node.publish(self.channel, state.record_message().to_payload(&[]))?;
+        let id = state.id;
+        debug!(auction = ?id, "listed an auction");
+        self.auctions.entry(id).or_insert(state);
+        Ok(id)
     }
 
     /// Signs and publishes a bid. This member's node then calls the close, for as long as the bid leads.
@@ -150,11 +144,11 @@ impl Auctions {
         auction: AuctionId,
         amount: u64,
     ) -> Result<(), AuctionError> {
-        let bid = Bid { auction, amount, bidder: self.me };
-        self.amend(node, auction, |node, room| {
-            room.check_bid(amount)?;
-            Ok(Record { high: Some(Signed::new(node, bid)), ..room.record.clone() })
-        })
+        let state = self.state(auction)?;
+        state.check_bid(amount)?;
+        let bid = Signed::new(node, Bid { auction, amount, bidder: self.me });
+        let record = Record { high: Some(bid), ..state.record.clone() };
+        self.publish_and_adopt(node, auction, record)
     }
 
     /// Has an agent answer every other bid with the least that beats it, up to `limit`. It replaces any other.
@@ -164,14 +158,16 @@ impl Auctions {
         limit: u64,
         timing: Timing,
     ) -> Result<(), AuctionError> {
-        self.rooms.get_mut(&auction).ok_or(AuctionError::Unknown)?.agent =
-            Some(Agent::new(limit, timing));
+        let state = self.auctions.get_mut(&auction).ok_or(AuctionError::Unknown)?;
+        state.agent = Some(Agent::new(limit, timing));
         Ok(())
     }
 
     /// Stops the agent. Its bids stand.
     pub fn dismiss_agent(&mut self, auction: AuctionId) {
-        self.rooms.entry(auction).and_modify(|room| room.agent = None);
+        if let Some(state) = self.auctions.get_mut(&auction) {
+            state.agent = None;
+        }
     }
 
     /// As the seller, makes the result final. The longer this waits after "gone", the longer a partition that
@@ -181,11 +177,13 @@ impl Auctions {
         node: &mut dyn Access,
         auction: AuctionId,
     ) -> Result<(), AuctionError> {
-        self.settle(node, auction, |room| {
-            (room.phase == Phase::Gone)
-                .then(|| room.record.high.clone())
-                .ok_or(AuctionError::NotGone)
-        })
+        let state = self.state(auction)?;
+        state.check_settlement()?;
+        if state.phase != Phase::Gone {
+            return Err(AuctionError::NotGone);
+        }
+        let winner = state.record.high.clone();
+        self.settle(node, auction, winner)
     }
 
     /// As the seller, ends it with no winner.
@@ -194,102 +192,149 @@ impl Auctions {
         node: &mut dyn Access,
         auction: AuctionId,
     ) -> Result<(), AuctionError> {
-        self.settle(node, auction, |_| Ok(None))
+        self.state(auction)?.check_settlement()?;
+        self.settle(node, auction, None)
+    }
+
+    /// The state's phase is that of the last `advance`: by the clock alone, it could be gone with bids unread.
+    fn state(&self, auction: AuctionId) -> Result<&AuctionState, AuctionError> {
+        self.auctions.get(&auction).ok_or(AuctionError::Unknown)
     }
 
     fn settle(
         &mut self,
         node: &mut dyn Access,
         auction: AuctionId,
-        winner: impl FnOnce(&Room) -> Result<Option<Signed<Bid>>, AuctionError>,
+        winner: Option<Signed<Bid>>,
     ) -> Result<(), AuctionError> {
-        let seller = self.me;
-        self.amend(node, auction, |node, room| {
-            let high = match room.phase {
-                _ if room.record.lot.seller != seller => Err(AuctionError::NotSeller),
-                Phase::Settled => Err(AuctionError::Closed),
-                _ => winner(room),
-            }?;
-            let acceptance =
-                Signed::new(node, Acceptance { auction, seller, bid: high.as_deref().copied() });
-            Ok(Record { lot: room.record.lot.clone(), high, acceptance: Some(acceptance) })
-        })
+        let lot = self.state(auction)?.record.lot.clone();
+        let acceptance = Acceptance { auction, seller: self.me, bid: winner.as_deref().copied() };
+        let record = Record { lot, high: winner, acceptance: Some(Signed::new(node, acceptance)) };
+        self.publish_and_adopt(node, auction, record)
     }
 
-    fn amend(
+    /// Changes nothing if the channel refuses the record.
+    fn publish_and_adopt(
         &mut self,
         node: &mut dyn Access,
         auction: AuctionId,
-        better: impl FnOnce(&dyn Access, &Room) -> Result<Record, AuctionError>,
+        record: Record,
     ) -> Result<(), AuctionError> {
-        // The phase is that of the last `advance`: by the clock alone, it could be gone with bids unread.
-        let (at, room) = (moment(node), self.rooms.get_mut(&auction).ok_or(AuctionError::Unknown)?);
-        let record = better(node, room)?;
-        node.publish(
-            self.channel,
-            Note::Record { record: record.clone().into(), is_closing: false }.to_payload(&[]),
-        )?;
-        room.adopt(at, &mut self.rng, record);
+        let clock = Clock::read(node);
+        let state = self.auctions.get_mut(&auction).ok_or(AuctionError::Unknown)?;
+        let message = AuctionMessage::Record { record: record.clone().into(), is_closing: false };
+        node.publish(self.channel, message.to_payload(&[]))?;
+        state.adopt(clock, &mut self.rng, record);
         Ok(())
     }
 
-    /// The settled auction that started first gives way.
+    /// Returns whether `seller` can have one more auction. If need be, the settled one that started first gives way.
     fn make_room(&mut self, seller: PeerId) -> bool {
-        let (settled, running): (Vec<_>, Vec<_>) =
-            self.rooms.values().partition(|it| it.phase == Phase::Settled);
-        if running.iter().filter(|it| it.record.lot.seller == seller).count() >= MAX_OF_A_SELLER {
+        let unsettled = self.auctions.values().filter(|state| state.phase != Phase::Settled);
+        if unsettled.filter(|state| state.record.lot.seller == seller).count()
+            >= MAX_UNSETTLED_PER_SELLER
+        {
             return false;
         }
-        let oldest = settled.iter().min_by_key(|it| it.record.lot.listing.start).map(|it| it.id);
-        self.rooms.len() < MAX_AUCTIONS || oldest.and_then(|id| self.rooms.remove(&id)).is_some()
+        if self.auctions.len() < MAX_AUCTIONS {
+            return true;
+        }
+        let settled = self.auctions.values().filter(|state| state.phase == Phase::Settled);
+        let Some(oldest) = settled.min_by_key(|state| state.record.lot.listing.start) else {
+            return false;
+        };
+        let id = oldest.id;
+        debug!(auction = ?id, "forgot a settled auction to make room");
+        self.auctions.remove(&id);
+        true
     }
 
-    fn on_record(&mut self, at: Moment, record: Record, is_closing: bool) {
-        let lot = &record.lot;
-        let Some(room) = self.rooms.get_mut(&lot.id()) else {
-            if lot.channel != *self.channel.as_bytes()
-                || !lot.listing.is_current(at.wall)
-                || !record.is_valid(None)
-            {
-                return;
-            }
-            if !self.make_room(lot.seller) {
-                self.crowding.get_or_insert(false);
-                return;
-            }
-            let mut room = Room::new(at, &mut self.rng, self.me, record);
-            room.is_hushed = is_closing;
-            room.review(at);
-            self.rooms.insert(room.id, room);
+    fn on_message(&mut self, clock: Clock, message: &Message) {
+        let Some((decoded, _)) = AuctionMessage::from_payload(&message.payload) else {
+            debug!(origin = ?message.origin, "dropped a message about auctions: it is malformed");
             return;
         };
-        let (theirs, ours) = (record.rank(), room.record.rank());
-        if theirs > ours && record.is_valid(Some(&room.record)) {
-            room.is_hushed = false;
-            room.adopt(at, &mut self.rng, record);
-        } else if theirs < ours || (theirs == ours && is_closing && room.phase == Phase::Open) {
-            room.on_wanted(at.now, &mut self.rng);
-        } else if record == room.record {
-            room.is_hushed &= is_closing;
-            room.on_repeated(at.now, &mut self.rng);
+        match decoded {
+            AuctionMessage::Record { record, is_closing } => {
+                match self.auctions.get_mut(&record.lot.id()) {
+                    Some(state) => state.on_record(clock, &mut self.rng, *record, is_closing),
+                    None => self.on_new_auction(clock, *record, is_closing),
+                }
+            }
+            AuctionMessage::Call { auction, amount, call } => match self.auctions.get_mut(&auction)
+            {
+                Some(state) => state.on_call(message.origin, amount, call),
+                None => debug!(?auction, "dropped a call: its auction is not known"),
+            },
+            AuctionMessage::Ask(mut known) => {
+                known.sort_unstable();
+                for state in self.auctions.values_mut() {
+                    if known.binary_search(&state.fingerprint()).is_err() {
+                        state.repeat_soon(clock.now, &mut self.rng);
+                    }
+                }
+            }
         }
     }
 
-    fn on_note(&mut self, at: Moment, origin: PeerId, note: Note) {
-        match note {
-            Note::Record { record, is_closing } => self.on_record(at, *record, is_closing),
-            Note::Call { auction, amount, call } => {
-                self.rooms.entry(auction).and_modify(|room| room.on_call(origin, amount, call));
+    fn on_new_auction(&mut self, clock: Clock, record: Record, is_closing: bool) {
+        let lot = &record.lot;
+        if lot.channel != *self.channel.as_bytes()
+            || !lot.listing.is_current(clock.wall)
+            || !record.is_valid(None)
+        {
+            debug!(seller = ?lot.seller, "dropped a listing: it is another channel's, out of date or invalid");
+            return;
+        }
+        if !self.make_room(lot.seller) {
+            debug!(seller = ?lot.seller, "dropped a listing: there are too many");
+            if self.crowding == Crowding::NoneDropped {
+                self.crowding = Crowding::Unreported;
             }
-            Note::Ask(mut known) => {
-                known.sort_unstable();
-                let others = self
-                    .rooms
-                    .values_mut()
-                    .filter(|it| known.binary_search(&fingerprint(it)).is_err());
-                others.for_each(|room| room.on_wanted(at.now, &mut self.rng));
+            return;
+        }
+        let state = AuctionState::heard_of(clock, &mut self.rng, self.me, record, is_closing);
+        debug!(auction = ?state.id, is_closing, "heard of an auction");
+        self.auctions.insert(state.id, state);
+    }
+
+    fn forget_expired(&mut self, clock: Clock) {
+        self.auctions.retain(|id, state| {
+            let is_current = state.record.lot.listing.is_current(clock.wall);
+            if !is_current {
+                debug!(auction = ?id, "forgot an auction: its start is too far from the present");
+            }
+            is_current
+        });
+    }
+
+    fn ask_if_due(&mut self, node: &mut dyn Access, now: Instant) {
+        if !self.should_ask || now < self.may_ask_at {
+            return;
+        }
+        self.should_ask = false;
+        self.may_ask_at = now + MIN_ASK_INTERVAL;
+        let known = self.auctions.values().map(AuctionState::fingerprint).collect();
+        publish_or_drop(node, self.channel, &AuctionMessage::Ask(known));
+    }
+
+    fn bid_for_agent(&mut self, node: &mut dyn Access, auction: AuctionId, amount: u64) {
+        match self.bid(node, auction, amount) {
+            // After `Full`, the agent tries again at the next `advance`.
+            Ok(()) | Err(AuctionError::Publish(PublishError::Full(_))) => {}
+            Err(error) => {
+                if let Some(state) = self.auctions.get_mut(&auction) {
+                    state.on_agent_failed(error);
+                }
             }
         }
+    }
+}
+
+/// A message that is refused is made up for by the next beacon, or by the other members' own clocks.
+fn publish_or_drop(node: &mut dyn Access, channel: ChannelId, message: &AuctionMessage) {
+    if let Err(error) = node.publish(channel, message.to_payload(&[])) {
+        debug!(%channel, %error, "dropped our message about auctions: the channel refused it");
     }
 }
 
@@ -304,63 +349,60 @@ impl App for Auctions {
     ) -> Option<Output<AuctionEvent>> {
         match &event {
             _ if channel != self.channel => {}
-            Event::Message(it) if Note::is_tagged(&it.payload) => {
-                self.on_note(moment(node), it.origin, Note::from_payload(&it.payload)?.0);
+            Event::Message(message) if AuctionMessage::is_tagged(&message.payload) => {
+                self.on_message(Clock::read(node), message);
                 return None;
             }
             Event::Status(status) => {
-                self.question.0 |= status.is_connected() && !self.is_connected;
+                if status.is_connected() && !self.is_connected {
+                    self.should_ask = true;
+                }
                 self.is_connected = status.is_connected();
             }
-            Event::Gap(_) => self.question.0 = true,
+            Event::Gap(_) => self.should_ask = true,
             _ => {}
         }
         Some(Output::Channel(channel, event))
     }
 
     fn advance(&mut self, node: &mut dyn Access) -> Option<Instant> {
-        let at @ Moment { now, wall } = moment(node);
-        self.rooms.retain(|_, room| room.record.lot.listing.is_current(wall));
-        // A note that is refused is made up for by the next beacon, or by the others' own clocks.
-        if self.question.0 && self.question.1 <= now {
-            self.question = (false, now + ASK_AGAIN);
-            _ = node.publish(
-                self.channel,
-                Note::Ask(self.rooms.values().map(fingerprint).collect()).to_payload(&[]),
-            );
+        let clock = Clock::read(node);
+        let now = clock.now;
+        self.forget_expired(clock);
+        self.ask_if_due(node, now);
+
+        let mut deadlines = Vec::new();
+        if self.should_ask {
+            deadlines.push(self.may_ask_at);
         }
-        let (mut deadlines, mut bids) =
-            (Vec::from_iter(self.question.0.then_some(self.question.1)), Vec::new());
-        for room in self.rooms.values_mut() {
-            room.review(at);
-            while let Some(note) = room.poll_note(now, &mut self.rng) {
+        let mut due_bids = Vec::new();
+        for state in self.auctions.values_mut() {
+            state.update_phase(clock);
+            while let Some(message) = state.poll_message(now, &mut self.rng) {
                 if self.is_connected {
-                    _ = node.publish(self.channel, note.to_payload(&[]));
+                    publish_or_drop(node, self.channel, &message);
+                } else {
+                    debug!(auction = ?state.id, "dropped our message about an auction: not connected");
                 }
             }
-            match room.agents_bid(now, &mut self.rng) {
-                Some((amount, due)) if due <= now => bids.push((room.id, amount)),
-                later => deadlines.extend(later.map(|it| it.1)),
+            match state.plan_agents_bid(now, &mut self.rng) {
+                Some(PlannedBid { amount, due }) if due <= now => due_bids.push((state.id, amount)),
+                Some(PlannedBid { due, .. }) => deadlines.push(due),
+                None => {}
             }
         }
-        for (auction, amount) in bids {
-            match self.bid(node, auction, amount) {
-                Ok(()) | Err(AuctionError::Publish(PublishError::Full(_))) => {}
-                Err(error) => {
-                    self.dismiss_agent(auction);
-                    self.rooms.entry(auction).and_modify(|room| room.failure = Some(error));
-                }
-            }
+        for (auction, amount) in due_bids {
+            self.bid_for_agent(node, auction, amount);
         }
-        self.rooms.values().filter_map(|room| room.deadline(at)).chain(deadlines).min()
+        self.auctions.values().filter_map(|state| state.deadline(clock)).chain(deadlines).min()
     }
 
     fn poll_event(&mut self) -> Option<AuctionEvent> {
-        if self.crowding == Some(false) {
-            self.crowding = Some(true);
+        if self.crowding == Crowding::Unreported {
+            self.crowding = Crowding::Reported;
             return Some(AuctionEvent::Crowded);
         }
-        self.rooms.values_mut().find_map(Room::poll_event)
+        self.auctions.values_mut().find_map(AuctionState::poll_event)
     }
 }
 

@@ -1,15 +1,17 @@
 //! What sellers and bidders sign.
+//!
+//! These values are hashed, signed and stored as they are encoded, so the order of their fields is fixed.
 
-use alloc::string::String;
+use alloc::{boxed::Box, string::String};
 use core::{fmt, str::FromStr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Auction, AuctionError, Phase};
-use crate::{
-    PeerId, TextError,
-    apps::format::{Hash, Signed, Statement, base32, from_base32, from_text, hash, to_text},
+use super::super::format::{
+    Hash, Signed, Statement, base32, from_base32, from_text, hash, to_text,
 };
+use super::error::AuctionError;
+use crate::{PeerId, TextError};
 
 /// How far from the present a listing's start may be. It is forgotten that long after.
 pub const LIFETIME: Duration = Duration::from_hours(30 * 24);
@@ -67,7 +69,7 @@ impl Listing {
         }
     }
 
-    pub(super) fn is_sound(&self) -> bool {
+    pub(super) fn is_within_limits(&self) -> bool {
         (1..=1024).contains(&self.item.len())
             && self.increment > 0
             && (Duration::from_millis(200)..=Duration::from_hours(24)).contains(&self.pace)
@@ -77,11 +79,13 @@ impl Listing {
         self.start.abs_diff(wall) <= LIFETIME
     }
 
+    /// Whether `amount` is the minimum and a whole number of increments.
     pub(super) fn allows(&self, amount: u64) -> bool {
-        amount.checked_sub(self.minimum).is_some_and(|it| it.is_multiple_of(self.increment))
+        amount.checked_sub(self.minimum).is_some_and(|excess| excess.is_multiple_of(self.increment))
     }
 }
 
+/// A listing as its seller signs it, for one channel.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lot {
     pub channel: [u8; 16],
@@ -109,10 +113,17 @@ pub struct Bid {
     pub bidder: PeerId,
 }
 
+/// Orders the bids of one auction. The greatest wins.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+struct BidRank {
+    amount: u64,
+    /// Settles equal amounts by nothing that the bidder picks.
+    tie_break: Hash,
+}
+
 impl Bid {
-    /// The greatest wins. The hash settles equal amounts by nothing that the bidder picks.
-    pub(super) fn rank(&self) -> (u64, Hash) {
-        (self.amount, hash("relaygrid auctions 1 tie", self))
+    fn rank(&self) -> BidRank {
+        BidRank { amount: self.amount, tie_break: hash("relaygrid auctions 1 tie", self) }
     }
 }
 
@@ -124,22 +135,35 @@ pub struct Acceptance {
     pub bid: Option<Bid>,
 }
 
-macro_rules! statements {
-    ($($name:ty: $purpose:literal by $signer:ident,)*) => {$(
-        impl Statement for $name {
-            const PURPOSE: &str = concat!("relaygrid auctions 1 ", $purpose);
+impl Statement for Lot {
+    const PURPOSE: &str = "relaygrid auctions 1 listing";
 
-            fn signer(&self) -> PeerId {
-                self.$signer
-            }
-        }
-    )*};
+    fn signer(&self) -> PeerId {
+        self.seller
+    }
 }
 
-statements! {
-    Lot: "listing" by seller,
-    Bid: "bid" by bidder,
-    Acceptance: "acceptance" by seller,
+impl Statement for Bid {
+    const PURPOSE: &str = "relaygrid auctions 1 bid";
+
+    fn signer(&self) -> PeerId {
+        self.bidder
+    }
+}
+
+impl Statement for Acceptance {
+    const PURPOSE: &str = "relaygrid auctions 1 acceptance";
+
+    fn signer(&self) -> PeerId {
+        self.seller
+    }
+}
+
+/// Orders the records of one auction: a settled one is above any other, and then the better bid is.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct RecordRank {
+    is_settled: bool,
+    high: Option<BidRank>,
 }
 
 /// All that is signed of an auction and still matters. Members keep the one that ranks highest, so any two
@@ -147,6 +171,7 @@ statements! {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub lot: Signed<Lot>,
+    /// The best bid that has been heard, or once there is an acceptance, the bid that it names.
     pub high: Option<Signed<Bid>>,
     pub acceptance: Option<Signed<Acceptance>>,
 }
@@ -156,26 +181,31 @@ impl Record {
         self.high.as_deref().copied()
     }
 
-    pub fn view(&self, phase: Phase) -> Auction {
-        let Lot { seller, listing, .. } = Lot::clone(&self.lot);
-        let sale = self.acceptance.is_some().then(|| Sale(self.clone().into()));
-        Auction { id: self.lot.id(), seller, listing, phase, high: self.bid(), sale }
+    pub fn rank(&self) -> RecordRank {
+        RecordRank {
+            is_settled: self.acceptance.is_some(),
+            high: self.high.as_deref().map(Bid::rank),
+        }
     }
 
-    pub fn rank(&self) -> (bool, Option<(u64, Hash)>) {
-        (self.acceptance.is_some(), self.high.as_deref().map(Bid::rank))
-    }
-
-    /// What it shares with `known` is not checked again.
+    /// Whether the parts belong together and each is signed. A lot that `known` has too is not checked again.
     pub fn is_valid(&self, known: Option<&Self>) -> bool {
-        let (Self { lot, high, acceptance }, id) = (self, self.lot.id());
-        let is_fair =
-            |it: &Signed<Bid>| it.auction == id && lot.listing.allows(it.amount) && it.is_valid();
-        (known.is_some_and(|it| it.lot == *lot) || (lot.listing.is_sound() && lot.is_valid()))
-            && high.as_ref().is_none_or(is_fair)
-            && acceptance.as_ref().is_none_or(|it| {
-                (it.auction, it.seller, it.bid) == (id, lot.seller, self.bid()) && it.is_valid()
-            })
+        let lot = &self.lot;
+        let id = lot.id();
+        let is_lot_valid = known.is_some_and(|known| known.lot == *lot)
+            || (lot.listing.is_within_limits() && lot.is_valid());
+        let is_bid_valid = |bid: &Signed<Bid>| {
+            bid.auction == id && lot.listing.allows(bid.amount) && bid.is_valid()
+        };
+        let is_acceptance_valid = |acceptance: &Signed<Acceptance>| {
+            acceptance.auction == id
+                && acceptance.seller == lot.seller
+                && acceptance.bid == self.bid()
+                && acceptance.is_valid()
+        };
+        is_lot_valid
+            && self.high.as_ref().is_none_or(is_bid_valid)
+            && self.acceptance.as_ref().is_none_or(is_acceptance_valid)
     }
 }
 
@@ -183,9 +213,14 @@ impl Record {
 ///
 /// As text, it begins with `sale1:`. Reading it checks every signature, and needs no network.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sale(pub(super) alloc::boxed::Box<Record>);
+pub struct Sale(Box<Record>);
 
 impl Sale {
+    /// `record` must have an acceptance.
+    pub(super) fn new(record: &Record) -> Self {
+        Self(record.clone().into())
+    }
+
     /// Which auction it ends.
     pub fn auction(&self) -> AuctionId {
         self.0.lot.id()
@@ -217,9 +252,10 @@ impl FromStr for Sale {
     type Err = TextError;
 
     fn from_str(text: &str) -> Result<Self, TextError> {
-        let sale = Self(from_text("sale", text)?);
-        (sale.0.acceptance.is_some() && sale.0.is_valid(None))
-            .then_some(sale)
-            .ok_or(TextError::Damaged("sale"))
+        let record: Box<Record> = from_text("sale", text)?;
+        if record.acceptance.is_none() || !record.is_valid(None) {
+            return Err(TextError::Damaged("sale"));
+        }
+        Ok(Self(record))
     }
 }
