@@ -14,14 +14,15 @@ use super::{
     format::Payload,
 };
 use crate::{
-    Bytes,
+    Bytes, ChannelId,
     directory::{Posting, Request},
 };
 
-const MAX_PICTURE: usize = 2 << 20;
+const MAX_PICTURE_SIZE: usize = 2 << 20;
 
+/// What a posting's body begins with. Directories store it, so the order of variants and fields is fixed.
 #[derive(Serialize, Deserialize)]
-enum Note {
+enum Header {
     Auction(Box<Record>, Phase),
     /// The picture follows. The record shows who the seller is.
     Picture(Box<Record>),
@@ -31,11 +32,12 @@ enum Note {
     },
 }
 
-impl Payload for Note {
+impl Payload for Header {
     const TAG: [u8; 3] = *b"\xffL1";
 }
 
-impl Note {
+impl Header {
+    /// The name of the posting, so that a newer state of the same thing replaces the older.
     fn name(&self) -> String {
         match self {
             Self::Auction(record, _) => format!("auction/{}", record.lot.id()),
@@ -45,7 +47,7 @@ impl Note {
         }
     }
 
-    fn request(&self, channel: crate::ChannelId, body: &[u8]) -> Request {
+    fn request(&self, channel: ChannelId, body: &[u8]) -> Request {
         Request::post(channel, self.name(), self.to_payload(body))
     }
 }
@@ -66,7 +68,10 @@ pub enum Listed {
 
 /// A PNG, JPEG, GIF or WebP file of up to 2 MiB. Only its first bytes are looked at.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Picture(&'static str, Bytes);
+pub struct Picture {
+    media_type: &'static str,
+    bytes: Bytes,
+}
 
 /// Some bytes are not a [`Picture`].
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
@@ -78,48 +83,58 @@ impl Picture {
     /// Checks its kind and its size.
     pub fn new(bytes: impl Into<Bytes>) -> Result<Self, PictureError> {
         let bytes = bytes.into();
+        if bytes.len() > MAX_PICTURE_SIZE {
+            return Err(PictureError);
+        }
         let media_type = match &bytes[..] {
-            _ if bytes.len() > MAX_PICTURE => return Err(PictureError),
             [0x89, b'P', b'N', b'G', ..] => "image/png",
             [0xff, 0xd8, 0xff, ..] => "image/jpeg",
             [b'G', b'I', b'F', b'8', ..] => "image/gif",
             [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => "image/webp",
             _ => return Err(PictureError),
         };
-        Ok(Self(media_type, bytes))
+        Ok(Self { media_type, bytes })
     }
 
     /// Such as `image/png`.
     pub fn media_type(&self) -> &'static str {
-        self.0
+        self.media_type
     }
 
     /// The file.
     pub fn bytes(&self) -> &Bytes {
-        &self.1
+        &self.bytes
     }
 }
 
 impl Listed {
     /// Reads a posting, and checks its signatures.
     pub fn read(posting: &Posting) -> Option<Self> {
-        let (note, body) =
-            Note::from_payload(&posting.body).filter(|(note, _)| note.name() == posting.name)?;
-        let holds =
-            |it: &Record| it.lot.channel == *posting.channel.as_bytes() && it.is_valid(None);
-        match note {
-            Note::Picture(record) if record.lot.seller == posting.author && holds(&record) => {
+        let (header, body) = Header::from_payload(&posting.body)?;
+        if header.name() != posting.name {
+            return None;
+        }
+        let is_genuine = |record: &Record| {
+            record.lot.channel == *posting.channel.as_bytes() && record.is_valid(None)
+        };
+        match header {
+            Header::Picture(record) => {
+                if record.lot.seller != posting.author || !is_genuine(&record) {
+                    return None;
+                }
                 Some(Self::Picture(record.lot.id(), Picture::new(body).ok()?))
             }
+            // Only a picture has a body.
             _ if !body.is_empty() => None,
-            Note::Auction(record, phase)
-                if (phase == Phase::Settled) == record.acceptance.is_some() && holds(&record) =>
-            {
+            Header::Auction(record, phase) => {
+                let is_settled = record.acceptance.is_some();
+                if is_settled != (phase == Phase::Settled) || !is_genuine(&record) {
+                    return None;
+                }
                 Some(Self::Auction(Auction::new(&record, phase).into()))
             }
-            Note::Topic(topic) => topic.parse().ok().map(Self::Topic),
-            Note::Feed { channels } => Some(Self::Feed(channels.into())),
-            Note::Auction(..) | Note::Picture(_) => None,
+            Header::Topic(topic) => topic.parse().ok().map(Self::Topic),
+            Header::Feed { channels } => Some(Self::Feed(channels.into())),
         }
     }
 }
@@ -127,8 +142,8 @@ impl Listed {
 /// A directory's [vetting](crate::directory::Directory::vetting): it takes only these listings, and no state of
 /// an auction that is behind the one that it has.
 pub fn vet(new: &Posting, old: Option<&Posting>) -> bool {
-    let progress = |posting: &Posting| match Note::from_payload(&posting.body)?.0 {
-        Note::Auction(record, phase) => Some((record.rank(), phase)),
+    let progress = |posting: &Posting| match Header::from_payload(&posting.body)? {
+        (Header::Auction(record, phase), _) => Some((record.rank(), phase)),
         _ => None,
     };
     progress(new) >= old.and_then(progress) && Listed::read(new).is_some()
@@ -137,27 +152,23 @@ pub fn vet(new: &Posting, old: Option<&Posting>) -> bool {
 /// Lists an auction as it stands at this member, if it is known.
 pub fn auction(auctions: &Auctions, id: AuctionId) -> Option<Request> {
     let (record, phase) = auctions.record(id)?;
-    Some(Note::Auction(record.clone().into(), phase).request(auctions.channel(), &[]))
+    Some(Header::Auction(record.clone().into(), phase).request(auctions.channel(), &[]))
 }
 
 /// Gives an auction its picture. Only its seller may.
 pub fn picture(auctions: &Auctions, id: AuctionId, picture: &Picture) -> Option<Request> {
-    Some(
-        Note::Picture(auctions.record(id)?.0.clone().into())
-            .request(auctions.channel(), picture.bytes()),
-    )
+    let (record, _) = auctions.record(id)?;
+    Some(Header::Picture(record.clone().into()).request(auctions.channel(), picture.bytes()))
 }
 
 /// Lists a topic, if the feed carries it.
 pub fn topic(feed: &Feed, topic: &Topic) -> Option<Request> {
-    Some(Note::Topic(topic.as_str().into()).request(feed.carrier(topic)?.1.spec().id(), &[]))
+    let channel = feed.carrier(topic)?.invitation.spec().id();
+    Some(Header::Topic(topic.as_str().into()).request(channel, &[]))
 }
 
 /// Lists each channel of a feed. The member must be in all of them, as one that subscribes to `/` is.
 pub fn feed(feed: &Feed) -> Vec<Request> {
-    let all: Vec<_> =
-        feed.channels().map(|(_, it)| it).chain(feed.presence.as_ref().map(|(_, it)| it)).collect();
-    all.iter()
-        .map(|it| Note::Feed { channels: all.len() as u16 }.request(it.spec().id(), &[]))
-        .collect()
+    let header = Header::Feed { channels: feed.invitations().count() as u16 };
+    feed.invitations().map(|invitation| header.request(invitation.spec().id(), &[])).collect()
 }

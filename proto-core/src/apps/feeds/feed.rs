@@ -13,15 +13,15 @@ use core::{net::SocketAddr, str::FromStr, time::Duration};
 
 use zeroize::Zeroizing;
 
-use super::{FeedError, Topic};
-use crate::{
-    ChannelSpec, Contact, Identity, Invitation, PeerId, Terms, TextError, apps::format::after_label,
-};
+use super::super::format::after_label;
+use super::{event::FeedError, topic::Topic};
+use crate::{ChannelSpec, Contact, Identity, Invitation, PeerId, Terms, TextError};
 
 const MAX_CHANNELS: usize = 256;
-const APPLICATION: &str = "feed:";
+/// The application of each of a feed's channels is named by this and the feed's name.
+const APPLICATION_PREFIX: &str = "feed:";
 /// The channel of presence notes is named by this and their interval in seconds.
-const PRESENCE: &str = "#presence/";
+const PRESENCE_PREFIX: &str = "#presence/";
 
 /// A feed that its operator has yet to sign.
 #[derive(Clone, Debug)]
@@ -71,21 +71,56 @@ impl Plan {
 
     /// Signs the charters.
     pub fn sign(self, operator: &Identity) -> Result<Feed, FeedError> {
-        let own = |instance: String, producers: Option<BTreeSet<PeerId>>| {
-            let mut terms = Terms::default();
-            (terms.is_invited_only, terms.has_spectators) = (self.needs_pass, producers.is_some());
-            (terms.participants, terms.directory) = (producers.unwrap_or_default(), self.directory);
-            let spec = ChannelSpec::new(format!("{APPLICATION}{}", self.name), instance)
-                .owned(operator, terms)?;
-            spec.check()?;
-            Ok::<_, FeedError>(Invitation::new(&spec))
-        };
-        let channels =
-            self.channels.iter().map(|(topic, who)| own(topic.as_str().into(), Some(who.clone())));
-        let presence = self.presence.map(|it| own(format!("{PRESENCE}{}", it.as_secs()), None));
-        Feed::from_invitations(channels.chain(presence).collect::<Result<Vec<_>, _>>()?)
-            .ok_or(FeedError::Plan)
+        let mut invitations = Vec::new();
+        for (category, producers) in &self.channels {
+            let instance = category.as_str().into();
+            invitations.push(self.sign_channel(operator, instance, Some(producers))?);
+        }
+        if let Some(interval) = self.presence {
+            let instance = format!("{PRESENCE_PREFIX}{}", interval.as_secs());
+            invitations.push(self.sign_channel(operator, instance, None)?);
+        }
+        Feed::from_invitations(invitations).ok_or(FeedError::Plan)
     }
+
+    /// With `producers` of `None`, every member may publish.
+    // Outside the crate, `Terms` cannot be written as a struct expression.
+    #[allow(clippy::field_reassign_with_default)]
+    fn sign_channel(
+        &self,
+        operator: &Identity,
+        instance: String,
+        producers: Option<&BTreeSet<PeerId>>,
+    ) -> Result<Invitation, FeedError> {
+        let mut terms = Terms::default();
+        terms.is_invited_only = self.needs_pass;
+        terms.has_spectators = producers.is_some();
+        terms.participants = producers.cloned().unwrap_or_default();
+        terms.directory = self.directory;
+        let application = format!("{APPLICATION_PREFIX}{}", self.name);
+        let spec = ChannelSpec::new(application, instance).owned(operator, terms)?;
+        spec.check()?;
+        Ok(Invitation::new(&spec))
+    }
+}
+
+/// The channel in which subscribers publish their presence notes.
+#[derive(Clone, Debug)]
+pub(super) struct PresenceChannel {
+    pub interval: Duration,
+    pub invitation: Invitation,
+}
+
+/// The channel that carries a topic.
+pub(crate) struct Carrier<'a> {
+    pub category: &'a Topic,
+    pub invitation: &'a Invitation,
+}
+
+/// The name and the operator of the feed that a channel belongs to, if it belongs to one.
+fn name_and_operator(invitation: &Invitation) -> Option<(&str, PeerId)> {
+    let (application, _) = invitation.name();
+    Some((application.strip_prefix(APPLICATION_PREFIX)?, invitation.charter()?.owner()))
 }
 
 /// All that it takes to join a feed. As text, it is `feed1:` and then an invitation to each channel, a line each.
@@ -94,33 +129,45 @@ pub struct Feed {
     name: String,
     operator: PeerId,
     channels: BTreeMap<Topic, Invitation>,
-    pub(in crate::apps) presence: Option<(Duration, Invitation)>,
+    pub(super) presence: Option<PresenceChannel>,
 }
 
 impl Feed {
     /// The feed that has these channels, if they make one.
     pub fn from_invitations(invitations: impl IntoIterator<Item = Invitation>) -> Option<Self> {
         let invitations = Vec::from_iter(invitations);
-        let head = |it: &Invitation| {
-            Some((String::from(it.name().0.strip_prefix(APPLICATION)?), it.charter()?.owner()))
-        };
-        let (name, operator) = head(invitations.first()?)?;
-        let mut feed = Self { name, operator, channels: BTreeMap::new(), presence: None };
+        let (name, operator) = name_and_operator(invitations.first()?)?;
+        let mut feed =
+            Self { name: name.into(), operator, channels: BTreeMap::new(), presence: None };
         for invitation in invitations {
-            head(&invitation).filter(|it| it.0 == feed.name && it.1 == operator)?;
-            match invitation.name().1.strip_prefix(PRESENCE) {
-                Some(secs) => {
-                    let secs = secs.parse().ok().filter(|it| (1..=86_400).contains(it))?;
-                    feed.presence = Some((Duration::from_secs(secs), invitation));
-                }
-                None => _ = feed.channels.insert(invitation.name().1.parse().ok()?, invitation),
+            let (name, operator) = name_and_operator(&invitation)?;
+            if name != feed.name || operator != feed.operator {
+                return None;
+            }
+            let (_, instance) = invitation.name();
+            if let Some(secs) = instance.strip_prefix(PRESENCE_PREFIX) {
+                let secs = secs.parse().ok().filter(|secs| (1..=86_400).contains(secs))?;
+                feed.presence =
+                    Some(PresenceChannel { interval: Duration::from_secs(secs), invitation });
+            } else {
+                feed.channels.insert(Topic::parse(instance)?, invitation);
             }
         }
-        ((1..=MAX_CHANNELS).contains(&feed.channels.len()) && !feed.name.is_empty()).then_some(feed)
+        if feed.name.is_empty() || !(1..=MAX_CHANNELS).contains(&feed.channels.len()) {
+            return None;
+        }
+        Some(feed)
     }
 
-    fn invitations(&mut self) -> impl Iterator<Item = &mut Invitation> {
-        self.channels.values_mut().chain(self.presence.as_mut().map(|it| &mut it.1))
+    /// Those of the categories, and then that of the presence notes.
+    pub(crate) fn invitations(&self) -> impl Iterator<Item = &Invitation> {
+        let presence = self.presence.as_ref().map(|presence| &presence.invitation);
+        self.channels.values().chain(presence)
+    }
+
+    fn invitations_mut(&mut self) -> impl Iterator<Item = &mut Invitation> {
+        let presence = self.presence.as_mut().map(|presence| &mut presence.invitation);
+        self.channels.values_mut().chain(presence)
     }
 
     /// Its name.
@@ -140,24 +187,31 @@ impl Feed {
 
     /// How often subscribers send presence notes, if they do.
     pub fn presence(&self) -> Option<Duration> {
-        self.presence.as_ref().map(|it| it.0)
+        self.presence.as_ref().map(|presence| presence.interval)
     }
 
     /// The narrowest channel that contains `topic`.
-    pub(in crate::apps) fn carrier(&self, topic: &Topic) -> Option<(&Topic, &Invitation)> {
-        self.channels.iter().rfind(|(category, _)| category.contains(topic))
+    pub(crate) fn carrier(&self, topic: &Topic) -> Option<Carrier<'_>> {
+        // A category sorts before all that are under it, so the last match is the narrowest.
+        let (category, invitation) =
+            self.channels.iter().rfind(|(category, _)| category.contains(topic))?;
+        Some(Carrier { category, invitation })
     }
 
     /// With these portals too.
     pub fn portals(mut self, addrs: impl IntoIterator<Item = SocketAddr>) -> Self {
         let addrs = Vec::from_iter(addrs);
-        self.invitations().for_each(|it| *it = Invitation::new(&it.spec().portals(addrs.clone())));
+        for invitation in self.invitations_mut() {
+            *invitation = Invitation::new(&invitation.spec().portals(addrs.clone()));
+        }
         self
     }
 
     /// With a [directory](ChannelSpec::directory) for the channels whose charters name none.
     pub fn directory(mut self, directory: Contact) -> Self {
-        self.invitations().for_each(|it| *it = Invitation::new(&it.spec().directory(directory)));
+        for invitation in self.invitations_mut() {
+            *invitation = Invitation::new(&invitation.spec().directory(directory));
+        }
         self
     }
 
@@ -169,7 +223,7 @@ impl Feed {
         expires: Duration,
     ) -> Result<Self, FeedError> {
         let mut feed = self.clone();
-        for invitation in feed.invitations() {
+        for invitation in feed.invitations_mut() {
             *invitation = invitation.clone().for_peer(operator, subscriber, Some(expires))?;
         }
         Ok(feed)
@@ -178,7 +232,10 @@ impl Feed {
     /// As text.
     pub fn to_text(&self) -> Zeroizing<String> {
         let mut text = Zeroizing::new(String::from("feed1:"));
-        self.clone().invitations().for_each(|it| text.extend(["\n", &it.to_text()]));
+        for invitation in self.invitations() {
+            text.push('\n');
+            text.push_str(&invitation.to_text());
+        }
         text
     }
 }
@@ -189,11 +246,11 @@ impl FromStr for Feed {
     fn from_str(text: &str) -> Result<Self, TextError> {
         // Mail may have wrapped the lines. Base32 has no digit 1, so the label is found nowhere else.
         let text = Zeroizing::new(after_label("feed", text)?.to_ascii_lowercase());
-        let invitations =
-            text.split("invite1:").skip(1).map(|it| format!("invite1:{it}").parse().ok());
-        invitations
-            .collect::<Option<Vec<_>>>()
-            .and_then(Self::from_invitations)
-            .ok_or(TextError::Damaged("feed"))
+        let damaged = || TextError::Damaged("feed");
+        let mut invitations = Vec::new();
+        for digits in text.split("invite1:").skip(1) {
+            invitations.push(format!("invite1:{digits}").parse().map_err(|_| damaged())?);
+        }
+        Self::from_invitations(invitations).ok_or_else(damaged)
     }
 }

@@ -3,6 +3,10 @@
 //! An operator signs a [`Plan`] to get a [`Feed`], and gives that to its producers and consumers, each of
 //! which runs a [`FeedMember`].
 
+// A member joins the channel of a category while it reads or produces there, and reports an item only if that
+// came by the channel that carries its topic. Start with `feed.rs`, then `FeedMember::subscribe` and `on_item`.
+
+mod event;
 mod feed;
 mod presence;
 mod topic;
@@ -12,88 +16,42 @@ use alloc::{
     string::String,
     vec::Vec,
 };
-use core::{fmt, time::Duration};
+use core::fmt;
 
 use serde::{Deserialize, Serialize};
-use thiserror::Error;
+use tracing::{debug, trace};
 
-use self::presence::{Presence, Stopwatch};
+use self::presence::{NoteOutcome, Presence, Stopwatch};
 pub use self::{
+    event::{FeedError, FeedEvent},
     feed::{Feed, Plan},
     presence::Ledger,
     topic::Topic,
 };
 use super::{
-    Access, App, Output,
+    access::Access,
+    app::{App, Output},
     format::{Payload, Signed},
 };
-use crate::{
-    Bytes, ChannelId, Event, GuardError, Instant, JoinError, Message, PeerId, PublishError,
-};
+use crate::{ChannelId, Event, Instant, Message, PeerId, PublishError};
 
-/// What a [`FeedMember`] tells its user. Items that were missed are reported as their channel's gaps.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum FeedEvent {
-    /// An item of a topic that is subscribed to. The message's origin is its producer.
-    Item(Topic, Message),
-    /// To a meter: a subscriber's new total of connected time.
-    Presence(PeerId, Duration),
-    /// To a meter: a subscriber's note was dropped, because the ledger has 131,072 runs, or 4,096 of its.
-    LedgerFull(PeerId),
-}
-
-/// Why a call on a feed was refused.
-#[derive(Clone, Debug, Error, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum FeedError {
-    /// The text is not a topic.
-    #[error(
-        "a topic is levels with a / between, up to 200 bytes in all, and has no # or control character"
-    )]
-    Topic,
-    /// The plan is beyond the limits.
-    #[error(
-        "a feed has a name and 1 to 256 channels, and presence notes are a second to a day apart"
-    )]
-    Plan,
-    /// No channel of the feed has the topic.
-    #[error("the feed does not carry {0}")]
-    NotCarried(Topic),
-    /// The charter does not let this member publish.
-    #[error("this key is not a producer of {0}")]
-    NotProducer(Topic),
-    /// The feed was planned without presence notes.
-    #[error("the feed has no presence notes")]
-    NoPresence,
-    /// The ledger has notes of another feed.
-    #[error("the ledger is another feed's")]
-    OtherLedger,
-    /// A charter or a pass could not be signed.
-    #[error(transparent)]
-    Guard(#[from] GuardError),
-    /// A channel could not be joined.
-    #[error(transparent)]
-    Join(#[from] JoinError),
-    /// The channel refused the item. After `Full`, offer it again when the channel is writable.
-    #[error(transparent)]
-    Publish(PublishError),
-}
-
+/// What members publish. The order of the variants is part of the wire format.
 #[derive(Serialize, Deserialize)]
-enum Note {
+enum FeedMessage {
     /// With its topic. The item follows.
     Item(String),
     Presence(Signed<Presence>),
 }
 
-impl Payload for Note {
+impl Payload for FeedMessage {
     const TAG: [u8; 3] = *b"\xffT1";
 }
 
-struct Joined {
+/// The channel of one category.
+struct JoinedChannel {
     category: Topic,
     is_connected: bool,
+    /// Whether the member produces or meters here, and so stays with no subscription.
     is_produced: bool,
 }
 
@@ -101,9 +59,10 @@ struct Joined {
 pub struct FeedMember {
     feed: Feed,
     subscriptions: BTreeSet<Topic>,
-    joined: BTreeMap<ChannelId, Joined>,
+    joined: BTreeMap<ChannelId, JoinedChannel>,
     /// Once the channel of presence notes is joined.
     stopwatch: Option<Stopwatch>,
+    /// Only a meter has one.
     ledger: Option<Ledger>,
 }
 
@@ -121,19 +80,23 @@ impl FeedMember {
 
     /// Starts to report the items of a topic, and of all that are under it.
     pub fn subscribe(&mut self, node: &mut dyn Access, topic: Topic) -> Result<(), FeedError> {
-        let categories = self.feed.channels().map(|(category, _)| category);
-        let needed: Vec<_> =
-            categories.filter(|it| self.carries_some(it, &topic)).cloned().collect();
+        let mut needed = Vec::new();
+        for (category, _) in self.feed.channels() {
+            if self.carries_some(category, &topic) {
+                needed.push(category.clone());
+            }
+        }
         if needed.is_empty() {
             return Err(FeedError::NotCarried(topic));
         }
-        let joined = needed.iter().try_for_each(|it| self.join(node, it).map(drop));
-        let joined = joined.and_then(|()| self.join_presence(node));
-        if joined.is_ok() {
+        let outcome = self.join_as_subscriber(node, &needed);
+        if outcome.is_ok() {
+            debug!(?topic, "subscribed");
             self.subscriptions.insert(topic);
         }
+        // After a failure, this leaves the channels that were joined before it.
         self.leave_unused(node);
-        joined
+        outcome
     }
 
     /// Undoes one `subscribe`, and leaves the channels that only it needed.
@@ -149,7 +112,9 @@ impl FeedMember {
         topic: &Topic,
     ) -> Result<ChannelId, FeedError> {
         let channel = self.join(node, topic)?;
-        self.joined.entry(channel).and_modify(|it| it.is_produced = true);
+        if let Some(joined) = self.joined.get_mut(&channel) {
+            joined.is_produced = true;
+        }
         Ok(channel)
     }
 
@@ -161,25 +126,29 @@ impl FeedMember {
         item: &[u8],
     ) -> Result<u64, FeedError> {
         let channel = self.produce(node, topic)?;
-        node.publish(channel, Note::Item(topic.as_str().into()).to_payload(item)).map_err(|error| {
-            match error {
-                PublishError::NoFloor => FeedError::NotProducer(topic.clone()),
-                PublishError::Full(sealed) => FeedError::Publish(PublishError::Full(
-                    sealed.slice(sealed.len() - item.len()..),
-                )),
-                error => FeedError::Publish(error),
+        let payload = FeedMessage::Item(topic.as_str().into()).to_payload(item);
+        match node.publish(channel, payload) {
+            Ok(number) => Ok(number),
+            Err(PublishError::NoFloor) => Err(FeedError::NotProducer(topic.clone())),
+            Err(PublishError::Full(payload)) => {
+                // The caller gets back its item, without the header.
+                let item = payload.slice(payload.len() - item.len()..);
+                Err(FeedError::Publish(PublishError::Full(item)))
             }
-        })
+            Err(error) => Err(FeedError::Publish(error)),
+        }
     }
 
     /// Joins every channel, and starts to add the subscribers' presence notes to `ledger`.
     pub fn meter(&mut self, node: &mut dyn Access, ledger: Ledger) -> Result<(), FeedError> {
-        let (_, invitation) = self.feed.presence.as_ref().ok_or(FeedError::NoPresence)?;
-        if !ledger.is_of(invitation.spec().id()) {
+        let presence = self.feed.presence.as_ref().ok_or(FeedError::NoPresence)?;
+        if !ledger.is_of(presence.invitation.spec().id()) {
             return Err(FeedError::OtherLedger);
         }
         // A subscriber's time counts only while it has company, so the meter is company for all.
-        for category in Vec::from_iter(self.feed.channels().map(|it| it.0.clone())) {
+        let categories: Vec<_> =
+            self.feed.channels().map(|(category, _)| category.clone()).collect();
+        for category in categories {
             self.produce(node, &category)?;
         }
         self.join_presence(node)?;
@@ -199,78 +168,140 @@ impl FeedMember {
 
     /// Whether the channel of `category` has anything that a subscription to `topic` covers.
     fn carries_some(&self, category: &Topic, topic: &Topic) -> bool {
-        topic.contains(category) || self.feed.carrier(topic).is_some_and(|it| it.0 == category)
+        topic.contains(category)
+            || self.feed.carrier(topic).is_some_and(|carrier| carrier.category == category)
     }
 
-    fn is_read(&self, joined: &Joined) -> bool {
+    fn is_subscribed_to(&self, joined: &JoinedChannel) -> bool {
         self.subscriptions.iter().any(|topic| self.carries_some(&joined.category, topic))
     }
 
-    fn join(&mut self, node: &mut dyn Access, topic: &Topic) -> Result<ChannelId, FeedError> {
-        let (category, invitation) =
-            self.feed.carrier(topic).ok_or_else(|| FeedError::NotCarried(topic.clone()))?;
-        if let Some((&channel, _)) = self.joined.iter().find(|(_, it)| it.category == *category) {
-            return Ok(channel);
+    fn is_presence_channel(&self, channel: ChannelId) -> bool {
+        self.stopwatch.as_ref().is_some_and(|stopwatch| stopwatch.channel == channel)
+    }
+
+    fn join_as_subscriber(
+        &mut self,
+        node: &mut dyn Access,
+        categories: &[Topic],
+    ) -> Result<(), FeedError> {
+        for category in categories {
+            self.join(node, category)?;
         }
-        let channel = node.join(invitation.spec())?;
-        self.joined.insert(
-            channel,
-            Joined { category: category.clone(), is_connected: false, is_produced: false },
-        );
+        self.join_presence(node)
+    }
+
+    /// Joins the channel that carries `topic`, unless the member is in it.
+    fn join(&mut self, node: &mut dyn Access, topic: &Topic) -> Result<ChannelId, FeedError> {
+        let carrier =
+            self.feed.carrier(topic).ok_or_else(|| FeedError::NotCarried(topic.clone()))?;
+        for (&channel, joined) in &self.joined {
+            if joined.category == *carrier.category {
+                return Ok(channel);
+            }
+        }
+        let channel = node.join(carrier.invitation.spec())?;
+        let category = carrier.category.clone();
+        debug!(%channel, ?category, "joined a channel of the feed");
+        self.joined
+            .insert(channel, JoinedChannel { category, is_connected: false, is_produced: false });
         Ok(channel)
     }
 
     fn join_presence(&mut self, node: &mut dyn Access) -> Result<(), FeedError> {
-        if let (Some((interval, invitation)), None) = (&self.feed.presence, &self.stopwatch) {
-            let channel = node.join(invitation.spec())?;
-            self.stopwatch = Some(Stopwatch::new(node, channel, *interval));
+        if let Some(presence) = &self.feed.presence
+            && self.stopwatch.is_none()
+        {
+            let channel = node.join(presence.invitation.spec())?;
+            debug!(%channel, "joined the feed's channel of presence notes");
+            self.stopwatch = Some(Stopwatch::new(node, channel, presence.interval));
         }
         Ok(())
     }
 
     fn leave_unused(&mut self, node: &mut dyn Access) {
-        let unused = self.joined.iter().filter(|(_, it)| !it.is_produced && !self.is_read(it));
-        for channel in Vec::from_iter(unused.map(|(&channel, _)| channel)) {
+        let mut unused = Vec::new();
+        for (&channel, joined) in &self.joined {
+            if !joined.is_produced && !self.is_subscribed_to(joined) {
+                unused.push(channel);
+            }
+        }
+        for channel in unused {
+            debug!(%channel, "left a channel of the feed: nothing needs it");
             self.joined.remove(&channel);
             node.leave(channel);
         }
     }
 
-    fn on_note(
+    fn on_message(&mut self, channel: ChannelId, mut message: Message) -> Option<FeedEvent> {
+        let Some((header, body)) = FeedMessage::from_payload(&message.payload) else {
+            debug!(%channel, origin = ?message.origin, "dropped a feed's message: it is malformed");
+            return None;
+        };
+        match header {
+            FeedMessage::Item(topic) => {
+                message.payload = body;
+                self.on_item(channel, &topic, message)
+            }
+            FeedMessage::Presence(note) => self.on_presence(channel, message.origin, note),
+        }
+    }
+
+    fn on_item(&self, channel: ChannelId, topic: &str, item: Message) -> Option<FeedEvent> {
+        let Some(topic) = Topic::parse(topic) else {
+            debug!(%channel, origin = ?item.origin, "dropped an item: its topic is malformed");
+            return None;
+        };
+        // Without this, a producer of one channel could speak for the topics of another.
+        let is_in_its_channel = match (self.feed.carrier(&topic), self.joined.get(&channel)) {
+            (Some(carrier), Some(joined)) => *carrier.category == joined.category,
+            _ => false,
+        };
+        if !is_in_its_channel {
+            debug!(%channel, origin = ?item.origin, ?topic, "dropped an item: this channel does not carry its topic");
+            return None;
+        }
+        if !self.subscriptions.iter().any(|subscription| subscription.contains(&topic)) {
+            trace!(%channel, ?topic, "dropped an item: its topic is not subscribed to");
+            return None;
+        }
+        Some(FeedEvent::Item(topic, item))
+    }
+
+    fn on_presence(
         &mut self,
         channel: ChannelId,
-        mut message: Message,
-        (note, body): (Note, Bytes),
+        origin: PeerId,
+        note: Signed<Presence>,
     ) -> Option<FeedEvent> {
-        match note {
-            Note::Item(topic) => {
-                let topic = topic.parse().ok()?;
-                // Or a producer of one channel could speak for the topics of another.
-                let is_in_place =
-                    *self.feed.carrier(&topic)?.0 == self.joined.get(&channel)?.category;
-                message.payload = body;
-                (is_in_place && self.subscriptions.iter().any(|it| it.contains(&topic)))
-                    .then_some(FeedEvent::Item(topic, message))
+        if !self.is_presence_channel(channel) || note.subscriber != origin {
+            debug!(%channel, ?origin, "dropped a presence note: it is in the wrong channel, or another's");
+            return None;
+        }
+        let ledger = self.ledger.as_mut()?;
+        match ledger.add(channel, note) {
+            NoteOutcome::Added => Some(FeedEvent::Presence(origin, ledger.total(origin))),
+            NoteOutcome::NoRoom => {
+                debug!(?origin, "dropped a presence note: the ledger is full");
+                Some(FeedEvent::LedgerFull(origin))
             }
-            Note::Presence(note) => {
-                let (ledger, peer) = (self.ledger.as_mut()?, note.subscriber);
-                self.stopwatch
-                    .as_ref()
-                    .filter(|it| it.channel == channel && peer == message.origin)?;
-                Some(match ledger.add(channel, note)? {
-                    true => FeedEvent::Presence(peer, ledger.total(peer)),
-                    false => FeedEvent::LedgerFull(peer),
-                })
+            NoteOutcome::Rejected => {
+                debug!(?origin, "dropped a presence note: it is stale or not genuine");
+                None
             }
         }
     }
 
-    fn keep_time(&mut self, node: &mut dyn Access, is_connected: bool) -> Option<Instant> {
+    /// Counts connected time, publishes a presence note if one is due, and says when the next is.
+    fn update_presence(&mut self, node: &mut dyn Access, is_connected: bool) -> Option<Instant> {
         let stopwatch = self.stopwatch.as_mut()?;
         stopwatch.set_running(node.now(), is_connected);
         if let Some(note) = stopwatch.poll_note(node) {
-            // The next note makes up for one that is refused.
-            _ = node.publish(stopwatch.channel, Note::Presence(note).to_payload(&[]));
+            let payload = FeedMessage::Presence(note).to_payload(&[]);
+            if let Err(error) = node.publish(stopwatch.channel, payload) {
+                // The next note makes up for this one.
+                debug!(%error, "dropped our presence note: the channel refused it");
+            }
         }
         stopwatch.deadline()
     }
@@ -285,18 +316,20 @@ impl App for FeedMember {
         channel: ChannelId,
         event: Event,
     ) -> Option<Output<FeedEvent>> {
-        let is_presence = self.stopwatch.as_ref().is_some_and(|it| it.channel == channel);
-        match (event, self.joined.get_mut(&channel)) {
-            (Event::Message(it), joined)
-                if (joined.is_some() || is_presence) && Note::is_tagged(&it.payload) =>
+        let is_presence = self.is_presence_channel(channel);
+        let is_category = self.joined.contains_key(&channel);
+        match event {
+            Event::Message(message)
+                if (is_category || is_presence) && FeedMessage::is_tagged(&message.payload) =>
             {
-                let note = Note::from_payload(&it.payload)?;
-                self.on_note(channel, it, note).map(Output::App)
+                self.on_message(channel, message).map(Output::App)
             }
-            // Any subscriber can publish there, and none of it is the feed's.
-            (_, None) if is_presence && self.ledger.is_none() => None,
-            (event, joined) => {
-                if let (Event::Status(status), Some(joined)) = (&event, joined) {
+            // Any subscriber can publish in the channel of presence notes, and none of that is the feed's.
+            _ if is_presence && !is_category && self.ledger.is_none() => None,
+            event => {
+                if let Event::Status(status) = &event
+                    && let Some(joined) = self.joined.get_mut(&channel)
+                {
                     joined.is_connected = status.is_connected();
                 }
                 Some(Output::Channel(channel, event))
@@ -305,7 +338,9 @@ impl App for FeedMember {
     }
 
     fn advance(&mut self, node: &mut dyn Access) -> Option<Instant> {
-        self.keep_time(node, self.joined.values().any(|it| it.is_connected && self.is_read(it)))
+        let is_connected =
+            self.joined.values().any(|joined| joined.is_connected && self.is_subscribed_to(joined));
+        self.update_presence(node, is_connected)
     }
 
     fn poll_event(&mut self) -> Option<FeedEvent> {
@@ -313,7 +348,7 @@ impl App for FeedMember {
     }
 
     fn finish(&mut self, node: &mut dyn Access) {
-        self.keep_time(node, false);
+        self.update_presence(node, false);
     }
 }
 

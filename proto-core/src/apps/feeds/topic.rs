@@ -1,11 +1,9 @@
 //! A place in the tree of topics.
 
 use alloc::string::String;
-use core::{fmt, str::FromStr};
+use core::fmt;
 
-use super::FeedError;
-
-const MAX_TOPIC: usize = 200;
+const MAX_TOPIC_LEN: usize = 200;
 
 /// A topic such as `sport/football/scores`, or the category of all that are under it. `/` is the root.
 ///
@@ -27,23 +25,25 @@ impl Topic {
     pub fn as_str(&self) -> &str {
         if self.0.is_empty() { "/" } else { &self.0 }
     }
-}
 
-/// A slash at either end does not matter.
-impl FromStr for Topic {
-    type Err = FeedError;
-
-    fn from_str(text: &str) -> Result<Self, FeedError> {
+    /// Returns `None` if the text is not a topic. A slash at either end does not matter.
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        if text == "/" {
+            return Some(Self::ROOT);
+        }
         let path = text.strip_prefix('/').unwrap_or(text);
         let path = path.strip_suffix('/').unwrap_or(path);
-        let is_plain = |level: &str| {
-            !level.is_empty()
-                && level.trim() == level
-                && !level.contains(|c: char| c.is_control() || c == '#')
-        };
-        let is_sound = text == "/" || (path.len() <= MAX_TOPIC && path.split('/').all(is_plain));
-        is_sound.then(|| Self(path.into())).ok_or(FeedError::Topic)
+        if path.len() > MAX_TOPIC_LEN || !path.split('/').all(is_plain_level) {
+            return None;
+        }
+        Some(Self(path.into()))
     }
+}
+
+fn is_plain_level(level: &str) -> bool {
+    !level.is_empty()
+        && level.trim() == level
+        && !level.contains(|c: char| c.is_control() || c == '#')
 }
 
 impl fmt::Display for Topic {
