@@ -7,5 +7,15 @@ extern crate alloc;
 
 use relaygrid_core::*;
 
+/// The one private file that they share with the core. It needs no more than the public API either.
+#[path = "../src/base"]
+mod base {
+    pub mod pasted_text;
+
+    mod error {
+        pub use relaygrid_core::TextError;
+    }
+}
+
 #[path = "../src/apps/mod.rs"]
 mod apps;

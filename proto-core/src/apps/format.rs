@@ -3,7 +3,7 @@
 // Each application uses a part of this.
 #![cfg_attr(not(all(feature = "auctions", feature = "feeds", feature = "files")), allow(unused))]
 
-use alloc::{format, string::String, vec::Vec};
+use alloc::{string::String, vec::Vec};
 use core::ops::Deref;
 
 use data_encoding::BASE32_NOPAD;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use sha2::{Digest, Sha256};
 
 use super::access::Access;
-use crate::{Bytes, PeerId, TextError};
+use crate::{Bytes, PeerId, TextError, base::pasted_text};
 
 pub type Hash = [u8; 32];
 
@@ -91,33 +91,16 @@ pub fn base32(bytes: &[u8]) -> String {
     BASE32_NOPAD.encode(bytes).to_ascii_lowercase()
 }
 
-/// What mail, chat and editors put in and around pasted text.
-fn is_noise(c: char) -> bool {
-    c.is_whitespace() || "\u{feff}\u{200b}\"'`<>\u{2018}\u{2019}\u{201c}\u{201d}".contains(c)
-}
-
 /// Case and noise do not matter.
 pub fn from_base32<T: DeserializeOwned>(text: &str) -> Option<T> {
-    let digits: String = text.split(is_noise).collect();
-    decode(&BASE32_NOPAD.decode(digits.to_ascii_uppercase().as_bytes()).ok()?)
+    decode(&pasted_text::decode_base32(text)?)
 }
 
 pub fn to_text(kind: &str, value: &impl Serialize) -> String {
-    format!("{kind}1:{}", base32(&encode(&[], value)))
-}
-
-/// What follows the kind, the version and a colon.
-pub fn after_label<'a>(kind: &'static str, text: &'a str) -> Result<&'a str, TextError> {
-    let text = text.trim_start_matches(is_noise);
-    let (label, rest) = text.split_once(':').ok_or(TextError::Kind(kind))?;
-    match label.to_ascii_lowercase().strip_prefix(kind).map(str::parse::<u32>) {
-        Some(Ok(1)) => Ok(rest),
-        Some(Ok(_)) => Err(TextError::Version(kind)),
-        _ => Err(TextError::Kind(kind)),
-    }
+    String::clone(&pasted_text::encode(kind, 1, &encode(&[], value)))
 }
 
 /// It has no checksum, so what is read must have signatures to check.
 pub fn from_text<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, TextError> {
-    from_base32(after_label(kind, text)?).ok_or(TextError::Damaged(kind))
+    from_base32(pasted_text::after_label(kind, 1, text)?).ok_or(TextError::Damaged(kind))
 }

@@ -13,9 +13,10 @@ use core::{net::SocketAddr, str::FromStr, time::Duration};
 
 use zeroize::Zeroizing;
 
-use super::super::format::after_label;
 use super::{event::FeedError, topic::Topic};
-use crate::{ChannelSpec, Contact, Identity, Invitation, PeerId, Terms, TextError};
+use crate::{
+    ChannelSpec, Contact, Identity, Invitation, PeerId, Terms, TextError, base::pasted_text,
+};
 
 const MAX_CHANNELS: usize = 256;
 /// The application of each of a feed's channels is named by this and the feed's name.
@@ -245,7 +246,7 @@ impl FromStr for Feed {
 
     fn from_str(text: &str) -> Result<Self, TextError> {
         // Mail may have wrapped the lines. Base32 has no digit 1, so the label is found nowhere else.
-        let text = Zeroizing::new(after_label("feed", text)?.to_ascii_lowercase());
+        let text = Zeroizing::new(pasted_text::after_label("feed", 1, text)?.to_ascii_lowercase());
         let damaged = || TextError::Damaged("feed");
         let mut invitations = Vec::new();
         for digits in text.split("invite1:").skip(1) {
