@@ -20,7 +20,7 @@ const MAX_UNTOLD: u64 = 32;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub struct Pressure {
+pub struct BackPressure {
     /// A reader behind this has been left behind, and holds nobody up until it is back.
     pub released: u64,
     /// What the sources were last told of `released`.
@@ -28,7 +28,7 @@ pub struct Pressure {
     held_since: Option<Instant>,
 }
 
-impl Pressure {
+impl BackPressure {
     /// Returns whether enough has been released that the sources should hear of it. Readers can get
     /// no further than `end`.
     pub fn update(

@@ -29,7 +29,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_REPORTS: usize = 64;
 
 #[derive(Default)]
-pub struct Clocks {
+pub struct ClockCheck {
     rule: Option<Rule>,
     /// A reading of the monotonic clock, and the time of day then.
     read_at: Instant,
@@ -39,7 +39,7 @@ pub struct Clocks {
     next_interval: Instant,
 }
 
-impl Clocks {
+impl ClockCheck {
     pub fn new(rule: Option<Rule>) -> Self {
         Self { rule, ..Self::default() }
     }

@@ -7,8 +7,8 @@ use alloc::vec::Vec;
 use core::ops::Bound;
 
 use super::{
-    ended_epochs, epoch_index::Known, neighbour::Briefing, send_cursor::Mark, stream::Stream,
-    streams::Streams,
+    ended_epochs, epoch_index::KnownEpoch, neighbour::Briefing, send_cursor::Progress,
+    stream::Stream, streams::Streams,
 };
 use crate::{
     base::time::Instant,
@@ -48,17 +48,17 @@ fn next_starts(
     let mut records = Vec::new();
     let mut starts = Vec::new();
     let mut rest = None;
-    for (epoch, known) in streams.history.from(from) {
+    for (epoch, known) in streams.epoch_index.from(from) {
         if starts.len() == MAX_LIST || records.len() == MAX_LIST {
             rest = Some(Bound::Included(epoch));
             break;
         }
         let stream = match known {
-            Known::Record(kept) => {
+            KnownEpoch::Record(kept) => {
                 records.extend(takes_records.then_some(kept.record));
                 continue;
             }
-            Known::Stream(origin) => streams.get(origin),
+            KnownEpoch::Stream(origin) => streams.get(origin),
         };
         let Some(stream) = stream else { continue };
         let lacks_header = stream.log.next() < stream.owed_from();
@@ -88,11 +88,12 @@ fn begin(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessag
     let takes_records = streams.neighbours[seat].can(Abilities::RECORDS);
     let log_age = streams.log_age();
     streams.update_all(now, |stream| {
-        if takes_records && stream.has_ended(now, log_age) && !stream.feeds[seat].is_in_use() {
+        if takes_records && stream.has_ended(now, log_age) && !stream.send_cursors[seat].is_in_use()
+        {
             let position = stream.log.next();
-            stream.feeds[seat].presume(position);
+            stream.send_cursors[seat].presume(position);
         } else {
-            stream.feeds[seat].owes_digest |= stream.mark() != Mark::default();
+            stream.send_cursors[seat].owes_digest |= stream.progress() != Progress::default();
         }
     });
     takes_records.then(|| ended_epochs::begin(now, streams, seat))
@@ -109,7 +110,7 @@ fn next_digests(now: Instant, streams: &mut Streams, seat: usize) -> Option<Rela
         digests.push(digest);
     }
     let neighbour = &mut streams.neighbours[seat];
-    neighbour.leeway +=
+    neighbour.repeats_allowed +=
         digests.iter().filter(|digest| digest.flow == FlowRequest::Rewind).count() as u64;
     let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
     if completes {

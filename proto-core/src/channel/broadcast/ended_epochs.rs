@@ -10,7 +10,7 @@
 use alloc::{collections::BTreeSet, vec::Vec};
 use core::ops::Bound;
 
-use super::{epoch_index::Known, streams::Streams};
+use super::{epoch_index::KnownEpoch, streams::Streams};
 use crate::{
     base::time::Instant,
     wire::{
@@ -64,8 +64,8 @@ fn sums(now: Instant, streams: &Streams) -> [u64; BUCKETS] {
 
 /// The first message of the comparison with the neighbour in `seat`.
 pub fn begin(now: Instant, streams: &mut Streams, seat: usize) -> RelayMessage {
-    for (epoch, known) in streams.history.from(Bound::Unbounded) {
-        if matches!(known, Known::Record(kept) if kept.is_wanted) {
+    for (epoch, known) in streams.epoch_index.from(Bound::Unbounded) {
+        if matches!(known, KnownEpoch::Record(kept) if kept.is_wanted) {
             streams.neighbours[seat].reconciliation.ask_about(epoch);
         }
     }
@@ -94,9 +94,9 @@ pub fn on_checksums(now: Instant, streams: &mut Streams, seat: usize, theirs: &[
 
 pub fn on_records(streams: &mut Streams, seat: usize, theirs: &[Record]) {
     for record in theirs {
-        let ours = match streams.history.get(record.epoch) {
-            Some(Known::Record(kept)) => kept.record.next,
-            Some(Known::Stream(origin)) => {
+        let ours = match streams.epoch_index.get(record.epoch) {
+            Some(KnownEpoch::Record(kept)) => kept.record.next,
+            Some(KnownEpoch::Stream(origin)) => {
                 streams.get(origin).map_or(0, |stream| stream.owed_from())
             }
             None => 0,
@@ -108,9 +108,9 @@ pub fn on_records(streams: &mut Streams, seat: usize, theirs: &[Record]) {
 }
 
 pub fn on_question(now: Instant, streams: &mut Streams, seat: usize, epoch: Fingerprint) {
-    if let Some(Known::Stream(origin)) = streams.history.get(epoch) {
-        streams.update(now, origin, |stream| stream.feeds[seat].owes_digest = true);
-    } else if streams.history.want(epoch) {
+    if let Some(KnownEpoch::Stream(origin)) = streams.epoch_index.get(epoch) {
+        streams.update(now, origin, |stream| stream.send_cursors[seat].owes_digest = true);
+    } else if streams.epoch_index.want(epoch) {
         for (other, neighbour) in streams.neighbours.iter_mut().enumerate() {
             if other != seat && neighbour.can(Abilities::RECORDS) {
                 neighbour.reconciliation.ask_about(epoch);

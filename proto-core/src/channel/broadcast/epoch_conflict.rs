@@ -23,9 +23,9 @@ struct Turns {
 
 /// Has an entry for each key of which more than one epoch is known.
 #[derive(Default)]
-pub struct Conflicts(BTreeMap<PeerId, Turns>);
+pub struct EpochConflicts(BTreeMap<PeerId, Turns>);
 
-impl Conflicts {
+impl EpochConflicts {
     pub fn watch(&mut self, old: Origin) {
         self.0.entry(old.peer).or_insert(Turns { epochs: [old.epoch; 2], swaps: None });
     }

@@ -18,43 +18,43 @@ use crate::wire::{
 const SPARE: usize = 16_384;
 
 #[derive(Clone, Copy)]
-pub enum Known {
+pub enum KnownEpoch {
     Stream(Origin),
-    Record(Kept),
+    Record(KeptRecord),
 }
 
 /// How far an epoch had got before the member last had a stream for it.
 #[derive(Clone, Copy)]
-pub struct Past {
+pub struct PastEpoch {
     pub record: Record,
     /// Whether it is only the word of the neighbour that told the member where to start.
     pub is_inherited: bool,
 }
 
 #[derive(Clone, Copy)]
-pub struct Kept {
+pub struct KeptRecord {
     pub record: Record,
     is_inherited: bool,
     /// Whether the epoch is to have a stream again: it has spoken, or a neighbour needs its header.
     pub is_wanted: bool,
-    turn: Turn,
+    drop_order: DropOrder,
 }
 
 /// The order in which records are dropped: first those of keys that had too many epochs, and then by age.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Turn {
+struct DropOrder {
     is_within_share: bool,
     serial: u64,
 }
 
-pub struct History {
-    epochs: BTreeMap<Fingerprint, Known>,
-    oldest_first: BTreeMap<Turn, Fingerprint>,
+pub struct EpochIndex {
+    epochs: BTreeMap<Fingerprint, KnownEpoch>,
+    oldest_first: BTreeMap<DropOrder, Fingerprint>,
     last_serial: u64,
     capacity: usize,
 }
 
-impl History {
+impl EpochIndex {
     pub fn new(max_origins: usize) -> Self {
         Self {
             epochs: BTreeMap::new(),
@@ -64,38 +64,45 @@ impl History {
         }
     }
 
-    pub fn get(&self, epoch: Fingerprint) -> Option<Known> {
+    pub fn get(&self, epoch: Fingerprint) -> Option<KnownEpoch> {
         self.epochs.get(&epoch).copied()
     }
 
-    pub fn kept(&self, epoch: Fingerprint) -> Option<Kept> {
+    pub fn kept(&self, epoch: Fingerprint) -> Option<KeptRecord> {
         match self.get(epoch)? {
-            Known::Record(kept) => Some(kept),
-            Known::Stream(_) => None,
+            KnownEpoch::Record(kept) => Some(kept),
+            KnownEpoch::Stream(_) => None,
         }
     }
 
-    pub fn from(&self, start: Bound<Fingerprint>) -> impl Iterator<Item = (Fingerprint, Known)> {
+    pub fn from(
+        &self,
+        start: Bound<Fingerprint>,
+    ) -> impl Iterator<Item = (Fingerprint, KnownEpoch)> {
         self.epochs.range((start, Bound::Unbounded)).map(|(&epoch, &known)| (epoch, known))
     }
 
     /// Notes that an epoch has a stream. Returns the record that this replaces.
-    pub fn add_stream(&mut self, epoch: Fingerprint, origin: Origin) -> Option<Past> {
+    pub fn add_stream(&mut self, epoch: Fingerprint, origin: Origin) -> Option<PastEpoch> {
         let record = self.remove(epoch);
-        self.insert(epoch, Known::Stream(origin));
+        self.insert(epoch, KnownEpoch::Stream(origin));
         record
     }
 
-    pub fn add_record(&mut self, Past { record, is_inherited }: Past, is_within_share: bool) {
+    pub fn add_record(
+        &mut self,
+        PastEpoch { record, is_inherited }: PastEpoch,
+        is_within_share: bool,
+    ) {
         self.remove(record.epoch);
         self.last_serial += 1;
-        let turn = Turn { is_within_share, serial: self.last_serial };
-        self.oldest_first.insert(turn, record.epoch);
-        let kept = Kept { record, is_inherited, is_wanted: false, turn };
-        self.insert(record.epoch, Known::Record(kept));
+        let drop_order = DropOrder { is_within_share, serial: self.last_serial };
+        self.oldest_first.insert(drop_order, record.epoch);
+        let kept = KeptRecord { record, is_inherited, is_wanted: false, drop_order };
+        self.insert(record.epoch, KnownEpoch::Record(kept));
     }
 
-    fn insert(&mut self, epoch: Fingerprint, known: Known) {
+    fn insert(&mut self, epoch: Fingerprint, known: KnownEpoch) {
         self.epochs.insert(epoch, known);
         if self.epochs.len() > self.capacity
             && let Some((_, oldest)) = self.oldest_first.pop_first()
@@ -106,16 +113,16 @@ impl History {
     }
 
     /// Returns the epoch's record, if it had one.
-    pub fn remove(&mut self, epoch: Fingerprint) -> Option<Past> {
-        let Known::Record(kept) = self.epochs.remove(&epoch)? else { return None };
-        self.oldest_first.remove(&kept.turn);
-        Some(Past { record: kept.record, is_inherited: kept.is_inherited })
+    pub fn remove(&mut self, epoch: Fingerprint) -> Option<PastEpoch> {
+        let KnownEpoch::Record(kept) = self.epochs.remove(&epoch)? else { return None };
+        self.oldest_first.remove(&kept.drop_order);
+        Some(PastEpoch { record: kept.record, is_inherited: kept.is_inherited })
     }
 
     /// Marks a record as wanted. Returns whether there is one, and it was not wanted before.
     pub fn want(&mut self, epoch: Fingerprint) -> bool {
         match self.epochs.get_mut(&epoch) {
-            Some(Known::Record(kept)) => !core::mem::replace(&mut kept.is_wanted, true),
+            Some(KnownEpoch::Record(kept)) => !core::mem::replace(&mut kept.is_wanted, true),
             _ => false,
         }
     }

@@ -14,7 +14,7 @@ use alloc::vec::Vec;
 use core::{ops::Range, time::Duration};
 
 use super::{
-    log::Verified,
+    log::VerifiedHeader,
     neighbour::{Neighbour, Role},
     repair::Standings,
 };
@@ -43,7 +43,7 @@ const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
 /// A neighbour lacks what we need, and can go on after this header.
 struct Offer {
     seat: usize,
-    header: Verified,
+    header: VerifiedHeader,
 }
 
 #[derive(Default)]
@@ -58,12 +58,12 @@ impl Offers {
         self.0.iter().any(|offer| offer.seat == seat)
     }
 
-    pub fn add(&mut self, seat: usize, header: Verified) {
+    pub fn add(&mut self, seat: usize, header: VerifiedHeader) {
         self.0.retain(|offer| offer.seat != seat);
         self.0.push(Offer { seat, header });
     }
 
-    pub fn remove_seat(&mut self, seat: usize) {
+    pub fn remove_neighbour(&mut self, seat: usize) {
         self.0.retain(|offer| offer.seat != seat);
         for offer in &mut self.0 {
             offer.seat -= usize::from(offer.seat > seat);
@@ -80,7 +80,7 @@ impl Offers {
     }
 
     /// The seat and the header of the offer that skips least.
-    pub fn take_nearest(&mut self) -> Option<(usize, Verified)> {
+    pub fn take_nearest(&mut self) -> Option<(usize, VerifiedHeader)> {
         let seat = self.nearest()?.seat;
         let offer = self.0.extract_if(.., |offer| offer.seat == seat).next()?;
         Some((seat, offer.header))
@@ -116,7 +116,7 @@ struct Stuck {
     since: Instant,
     least_wait: Duration,
     /// Whether a neighbour has gone meanwhile. The wait then doubles, for the one that replaces it.
-    is_shaken: bool,
+    has_lost_neighbour: bool,
     step: Step,
     next_search: Instant,
     /// Whether a search has named a holder, and no complete one has since found none.
@@ -142,7 +142,7 @@ impl GapWait {
 
     pub fn on_neighbour_lost(&mut self) {
         if let Some(stuck) = &mut self.stuck {
-            stuck.is_shaken = true;
+            stuck.has_lost_neighbour = true;
         }
     }
 
@@ -155,7 +155,7 @@ impl GapWait {
             missing: missing.clone(),
             since: now,
             least_wait,
-            is_shaken: false,
+            has_lost_neighbour: false,
             step: Step::Waiting(now),
             next_search: now,
             has_holder: false,
@@ -193,7 +193,8 @@ impl GapWait {
     }
 
     fn least_wait(&self, now: Instant, standings: Standings<'_>, offers: &Offers) -> Duration {
-        let came_later = |offer: &Offer| standings.feeds[offer.seat].since > standings.own.next;
+        let came_later =
+            |offer: &Offer| standings.send_cursors[offer.seat].since > standings.own.next;
         if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
             Duration::ZERO
         } else if !offers.is_empty() && offers.0.iter().all(came_later) {
@@ -235,7 +236,8 @@ impl GapWait {
         if searched.start != stuck.missing.start {
             return;
         }
-        let waited_until = stuck.since + stuck.least_wait * (1 + u32::from(stuck.is_shaken));
+        let waited_until =
+            stuck.since + stuck.least_wait * (1 + u32::from(stuck.has_lost_neighbour));
         let has_offer = stuck.missing.end < u64::MAX;
         stuck.has_holder &= outcome != Outcome::NotHeld;
         let outcome = if stuck.has_holder { Outcome::Held } else { outcome };

@@ -4,19 +4,19 @@
 //! crash, together with any one other, does not lose it.
 
 use super::{
-    log::{Log, Verified},
+    log::{Log, VerifiedHeader},
     neighbour::{Neighbour, Role},
-    send_cursor::Feed,
+    send_cursor::SendCursor,
 };
 
 #[derive(Default)]
 pub struct HandedOn {
-    last: Option<Verified>,
+    last: Option<VerifiedHeader>,
 }
 
 impl HandedOn {
     /// The header of the last bundle that is handed on.
-    pub fn last(&self) -> Option<&Verified> {
+    pub fn last(&self) -> Option<&VerifiedHeader> {
         self.last.as_ref()
     }
 
@@ -25,14 +25,15 @@ impl HandedOn {
         self.last.as_ref().map_or(0, |header| header.index + 1)
     }
 
-    /// Moves on as far as the neighbours have confirmed. `feeds` and `neighbours` are by seat.
-    pub fn advance(&mut self, log: &Log, feeds: &[Feed], neighbours: &[Neighbour]) {
-        let seats = feeds.iter().zip(neighbours);
-        let feeds =
-            seats.filter(|(_, neighbour)| neighbour.role == Role::Neighbour).map(|(feed, _)| feed);
+    /// Moves on as far as the neighbours have confirmed. `send_cursors` and `neighbours` are by seat.
+    pub fn advance(&mut self, log: &Log, send_cursors: &[SendCursor], neighbours: &[Neighbour]) {
+        let seats = send_cursors.iter().zip(neighbours);
+        let send_cursors = seats
+            .filter(|(_, neighbour)| neighbour.role == Role::Neighbour)
+            .map(|(cursor, _)| cursor);
         let mut position = self.next();
         while position < log.next() {
-            let confirmed = confirmed_from(position, feeds.clone()).min(log.next());
+            let confirmed = confirmed_from(position, send_cursors.clone()).min(log.next());
             if confirmed <= position {
                 break;
             }
@@ -46,20 +47,23 @@ impl HandedOn {
 }
 
 /// How far the neighbours that are owed the bundle at `position` have got, by the second best of them.
-fn confirmed_from<'a>(position: u64, feeds: impl Iterator<Item = &'a Feed> + Clone) -> u64 {
+fn confirmed_from<'a>(
+    position: u64,
+    send_cursors: impl Iterator<Item = &'a SendCursor> + Clone,
+) -> u64 {
     let (mut owed, mut best, mut second) = (0, 0, 0);
-    for feed in feeds.clone().filter(|feed| feed.since <= position) {
+    for cursor in send_cursors.clone().filter(|cursor| cursor.since <= position) {
         owed += 1;
-        second = second.max(best.min(feed.has.next));
-        best = best.max(feed.has.next);
+        second = second.max(best.min(cursor.has.next));
+        best = best.max(cursor.has.next);
     }
     match owed {
         // They all started later, from members that had it, or do not want it.
         0 => {
-            let start = |feed: &Feed| {
-                if feed.has_muted() { u64::MAX } else { feed.since.min(feed.has.next) }
+            let start = |cursor: &SendCursor| {
+                if cursor.has_muted() { u64::MAX } else { cursor.since.min(cursor.has.next) }
             };
-            feeds.map(start).min().unwrap_or(0)
+            send_cursors.map(start).min().unwrap_or(0)
         }
         1 => best,
         _ => second,

@@ -70,13 +70,13 @@ impl Schedule {
 }
 
 #[derive(Default)]
-pub struct Hold {
+pub struct HeldBack {
     pub for_rate_limit: Schedule,
     pub for_clock: Schedule,
     frozen: Option<Frozen>,
 }
 
-impl Hold {
+impl HeldBack {
     /// The first bundle that is held, or would be.
     pub fn start(&self) -> u64 {
         let frozen = self.frozen.as_ref().map_or(u64::MAX, |frozen| frozen.from);

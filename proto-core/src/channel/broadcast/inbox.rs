@@ -9,7 +9,7 @@ use tracing::debug;
 
 use super::{
     log::Log,
-    read_cursor::{Cursor, Reading},
+    read_cursor::{ReadCursor, Reading},
 };
 use crate::{base::time::Instant, wire::bundle::Origin};
 
@@ -33,13 +33,13 @@ impl Limit {
 }
 
 pub struct Inbox {
-    pub cursor: Cursor,
+    pub cursor: ReadCursor,
     /// The oldest first. None is empty.
     earlier: VecDeque<Log>,
 }
 
 impl Inbox {
-    pub fn new(cursor: Cursor) -> Self {
+    pub fn new(cursor: ReadCursor) -> Self {
         Self { cursor, earlier: VecDeque::new() }
     }
 

@@ -4,26 +4,26 @@
 
 use alloc::collections::BTreeMap;
 
-use super::rate_meter::Meter;
+use super::rate_meter::RateMeter;
 use crate::base::{identity::PeerId, tally::Tally, token_bucket::TokenBucket};
 
 #[derive(Default)]
 pub struct Account {
     /// Of its logs.
     pub cost: u64,
-    pub meter: Meter,
+    pub meter: RateMeter,
     /// For changes of its live epoch that are spread at once.
     pub successions: TokenBucket,
 }
 
 /// There is an account for each key that has a stream.
 #[derive(Default)]
-pub struct Accounts {
+pub struct KeyUsage {
     by_key: BTreeMap<PeerId, Account>,
     pub epochs: Tally,
 }
 
-impl Accounts {
+impl KeyUsage {
     pub fn get(&self, key: PeerId) -> Option<&Account> {
         self.by_key.get(&key)
     }

@@ -28,13 +28,13 @@ pub struct Latest {
     pub unread: bool,
 }
 
-pub struct Kept {
+pub struct KeptValue {
     pub seq: u64,
     signature: Signature,
     pub payload: Vec<u8>,
 }
 
-impl Kept {
+impl KeptValue {
     fn cost(&self) -> usize {
         size_of::<Self>() + self.payload.capacity()
     }
@@ -49,19 +49,19 @@ impl Kept {
 }
 
 #[derive(Default)]
-pub struct Values {
+pub struct LatestValues {
     /// The number of the newest, which outlives the value.
     pub seq: u64,
     pub latest: Option<Latest>,
     /// Holds that value, if it came from a neighbour.
     arena: Arena,
-    kept: VecDeque<Kept>,
+    kept: VecDeque<KeptValue>,
     kept_cost: usize,
     /// Whether the rule looks at the value before.
-    pub is_ruled: bool,
+    pub has_rule: bool,
 }
 
-impl Values {
+impl LatestValues {
     /// Takes a newer value, whose signature has been checked.
     pub fn receive(&mut self, now: Instant, value: Value, hops: u8) {
         let Value { header, signature, payload } = value;
@@ -74,7 +74,7 @@ impl Values {
         buffer.clear();
         buffer.shrink_to(2 * payload.len());
         buffer.extend_from_slice(&payload);
-        let kept = Kept { seq: header.seq, signature, payload: buffer };
+        let kept = KeptValue { seq: header.seq, signature, payload: buffer };
         self.kept_cost += kept.cost();
         self.kept.push_back(kept);
 
@@ -85,17 +85,17 @@ impl Values {
         self.latest = Some(Latest { arrived: now, signature, payload, hops, unread: true });
     }
 
-    fn pop_oldest(&mut self) -> Option<Kept> {
+    fn pop_oldest(&mut self) -> Option<KeptValue> {
         let oldest = self.kept.pop_front()?;
         self.kept_cost -= oldest.cost();
         Some(oldest)
     }
 
-    pub fn numbered(&self, seq: u64) -> Option<&Kept> {
+    pub fn numbered(&self, seq: u64) -> Option<&KeptValue> {
         self.kept.iter().rev().find(|kept| kept.seq == seq)
     }
 
-    pub fn newest(&self) -> Option<&Kept> {
+    pub fn newest(&self) -> Option<&KeptValue> {
         self.kept.back()
     }
 
@@ -103,7 +103,7 @@ impl Values {
     pub fn expire(&mut self) {
         self.latest = None;
         self.arena = Arena::default();
-        while self.kept.len() > usize::from(self.is_ruled) {
+        while self.kept.len() > usize::from(self.has_rule) {
             self.pop_oldest();
         }
         self.kept.shrink_to_fit();

@@ -27,12 +27,12 @@ const MAX_SLAB: u64 = 64 << 10;
 
 /// A header whose signature has been checked.
 #[derive(Clone)]
-pub struct Verified {
+pub struct VerifiedHeader {
     pub signed: SignedHeader,
     pub hash: Hash,
 }
 
-impl core::ops::Deref for Verified {
+impl core::ops::Deref for VerifiedHeader {
     type Target = Header;
 
     fn deref(&self) -> &Header {
@@ -42,7 +42,7 @@ impl core::ops::Deref for Verified {
 
 #[derive(Clone)]
 pub struct Entry {
-    pub header: Verified,
+    pub header: VerifiedHeader,
     pub body: Bytes,
     pub hops: u8,
     pub arrived: Instant,
@@ -59,7 +59,7 @@ impl Entry {
 #[derive(Default)]
 pub struct Log {
     /// The header before the first entry, unless that is the epoch's first.
-    base: Option<Verified>,
+    base: Option<VerifiedHeader>,
     entries: VecDeque<Entry>,
     start_offset: u64,
     end_offset: u64,
@@ -105,7 +105,7 @@ impl Log {
         self.entries.get(index.checked_sub(self.floor())?.try_into().ok()?)
     }
 
-    pub fn base(&self) -> Option<&Verified> {
+    pub fn base(&self) -> Option<&VerifiedHeader> {
         self.base.as_ref()
     }
 
@@ -113,7 +113,7 @@ impl Log {
         self.entries.back()
     }
 
-    pub fn head(&self) -> Option<&Verified> {
+    pub fn head(&self) -> Option<&VerifiedHeader> {
         self.entries.back().map(|entry| &entry.header).or(self.base())
     }
 
@@ -123,7 +123,7 @@ impl Log {
     }
 
     /// The header before `position`, if it is known.
-    pub fn before(&self, position: u64) -> Option<&Verified> {
+    pub fn before(&self, position: u64) -> Option<&VerifiedHeader> {
         let entry = self.get(position.checked_sub(1)?).map(|entry| &entry.header);
         entry.or(self.base().filter(|_| position == self.floor()))
     }
@@ -160,7 +160,7 @@ impl Log {
             && header.continues(head.map(|head| &head.signed.header))
     }
 
-    pub fn push(&mut self, now: Instant, header: Verified, body: Bytes, hops: u8) {
+    pub fn push(&mut self, now: Instant, header: VerifiedHeader, body: Bytes, hops: u8) {
         let body = self.arena.adopt(body, (self.cost() / 8).min(MAX_SLAB) as usize);
         let offset = self.end_offset;
         self.end_offset += body.len() as u64 + ENTRY_COST;
@@ -210,7 +210,7 @@ impl Log {
     }
 
     /// Gives up on everything up to and including `header`. Returns the log as it was.
-    pub fn restart_after(&mut self, header: Verified) -> Self {
+    pub fn restart_after(&mut self, header: VerifiedHeader) -> Self {
         let fresh = Self {
             since: header.index + 1,
             base: Some(header),
@@ -232,7 +232,7 @@ mod tests {
         base::{identity::Identity, ids::Epoch},
         channel::broadcast::{
             outbox::Outbox,
-            read_cursor::{Cursor, Reading},
+            read_cursor::{ReadCursor, Reading},
         },
         model::{channel_spec::ChannelSpec, event::Event},
         wire::bundle::Origin,
@@ -241,7 +241,7 @@ mod tests {
     #[derive(Clone, Debug)]
     enum Step {
         Publish(usize),
-        Seal,
+        Sign,
         Drop,
         Read,
     }
@@ -249,7 +249,7 @@ mod tests {
     fn steps() -> impl Strategy<Value = Vec<Step>> {
         let size = prop_oneof![4 => 0..100usize, 1 => MAX_BODY - 8..MAX_BODY + 8, 1 => Just(2 * MAX_BODY + 1)];
         prop::collection::vec(
-            prop_oneof![3 => size.prop_map(Step::Publish), 3 => Just(Step::Seal), 1 => Just(Step::Drop), 2 => Just(Step::Read)],
+            prop_oneof![3 => size.prop_map(Step::Publish), 3 => Just(Step::Sign), 1 => Just(Step::Drop), 2 => Just(Step::Read)],
             0..40,
         )
     }
@@ -262,16 +262,16 @@ mod tests {
             let identity = Identity::from_secret([1; 32]);
             let place = (ChannelSpec::new("a", "b").id(), Origin { peer: identity.peer_id(), epoch: Epoch([1; 8]) });
             let (mut outbox, mut log, mut sizes) = (Outbox::default(), Log::default(), Vec::new());
-            let (mut cursor, mut next) = (Cursor::at_end(&log), 1);
-            let rest = [Step::Seal, Step::Read].map(|step| core::iter::repeat_n(step, 128));
+            let (mut cursor, mut next) = (ReadCursor::at_end(&log), 1);
+            let rest = [Step::Sign, Step::Read].map(|step| core::iter::repeat_n(step, 128));
             for step in steps.into_iter().chain(rest.into_iter().flatten()) {
                 match step {
                     Step::Publish(size) => {
                         let taken = outbox.push(Default::default(), vec![sizes.len() as u8; size].into());
                         sizes.extend(taken.map(|_| size));
                     }
-                    Step::Seal => {
-                        if let Some((header, body)) = outbox.seal(Instant::ZERO, place, &identity, &log) {
+                    Step::Sign => {
+                        if let Some((header, body)) = outbox.sign_bundle(Instant::ZERO, place, &identity, &log) {
                             prop_assert!(log.accepts(&header) && header.describes(&body));
                             log.push(Instant::ZERO, header, body, 0);
                         }

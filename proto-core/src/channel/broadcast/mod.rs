@@ -12,7 +12,7 @@
 //!    checksum that stands for it ([`briefing`], [`reconcile`]). After that, each round of news and
 //!    each skip leaves it with our newest bundle or with a digest.
 //! 2. **What a neighbour has shown is kept** for as long as it is a neighbour: in the stream's
-//!    [`feed`], or in [`unknown`] until there is a stream.
+//!    [`cursor`], or in [`unknown`] until there is a stream.
 //! 3. **While a neighbour has shown more than we have, a timer runs.** Each time that it fires, we ask
 //!    ([`repair`]), or come a step nearer to a gap ([`gap`]), which takes a bounded time.
 //!
@@ -20,7 +20,7 @@
 //! does each member of a connected channel.
 //!
 //! The same keeps `publish` from waiting for good. An origin signs more whenever one neighbour's
-//! cursor is near its newest bundle, and other readers hold it up only briefly ([`pressure`]). By the
+//! cursor is near its newest bundle, and other readers hold it up only briefly ([`back_pressure`]). By the
 //! steps above, the cursor of a healthy neighbour always gets there.
 
 mod back_pressure;
@@ -66,18 +66,18 @@ use core::{ops::Bound, time::Duration};
 use bytes::Bytes;
 
 use self::{
-    epoch_index::Past,
+    epoch_index::PastEpoch,
     neighbour::{Briefing, Neighbour},
     outbox::Outbox,
     read_cursor::{Batch, Reading},
-    receive::{Arrival, Intake},
+    receive::{Arrival, Receiver},
     reserve::MAX_RESERVED,
     search::Searches,
     send_cursor::Quota,
-    start_positions::Start,
+    start_positions::StartWait,
     stream::Stream,
     streams::Streams,
-    withholding::Audit,
+    withholding::WithholdingCheck,
 };
 pub use self::{neighbour::Role, rights::Rights};
 use crate::{
@@ -108,13 +108,13 @@ pub struct Broadcast {
     channel: ChannelId,
     me: Origin,
     /// `None` once we know where each origin starts for us.
-    start: Option<Start>,
+    start: Option<StartWait>,
     streams: Streams,
-    intake: Intake,
+    receiver: Receiver,
     outbox: Outbox,
     /// The rest of the bundle that the application is reading.
     batch: Option<Batch>,
-    audit: Option<Audit>,
+    withholding_check: Option<WithholdingCheck>,
     searches: Searches,
 }
 
@@ -130,16 +130,16 @@ impl Broadcast {
         own.inbox = None;
         let mut streams = Streams::new(config.clone());
         streams.insert(now, own);
-        let (start, intake) = (Some(Start::default()), Intake::new(channel, rules, rule));
+        let (start, receiver) = (Some(StartWait::default()), Receiver::new(channel, rules, rule));
         Self {
             channel,
             me,
             start,
             streams,
-            intake,
+            receiver,
             outbox: Outbox::new(rule),
             batch: None,
-            audit: None,
+            withholding_check: None,
             searches: Searches::new(me),
         }
     }
@@ -152,29 +152,29 @@ impl Broadcast {
         ChannelStats {
             origins: self.streams.count(),
             log_bytes: self.log_bytes(),
-            ..self.intake.stats
+            ..self.receiver.stats
         }
     }
 
     pub fn set_rules(&mut self, now: Instant, rules: BroadcastRules) {
-        if core::mem::replace(&mut self.intake.rules, rules) != rules {
+        if core::mem::replace(&mut self.receiver.rules, rules) != rules {
             self.streams.update_all(now, |stream| stream.set_rules(rules));
         }
     }
 
     pub fn set_wall_time(&mut self, now: Instant, wall: Duration) {
-        if let Some(old) = self.intake.clocks.set(now, wall) {
-            self.streams.update_all(now, |stream| stream.hold.for_clock.shift(old, wall));
+        if let Some(old) = self.receiver.clock_check.set(now, wall) {
+            self.streams.update_all(now, |stream| stream.held_back.for_clock.shift(old, wall));
         }
     }
 
     pub fn set_rate_limit(&mut self, now: Instant, rate_limit: Option<RateLimit>) {
-        if rate_limit.is_some() != self.intake.rate_limit.is_some() {
+        if rate_limit.is_some() != self.receiver.rate_limit.is_some() {
             self.streams.update_all(now, |stream| stream.is_rate_limited = rate_limit.is_some());
         }
         self.outbox.rate_limit = rate_limit;
-        self.intake.rate_limit = rate_limit;
-        self.streams.stirred = true;
+        self.receiver.rate_limit = rate_limit;
+        self.streams.needs_poll = true;
     }
 
     /// Follows a change in what `peer`, or anyone, may publish.
@@ -186,13 +186,13 @@ impl Broadcast {
         for origin in origins {
             self.streams.update(now, origin, |stream| stream.set_rights(rights));
         }
-        self.intake.ask_again(now, &mut self.streams, rights);
+        self.receiver.ask_again(now, &mut self.streams, rights);
     }
 
     /// Follows a change of `peer`'s live epoch.
     pub fn on_succession(&mut self, now: Instant, peer: PeerId, rights: &dyn Rights) {
         self.relimit(now, Some(peer), rights);
-        let account = self.streams.accounts.get_mut(peer);
+        let account = self.streams.key_usage.get_mut(peer);
         let is_urgent = account.is_some_and(|account| account.successions.take(now, SUCCESSIONS));
         for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
             if self.last_of(origin) > rights.limit(origin) {
@@ -200,10 +200,10 @@ impl Broadcast {
             }
             // The news goes ahead of a digest, and so reaches the neighbours that have had everything.
             self.streams.update(now, origin, |stream| {
-                for feed in
-                    stream.feeds.iter_mut().filter(|_| is_urgent && rights.limit(origin) > 0)
+                for cursor in
+                    stream.send_cursors.iter_mut().filter(|_| is_urgent && rights.limit(origin) > 0)
                 {
-                    feed.owes_digest = true;
+                    cursor.owes_digest = true;
                 }
             });
         }
@@ -223,8 +223,8 @@ impl Broadcast {
             self.streams.neighbours.iter().position(|neighbour| neighbour.remote.peer() == peer);
         for origin in self.streams.epochs_of(peer).collect::<Vec<_>>() {
             self.streams.update(now, origin, |stream| {
-                let origins = seat.map(|seat| &stream.feeds[seat]);
-                stream.mute.set(now, is_muted && !stream.is_own(), &stream.feeds, origins)
+                let origins = seat.map(|seat| &stream.send_cursors[seat]);
+                stream.mute.set(now, is_muted && !stream.is_own(), &stream.send_cursors, origins)
             });
         }
     }
@@ -239,11 +239,11 @@ impl Broadcast {
     }
 
     pub fn has_evidence(&self) -> bool {
-        !self.intake.evidence.is_empty()
+        !self.receiver.evidence.is_empty()
     }
 
     pub fn take_evidence(&mut self) -> impl Iterator<Item = Box<Evidence>> + use<> {
-        core::mem::take(&mut self.intake.evidence).into_iter()
+        core::mem::take(&mut self.receiver.evidence).into_iter()
     }
 
     /// The number of the last whole message that we have of `origin`.
@@ -286,12 +286,12 @@ impl Broadcast {
 
     /// Whether no neighbour will tell us where to start.
     pub fn is_stranded(&self) -> bool {
-        self.start.as_ref().is_some_and(Start::is_stranded)
+        self.start.as_ref().is_some_and(StartWait::is_stranded)
     }
 
     /// Whether every neighbour can supply whatever we lack.
     pub fn is_settled(&self) -> bool {
-        self.streams.neighbours.iter().all(|neighbour| neighbour.synced)
+        self.streams.neighbours.iter().all(|neighbour| neighbour.is_synced)
             && self.streams.after(Bound::Unbounded).all(|stream| stream.offers.is_empty())
     }
 
@@ -310,7 +310,8 @@ impl Broadcast {
         let Some(seat) = self.streams.seat(link) else { return false };
         let mut stuck = self.streams.after(Bound::Unbounded).filter(|stream| stream.gap.is_stuck());
         stuck.any(|stream| {
-            !self.streams.neighbours[seat].synced || stream.feeds[seat].has.next > stream.log.next()
+            !self.streams.neighbours[seat].is_synced
+                || stream.send_cursors[seat].has.next > stream.log.next()
         })
     }
 
@@ -334,7 +335,7 @@ impl Broadcast {
         if let Some(seat) = self.streams.seat(link) {
             self.streams.remove_neighbour(now, seat);
             self.searches.on_neighbour_lost(now, &mut self.streams, link);
-            self.streams.stirred = true;
+            self.streams.needs_poll = true;
             self.pursue_start(now);
         }
     }
@@ -345,10 +346,10 @@ impl Broadcast {
     }
 
     fn pursue_start(&mut self, now: Instant) {
-        self.start.take_if(|start| start.falls_to_us(&self.streams.neighbours));
+        self.start.take_if(|start| start.is_ours_to_found(&self.streams.neighbours));
         if let Some(start) = &mut self.start {
             start.ask(now, &mut self.streams.neighbours);
-            self.streams.stirred = true;
+            self.streams.needs_poll = true;
         }
     }
 
@@ -360,14 +361,15 @@ impl Broadcast {
         (message, body): (RelayMessage, Bytes),
         rights: &dyn Rights,
     ) -> Result<Option<u8>, Violation> {
-        if let (RelayMessage::Shown { digests }, Some(audit)) = (&message, &mut self.audit)
-            && audit.stranger.link == sender.link
+        if let (RelayMessage::Shown { digests }, Some(withholding_check)) =
+            (&message, &mut self.withholding_check)
+            && withholding_check.stranger.link == sender.link
         {
-            audit.on_answer(now, digests);
+            withholding_check.on_answer(now, digests);
         }
         // What a former neighbour had already sent is no fault.
         let Some(seat) = self.streams.seat(sender.link) else { return Ok(None) };
-        let Self { streams, intake, .. } = self;
+        let Self { streams, receiver, .. } = self;
         let (from, neighbour) = (
             Arrival { now, seat, rights, is_start: self.start.is_some() },
             &mut streams.neighbours[seat],
@@ -381,7 +383,7 @@ impl Broadcast {
                 neighbour.briefing = Briefing::Wanted;
             }
             (RelayMessage::Starts { starts, last }, Some(start)) => {
-                intake.on_starts(streams, from, starts)?;
+                receiver.on_starts(streams, from, starts)?;
                 start.on_progress(now);
                 self.start.take_if(|_| last);
             }
@@ -389,8 +391,10 @@ impl Broadcast {
                 if neighbour.asked_for_starts.is_some() =>
             {
                 for record in records {
-                    if streams.history.get(record.epoch).is_none() {
-                        streams.history.add_record(Past { record, is_inherited: true }, true);
+                    if streams.epoch_index.get(record.epoch).is_none() {
+                        streams
+                            .epoch_index
+                            .add_record(PastEpoch { record, is_inherited: true }, true);
                     }
                 }
                 start.on_progress(now);
@@ -422,31 +426,31 @@ impl Broadcast {
                 streams.update(now, origin, |stream| stream.on_abandoned(seq));
             }
             (RelayMessage::Digests { digests, complete }, None) => {
-                digests.iter().for_each(|digest| intake.on_digest(streams, from, digest));
-                if complete && !core::mem::replace(&mut streams.neighbours[seat].synced, true) {
+                digests.iter().for_each(|digest| receiver.on_digest(streams, from, digest));
+                if complete && !core::mem::replace(&mut streams.neighbours[seat].is_synced, true) {
                     streams.update_all(now, |_| ());
                 }
             }
             (RelayMessage::Bundle { hops, header }, None) => {
-                intake.on_bundle(streams, from, hops, header, body)?;
+                receiver.on_bundle(streams, from, hops, header, body)?;
             }
-            (RelayMessage::Header { header }, None) => intake.on_header(streams, from, header)?,
-            (RelayMessage::Skip { header }, None) => intake.on_skip(streams, from, header)?,
+            (RelayMessage::Header { header }, None) => receiver.on_header(streams, from, header)?,
+            (RelayMessage::Skip { header }, None) => receiver.on_skip(streams, from, header)?,
             (RelayMessage::Latest { hops, header, signature }, None) => {
-                intake.on_latest(streams, from, hops, (header, signature), body)?;
+                receiver.on_latest(streams, from, hops, (header, signature), body)?;
             }
         }
-        self.streams.stirred = true;
-        Ok(self.intake.farthest.take())
+        self.streams.needs_poll = true;
+        Ok(self.receiver.most_hops.take())
     }
 
     /// Whether there may be something to sign or send.
     pub fn is_stirred(&self) -> bool {
-        self.streams.stirred
+        self.streams.needs_poll
     }
 
-    pub fn set_stirred(&mut self, stirred: bool) {
-        self.streams.stirred = stirred;
+    pub fn set_stirred(&mut self, needs_poll: bool) {
+        self.streams.needs_poll = needs_poll;
     }
 
     /// Whether `poll_message` may have something for `seat` on `lane`.
@@ -488,9 +492,9 @@ impl Broadcast {
 
     /// Starts to check our neighbours against `stranger`, and returns the question for it.
     pub fn compare_with(&mut self, now: Instant, stranger: Remote) -> Option<RelayMessage> {
-        let is_free = self.audit.is_none() && self.is_started();
+        let is_free = self.withholding_check.is_none() && self.is_started();
         is_free
-            .then(|| self.audit = Some(Audit::new(now, stranger)))
+            .then(|| self.withholding_check = Some(WithholdingCheck::new(now, stranger)))
             .map(|()| RelayMessage::Compare)
     }
 
@@ -510,15 +514,15 @@ impl Broadcast {
     }
 
     pub fn report_conflict(&mut self, peer: PeerId) {
-        self.intake.report_conflict(peer);
+        self.receiver.report_conflict(peer);
     }
 
     /// Whether `poll_event` may have something.
     pub fn has_event(&self) -> bool {
-        let has_notice = !self.intake.conflicts.is_empty() || self.intake.refused.is_some();
+        let has_notice = !self.receiver.conflicts.is_empty() || self.receiver.refused.is_some();
         self.batch.is_some()
             || has_notice
-            || self.intake.clocks.has_event()
+            || self.receiver.clock_check.has_event()
             || self.streams.is_readable()
     }
 
@@ -527,22 +531,22 @@ impl Broadcast {
         let message = self.batch.as_mut()?.next();
         self.batch.take_if(|batch| batch.is_empty());
         let mut event = Event::Message(message?);
-        self.intake.clocks.unstamp(&mut event);
+        self.receiver.clock_check.unstamp(&mut event);
         Some(event)
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
         let notice = self
             .poll_batch()
-            .or_else(|| self.intake.conflicts.pop_first().map(Event::Conflict))
-            .or_else(|| self.intake.refused.take().map(Event::OriginRefused))
-            .or_else(|| self.intake.clocks.poll_event());
+            .or_else(|| self.receiver.conflicts.pop_first().map(Event::Conflict))
+            .or_else(|| self.receiver.refused.take().map(Event::OriginRefused))
+            .or_else(|| self.receiver.clock_check.poll_event());
         if notice.is_some() {
             return notice;
         }
         match self.streams.read(now)? {
             Reading::One(mut event) => {
-                self.intake.clocks.unstamp(&mut event);
+                self.receiver.clock_check.unstamp(&mut event);
                 Some(event)
             }
             Reading::Many(batch) => {
@@ -578,14 +582,14 @@ impl Broadcast {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let (start, audit) = (self.start.as_ref(), self.audit.as_ref());
+        let (start, withholding_check) = (self.start.as_ref(), self.withholding_check.as_ref());
         earliest([
             self.streams.deadline(),
-            self.intake.deadline(),
+            self.receiver.deadline(),
             self.outbox.deadline(),
             self.searches.deadline(&self.streams),
-            start.and_then(Start::deadline),
-            audit.map(|it| it.due),
+            start.and_then(StartWait::deadline),
+            withholding_check.map(|it| it.due),
         ])
     }
 
@@ -602,14 +606,17 @@ impl Broadcast {
         for neighbour in &mut self.streams.neighbours {
             neighbour.set_inflow(inflow(neighbour.remote.link).unwrap_or_default());
         }
-        self.streams.stirred |= self.outbox.handle_timeout(now);
+        self.streams.needs_poll |= self.outbox.handle_timeout(now);
         self.streams.handle_timeout(now);
         self.searches.handle_timeout(now, &mut self.streams);
-        self.intake.handle_timeout(now, &mut self.streams, rights);
-        if self.start.as_ref().and_then(Start::deadline).is_some_and(|at| at <= now) {
+        self.receiver.handle_timeout(now, &mut self.streams, rights);
+        if self.start.as_ref().and_then(StartWait::deadline).is_some_and(|at| at <= now) {
             self.pursue_start(now);
         }
-        let audit = self.audit.take_if(|audit| audit.due <= now)?;
-        audit.shows_withholding(now, &self.streams, rights).then_some(audit.stranger)
+        let withholding_check =
+            self.withholding_check.take_if(|withholding_check| withholding_check.due <= now)?;
+        withholding_check
+            .shows_withholding(now, &self.streams, rights)
+            .then_some(withholding_check.stranger)
     }
 }

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use super::{redundancy::Sources, send_cursor::Feed};
+use super::{redundancy::Sources, send_cursor::SendCursor};
 use crate::base::time::Instant;
 
 /// A neighbour that stays behind another for this long may have no way to the origin but through us.
@@ -18,7 +18,7 @@ const LONGEST_QUIET: Duration = Duration::from_secs(30);
 
 /// Where the neighbour that is furthest behind has stood, and since when.
 #[derive(Clone, Copy)]
-struct Laggard {
+struct Slowest {
     position: u64,
     since: Instant,
 }
@@ -30,7 +30,7 @@ pub struct Mute {
     /// The bundles before this were published while it was muted, and are fetched only for the chain.
     pub quiet_until: u64,
     unmuted_at: Instant,
-    laggard: Option<Laggard>,
+    slowest: Option<Slowest>,
 }
 
 impl Mute {
@@ -40,43 +40,49 @@ impl Mute {
     }
 
     /// `origins` is the feed of the origin itself, if it is a neighbour.
-    pub fn set(&mut self, now: Instant, is_on: bool, feeds: &[Feed], origins: Option<&Feed>) {
+    pub fn set(
+        &mut self,
+        now: Instant,
+        is_on: bool,
+        send_cursors: &[SendCursor],
+        origins: Option<&SendCursor>,
+    ) {
         if self.is_paused && !is_on {
             // By the second furthest, since one liar could otherwise hide all that is to come. The
             // origin can hide only its own.
             let (mut furthest, mut second) = (0, 0);
-            for feed in feeds {
-                second = second.max(furthest.min(feed.has.next));
-                furthest = furthest.max(feed.has.next);
+            for cursor in send_cursors {
+                second = second.max(furthest.min(cursor.has.next));
+                furthest = furthest.max(cursor.has.next);
             }
-            self.quiet_until = origins.map_or(second, |feed| feed.has.next);
+            self.quiet_until = origins.map_or(second, |cursor| cursor.has.next);
             self.unmuted_at = now;
         }
         self.is_on = is_on;
     }
 
-    fn is_needed(&mut self, now: Instant, feeds: &[Feed]) -> bool {
-        let furthest = feeds.iter().map(|feed| feed.has.next).max();
-        let listeners = feeds.iter().filter(|feed| !feed.has_muted());
+    fn is_needed(&mut self, now: Instant, send_cursors: &[SendCursor]) -> bool {
+        let furthest = send_cursors.iter().map(|cursor| cursor.has.next).max();
+        let listeners = send_cursors.iter().filter(|cursor| !cursor.has_muted());
         let position =
-            listeners.map(|feed| feed.has.next).min().filter(|&least| Some(least) < furthest);
-        self.laggard = position.map(|position| {
-            let same = self.laggard.filter(|laggard| laggard.position == position);
-            same.unwrap_or(Laggard { position, since: now })
+            listeners.map(|cursor| cursor.has.next).min().filter(|&least| Some(least) < furthest);
+        self.slowest = position.map(|position| {
+            let same = self.slowest.filter(|slowest| slowest.position == position);
+            same.unwrap_or(Slowest { position, since: now })
         });
-        feeds.iter().any(Feed::is_flowing)
-            || self.laggard.is_some_and(|laggard| now - laggard.since >= STRANDED_AFTER)
+        send_cursors.iter().any(SendCursor::is_flowing)
+            || self.slowest.is_some_and(|slowest| now - slowest.since >= STRANDED_AFTER)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.laggard.filter(|_| self.is_paused).map(|laggard| laggard.since + STRANDED_AFTER)
+        self.slowest.filter(|_| self.is_paused).map(|slowest| slowest.since + STRANDED_AFTER)
     }
 
     /// Stops or resumes the sources, as the neighbours' needs have changed.
     pub fn update(
         &mut self,
         now: Instant,
-        feeds: &mut [Feed],
+        send_cursors: &mut [SendCursor],
         sources: &mut Sources,
         must_check: bool,
     ) {
@@ -84,17 +90,17 @@ impl Mute {
             self.quiet_until = 0;
         }
         let was_paused = self.is_paused;
-        self.is_paused = self.is_on && !must_check && !self.is_needed(now, feeds);
+        self.is_paused = self.is_on && !must_check && !self.is_needed(now, send_cursors);
         if self.is_paused != was_paused {
             debug!(is_paused = self.is_paused, "changed whether we ask for a muted origin");
         }
-        for (seat, feed) in feeds.iter_mut().enumerate() {
+        for (seat, cursor) in send_cursors.iter_mut().enumerate() {
             match (was_paused, self.is_paused) {
                 (false, false) => return,
                 (true, false) => sources.ask(seat),
                 (_, true) => sources.stop(seat),
             }
-            feed.owes_digest |= self.is_paused != was_paused;
+            cursor.owes_digest |= self.is_paused != was_paused;
         }
     }
 }

@@ -55,7 +55,7 @@ pub struct Neighbour {
     pub told_ready: bool,
     pub briefing: Briefing,
     /// Whether it has told us where it stands in every origin that it knows.
-    pub synced: bool,
+    pub is_synced: bool,
     /// For each lane, the origins that have something for it. They take turns.
     pub turns: [VecDeque<Origin>; 3],
     pub unknown: UnknownOrigins,
@@ -70,7 +70,7 @@ pub struct Neighbour {
     /// As of the last timeout. A new neighbour counts as just heard.
     pub inflow: Inflow,
     /// How many more times it may go back to a bundle that it has sent. Each rewind that we ask for adds one.
-    pub leeway: u64,
+    pub repeats_allowed: u64,
 }
 
 impl Neighbour {
@@ -84,7 +84,7 @@ impl Neighbour {
             times_asked_for_starts: 0,
             told_ready: false,
             briefing: Briefing::Unwanted,
-            synced: false,
+            is_synced: false,
             turns: Default::default(),
             unknown: UnknownOrigins::default(),
             reconciliation: Reconciliation::default(),
@@ -93,7 +93,7 @@ impl Neighbour {
             resending: TokenBucket::default(),
             reserved: 0,
             inflow: Inflow { heard: now, unfinished_size: 0 },
-            leeway: 64 + origins as u64,
+            repeats_allowed: 64 + origins as u64,
         }
     }
 
@@ -107,7 +107,7 @@ impl Neighbour {
     }
 
     pub fn on_repeat(&mut self) -> Result<(), Violation> {
-        self.leeway = self.leeway.checked_sub(1).ok_or(Violation::Replay)?;
+        self.repeats_allowed = self.repeats_allowed.checked_sub(1).ok_or(Violation::Replay)?;
         Ok(())
     }
 

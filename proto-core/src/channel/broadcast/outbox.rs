@@ -6,7 +6,7 @@ use core::time::Duration;
 use bytes::Bytes;
 
 use super::{
-    log::{Log, Verified},
+    log::{Log, VerifiedHeader},
     rate_meter::{Amount, Bucket},
 };
 use crate::{
@@ -171,13 +171,13 @@ impl Outbox {
     }
 
     /// Signs the bundle that follows the head of `log`.
-    pub fn seal(
+    pub fn sign_bundle(
         &mut self,
         now: Instant,
         (channel, origin): (ChannelId, Origin),
         identity: &Identity,
         log: &Log,
-    ) -> Option<(Verified, Bytes)> {
+    ) -> Option<(VerifiedHeader, Bytes)> {
         let head = log.head();
         let total = self.messages.front()?.len();
         let offset = match head.and_then(|head| head.unfinished()) {
@@ -204,7 +204,7 @@ impl Outbox {
         };
         let hash = header.hash(channel);
         let signed = SignedHeader { header, signature: identity.sign(&hash) };
-        Some((Verified { signed, hash }, body))
+        Some((VerifiedHeader { signed, hash }, body))
     }
 
     fn take_part(&mut self, offset: usize, total: usize) -> (Content, Bytes) {

@@ -5,7 +5,7 @@
 
 use core::time::Duration;
 
-use super::{log::Log, neighbour::Neighbour, send_cursor::Feed};
+use super::{log::Log, neighbour::Neighbour, send_cursor::SendCursor};
 use crate::{
     base::time::Instant,
     wire::{abilities::Abilities, bundle::Origin, relay::RelayMessage},
@@ -15,14 +15,14 @@ use crate::{
 pub const LEAST_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct RestWait {
+pub struct PartialMessageWait {
     /// The message that the origin is not expected to finish, or 0.
     abandoned: u64,
     /// When the wait ends, while there is one.
     deadline: Option<Instant>,
 }
 
-impl RestWait {
+impl PartialMessageWait {
     pub fn deadline(&self) -> Option<Instant> {
         self.deadline
     }
@@ -47,20 +47,20 @@ impl RestWait {
         &self,
         origin: Origin,
         log: &Log,
-        feeds: &mut [Feed],
+        send_cursors: &mut [SendCursor],
         neighbours: &mut [Neighbour],
     ) {
         let seq = self.abandoned;
         if seq == 0 || log.unfinished() != Some(seq) {
             return;
         }
-        for (feed, neighbour) in feeds.iter_mut().zip(neighbours) {
-            if feed.has.next == log.next()
-                && feed.told_abandoned < seq
+        for (cursor, neighbour) in send_cursors.iter_mut().zip(neighbours) {
+            if cursor.has.next == log.next()
+                && cursor.told_abandoned < seq
                 && neighbour.can(Abilities::SEARCH)
                 && neighbour.queue(RelayMessage::Abandoned { origin, seq })
             {
-                feed.told_abandoned = seq;
+                cursor.told_abandoned = seq;
             }
         }
     }

@@ -13,13 +13,13 @@ use crate::{
 
 impl Broadcast {
     pub fn publish(&mut self, now: Instant, payload: Bytes) -> Result<u64, PublishError> {
-        self.streams.stirred = true;
-        self.outbox.push(self.intake.clocks.wall(now), payload)
+        self.streams.needs_poll = true;
+        self.outbox.push(self.receiver.clock_check.wall(now), payload)
     }
 
     pub fn publish_latest(&mut self, now: Instant, payload: Bytes) -> Result<(), PublishError> {
-        self.streams.stirred = true;
-        self.outbox.set_latest(self.intake.clocks.wall(now), payload)
+        self.streams.needs_poll = true;
+        self.outbox.set_latest(self.receiver.clock_check.wall(now), payload)
     }
 
     pub fn is_writable(&self) -> bool {
@@ -38,7 +38,7 @@ impl Broadcast {
     /// Whether we have published anything, and have a neighbour that has told us where it stands.
     pub fn has_begun_to_speak(&self) -> bool {
         self.outbox.published + self.outbox.latest_seq > 0
-            && self.streams.neighbours.iter().any(|neighbour| neighbour.synced)
+            && self.streams.neighbours.iter().any(|neighbour| neighbour.is_synced)
     }
 
     pub fn has_unsigned(&self) -> bool {
@@ -52,16 +52,19 @@ impl Broadcast {
             return false;
         }
         let Some(own) = self.streams.get(self.me) else { return false };
-        let seats = own.feeds.iter().zip(&self.streams.neighbours);
-        let feeds = seats.filter(|(_, neighbour)| neighbour.synced).map(|(feed, _)| feed);
+        let seats = own.send_cursors.iter().zip(&self.streams.neighbours);
+        let send_cursors =
+            seats.filter(|(_, neighbour)| neighbour.is_synced).map(|(cursor, _)| cursor);
         // If every neighbour has muted us, there is nobody to wait for.
-        let Some(leader) = feeds.max_by_key(|feed| (!feed.has_muted(), feed.cursor)) else {
+        let Some(leader) =
+            send_cursors.max_by_key(|cursor| (!cursor.has_muted(), cursor.next_to_send))
+        else {
             return false;
         };
-        let lead = if leader.has_muted() { own.log.next() } else { leader.cursor };
-        let admitted = own.pressure.admits_more(&own.log, lead);
+        let lead = if leader.has_muted() { own.log.next() } else { leader.next_to_send };
+        let admitted = own.back_pressure.admits_more(&own.log, lead);
         let bundle = admitted
-            .then(|| self.outbox.seal(now, (self.channel, self.me), identity, &own.log))
+            .then(|| self.outbox.sign_bundle(now, (self.channel, self.me), identity, &own.log))
             .flatten();
         let (latest, latest_seq) = (self.outbox.take_value(now), self.outbox.latest_seq);
         let sealed = bundle.is_some() || latest.is_some();

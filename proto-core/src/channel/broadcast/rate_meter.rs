@@ -15,7 +15,7 @@ const BURSTS: u32 = 2;
 const CATCH_UP: f64 = 4.0;
 /// No origin that keeps the limit signs more than a burst at once. Such a bundle fills a line for a
 /// moment whenever it comes, so what it has too much counts this many times.
-const LUMP_PENALTY: u64 = 64;
+const OVERSIZE_PENALTY: u64 = 64;
 /// It may be honest all the same, from a released member or from before the limit was set.
 const MAX_PENALTY_SECS: u64 = 60;
 
@@ -32,7 +32,7 @@ impl Amount {
 
     fn with_penalty(self, limit: RateLimit) -> Self {
         let penalty = |excess: u64, per_sec: u32| {
-            (LUMP_PENALTY * excess).min(MAX_PENALTY_SECS * u64::from(per_sec))
+            (OVERSIZE_PENALTY * excess).min(MAX_PENALTY_SECS * u64::from(per_sec))
         };
         let extra_messages = self.messages.saturating_sub(limit.burst_messages());
         let extra_bytes = self.bytes.saturating_sub(limit.burst_bytes());
@@ -85,7 +85,7 @@ impl Bucket {
 
 /// What one other key has sent.
 #[derive(Default)]
-pub struct Meter {
+pub struct RateMeter {
     /// All of its messages, at the limit.
     long_run: Bucket,
     /// The same, at the speed of a backlog.
@@ -95,7 +95,7 @@ pub struct Meter {
     values: Bucket,
 }
 
-impl Meter {
+impl RateMeter {
     /// Counts a bundle, and returns when it may be read and relayed.
     pub fn on_bundle(
         &mut self,

@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-pub struct Cursor {
+pub struct ReadCursor {
     /// The bundle to read next.
     pub index: u64,
     /// The first bundle that it still needs, which is before `index` inside a long message.
@@ -31,7 +31,7 @@ pub enum Reading {
     Many(Batch),
 }
 
-impl Cursor {
+impl ReadCursor {
     /// A cursor that owes nothing of which `log` has seen a byte.
     pub fn at_end(log: &Log) -> Self {
         Self::new(log.next(), log.head().map_or(1, |head| head.untouched()))

@@ -9,8 +9,9 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::{
-    back_pressure::CREDIT_LIMIT, clock_check::Clocks, ended_epochs, evidence, log::Verified,
-    rate_meter::Amount, rights::Rights, send_cursor::Mark, stream::Stream, streams::Streams,
+    back_pressure::CREDIT_LIMIT, clock_check::ClockCheck, ended_epochs, evidence,
+    log::VerifiedHeader, rate_meter::Amount, rights::Rights, send_cursor::Progress, stream::Stream,
+    streams::Streams,
 };
 use crate::{
     base::{
@@ -47,35 +48,35 @@ pub struct Arrival<'a> {
     pub is_start: bool,
 }
 
-pub struct Intake {
+pub struct Receiver {
     channel: ChannelId,
     pub rules: BroadcastRules,
     rule: Option<Rule>,
     pub rate_limit: Option<RateLimit>,
-    pub clocks: Clocks,
+    pub clock_check: ClockCheck,
     /// What has been found against origins since it was last taken.
     #[allow(clippy::vec_box)]
     pub evidence: Vec<Box<Evidence>>,
     pub stats: ChannelStats,
     /// The most hops of anything new since it was last taken.
-    pub farthest: Option<u8>,
+    pub most_hops: Option<u8>,
     pub conflicts: BTreeSet<PeerId>,
     pub refused: Option<PeerId>,
     /// When to see whether there is room for the origins that were refused.
     ask_again_at: Option<Instant>,
 }
 
-impl Intake {
+impl Receiver {
     pub fn new(channel: ChannelId, rules: BroadcastRules, rule: Option<Rule>) -> Self {
         Self {
             channel,
             rules,
             rule,
             rate_limit: None,
-            clocks: Clocks::new(rule),
+            clock_check: ClockCheck::new(rule),
             evidence: Vec::new(),
             stats: ChannelStats::default(),
-            farthest: None,
+            most_hops: None,
             conflicts: BTreeSet::new(),
             refused: None,
             ask_again_at: None,
@@ -112,16 +113,16 @@ impl Intake {
             });
             streams.neighbours[seat].unknown = unknown;
         }
-        streams.stirred = true;
+        streams.needs_poll = true;
     }
 
     /// For an origin with no stream: whether a neighbour that has `next` bundles has anything for us.
     fn is_news(streams: &mut Streams, origin: Origin, next: u64) -> bool {
         let epoch = Fingerprint::of(origin);
-        match streams.history.kept(epoch) {
+        match streams.epoch_index.kept(epoch) {
             Some(kept) if next <= kept.record.next => kept.is_wanted,
             _ => {
-                streams.history.want(epoch);
+                streams.epoch_index.want(epoch);
                 true
             }
         }
@@ -165,7 +166,7 @@ impl Intake {
             return true;
         };
         let log_age = streams.log_age();
-        let Some(account) = streams.accounts.get_mut(peer) else { return true };
+        let Some(account) = streams.key_usage.get_mut(peer) else { return true };
         if account.meter.is_overdrawn(now, limit) {
             return false;
         }
@@ -183,8 +184,8 @@ impl Intake {
     ) -> Option<Instant> {
         let (limit, log_age) = (self.rate_limit?, streams.log_age());
         let is_live = streams.neighbours[seat].remote.peer() == origin.peer
-            && streams.get(origin)?.feeds[seat].has_no_backlog;
-        let meter = &mut streams.accounts.get_mut(origin.peer)?.meter;
+            && streams.get(origin)?.send_cursors[seat].has_no_backlog;
+        let meter = &mut streams.key_usage.get_mut(origin.peer)?.meter;
         let due = meter.on_bundle(now, amount, is_live, limit, log_age);
         if now < due {
             debug!(origin = ?origin.peer, delay = ?(due - now), "held a bundle: over the rate limit");
@@ -198,7 +199,7 @@ impl Intake {
         streams: &mut Streams,
         from: Arrival<'_>,
         signed: SignedHeader,
-    ) -> Result<Option<Verified>, Violation> {
+    ) -> Result<Option<VerifiedHeader>, Violation> {
         let hash = signed
             .header
             .is_sound()
@@ -206,11 +207,11 @@ impl Intake {
             .ok_or(Violation::Forgery)?;
         let admitted =
             self.verify(streams, from, signed.header.origin, (&hash, &signed.signature))?;
-        Ok(admitted.then_some(Verified { signed, hash }))
+        Ok(admitted.then_some(VerifiedHeader { signed, hash }))
     }
 
     fn on_fresh(&mut self, streams: &mut Streams, now: Instant, origin: Origin, hops: u8) {
-        self.farthest = self.farthest.max(Some(hops));
+        self.most_hops = self.most_hops.max(Some(hops));
         if streams.conflicts.on_fresh(now, origin) {
             self.report_conflict(origin.peer);
         }
@@ -229,7 +230,8 @@ impl Intake {
         self.stats.copies += count;
         let (mut next, mut is_repeat) = (0, false);
         if let Some(stream) = streams.get(origin) {
-            (next, is_repeat) = (stream.log.next(), Some(index) <= stream.feeds[seat].last_heard.0);
+            (next, is_repeat) =
+                (stream.log.next(), Some(index) <= stream.send_cursors[seat].last_heard.0);
         } else if !Self::is_news(streams, origin, index + 1) {
             self.stats.duplicates += count;
             streams.neighbours[seat].unknown.decline(origin);
@@ -259,7 +261,7 @@ impl Intake {
         if index > next {
             // We refused or forgot what came before.
             let rewound = streams.update(now, origin, |stream| {
-                stream.feeds[seat].learn(Mark { next: index + 1, latest: 0 });
+                stream.send_cursors[seat].learn(Progress { next: index + 1, latest: 0 });
                 stream.sources.rewind(seat);
             });
             let unknown = &mut streams.neighbours[seat].unknown;
@@ -277,7 +279,7 @@ impl Intake {
         }
         if streams
             .get(origin)
-            .is_some_and(|it| it.log.cost_from(it.pressure.released) >= CREDIT_LIMIT)
+            .is_some_and(|it| it.log.cost_from(it.back_pressure.released) >= CREDIT_LIMIT)
         {
             return Err(Violation::Flood);
         }
@@ -293,7 +295,8 @@ impl Intake {
                 &header.signed,
             ));
             self.stats.forks += 1;
-            streams.update(now, origin, |stream| stream.feeds[seat].owes_header = Some(index));
+            streams
+                .update(now, origin, |stream| stream.send_cursors[seat].owes_header = Some(index));
         } else if let Some(breach) =
             self.rule.and_then(|rule| evidence::breach(&rule, log, &header.signed, &body))
         {
@@ -301,10 +304,10 @@ impl Intake {
         } else {
             let amount = Amount { messages: count, bytes: body.len() as u64 };
             let due = self.meter_bundle(streams, from, origin, amount).unwrap_or(now);
-            let timely_from = self.clocks.bundle_due(now, origin.peer, &body);
+            let timely_from = self.clock_check.bundle_due(now, origin.peer, &body);
             streams.update(now, origin, |stream| {
-                stream.hold.for_rate_limit.keep_until(now, index, due);
-                stream.hold.for_clock.keep_until(now, index, timely_from);
+                stream.held_back.for_rate_limit.keep_until(now, index, due);
+                stream.held_back.for_clock.keep_until(now, index, timely_from);
                 stream.log.push(now, header, body, hops);
                 stream.active = (now, Duration::ZERO);
                 stream.compare_chains();
@@ -327,7 +330,7 @@ impl Intake {
             return self.compare_header(streams, from, signed);
         }
         // An ended epoch is speaking again, and this is the header that its record stands for.
-        let kept = streams.history.kept(Fingerprint::of(origin));
+        let kept = streams.epoch_index.kept(Fingerprint::of(origin));
         if kept.is_some_and(|kept| kept.record.next == signed.header.index + 1)
             && let Some(header) = self.verify_header(streams, from, signed)?
         {
@@ -361,7 +364,7 @@ impl Intake {
         self.evidence.push(evidence::fork(&ours.signed, &theirs));
         if ours.previous != header.previous {
             streams.update(now, header.origin, |stream| {
-                stream.feeds[seat].owes_header = Some(header.index)
+                stream.send_cursors[seat].owes_header = Some(header.index)
             });
         }
         Ok(())
@@ -394,7 +397,7 @@ impl Intake {
         if payload.len() > MAX_LATEST_SIZE {
             return Err(Violation::Malformed);
         }
-        if streams.get(origin).is_some_and(|stream| stream.feeds[seat].last_heard.1 == seq) {
+        if streams.get(origin).is_some_and(|stream| stream.send_cursors[seat].last_heard.1 == seq) {
             streams.neighbours[seat].on_repeat()?;
         }
         if rights.limit(origin) < u64::MAX {
@@ -414,7 +417,7 @@ impl Intake {
                 }
             });
         } else if let Some((limit, account)) =
-            self.rate_limit.zip(streams.accounts.get(origin.peer))
+            self.rate_limit.zip(streams.key_usage.get(origin.peer))
             && !account.meter.admits_value(now, payload.len(), limit)
         {
             debug!(origin = ?origin.peer, seq, "dropped a value: over the rate limit");
@@ -433,11 +436,11 @@ impl Intake {
                 self.evidence.push(breach);
                 return Ok(());
             }
-            if !self.clocks.admits_value(now, origin.peer, &value.payload) {
+            if !self.clock_check.admits_value(now, origin.peer, &value.payload) {
                 return Ok(());
             }
             if let Some((limit, account)) =
-                self.rate_limit.zip(streams.accounts.get_mut(origin.peer))
+                self.rate_limit.zip(streams.key_usage.get_mut(origin.peer))
             {
                 account.meter.on_value(now, value.payload.len(), limit);
             }
@@ -512,8 +515,8 @@ impl Intake {
             return;
         }
         let epoch = Fingerprint::of(origin);
-        let kept = streams.history.kept(epoch);
-        let is_synced = streams.neighbours[seat].synced;
+        let kept = streams.epoch_index.kept(epoch);
+        let is_synced = streams.neighbours[seat].is_synced;
         if digest.flow != FlowRequest::Stop
             && kept.is_some_and(|kept| digest.next < kept.record.next)
         {

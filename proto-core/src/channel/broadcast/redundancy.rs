@@ -28,12 +28,12 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn add_seat(&mut self) {
+    pub fn add_neighbour(&mut self) {
         self.seats.push(Default::default());
     }
 
     /// If we depended on this neighbour, the others are asked to send again.
-    pub fn remove_seat(&mut self, seat: usize) {
+    pub fn remove_neighbour(&mut self, seat: usize) {
         let depended = [self.parent, self.supplier].contains(&Some(seat));
         self.seats.remove(seat);
         for role in [&mut self.parent, &mut self.supplier] {
@@ -103,11 +103,11 @@ impl Sources {
         self.supplier == Some(seat)
     }
 
-    pub fn has_wish(&self, seat: usize) -> bool {
+    pub fn has_request(&self, seat: usize) -> bool {
         self.seats[seat].1 != FlowRequest::Same
     }
 
-    pub fn take_wish(&mut self, seat: usize) -> FlowRequest {
+    pub fn take_request(&mut self, seat: usize) -> FlowRequest {
         core::mem::take(&mut self.seats[seat].1)
     }
 }
@@ -118,7 +118,7 @@ mod tests {
 
     fn three_neighbours() -> Sources {
         let mut sources = Sources::default();
-        (0..3).for_each(|_| sources.add_seat());
+        (0..3).for_each(|_| sources.add_neighbour());
         sources
     }
 
@@ -130,7 +130,7 @@ mod tests {
         sources.on_fresh(1);
         sources.on_duplicate(0);
         assert_eq!(
-            [0, 1].map(|seat| sources.take_wish(seat)),
+            [0, 1].map(|seat| sources.take_request(seat)),
             [FlowRequest::Same, FlowRequest::Stop]
         );
     }
@@ -140,9 +140,9 @@ mod tests {
         let mut sources = three_neighbours();
         sources.on_fresh(1);
         [0, 2].into_iter().for_each(|seat| sources.on_duplicate(seat));
-        sources.remove_seat(0);
+        sources.remove_neighbour(0);
         assert!(sources.is_pruned(1));
-        sources.remove_seat(0);
-        assert_eq!(sources.take_wish(0), FlowRequest::Send);
+        sources.remove_neighbour(0);
+        assert_eq!(sources.take_request(0), FlowRequest::Send);
     }
 }

@@ -12,7 +12,7 @@ use super::{
     gap::Offers,
     neighbour::Neighbour,
     redundancy::Sources,
-    send_cursor::{Feed, Mark},
+    send_cursor::{Progress, SendCursor},
 };
 use crate::base::time::{Instant, earliest};
 
@@ -35,32 +35,33 @@ const NARROW_LEAD_WAIT: Duration = Duration::from_secs(60);
 /// Where we and our neighbours stand in one origin.
 #[derive(Clone, Copy)]
 pub struct Standings<'a> {
-    pub own: Mark,
+    pub own: Progress,
     /// Whether the origin's last bundle was small, so that a large one on a link is probably another's.
     pub has_small_bundles: bool,
     pub is_rate_limited: bool,
     /// Both by seat.
-    pub feeds: &'a [Feed],
+    pub send_cursors: &'a [SendCursor],
     pub neighbours: &'a [Neighbour],
 }
 
 impl Standings<'_> {
     /// The seats that claim to have something that we need next.
     pub fn claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
-        (0..self.feeds.len())
-            .filter(move |&seat| self.feeds[seat].has.exceeds(self.own) && !offers.is_from(seat))
+        (0..self.send_cursors.len()).filter(move |&seat| {
+            self.send_cursors[seat].has.exceeds(self.own) && !offers.is_from(seat)
+        })
     }
 
     /// Those of them that claim a bundle, and not only a latest value.
     pub fn bundle_claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
-        self.claimants(offers).filter(move |&seat| self.feeds[seat].has.next > self.own.next)
+        self.claimants(offers).filter(move |&seat| self.send_cursors[seat].has.next > self.own.next)
     }
 }
 
 /// What a neighbour that has not been asked has shown, and by when we should have it too.
 #[derive(Clone, Copy)]
 struct Watch {
-    mark: Mark,
+    progress: Progress,
     since: Instant,
     due: Instant,
 }
@@ -112,7 +113,7 @@ impl Repair {
     ) {
         let best_unasked = |sources: &Sources| {
             let unasked = standings.claimants(offers).filter(|&seat| !sources.is_asked(seat));
-            unasked.max_by_key(|&seat| standings.feeds[seat].has.next)
+            unasked.max_by_key(|&seat| standings.send_cursors[seat].has.next)
         };
         let is_asking =
             |sources: &Sources| standings.claimants(offers).any(|seat| sources.is_asked(seat));
@@ -124,21 +125,22 @@ impl Repair {
                     sources.ask(seat);
                 }
             }
-            Some(watch) if !watch.mark.exceeds(standings.own) => self.doublings = 0,
+            Some(watch) if !watch.progress.exceeds(standings.own) => self.doublings = 0,
             Some(watch) if now < watch.due => return,
             Some(watch) => {
                 let is_at_work = |seat: usize| {
                     !sources.is_pruned(seat) && standings.neighbours[seat].is_amid_large_bundle(now)
                 };
-                let is_close = |feed: &Feed| feed.has.next <= standings.own.next + NARROW_LEAD;
-                let patience = match standings.feeds.iter().all(is_close) {
+                let is_close =
+                    |cursor: &SendCursor| cursor.has.next <= standings.own.next + NARROW_LEAD;
+                let patience = match standings.send_cursors.iter().all(is_close) {
                     true => NARROW_LEAD_WAIT,
                     false => LARGE_BUNDLE_FACTOR * self.wait(standings),
                 };
                 let is_patient = now - watch.since < patience;
                 if is_patient
                     && !standings.has_small_bundles
-                    && (0..standings.feeds.len()).any(is_at_work)
+                    && (0..standings.send_cursors.len()).any(is_at_work)
                 {
                     self.watch = Some(Watch { due: now + self.wait(standings), ..watch });
                     return;
@@ -155,7 +157,7 @@ impl Repair {
             None => {}
         }
         let watch = |seat: usize| Watch {
-            mark: standings.feeds[seat].has,
+            progress: standings.send_cursors[seat].has,
             since: now,
             due: now + self.wait(standings),
         };

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use super::{
     back_pressure::WINDOW,
-    log::{Entry, Log, Verified},
+    log::{Entry, Log, VerifiedHeader},
 };
 use crate::base::time::Instant;
 
@@ -19,7 +19,7 @@ const LIFE: Duration = Duration::from_secs(120);
 
 pub struct Reserve {
     /// The header before the first entry.
-    base: Verified,
+    base: VerifiedHeader,
     /// Their bodies are shared with the log, for as long as that has them.
     entries: VecDeque<Entry>,
     cost: u64,
@@ -41,7 +41,7 @@ impl Reserve {
         (!reserve.is_empty()).then_some(reserve)
     }
 
-    pub fn base(&self) -> &Verified {
+    pub fn base(&self) -> &VerifiedHeader {
         &self.base
     }
 

@@ -5,7 +5,7 @@
 
 use core::time::Duration;
 
-use super::{epoch_index::Past, log::Log};
+use super::{epoch_index::PastEpoch, log::Log};
 use crate::{base::time::Instant, wire::relay::Record};
 
 /// Time for the header that an inherited record stands for to come from anywhere in the channel.
@@ -13,13 +13,13 @@ const TIME_FOR_PROOF: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Resumed {
-    past: Option<Past>,
+    past: Option<PastEpoch>,
     /// When the record is taken to be false, if no signed header has borne it out.
     proof_due: Option<Instant>,
 }
 
 impl Resumed {
-    pub fn new(past: Past) -> Self {
+    pub fn new(past: PastEpoch) -> Self {
         Self { past: Some(past), proof_due: None }
     }
 

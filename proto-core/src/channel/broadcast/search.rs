@@ -289,7 +289,7 @@ impl Searches {
                 self.doubtful.push_front(over);
             }
         }
-        streams.stirred = true;
+        streams.needs_poll = true;
     }
 
     /// Begins one search for as many of the streams that want one as it can hold.

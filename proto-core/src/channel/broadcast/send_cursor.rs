@@ -36,12 +36,12 @@ pub struct Quota {
 
 /// How far someone has got in an epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mark {
+pub struct Progress {
     pub next: u64,
     pub latest: u64,
 }
 
-impl Mark {
+impl Progress {
     pub fn exceeds(self, other: Self) -> bool {
         self.next > other.next || self.latest > other.latest
     }
@@ -58,16 +58,16 @@ enum Flow {
 }
 
 #[derive(Default)]
-pub struct Feed {
+pub struct SendCursor {
     flow: Flow,
     /// The bundle to send next.
-    pub cursor: u64,
+    pub next_to_send: u64,
     /// It has been sent, or told to skip, the bundles before this.
     sent_until: u64,
     /// It has had too much sent again.
     paused_until: Option<Instant>,
     /// What it has said or shown that it has. A hint: it may be lying.
-    pub has: Mark,
+    pub has: Progress,
     /// Whether we have ever had all that it had shown, so that what it sends now is new.
     pub has_no_backlog: bool,
     /// The index from which it has verified them itself, and not just started after them.
@@ -75,7 +75,7 @@ pub struct Feed {
     released: u64,
     /// The newest latest value that it has been sent.
     pub latest_sent: u64,
-    /// Whether `cursor` is only where it stands by our records, since neither of us has named the origin.
+    /// Whether `next_to_send` is only where it stands by our records, since neither of us has named the origin.
     is_presumed: bool,
     reserve: Option<Box<Reserve>>,
     /// What the reserve cost when the neighbour's total was last made up.
@@ -94,7 +94,7 @@ pub struct Feed {
     pub queued: [bool; 3],
 }
 
-impl Feed {
+impl SendCursor {
     pub fn is_flowing(&self) -> bool {
         self.flow != Flow::Stopped
     }
@@ -111,36 +111,36 @@ impl Feed {
         }
     }
 
-    pub fn learn(&mut self, mark: Mark) {
-        let Mark { next, latest } = self.has;
-        self.has = Mark { next: next.max(mark.next), latest: latest.max(mark.latest) };
-        self.cursor = self.cursor.max(mark.next);
+    pub fn learn(&mut self, progress: Progress) {
+        let Progress { next, latest } = self.has;
+        self.has = Progress { next: next.max(progress.next), latest: latest.max(progress.latest) };
+        self.next_to_send = self.next_to_send.max(progress.next);
     }
 
     /// Takes it to stand at `position`, until it says otherwise.
     pub fn presume(&mut self, position: u64) {
         self.is_presumed = true;
-        self.cursor = position;
+        self.next_to_send = position;
         self.released = position;
     }
 
     /// Whether it has named the origin or sent any of it, or is about to be told of it.
     pub fn is_in_use(&self) -> bool {
-        self.has != Mark::default() || self.flow == Flow::Asked || self.owes_digest
+        self.has != Progress::default() || self.flow == Flow::Asked || self.owes_digest
     }
 
     /// Whether the bundles that it has been sent show it all that `log` has.
     pub fn is_shown_all(&self, log: &Log) -> bool {
-        self.is_flowing() && !self.is_presumed && self.cursor >= log.next()
+        self.is_flowing() && !self.is_presumed && self.next_to_send >= log.next()
     }
 
     pub fn on_digest(&mut self, digest: &Digest) {
         if core::mem::take(&mut self.is_presumed) {
-            self.cursor = digest.next;
+            self.next_to_send = digest.next;
             self.released = digest.released;
             self.owes_digest = true;
         }
-        self.learn(Mark { next: digest.next, latest: digest.latest });
+        self.learn(Progress { next: digest.next, latest: digest.latest });
         self.since = digest.since;
         self.released = self.released.max(digest.released);
         match digest.flow {
@@ -148,7 +148,7 @@ impl Feed {
             FlowRequest::Stop => self.flow = Flow::Stopped,
             FlowRequest::Send => self.flow = Flow::Asked,
             FlowRequest::Rewind => {
-                (self.flow, self.cursor) = (Flow::Asked, digest.next);
+                (self.flow, self.next_to_send) = (Flow::Asked, digest.next);
                 (self.has.next, self.released) = (digest.next, digest.released);
             }
         }
@@ -167,7 +167,7 @@ impl Feed {
     pub fn update(&mut self, now: Instant) {
         self.paused_until.take_if(|until| *until <= now);
         if let Some(reserve) = &mut self.reserve {
-            reserve.advance_to(now, self.cursor);
+            reserve.advance_to(now, self.next_to_send);
             if reserve.is_empty() || reserve.expires <= now {
                 self.reserve = None;
             }
@@ -180,14 +180,14 @@ impl Feed {
 
     /// Whether the bundle that it needs next is no longer here.
     fn must_skip(&self, log: &Log) -> bool {
-        self.cursor < log.floor()
-            && self.reserve.as_ref().is_none_or(|reserve| reserve.get(self.cursor).is_none())
+        self.next_to_send < log.floor()
+            && self.reserve.as_ref().is_none_or(|reserve| reserve.get(self.next_to_send).is_none())
     }
 
     fn has_credit(&self, log: &Log) -> bool {
-        let known = log.cost_between(self.released, self.cursor);
+        let known = log.cost_between(self.released, self.next_to_send);
         // What has left our log may have been large, and going over the limit is a violation.
-        let dropped = log.floor().min(self.cursor).saturating_sub(self.released);
+        let dropped = log.floor().min(self.next_to_send).saturating_sub(self.released);
         known < WINDOW && known.saturating_add(dropped.saturating_mul(MAX_COST)) < CREDIT_LIMIT
     }
 
@@ -195,7 +195,7 @@ impl Feed {
     pub fn is_due(&self, log: &Log) -> bool {
         self.is_flowing()
             && self.paused_until.is_none()
-            && self.cursor < log.next()
+            && self.next_to_send < log.next()
             && (self.must_skip(log) || self.has_credit(log))
     }
 
@@ -207,12 +207,12 @@ impl Feed {
         quota: &mut Quota,
     ) -> Option<(RelayMessage, Bytes)> {
         if core::mem::take(&mut self.is_presumed)
-            && let Some(header) = log.before(self.cursor)
+            && let Some(header) = log.before(self.next_to_send)
         {
             // One that has only a record of the epoch needs this header to chain the bundle to.
             return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
         }
-        if self.cursor < self.sent_until {
+        if self.next_to_send < self.sent_until {
             let size = HEADER_SIZE + self.next_entry(log).map_or(0, |entry| entry.body.len());
             if let Err(room_at) = quota.resending.spend(now, size, RESENDING) {
                 self.paused_until = Some(room_at);
@@ -226,18 +226,18 @@ impl Feed {
         let hops = entry.hops.saturating_add(1);
         let bundle = RelayMessage::Bundle { hops, header: entry.header.signed.clone() };
         let body = entry.body.clone();
-        self.cursor += 1;
-        self.sent_until = self.sent_until.max(self.cursor);
+        self.next_to_send += 1;
+        self.sent_until = self.sent_until.max(self.next_to_send);
         Some((bundle, body))
     }
 
     fn next_entry<'a>(&'a self, log: &'a Log) -> Option<&'a Entry> {
-        log.get(self.cursor).or_else(|| self.reserve.as_ref()?.get(self.cursor))
+        log.get(self.next_to_send).or_else(|| self.reserve.as_ref()?.get(self.next_to_send))
     }
 
     /// Stops the flow until the neighbour has looked elsewhere, and asks again.
     fn take_skip(&mut self, now: Instant, log: &Log, may_reserve: bool) -> Option<RelayMessage> {
-        let position = log.resume_point(self.cursor);
+        let position = log.resume_point(self.next_to_send);
         if self.reserve.is_none() && may_reserve {
             self.reserve = Reserve::new(now, log, position).map(Box::new);
         }

@@ -12,14 +12,14 @@ const ASK_ANOTHER: Duration = Duration::from_secs(2);
 const STRANDED_AFTER: u8 = 5;
 
 #[derive(Default)]
-pub struct Start {
+pub struct StartWait {
     /// A founder starts at the beginning of everything, unless it finds a channel that is running.
     pub is_founder: bool,
     deadline: Option<Instant>,
     waits: u8,
 }
 
-impl Start {
+impl StartWait {
     /// Asks someone, if nobody is being waited for.
     pub fn ask(&mut self, now: Instant, neighbours: &mut [Neighbour]) {
         let is_waiting = neighbours.iter().any(|it| it.asked_for_starts.is_some());
@@ -39,7 +39,7 @@ impl Start {
     }
 
     /// Whether we found the channel and everyone else is waiting for us.
-    pub fn falls_to_us(&self, neighbours: &[Neighbour]) -> bool {
+    pub fn is_ours_to_found(&self, neighbours: &[Neighbour]) -> bool {
         self.is_founder && !neighbours.is_empty() && neighbours.iter().all(|it| it.starts.is_some())
     }
 

@@ -13,9 +13,9 @@ use core::{ops::Bound, time::Duration};
 use tracing::debug;
 
 use super::{
-    epoch_conflict::Conflicts,
-    epoch_index::{History, Known},
-    key_usage::Accounts,
+    epoch_conflict::EpochConflicts,
+    epoch_index::{EpochIndex, KnownEpoch},
+    key_usage::KeyUsage,
     neighbour::{Neighbour, Role},
     read_cursor::Reading,
     stream::Stream,
@@ -51,12 +51,12 @@ const SMALL_CONTEXT: usize = 2048;
 pub struct Streams {
     config: Config,
     table: BTreeMap<Origin, Box<Stream>>,
-    pub accounts: Accounts,
+    pub key_usage: KeyUsage,
     pub muted: BTreeSet<PeerId>,
-    pub history: History,
+    pub epoch_index: EpochIndex,
     /// A neighbour's place here is its seat in every stream.
     pub neighbours: Vec<Neighbour>,
-    pub conflicts: Conflicts,
+    pub conflicts: EpochConflicts,
     timers: Deadlines<Origin>,
     /// When the oldest thing in each stream came.
     ages: Deadlines<Origin>,
@@ -73,19 +73,19 @@ pub struct Streams {
     /// Until when the table is known to have nothing that may be forgotten.
     full_until: Instant,
     /// Whether something may be waiting to be sent.
-    pub stirred: bool,
+    pub needs_poll: bool,
 }
 
 impl Streams {
     pub fn new(config: Config) -> Self {
         Self {
-            history: History::new(config.max_origins),
+            epoch_index: EpochIndex::new(config.max_origins),
             config,
             table: BTreeMap::new(),
-            accounts: Accounts::default(),
+            key_usage: KeyUsage::default(),
             muted: BTreeSet::new(),
             neighbours: Vec::new(),
-            conflicts: Conflicts::default(),
+            conflicts: EpochConflicts::default(),
             timers: Deadlines::new(),
             ages: Deadlines::new(),
             unread_ages: Deadlines::new(),
@@ -97,7 +97,7 @@ impl Streams {
             cost: 0,
             context_cost: 0,
             full_until: Instant::ZERO,
-            stirred: false,
+            needs_poll: false,
         }
     }
 
@@ -110,9 +110,9 @@ impl Streams {
     }
 
     pub fn by_fingerprint(&self, epoch: Fingerprint) -> Option<&Stream> {
-        match self.history.get(epoch)? {
-            Known::Stream(origin) => self.get(origin),
-            Known::Record(_) => None,
+        match self.epoch_index.get(epoch)? {
+            KnownEpoch::Stream(origin) => self.get(origin),
+            KnownEpoch::Record(_) => None,
         }
     }
 
@@ -130,9 +130,9 @@ impl Streams {
         now: Instant,
         start: Bound<Fingerprint>,
     ) -> impl Iterator<Item = Record> {
-        self.history.from(start).filter_map(move |(_, known)| match known {
-            Known::Record(kept) => Some(kept.record),
-            Known::Stream(origin) => {
+        self.epoch_index.from(start).filter_map(move |(_, known)| match known {
+            KnownEpoch::Record(kept) => Some(kept.record),
+            KnownEpoch::Stream(origin) => {
                 self.get(origin).filter(|stream| self.has_ended(now, stream))?.record()
             }
         })
@@ -169,7 +169,7 @@ impl Streams {
     }
 
     pub fn has_used_share(&self, peer: PeerId) -> bool {
-        self.accounts.epochs.count(peer) >= self.share()
+        self.key_usage.epochs.count(peer) >= self.share()
     }
 
     /// Whether a new origin would be refused.
@@ -190,13 +190,13 @@ impl Streams {
     /// Whether a new epoch of `peer` may take the place of a stream that is still in use.
     pub fn may_displace(&self, peer: PeerId, is_trusted: bool) -> bool {
         !self.has_used_share(peer)
-            && (is_trusted || self.accounts.epochs.greediest_over(self.share()).is_some())
+            && (is_trusted || self.key_usage.epochs.greediest_over(self.share()).is_some())
     }
 
     /// A stream of the key that is furthest over its share, or else of one that may be made up.
     fn displaceable(&self, is_for_trusted: bool) -> Option<Origin> {
         let may_go = |stream: &&Stream| !stream.is_own() && !stream.is_readable();
-        let greediest = self.accounts.epochs.greediest_over(self.share());
+        let greediest = self.key_usage.epochs.greediest_over(self.share());
         let surplus = greediest.and_then(|peer| self.streams_of(peer).find(may_go));
         let untrusted = || {
             let streams = self.after(Bound::Unbounded).filter(|stream| !stream.is_trusted);
@@ -215,18 +215,18 @@ impl Streams {
                 None => return false,
             }
         }
-        self.accounts.add_epoch(peer);
+        self.key_usage.add_epoch(peer);
         stream.mute.set(now, self.muted.contains(&peer), &[], None);
         let earlier = self.epochs_of(stream.origin.peer).next();
         if let Some(earlier) = earlier {
             self.conflicts.watch(earlier);
         }
         for neighbour in &mut self.neighbours {
-            stream.add_seat(neighbour);
+            stream.add_neighbour(neighbour);
             // To make room for this origin it may forget another, and then be sent that one again.
-            neighbour.leeway += 1;
+            neighbour.repeats_allowed += 1;
         }
-        if let Some(past) = self.history.add_stream(stream.fingerprint, stream.origin) {
+        if let Some(past) = self.epoch_index.add_stream(stream.fingerprint, stream.origin) {
             stream.resume_from(past, &self.neighbours);
         }
         self.table.insert(stream.origin, Box::new(stream));
@@ -236,18 +236,18 @@ impl Streams {
     /// Whether a stream's record can take its place.
     fn may_forget(&self, now: Instant, stream: &Stream) -> bool {
         // Its header is what shows a neighbour that is behind how much it has missed.
-        let is_needed =
-            !stream.is_idle() || stream.feeds.iter().any(|feed| feed.cursor < stream.log.next());
+        let is_needed = !stream.is_idle()
+            || stream.send_cursors.iter().any(|cursor| cursor.next_to_send < stream.log.next());
         // A neighbour that stays behind, or claims what it never sends, cannot keep it for good.
         let is_stale = stream.silence(now) >= 2 * self.config.log_age
-            && (stream.cost() == 0 || stream.hold.is_timed())
+            && (stream.cost() == 0 || stream.held_back.is_timed())
             && !stream.gap.is_stuck();
         !stream.is_own() && !stream.is_readable() && (is_stale || !is_needed)
     }
 
     /// Forgets the stream that has been silent longest, of those that may be. Returns whether there was one.
     fn forget_idle(&mut self, now: Instant) -> bool {
-        let greediest = self.accounts.epochs.greediest_over(self.share());
+        let greediest = self.key_usage.epochs.greediest_over(self.share());
         let is_near =
             |peer| self.neighbours.iter().any(|neighbour| neighbour.remote.peer() == peer);
         let candidates = self.table.values().filter(|stream| self.may_forget(now, stream));
@@ -267,20 +267,20 @@ impl Streams {
     /// Replaces a stream by its record.
     fn forget(&mut self, origin: Origin) {
         let Some(stream) = self.table.remove(&origin) else { return };
-        self.accounts.remove_epoch(origin.peer, stream.cost());
+        self.key_usage.remove_epoch(origin.peer, stream.cost());
         debug!(origin = ?origin.peer, epoch = %origin.epoch, "keeping only a record of an epoch");
-        self.history.remove(stream.fingerprint);
+        self.epoch_index.remove(stream.fingerprint);
         if let Some(past) = stream.to_past() {
-            self.history.add_record(past, !self.has_used_share(origin.peer));
+            self.epoch_index.add_record(past, !self.has_used_share(origin.peer));
         }
-        for (feed, neighbour) in stream.feeds.iter().zip(&mut self.neighbours) {
-            neighbour.reserved -= feed.counted_reserve;
+        for (cursor, neighbour) in stream.send_cursors.iter().zip(&mut self.neighbours) {
+            neighbour.reserved -= cursor.counted_reserve;
             // What a neighbour has shown must not go with the stream.
-            if feed.has.next > stream.owed_from() {
-                self.history.want(stream.fingerprint);
-                neighbour.unknown.note(origin, feed.has.next);
+            if cursor.has.next > stream.owed_from() {
+                self.epoch_index.want(stream.fingerprint);
+                neighbour.unknown.note(origin, cursor.has.next);
                 neighbour.unknown.ask(origin);
-                self.stirred = true;
+                self.needs_poll = true;
             }
         }
         self.cost -= stream.cost();
@@ -297,7 +297,7 @@ impl Streams {
     pub fn trim_logs_of(&mut self, now: Instant, peer: PeerId) {
         let most = 2 * self.config.origin_log_bytes as u64;
         let is_over =
-            |streams: &Self| streams.accounts.get(peer).is_some_and(|account| account.cost > most);
+            |streams: &Self| streams.key_usage.get(peer).is_some_and(|account| account.cost > most);
         if !is_over(self) {
             return;
         }
@@ -331,7 +331,7 @@ impl Streams {
         }
         let new_cost = stream.cost();
         if new_cost != old_cost
-            && let Some(account) = self.accounts.get_mut(origin.peer)
+            && let Some(account) = self.key_usage.get_mut(origin.peer)
         {
             account.cost = account.cost + new_cost - old_cost;
             self.cost = self.cost + new_cost - old_cost;
@@ -360,16 +360,16 @@ impl Streams {
             self.readable.push_back(origin);
         }
         for (seat, neighbour) in self.neighbours.iter_mut().enumerate() {
-            self.stirred |= !neighbour.queued.is_empty();
+            self.needs_poll |= !neighbour.queued.is_empty();
             for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                let may_send = neighbour.synced || lane == Lane::Control;
+                let may_send = neighbour.is_synced || lane == Lane::Control;
                 if may_send
-                    && !stream.feeds[seat].queued[lane as usize]
+                    && !stream.send_cursors[seat].queued[lane as usize]
                     && stream.has_due(seat, lane)
                 {
-                    stream.feeds[seat].queued[lane as usize] = true;
+                    stream.send_cursors[seat].queued[lane as usize] = true;
                     neighbour.turns[lane as usize].push_back(origin);
-                    self.stirred = true;
+                    self.needs_poll = true;
                 }
             }
         }
@@ -386,15 +386,15 @@ impl Streams {
     pub fn add_neighbour(&mut self, now: Instant, remote: Remote, role: Role) {
         let mut neighbour = Neighbour::new(now, remote, role, self.table.len());
         for stream in self.table.values_mut() {
-            stream.add_seat(&mut neighbour);
+            stream.add_neighbour(&mut neighbour);
         }
         self.neighbours.push(neighbour);
-        self.stirred = true;
+        self.needs_poll = true;
     }
 
     pub fn remove_neighbour(&mut self, now: Instant, seat: usize) {
         self.neighbours.remove(seat);
-        self.update_all(now, |stream| stream.remove_seat(seat));
+        self.update_all(now, |stream| stream.remove_neighbour(seat));
     }
 
     /// What `take` gets from the next stream that has something for `seat` on `lane`.
@@ -408,7 +408,7 @@ impl Streams {
         loop {
             let origin = self.neighbours[seat].turns[lane as usize].pop_front()?;
             let taken = self.update(now, origin, |stream| {
-                stream.feeds[seat].queued[lane as usize] = false;
+                stream.send_cursors[seat].queued[lane as usize] = false;
                 take(stream)
             });
             if let Some(taken) = taken.flatten() {

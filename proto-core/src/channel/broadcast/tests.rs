@@ -33,7 +33,7 @@ fn signed_in(channel: ChannelId, texts: &[&'static str]) -> Vec<(SignedHeader, B
     let sign = |text: &&'static str| {
         outbox.push(Duration::ZERO, Bytes::from_static(text.as_bytes())).unwrap();
         let (header, body) =
-            outbox.seal(Instant::ZERO, (channel, origin()), &author(), &log).unwrap();
+            outbox.sign_bundle(Instant::ZERO, (channel, origin()), &author(), &log).unwrap();
         log.push(Instant::ZERO, header.clone(), body.clone(), 0);
         (header.signed, body)
     };
@@ -52,7 +52,7 @@ fn digest(next: u64, flow: FlowRequest) -> RelayMessage {
 
 struct Rig {
     now: Instant,
-    relay: Broadcast,
+    broadcast: Broadcast,
 }
 
 impl Rig {
@@ -68,15 +68,19 @@ impl Rig {
 
     fn briefed(abilities: Abilities, briefing: Vec<RelayMessage>) -> Self {
         let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
-        let relay = Broadcast::new(
+        let broadcast = Broadcast::new(
             now,
             &Config::default(),
             (spec().id(), spec().rules, None),
             (&me, EPOCH),
         );
-        let mut rig = Self { now, relay };
+        let mut rig = Self { now, broadcast };
         for seat in 0..3 {
-            rig.relay.attach(now, Remote { abilities, ..Remote::numbered(seat) }, Role::Neighbour);
+            rig.broadcast.attach(
+                now,
+                Remote { abilities, ..Remote::numbered(seat) },
+                Role::Neighbour,
+            );
         }
         for message in briefing {
             rig.hear(0, message).unwrap();
@@ -95,7 +99,7 @@ impl Rig {
     }
 
     fn hear(&mut self, seat: u32, message: RelayMessage) -> Result<(), Violation> {
-        self.relay
+        self.broadcast
             .handle(self.now, Remote::numbered(seat as u8), (message, Bytes::new()), &|_| u64::MAX)
             .map(drop)
     }
@@ -106,7 +110,7 @@ impl Rig {
         (header, body): &(SignedHeader, Bytes),
     ) -> Result<(), Violation> {
         let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
-        self.relay
+        self.broadcast
             .handle(self.now, Remote::numbered(seat as u8), (message, body.clone()), &|_| u64::MAX)
             .map(drop)
     }
@@ -116,7 +120,7 @@ impl Rig {
     }
 
     fn sent(&mut self, seat: u32, lane: Lane) -> Vec<RelayMessage> {
-        core::iter::from_fn(|| self.relay.poll_message(self.now, seat as usize, lane))
+        core::iter::from_fn(|| self.broadcast.poll_message(self.now, seat as usize, lane))
             .map(|it| it.0)
             .collect()
     }
@@ -125,17 +129,18 @@ impl Rig {
         self.was_told(seat, &[FlowRequest::Send, FlowRequest::Rewind])
     }
 
-    fn was_told(&mut self, seat: u32, wishes: &[FlowRequest]) -> bool {
-        let asks = |digests: &[Digest]| digests.iter().any(|digest| wishes.contains(&digest.flow));
+    fn was_told(&mut self, seat: u32, requests: &[FlowRequest]) -> bool {
+        let asks =
+            |digests: &[Digest]| digests.iter().any(|digest| requests.contains(&digest.flow));
         let sent = self.sent(seat, Lane::Control);
         sent.iter().any(|it| matches!(it, RelayMessage::Digests { digests, .. } if asks(digests)))
     }
 
     fn run_for(&mut self, secs: u64) {
         let end = self.now + Duration::from_secs(secs);
-        while let Some(at) = self.relay.deadline().filter(|&at| at <= end) {
+        while let Some(at) = self.broadcast.deadline().filter(|&at| at <= end) {
             self.now = at;
-            self.relay.handle_timeout(at, &|_| u64::MAX, |_| None);
+            self.broadcast.handle_timeout(at, &|_| u64::MAX, |_| None);
         }
         self.now = end;
     }
@@ -147,7 +152,7 @@ impl Rig {
             Event::Gap(Gap { first, last, .. }) => (first, last),
             other => panic!("{other:?}"),
         };
-        core::iter::from_fn(|| self.relay.poll_event(self.now)).map(numbers).collect()
+        core::iter::from_fn(|| self.broadcast.poll_event(self.now)).map(numbers).collect()
     }
 }
 
@@ -165,7 +170,7 @@ fn a_bundle_that_its_origin_did_not_sign_is_neither_delivered_nor_relayed() {
         assert_eq!(rig.bundle(0, forgery), Err(Violation::Forgery));
     }
     assert_eq!(
-        (rig.read(), rig.sent(1, Lane::Bulk), rig.relay.stats().origins),
+        (rig.read(), rig.sent(1, Lane::Bulk), rig.broadcast.stats().origins),
         (vec![], vec![], 1)
     );
 
@@ -180,7 +185,7 @@ fn a_second_history_is_not_grafted_onto_the_first() {
     [&one[0], &other[1], &other[0]].into_iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
     let is_proof =
         |it: Box<Evidence>| it.is_signed(spec().id()) && it.shows_guilt(spec().id(), None);
-    assert!(rig.relay.take_evidence().map(is_proof).eq([true; 2]));
+    assert!(rig.broadcast.take_evidence().map(is_proof).eq([true; 2]));
     assert_eq!(rig.read(), [(1, 0)]);
 }
 
@@ -191,7 +196,7 @@ fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
     bundles.iter().for_each(|bundle| member.bundle(0, bundle).unwrap());
     assert_eq!(member.read().len(), 2);
     member.run_for(86_400);
-    assert_eq!(member.relay.log_bytes(), 0);
+    assert_eq!(member.broadcast.log_bytes(), 0);
 
     member.hear(1, RelayMessage::AskStarts).unwrap();
     let RelayMessage::Starts { starts, last: true } = member.sent(1, Lane::Control).remove(0)
@@ -293,7 +298,7 @@ fn a_newcomer_that_has_only_a_record_of_an_epoch_is_not_replayed_it_and_hears_it
     for bundle in &bundles[..2] {
         newcomer.bundle(0, bundle).unwrap();
     }
-    assert_eq!((newcomer.read(), newcomer.relay.stats().origins), (vec![], 1));
+    assert_eq!((newcomer.read(), newcomer.broadcast.stats().origins), (vec![], 1));
     // A claim of more makes it take the old bundles, to chain the new one to.
     newcomer.claim(0, 3);
     for bundle in &bundles {
@@ -353,7 +358,7 @@ fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_
         panic!("no search was begun")
     };
     seeker.hear(1, found(search.id, None)).unwrap();
-    assert_eq!(seeker.relay.take_holder(), Some(holder));
+    assert_eq!(seeker.broadcast.take_holder(), Some(holder));
 
     let mut forwarder = Rig::among_equals();
     let id = search.id;

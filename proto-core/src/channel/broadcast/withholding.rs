@@ -20,14 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// The same for an origin of large bundles, which on slow lines take this long to cross a few hops.
 const LARGE_PATIENCE: Duration = Duration::from_secs(120);
 
-pub struct Audit {
+pub struct WithholdingCheck {
     pub stranger: Remote,
     /// What the stranger has shown.
     claims: Option<Vec<(Origin, u64)>>,
     pub due: Instant,
 }
 
-impl Audit {
+impl WithholdingCheck {
     pub fn new(now: Instant, stranger: Remote) -> Self {
         Self { stranger, claims: None, due: now + PATIENCE }
     }
@@ -51,7 +51,7 @@ impl Audit {
                     stream.owed_from() < next
                         && !stream.is_own()
                         && stream.offers.is_empty()
-                        && !stream.hold.is_timed()
+                        && !stream.held_back.is_timed()
                         && !stream.mute.is_paused()
                         && stream.silence(now)
                             >= if stream.has_small_bundles() || stream.log.is_empty() {
@@ -61,7 +61,7 @@ impl Audit {
                             }
                 }
                 None => {
-                    let kept = streams.history.kept(Fingerprint::of(origin));
+                    let kept = streams.epoch_index.kept(Fingerprint::of(origin));
                     next > kept.map_or(0, |kept| kept.record.next) && !streams.is_full(now)
                 }
             },

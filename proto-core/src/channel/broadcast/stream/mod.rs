@@ -8,23 +8,23 @@ use core::{ops::Range, time::Duration};
 use tracing::debug;
 
 use super::{
-    back_pressure::Pressure,
-    epoch_index::Past,
+    back_pressure::BackPressure,
+    epoch_index::PastEpoch,
     gap::{GapWait, Offers},
     handed_on::HandedOn,
-    held_back::Hold,
+    held_back::HeldBack,
     inbox::{Inbox, Limit},
-    latest_values::Values,
-    log::{Log, Verified},
+    latest_values::LatestValues,
+    log::{Log, VerifiedHeader},
     mute::Mute,
     neighbour::{LARGE_BUNDLE, Neighbour},
-    partial_message::{self, RestWait},
-    read_cursor::{Cursor, Reading},
+    partial_message::{self, PartialMessageWait},
+    read_cursor::{ReadCursor, Reading},
     redundancy::Sources,
     repair::{Repair, Standings},
     resumed::Resumed,
     rights::Rights,
-    send_cursor::{Feed, Mark},
+    send_cursor::{Progress, SendCursor},
 };
 use crate::{
     base::{
@@ -49,7 +49,7 @@ pub struct Stream {
     resumed: Resumed,
     pub verifier: Verifier,
     rules: BroadcastRules,
-    is_ruled: bool,
+    has_rule: bool,
     pub is_rate_limited: bool,
     limit: Limit,
     /// Whether a bundle has been dropped for being beyond the limit.
@@ -57,25 +57,25 @@ pub struct Stream {
     /// See [`Rights::is_trusted`].
     pub is_trusted: bool,
     pub log: Log,
-    pub hold: Hold,
+    pub held_back: HeldBack,
     pub mute: Mute,
-    pub values: Values,
+    pub values: LatestValues,
     /// Used only in the member's own stream.
     pub handed_on: HandedOn,
     /// `None` for the member's own stream.
     pub inbox: Option<Inbox>,
     /// One for each neighbour, by seat.
-    pub feeds: Vec<Feed>,
+    pub send_cursors: Vec<SendCursor>,
     pub sources: Sources,
     repair: Repair,
     pub offers: Offers,
     pub gap: GapWait,
-    rest: RestWait,
-    pub pressure: Pressure,
+    partial_message: PartialMessageWait,
+    pub back_pressure: BackPressure,
     /// When it last had anything new, and how old that was then.
     pub active: (Instant, Duration),
     /// Where it stood at the last round of digests.
-    digested: Mark,
+    digested: Progress,
     /// Whether it is waiting for its turn to be read.
     pub queued: bool,
     /// Whether it is waiting for its turn to be searched for.
@@ -91,26 +91,26 @@ impl Stream {
             resumed: Resumed::default(),
             verifier,
             rules,
-            is_ruled: false,
+            has_rule: false,
             is_rate_limited: false,
             limit: Limit::NONE,
             has_refused: false,
             is_trusted: false,
-            inbox: Some(Inbox::new(Cursor::at_end(&log))),
+            inbox: Some(Inbox::new(ReadCursor::at_end(&log))),
             log,
-            hold: Hold::default(),
+            held_back: HeldBack::default(),
             mute: Mute::default(),
-            values: Values::default(),
+            values: LatestValues::default(),
             handed_on: HandedOn::default(),
-            feeds: Vec::new(),
+            send_cursors: Vec::new(),
             sources: Sources::default(),
             repair: Repair::default(),
             offers: Offers::default(),
             gap: GapWait::default(),
-            rest: RestWait::default(),
-            pressure: Pressure::default(),
+            partial_message: PartialMessageWait::default(),
+            back_pressure: BackPressure::default(),
             active: (now, Duration::ZERO),
-            digested: Mark::default(),
+            digested: Progress::default(),
             queued: false,
             is_queued_for_search: false,
         }
@@ -118,26 +118,26 @@ impl Stream {
 
     /// Keeps what `rule` will be shown.
     pub fn apply(&mut self, rule: Rule) {
-        self.is_ruled = true;
+        self.has_rule = true;
         self.log.look_back = rule.look_back() as u64;
-        self.values.is_ruled = rule.tests_values();
+        self.values.has_rule = rule.tests_values();
     }
 
     /// Starts a newcomer after `header`, owing it nothing before.
-    pub fn start_after(&mut self, header: Verified) {
+    pub fn start_after(&mut self, header: VerifiedHeader) {
         self.log.restart_after(header);
         self.resumed = Resumed::default();
-        self.inbox = Some(Inbox::new(Cursor::at_end(&self.log)));
+        self.inbox = Some(Inbox::new(ReadCursor::at_end(&self.log)));
     }
 
     /// Goes on from the record of an earlier stream, or of what had ended before we joined.
-    pub fn resume_from(&mut self, past: Past, neighbours: &[Neighbour]) {
+    pub fn resume_from(&mut self, past: PastEpoch, neighbours: &[Neighbour]) {
         self.resumed = Resumed::new(past);
-        self.inbox = Some(Inbox::new(Cursor::new(0, past.record.untouched)));
-        for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours) {
+        self.inbox = Some(Inbox::new(ReadCursor::new(0, past.record.untouched)));
+        for (cursor, neighbour) in self.send_cursors.iter_mut().zip(neighbours) {
             // Had it stood anywhere else, its checksums would have differed, or it would have said so.
-            if !feed.is_in_use() && neighbour.can(Abilities::RECORDS) {
-                feed.presume(past.record.next);
+            if !cursor.is_in_use() && neighbour.can(Abilities::RECORDS) {
+                cursor.presume(past.record.next);
             }
         }
     }
@@ -158,8 +158,8 @@ impl Stream {
     }
 
     /// What is kept of it when it is forgotten.
-    pub fn to_past(&self) -> Option<Past> {
-        Some(Past { record: self.record()?, is_inherited: self.resumed.is_inherited() })
+    pub fn to_past(&self) -> Option<PastEpoch> {
+        Some(PastEpoch { record: self.record()?, is_inherited: self.resumed.is_inherited() })
     }
 
     /// Whether it holds nothing, and waits for nothing.
@@ -169,7 +169,7 @@ impl Stream {
             && self.resumed.deadline().is_none()
             && !self.is_readable()
             && (self.handed_on.next() == self.log.next() || !self.is_own())
-            && self.feeds.iter().all(|feed| feed.has.next <= self.log.next())
+            && self.send_cursors.iter().all(|cursor| cursor.has.next <= self.log.next())
     }
 
     /// Whether a record can stand for it. Should it speak again, it is simply no longer ended.
@@ -185,14 +185,14 @@ impl Stream {
         let limit = rights.limit(self.origin);
         self.is_trusted = rights.is_trusted(self.origin.peer);
         if let Some(anchor) = rights.anchor(self.origin) {
-            self.hold.freeze(&self.log, anchor);
+            self.held_back.freeze(&self.log, anchor);
         }
         if limit > self.limit.last_message && core::mem::take(&mut self.has_refused) {
-            (0..self.feeds.len()).for_each(|seat| self.sources.rewind(seat));
+            (0..self.send_cursors.len()).for_each(|seat| self.sources.rewind(seat));
         }
         if limit < self.limit.last_message {
-            for feed in &mut self.feeds {
-                feed.drop_reserve();
+            for cursor in &mut self.send_cursors {
+                cursor.drop_reserve();
             }
         }
         self.limit = Limit::new(limit, &self.log);
@@ -205,39 +205,39 @@ impl Stream {
         if core::mem::replace(&mut self.rules, rules).redundancy_lists != rules.redundancy_lists
             && !self.is_own()
         {
-            (0..self.feeds.len()).for_each(|seat| self.sources.ask(seat));
+            (0..self.send_cursors.len()).for_each(|seat| self.sources.ask(seat));
         }
     }
 
     /// Checks what neighbours showed before we had the bundle that has just come.
     pub fn compare_chains(&mut self) {
         let next = self.log.next();
-        for feed in &mut self.feeds {
+        for cursor in &mut self.send_cursors {
             if let Some((_, chain)) =
-                feed.chain.take_if(|(position, _)| *position <= next).filter(|it| it.0 == next)
+                cursor.chain.take_if(|(position, _)| *position <= next).filter(|it| it.0 == next)
             {
-                feed.owes_header =
-                    feed.owes_header.or((self.log.chain(next) != Some(chain)).then_some(next));
+                cursor.owes_header =
+                    cursor.owes_header.or((self.log.chain(next) != Some(chain)).then_some(next));
             }
         }
     }
 
-    pub fn add_seat(&mut self, neighbour: &mut Neighbour) {
+    pub fn add_neighbour(&mut self, neighbour: &mut Neighbour) {
         // A latest value is never sent again, so a new neighbour starts with the next.
-        let mut feed = Feed::default();
-        feed.latest_sent = self.values.seq;
+        let mut cursor = SendCursor::default();
+        cursor.latest_sent = self.values.seq;
         if neighbour.remote.peer() == self.origin.peer {
-            feed.stop_unless_asked();
+            cursor.stop_unless_asked();
         }
-        feed.learn(Mark { next: neighbour.unknown.remove(self.origin), latest: 0 });
-        self.feeds.push(feed);
-        self.sources.add_seat();
+        cursor.learn(Progress { next: neighbour.unknown.remove(self.origin), latest: 0 });
+        self.send_cursors.push(cursor);
+        self.sources.add_neighbour();
     }
 
-    pub fn remove_seat(&mut self, seat: usize) {
-        self.feeds.remove(seat);
-        self.sources.remove_seat(seat);
-        self.offers.remove_seat(seat);
+    pub fn remove_neighbour(&mut self, seat: usize) {
+        self.send_cursors.remove(seat);
+        self.sources.remove_neighbour(seat);
+        self.offers.remove_neighbour(seat);
         self.gap.on_neighbour_lost();
     }
 
@@ -246,7 +246,7 @@ impl Stream {
     }
 
     /// The header after which a newcomer starts. What we have yet to hand on is still owed to it.
-    pub fn start_for_newcomer(&self) -> Option<&Verified> {
+    pub fn start_for_newcomer(&self) -> Option<&VerifiedHeader> {
         if !self.is_own() {
             return self.log.head();
         }
@@ -267,11 +267,11 @@ impl Stream {
         let index = self.log.floor();
         if let Some(inbox) = &self.inbox {
             // A bundle that is dated years ahead must not keep its room for as long.
-            let end = self.limit.end.min(self.hold.doubtful_from());
+            let end = self.limit.end.min(self.held_back.doubtful_from());
             return (inbox.cursor.needs_from..end).contains(&index);
         }
-        let has_it = |feed: &Feed| (feed.since..feed.has.next).contains(&index);
-        self.handed_on.next() <= index && !self.feeds.iter().any(has_it)
+        let has_it = |cursor: &SendCursor| (cursor.since..cursor.has.next).contains(&index);
+        self.handed_on.next() <= index && !self.send_cursors.iter().any(has_it)
     }
 
     fn oldest_spare_bundle(&self) -> Option<Instant> {
@@ -312,22 +312,22 @@ impl Stream {
         self.rules.latest_hop_limit.is_none()
     }
 
-    pub fn mark(&self) -> Mark {
+    pub fn progress(&self) -> Progress {
         let latest = if self.latest_uses_tree() { self.values.seq } else { 0 };
-        Mark { next: self.log.next(), latest }
+        Progress { next: self.log.next(), latest }
     }
 
     /// Notes that `seat` sent the bundle before `next`.
     pub fn on_bundle_from(&mut self, seat: usize, next: u64, fresh: bool) {
-        self.feeds[seat].learn(Mark { next, latest: 0 });
-        self.feeds[seat].last_heard.0 = Some(next - 1);
+        self.send_cursors[seat].learn(Progress { next, latest: 0 });
+        self.send_cursors[seat].last_heard.0 = Some(next - 1);
         self.judge(seat, fresh);
     }
 
     /// Notes that `seat` sent a latest value.
     pub fn on_latest_from(&mut self, seat: usize, seq: u64, fresh: bool) {
-        self.feeds[seat].last_heard.1 = seq;
-        self.feeds[seat].latest_sent = self.feeds[seat].latest_sent.max(seq);
+        self.send_cursors[seat].last_heard.1 = seq;
+        self.send_cursors[seat].latest_sent = self.send_cursors[seat].latest_sent.max(seq);
         if self.latest_uses_tree() {
             self.judge(seat, fresh);
         }
@@ -339,7 +339,7 @@ impl Stream {
         }
         if self.rules.redundancy_lists {
             // Sending back up the tree could make two members each other's only source.
-            self.feeds[seat].stop_unless_asked();
+            self.send_cursors[seat].stop_unless_asked();
             if !fresh {
                 self.sources.on_duplicate(seat);
             }
@@ -348,31 +348,31 @@ impl Stream {
 
     pub fn on_digest(&mut self, seat: usize, digest: &Digest) {
         if self.log.chain(digest.next).is_some_and(|chain| chain != digest.chain) {
-            self.feeds[seat].owes_header = Some(digest.next);
+            self.send_cursors[seat].owes_header = Some(digest.next);
             return;
         }
         if digest.next > self.log.next() {
             if self.is_own() {
                 return;
             }
-            self.feeds[seat].chain = Some((digest.next, digest.chain));
+            self.send_cursors[seat].chain = Some((digest.next, digest.chain));
         }
         let latest = if self.latest_uses_tree() && !self.is_own() { digest.latest } else { 0 };
-        if self.latest_uses_tree() && !self.feeds[seat].is_flowing() {
-            self.feeds[seat].latest_sent = self.values.seq;
+        if self.latest_uses_tree() && !self.send_cursors[seat].is_flowing() {
+            self.send_cursors[seat].latest_sent = self.values.seq;
         }
-        self.feeds[seat].on_digest(&Digest { latest, ..*digest });
+        self.send_cursors[seat].on_digest(&Digest { latest, ..*digest });
     }
 
     /// Notes that `seat` has stopped, since it lacks what it took us to need next.
-    pub fn on_skip(&mut self, seat: usize, offer: Option<Verified>) {
+    pub fn on_skip(&mut self, seat: usize, offer: Option<VerifiedHeader>) {
         self.sources.on_stopped(seat);
         let completed = self.log.head().map_or(0, |head| head.completed());
         match offer {
             // An origin whose numbers run backwards would have messages delivered twice.
             Some(header) if header.completed() < completed => {}
             Some(header) => {
-                self.feeds[seat].learn(Mark { next: header.index + 1, latest: 0 });
+                self.send_cursors[seat].learn(Progress { next: header.index + 1, latest: 0 });
                 self.offers.add(seat, header);
             }
             None => {}
@@ -382,7 +382,7 @@ impl Stream {
     /// Has a neighbour go on, whose offer to skip is behind us. Repair does that for one that is known
     /// to be ahead, but a released peer does not say that it is.
     pub fn resume(&mut self, seat: usize) {
-        if self.feeds[seat].has.next <= self.log.next() {
+        if self.send_cursors[seat].has.next <= self.log.next() {
             self.sources.ask(seat);
         }
     }
@@ -407,12 +407,12 @@ impl Stream {
     /// Whether that seems not to be coming.
     fn is_rest_overdue(&mut self, now: Instant, log_age: Duration) -> bool {
         let due = self.active.0 + log_age.max(partial_message::LEAST_WAIT);
-        self.rest.is_overdue(now, self.awaited_message(), due)
+        self.partial_message.is_overdue(now, self.awaited_message(), due)
     }
 
     /// Notes that the origin is not expected to finish the message `seq`.
     pub fn on_abandoned(&mut self, seq: u64) {
-        self.rest.on_abandoned(&self.log, seq);
+        self.partial_message.on_abandoned(&self.log, seq);
     }
 
     fn give_up_on_rest(&mut self) {
@@ -439,15 +439,15 @@ impl Stream {
         self.resume_passed_offers();
         if let Some(record) = self.resumed.take_if_false(now, &self.log) {
             debug!(origin = ?self.origin.peer, ?record, "dropped a record that no header bears out");
-            self.inbox = Some(Inbox::new(Cursor::new(0, 1)));
+            self.inbox = Some(Inbox::new(ReadCursor::new(0, 1)));
         }
         let (has_small_bundles, is_rate_limited) = (self.has_small_bundles(), self.is_rate_limited);
         let is_rest_overdue = self.is_rest_overdue(now, log_age) && !neighbours.is_empty();
         let standings = Standings {
-            own: self.mark(),
+            own: self.progress(),
             has_small_bundles,
             is_rate_limited,
-            feeds: &self.feeds,
+            send_cursors: &self.send_cursors,
             neighbours,
         };
         if self.offers.is_empty() && !is_rest_overdue {
@@ -462,10 +462,10 @@ impl Stream {
             }
         }
         let standings = Standings {
-            own: self.mark(),
+            own: self.progress(),
             has_small_bundles,
             is_rate_limited,
-            feeds: &self.feeds,
+            send_cursors: &self.send_cursors,
             neighbours,
         };
         self.repair.update(now, standings, &self.offers, &mut self.sources);
@@ -493,42 +493,43 @@ impl Stream {
 
     /// Draws every consequence of a change.
     pub fn settle(&mut self, now: Instant, neighbours: &mut [Neighbour], log_age: Duration) {
-        self.hold.update(now, &self.log);
+        self.held_back.update(now, &self.log);
         let is_origin = |neighbour: &Neighbour| neighbour.remote.peer() == self.origin.peer;
-        let must_check = self.is_ruled && neighbours.iter().any(is_origin);
-        self.mute.update(now, &mut self.feeds, &mut self.sources, must_check);
+        let must_check = self.has_rule && neighbours.iter().any(is_origin);
+        self.mute.update(now, &mut self.send_cursors, &mut self.sources, must_check);
         if self.mute.is_paused() {
             self.offers = Offers::default();
             self.repair = Repair::default();
-            self.rest = RestWait::default();
+            self.partial_message = PartialMessageWait::default();
             self.resumed.put_off();
             self.gap.clear();
         } else {
             self.pursue_missing(now, neighbours, log_age);
         }
-        self.rest.spread(self.origin, &self.log, &mut self.feeds, neighbours);
-        for (feed, neighbour) in self.feeds.iter_mut().zip(neighbours.iter_mut()) {
-            feed.update(now);
-            feed.has_no_backlog |= neighbour.synced && feed.has.next <= self.log.next();
-            neighbour.reserved = neighbour.reserved + feed.reserved_cost() - feed.counted_reserve;
-            feed.counted_reserve = feed.reserved_cost();
+        self.partial_message.spread(self.origin, &self.log, &mut self.send_cursors, neighbours);
+        for (cursor, neighbour) in self.send_cursors.iter_mut().zip(neighbours.iter_mut()) {
+            cursor.update(now);
+            cursor.has_no_backlog |= neighbour.is_synced && cursor.has.next <= self.log.next();
+            neighbour.reserved =
+                neighbour.reserved + cursor.reserved_cost() - cursor.counted_reserve;
+            cursor.counted_reserve = cursor.reserved_cost();
         }
         let fed = self
-            .feeds
+            .send_cursors
             .iter()
             .zip(&*neighbours)
-            .filter(|(feed, neighbour)| feed.is_flowing() && neighbour.synced);
+            .filter(|(cursor, neighbour)| cursor.is_flowing() && neighbour.is_synced);
         let application = self.inbox.as_ref().map(|inbox| inbox.cursor.index);
-        let readers = fed.map(|(feed, _)| feed.cursor).chain(application);
-        if self.pressure.update(now, &self.log, self.hold.end_of(&self.log), readers)
+        let readers = fed.map(|(cursor, _)| cursor.next_to_send).chain(application);
+        if self.back_pressure.update(now, &self.log, self.held_back.end_of(&self.log), readers)
             && !self.is_own()
         {
-            for (seat, feed) in self.feeds.iter_mut().enumerate() {
-                feed.owes_digest |= !self.sources.is_pruned(seat);
+            for (seat, cursor) in self.send_cursors.iter_mut().enumerate() {
+                cursor.owes_digest |= !self.sources.is_pruned(seat);
             }
         }
         if self.is_own() {
-            self.handed_on.advance(&self.log, &self.feeds, neighbours);
+            self.handed_on.advance(&self.log, &self.send_cursors, neighbours);
         }
     }
 
@@ -541,13 +542,13 @@ impl Stream {
         let own = [
             self.repair.deadline(),
             self.gap.deadline(),
-            self.rest.deadline(),
+            self.partial_message.deadline(),
             self.resumed.deadline(),
-            self.pressure.deadline(),
-            self.hold.deadline(),
+            self.back_pressure.deadline(),
+            self.held_back.deadline(),
             self.mute.deadline(),
         ];
-        earliest(own.into_iter().chain(self.feeds.iter().map(Feed::deadline)))
+        earliest(own.into_iter().chain(self.send_cursors.iter().map(SendCursor::deadline)))
     }
 
     /// What the application gets next.
@@ -567,7 +568,7 @@ impl Stream {
         }
         let inbox = self.inbox.as_mut()?;
         loop {
-            let reading = inbox.read(self.origin, &self.log, self.limit, self.hold.start())?;
+            let reading = inbox.read(self.origin, &self.log, self.limit, self.held_back.start())?;
             if self.mute.quiet_until == 0 || inbox.cursor.index > self.mute.quiet_until {
                 return Some(reading);
             }
@@ -577,7 +578,7 @@ impl Stream {
     pub fn is_readable(&self) -> bool {
         let has_unread_value = self.values.latest.as_ref().is_some_and(|latest| latest.unread);
         self.inbox.as_ref().is_some_and(|inbox| {
-            has_unread_value || inbox.is_readable(&self.log, self.limit, self.hold.start())
+            has_unread_value || inbox.is_readable(&self.log, self.limit, self.held_back.start())
         })
     }
 }
