@@ -7,8 +7,8 @@ use alloc::vec::Vec;
 use core::ops::Bound;
 
 use super::{
-    ended_epochs, epoch_index::KnownEpoch, neighbour::Briefing, send_cursor::Progress,
-    stream::Stream, streams::Streams,
+    ended_epochs, epoch_index::KnownEpoch, neighbour::Briefing, progress::Progress, stream::Stream,
+    streams::Streams,
 };
 use crate::{
     base::time::Instant,

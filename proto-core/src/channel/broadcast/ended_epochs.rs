@@ -7,7 +7,7 @@
 //! A member that has only a record cannot prove it, so it asks its own neighbours, present and future,
 //! until one gives it the epoch's last header. Then it tells them all where it stands.
 
-use alloc::{collections::BTreeSet, vec::Vec};
+use alloc::vec::Vec;
 use core::ops::Bound;
 
 use super::{epoch_index::KnownEpoch, streams::Streams};
@@ -21,31 +21,6 @@ use crate::{
 };
 
 const BUCKETS: usize = 32;
-/// As many as an honest neighbour knows of, with the default limits.
-const MAX_QUESTIONS: usize = 32_768;
-
-/// The state of the comparison with one neighbour.
-#[derive(Default)]
-pub struct Reconciliation {
-    has_compared: bool,
-    /// A bit for each bucket whose checksums differ.
-    differing: u32,
-    /// Where the sending of our records in those goes on.
-    sending_from: Option<Bound<Fingerprint>>,
-    questions: BTreeSet<Fingerprint>,
-}
-
-impl Reconciliation {
-    pub fn has_message(&self) -> bool {
-        self.sending_from.is_some() || !self.questions.is_empty()
-    }
-
-    fn ask_about(&mut self, epoch: Fingerprint) {
-        if self.questions.len() < MAX_QUESTIONS {
-            self.questions.insert(epoch);
-        }
-    }
-}
 
 fn bucket_of(epoch: Fingerprint) -> usize {
     usize::from(epoch.bytes[0]) % BUCKETS

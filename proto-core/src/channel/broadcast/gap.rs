@@ -10,13 +10,12 @@
 //! Each step has a time limit, so that a liar can put a gap off but not prevent it. A position moves
 //! past missing bundles only to a verified header.
 
-use alloc::vec::Vec;
 use core::{ops::Range, time::Duration};
 
 use super::{
-    log::VerifiedHeader,
     neighbour::{Neighbour, Role},
-    repair::Standings,
+    offers::Offers,
+    standings::Standings,
 };
 use crate::base::time::Instant;
 
@@ -39,58 +38,6 @@ const SEARCH_PAUSE: Duration = Duration::from_secs(3);
 /// The pause after those, for the rest of a message, which holds up nothing and so is never given
 /// up while somebody claims it.
 const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
-
-/// A neighbour lacks what we need, and can go on after this header.
-struct Offer {
-    seat: usize,
-    header: VerifiedHeader,
-}
-
-#[derive(Default)]
-pub struct Offers(Vec<Offer>);
-
-impl Offers {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn is_from(&self, seat: usize) -> bool {
-        self.0.iter().any(|offer| offer.seat == seat)
-    }
-
-    pub fn add(&mut self, seat: usize, header: VerifiedHeader) {
-        self.0.retain(|offer| offer.seat != seat);
-        self.0.push(Offer { seat, header });
-    }
-
-    pub fn remove_neighbour(&mut self, seat: usize) {
-        self.0.retain(|offer| offer.seat != seat);
-        for offer in &mut self.0 {
-            offer.seat -= usize::from(offer.seat > seat);
-        }
-    }
-
-    fn nearest(&self) -> Option<&Offer> {
-        self.0.iter().min_by_key(|offer| offer.header.index)
-    }
-
-    /// The first bundle that some neighbour can go on with.
-    pub fn resume_point(&self) -> Option<u64> {
-        self.nearest().map(|offer| offer.header.index + 1)
-    }
-
-    /// The seat and the header of the offer that skips least.
-    pub fn take_nearest(&mut self) -> Option<(usize, VerifiedHeader)> {
-        let seat = self.nearest()?.seat;
-        let offer = self.0.extract_if(.., |offer| offer.seat == seat).next()?;
-        Some((seat, offer.header))
-    }
-
-    /// The seat of an offer that is void, since we have got as far as `next`.
-    pub fn take_passed(&mut self, next: u64) -> Option<usize> {
-        self.0.extract_if(.., |offer| offer.header.index < next).next().map(|offer| offer.seat)
-    }
-}
 
 /// What a search has shown about one origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -193,11 +140,10 @@ impl GapWait {
     }
 
     fn least_wait(&self, now: Instant, standings: Standings<'_>, offers: &Offers) -> Duration {
-        let came_later =
-            |offer: &Offer| standings.send_cursors[offer.seat].since > standings.own.next;
+        let came_later = |seat: usize| standings.send_cursors[seat].since > standings.own.next;
         if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
             Duration::ZERO
-        } else if !offers.is_empty() && offers.0.iter().all(came_later) {
+        } else if !offers.is_empty() && offers.senders().all(came_later) {
             WAIT_AMONG_NEWCOMERS
         } else {
             LEAST_WAIT

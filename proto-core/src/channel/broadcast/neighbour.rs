@@ -5,7 +5,7 @@ use core::{ops::Bound, time::Duration};
 
 use tracing::debug;
 
-use super::{ended_epochs::Reconciliation, unknown_origins::UnknownOrigins};
+use super::{reconciliation::Reconciliation, unknown_origins::UnknownOrigins};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
     link::{Inflow, Remote},

@@ -10,7 +10,7 @@ use tracing::debug;
 
 use super::{
     back_pressure::CREDIT_LIMIT, clock_check::ClockCheck, ended_epochs, evidence,
-    log::VerifiedHeader, rate_meter::Amount, rights::Rights, send_cursor::Progress, stream::Stream,
+    log::VerifiedHeader, progress::Progress, rate_meter::Amount, rights::Rights, stream::Stream,
     streams::Streams,
 };
 use crate::{

@@ -9,10 +9,8 @@ use core::time::Duration;
 use tracing::debug;
 
 use super::{
-    gap::Offers,
-    neighbour::Neighbour,
-    redundancy::Sources,
-    send_cursor::{Progress, SendCursor},
+    offers::Offers, progress::Progress, redundancy::Sources, send_cursor::SendCursor,
+    standings::Standings,
 };
 use crate::base::time::{Instant, earliest};
 
@@ -31,32 +29,6 @@ const LARGE_BUNDLE_FACTOR: u32 = 8;
 /// source's, and another source would only send the same again.
 const NARROW_LEAD: u64 = 3;
 const NARROW_LEAD_WAIT: Duration = Duration::from_secs(60);
-
-/// Where we and our neighbours stand in one origin.
-#[derive(Clone, Copy)]
-pub struct Standings<'a> {
-    pub own: Progress,
-    /// Whether the origin's last bundle was small, so that a large one on a link is probably another's.
-    pub has_small_bundles: bool,
-    pub is_rate_limited: bool,
-    /// Both by seat.
-    pub send_cursors: &'a [SendCursor],
-    pub neighbours: &'a [Neighbour],
-}
-
-impl Standings<'_> {
-    /// The seats that claim to have something that we need next.
-    pub fn claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
-        (0..self.send_cursors.len()).filter(move |&seat| {
-            self.send_cursors[seat].has.exceeds(self.own) && !offers.is_from(seat)
-        })
-    }
-
-    /// Those of them that claim a bundle, and not only a latest value.
-    pub fn bundle_claimants(self, offers: &Offers) -> impl Iterator<Item = usize> {
-        self.claimants(offers).filter(move |&seat| self.send_cursors[seat].has.next > self.own.next)
-    }
-}
 
 /// What a neighbour that has not been asked has shown, and by when we should have it too.
 #[derive(Clone, Copy)]

@@ -4,6 +4,7 @@ use alloc::boxed::Box;
 
 use bytes::Bytes;
 
+use super::progress::Progress;
 use super::{
     back_pressure::{CREDIT_LIMIT, WINDOW},
     log::{Entry, Log, MAX_COST},
@@ -32,19 +33,6 @@ pub const MUTED: u64 = MAX_VARINT;
 pub struct Quota {
     pub may_reserve: bool,
     pub resending: TokenBucket,
-}
-
-/// How far someone has got in an epoch.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
-    pub next: u64,
-    pub latest: u64,
-}
-
-impl Progress {
-    pub fn exceeds(self, other: Self) -> bool {
-        self.next > other.next || self.latest > other.latest
-    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use tracing::debug;
 use super::{
     back_pressure::BackPressure,
     epoch_index::PastEpoch,
-    gap::{GapWait, Offers},
+    gap::GapWait,
     handed_on::HandedOn,
     held_back::HeldBack,
     inbox::{Inbox, Limit},
@@ -18,13 +18,16 @@ use super::{
     log::{Log, VerifiedHeader},
     mute::Mute,
     neighbour::{LARGE_BUNDLE, Neighbour},
+    offers::Offers,
     partial_message::{self, PartialMessageWait},
+    progress::Progress,
     read_cursor::{ReadCursor, Reading},
     redundancy::Sources,
-    repair::{Repair, Standings},
+    repair::Repair,
     resumed::Resumed,
     rights::Rights,
-    send_cursor::{Progress, SendCursor},
+    send_cursor::SendCursor,
+    standings::Standings,
 };
 use crate::{
     base::{

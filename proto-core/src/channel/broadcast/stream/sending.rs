@@ -7,7 +7,8 @@ use crate::{
     base::time::Instant,
     channel::broadcast::{
         latest_values::Latest,
-        send_cursor::{MUTED, Progress, Quota},
+        progress::Progress,
+        send_cursor::{MUTED, Quota},
     },
     link::Lane,
     wire::{
