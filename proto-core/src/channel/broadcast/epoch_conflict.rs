@@ -11,38 +11,62 @@ use crate::{
     wire::bundle::Origin,
 };
 
-const TURNS: u8 = 3;
-const FOR_AT_LEAST: Duration = Duration::from_secs(5);
+/// Two epochs conflict once they have swapped places this often, over at least this long.
+const MIN_SWAPS: u8 = 3;
+const MIN_DURATION: Duration = Duration::from_secs(5);
 
-struct Turns {
-    /// The epoch that spoke last, and the other one before it.
-    epochs: [Epoch; 2],
-    /// How often, and since when, they have swapped places.
-    swaps: Option<(u8, Instant)>,
+/// The two epochs of one key that spoke last.
+struct Speakers {
+    last: Epoch,
+    previous: Epoch,
+    swaps: Option<Swaps>,
+}
+
+/// How often in a row, and since when, two epochs have swapped places.
+#[derive(Clone, Copy)]
+struct Swaps {
+    count: u8,
+    since: Instant,
 }
 
 /// Has an entry for each key of which more than one epoch is known.
 #[derive(Default)]
-pub struct EpochConflicts(BTreeMap<PeerId, Turns>);
+pub struct EpochConflicts {
+    by_key: BTreeMap<PeerId, Speakers>,
+}
 
 impl EpochConflicts {
+    /// Starts to watch a key that has another epoch beside `old`.
     pub fn watch(&mut self, old: Origin) {
-        self.0.entry(old.peer).or_insert(Turns { epochs: [old.epoch; 2], swaps: None });
+        self.by_key.entry(old.peer).or_insert(Speakers {
+            last: old.epoch,
+            previous: old.epoch,
+            swaps: None,
+        });
     }
 
     pub fn forget(&mut self, peer: PeerId) {
-        self.0.remove(&peer);
+        self.by_key.remove(&peer);
     }
 
     /// Notes that `origin` said something new. Returns whether that shows a conflict.
     pub fn on_fresh(&mut self, now: Instant, origin: Origin) -> bool {
-        let turns = self.0.get_mut(&origin.peer).filter(|turns| turns.epochs[0] != origin.epoch);
-        let Some(turns) = turns else { return false };
-        let (count, since) = turns.swaps.unwrap_or((0, now));
-        let came_back = turns.epochs[1] == origin.epoch;
-        turns.epochs = [origin.epoch, turns.epochs[0]];
-        let conflict = came_back && count >= TURNS - 1 && now - since >= FOR_AT_LEAST;
-        turns.swaps = (came_back && !conflict).then_some((count.saturating_add(1), since));
-        conflict
+        let Some(speakers) = self.by_key.get_mut(&origin.peer) else { return false };
+        if speakers.last == origin.epoch {
+            return false;
+        }
+        let came_back = speakers.previous == origin.epoch;
+        speakers.previous = speakers.last;
+        speakers.last = origin.epoch;
+        let earlier = speakers.swaps.take().unwrap_or(Swaps { count: 0, since: now });
+        if !came_back {
+            return false;
+        }
+        let swaps = Swaps { count: earlier.count.saturating_add(1), ..earlier };
+        if swaps.count >= MIN_SWAPS && now - swaps.since >= MIN_DURATION {
+            return true;
+        }
+        speakers.swaps = Some(swaps);
+        false
     }
 }

@@ -1,4 +1,4 @@
-//! The end of a log that may not be read or relayed yet.
+//! The end of a log that may not be read or passed on yet.
 //!
 //! A bundle is held until a time if it came too soon. Those of a convicted origin are held until the
 //! chain shows that they were signed before the proof was. Nothing that is held is released to its
@@ -18,12 +18,14 @@ use crate::{
 /// More bundles than the most credit allows.
 const MAX_TIMED: usize = 8192;
 
+/// The bundle `index`, and all after it, wait until this time.
 #[derive(Clone, Copy)]
 struct Timed {
     index: u64,
     until: Instant,
 }
 
+/// The bundles from `from` on wait for the log to reach `anchor`.
 struct Frozen {
     from: u64,
     anchor: Anchor,
@@ -31,48 +33,53 @@ struct Frozen {
 
 /// Bundles that wait for a time, each later than the one before.
 #[derive(Default)]
-pub struct Schedule(VecDeque<Timed>);
+pub struct Schedule {
+    waiting: VecDeque<Timed>,
+}
 
 impl Schedule {
     /// The first bundle that waits.
     pub fn start(&self) -> u64 {
-        self.0.front().map_or(u64::MAX, |timed| timed.index)
+        self.waiting.front().map_or(u64::MAX, |timed| timed.index)
     }
 
     /// Holds the newest bundle, and so all that follow it.
     pub fn keep_until(&mut self, now: Instant, index: u64, until: Instant) {
-        let is_later = until > self.0.back().map_or(now, |last| last.until.max(now));
+        let is_later = until > self.waiting.back().map_or(now, |last| last.until.max(now));
         if !is_later {
             return;
         }
-        if self.0.len() < MAX_TIMED {
-            self.0.push_back(Timed { index, until });
-        } else if let Some(last) = self.0.back_mut() {
+        if self.waiting.len() < MAX_TIMED {
+            self.waiting.push_back(Timed { index, until });
+        } else if let Some(last) = self.waiting.back_mut() {
             last.until = until;
         }
     }
 
     /// Follows our clock, which has been set from the time of day `old` to `new`.
     pub fn shift(&mut self, old: Duration, new: Duration) {
-        for timed in &mut self.0 {
+        for timed in &mut self.waiting {
             let since_start = (timed.until - Instant::ZERO).saturating_add(old).saturating_sub(new);
             timed.until = Instant::ZERO + since_start;
         }
     }
 
     fn release(&mut self, now: Instant) {
-        while self.0.pop_front_if(|timed| timed.until <= now).is_some() {}
+        while self.waiting.pop_front_if(|timed| timed.until <= now).is_some() {}
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.0.front().map(|timed| timed.until)
+        self.waiting.front().map(|timed| timed.until)
     }
 }
 
+/// The three reasons for which the end of one log may be held.
 #[derive(Default)]
 pub struct HeldBack {
     pub for_rate_limit: Schedule,
+    /// For bundles whose signed time is ahead of our clock.
     pub for_clock: Schedule,
+    /// Set for an origin that has been convicted.
     frozen: Option<Frozen>,
 }
 
@@ -104,6 +111,7 @@ impl HeldBack {
         self.frozen = Some(Frozen { from, anchor });
     }
 
+    /// Lets go of what need wait no longer.
     pub fn update(&mut self, now: Instant, log: &Log) {
         self.for_rate_limit.release(now);
         self.for_clock.release(now);

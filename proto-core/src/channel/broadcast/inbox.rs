@@ -13,10 +13,11 @@ use super::{
 };
 use crate::{base::time::Instant, wire::bundle::Origin};
 
-/// How many gaps the application may be behind. What lies between further ones becomes part of them.
+/// How many gaps the application may be behind. What lies between further ones becomes part of
+/// them.
 const MAX_EARLIER_LOGS: usize = 16;
 
-/// How much of an origin may be read and relayed.
+/// How much of an origin may be read and passed on.
 #[derive(Clone, Copy)]
 pub struct Limit {
     pub last_message: u64,
@@ -32,9 +33,10 @@ impl Limit {
     }
 }
 
+/// The application's cursor, and the logs from before a gap that it has not finished.
 pub struct Inbox {
     pub cursor: ReadCursor,
-    /// The oldest first. None is empty.
+    /// The logs from before a gap, the oldest first. None is empty.
     earlier: VecDeque<Log>,
 }
 
@@ -67,7 +69,7 @@ impl Inbox {
         self.earlier.front()?.oldest
     }
 
-    /// Drops that bundle. Returns whether there was one.
+    /// Drops the oldest bundle that is kept from before a gap. Returns whether there was one.
     pub fn drop_oldest(&mut self) -> bool {
         let Some(log) = self.earlier.front_mut() else { return false };
         log.pop();
@@ -80,6 +82,7 @@ impl Inbox {
             && (!self.earlier.is_empty() || self.cursor.is_behind(log, limit.end))
     }
 
+    /// What the application gets next, from before the bundle `held_from` and within `limit`.
     pub fn read(
         &mut self,
         origin: Origin,

@@ -7,12 +7,13 @@ use alloc::collections::BTreeMap;
 use super::rate_meter::RateMeter;
 use crate::base::{identity::PeerId, tally::Tally, token_bucket::TokenBucket};
 
+/// What one key uses.
 #[derive(Default)]
 pub struct Account {
-    /// Of its logs.
+    /// The cost of the logs of all its epochs.
     pub cost: u64,
     pub meter: RateMeter,
-    /// For changes of its live epoch that are spread at once.
+    /// Limits how often a change of the key's live epoch is spread at once.
     pub successions: TokenBucket,
 }
 
@@ -20,6 +21,7 @@ pub struct Account {
 #[derive(Default)]
 pub struct KeyUsage {
     by_key: BTreeMap<PeerId, Account>,
+    /// How many streams each key has.
     pub epochs: Tally,
 }
 
@@ -37,6 +39,7 @@ impl KeyUsage {
         self.by_key.entry(key).or_default();
     }
 
+    /// Notes that a stream of `key`, whose logs had this `cost`, is gone.
     pub fn remove_epoch(&mut self, key: PeerId, cost: u64) {
         self.epochs.remove(key);
         if self.epochs.count(key) == 0 {

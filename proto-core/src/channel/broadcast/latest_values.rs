@@ -15,11 +15,12 @@ use crate::{
     },
 };
 
-/// A copy that took another way is a few frames behind. The newest is kept whatever its size.
+/// How many values are kept as evidence, and their cost. A copy that took another way is a few
+/// frames behind. The newest is kept whatever its size.
 const MAX_KEPT: usize = 16;
 const MAX_KEPT_COST: usize = 4096;
 
-/// The value that is being read and relayed.
+/// The value that is being read and passed on.
 pub struct Latest {
     pub arrived: Instant,
     pub signature: Signature,
@@ -28,6 +29,7 @@ pub struct Latest {
     pub unread: bool,
 }
 
+/// A value that is kept as evidence.
 pub struct KeptValue {
     pub seq: u64,
     signature: Signature,
@@ -48,13 +50,15 @@ impl KeptValue {
     }
 }
 
+/// The latest values of one stream.
 #[derive(Default)]
 pub struct LatestValues {
     /// The number of the newest, which outlives the value.
     pub seq: u64,
     pub latest: Option<Latest>,
-    /// Holds that value, if it came from a neighbour.
+    /// Holds the payload of `latest`, if that came from a neighbour.
     arena: Arena,
+    /// The oldest first.
     kept: VecDeque<KeptValue>,
     kept_cost: usize,
     /// Whether the rule looks at the value before.
@@ -65,6 +69,7 @@ impl LatestValues {
     /// Takes a newer value, whose signature has been checked.
     pub fn receive(&mut self, now: Instant, value: Value, hops: u8) {
         let Value { header, signature, payload } = value;
+        // The buffer of a value that makes room is used again.
         let mut buffer = Vec::new();
         while (self.kept.len() >= MAX_KEPT || self.kept_cost + payload.len() > MAX_KEPT_COST)
             && let Some(oldest) = self.pop_oldest()
@@ -85,6 +90,16 @@ impl LatestValues {
         self.latest = Some(Latest { arrived: now, signature, payload, hops, unread: true });
     }
 
+    /// Notes another copy of the value `seq`. Under a hop limit, one that came a shorter way can go
+    /// further.
+    pub fn on_duplicate(&mut self, seq: u64, hops: u8) {
+        if seq == self.seq
+            && let Some(latest) = &mut self.latest
+        {
+            latest.hops = latest.hops.min(hops);
+        }
+    }
+
     fn pop_oldest(&mut self) -> Option<KeptValue> {
         let oldest = self.kept.pop_front()?;
         self.kept_cost -= oldest.cost();
@@ -103,7 +118,8 @@ impl LatestValues {
     pub fn expire(&mut self) {
         self.latest = None;
         self.arena = Arena::default();
-        while self.kept.len() > usize::from(self.has_rule) {
+        let needed = if self.has_rule { 1 } else { 0 };
+        while self.kept.len() > needed {
             self.pop_oldest();
         }
         self.kept.shrink_to_fit();
@@ -120,6 +136,9 @@ impl LatestValues {
     }
 
     pub fn drop_context(&mut self) {
-        while self.latest.is_none() && self.pop_oldest().is_some() {}
+        if self.latest.is_none() {
+            self.kept.clear();
+            self.kept_cost = 0;
+        }
     }
 }

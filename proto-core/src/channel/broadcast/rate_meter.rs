@@ -8,7 +8,8 @@ use core::time::Duration;
 
 use crate::{base::time::Instant, model::rate_limit::RateLimit};
 
-/// Receivers allow a quarter more than the limit, and twice the burst, for clocks and lines that are uneven.
+/// Receivers allow a quarter more than the limit, and twice the burst, for clocks and lines that
+/// are uneven.
 const SLACK: f64 = 1.25;
 const BURSTS: u32 = 2;
 /// How many times the limit a backlog may go at.
@@ -16,9 +17,11 @@ const CATCH_UP: f64 = 4.0;
 /// No origin that keeps the limit signs more than a burst at once. Such a bundle fills a line for a
 /// moment whenever it comes, so what it has too much counts this many times.
 const OVERSIZE_PENALTY: u64 = 64;
-/// It may be honest all the same, from a released member or from before the limit was set.
+/// The penalty is bounded, since such a bundle may be honest all the same: from a released member,
+/// or from before the limit was set.
 const MAX_PENALTY_SECS: u64 = 60;
 
+/// What something counts as under a rate limit.
 #[derive(Clone, Copy, Debug)]
 pub struct Amount {
     pub messages: u64,
@@ -26,6 +29,7 @@ pub struct Amount {
 }
 
 impl Amount {
+    /// One message of this size.
     pub fn one_of(bytes: usize) -> Self {
         Self { messages: 1, bytes: bytes as u64 }
     }
@@ -86,17 +90,19 @@ impl Bucket {
 /// What one other key has sent.
 #[derive(Default)]
 pub struct RateMeter {
-    /// All of its messages, at the limit.
+    /// All of the key's messages, paid for at the limit.
     long_run: Bucket,
     /// The same, at the speed of a backlog.
     peak: Bucket,
-    /// Those that cannot be a backlog.
+    /// The messages that cannot be a backlog.
     live: Bucket,
+    /// The key's latest values.
     values: Bucket,
 }
 
 impl RateMeter {
-    /// Counts a bundle, and returns when it may be read and relayed.
+    /// Counts a bundle, and returns when it may be read and passed on. One that `is_live` cannot be
+    /// a backlog.
     pub fn on_bundle(
         &mut self,
         now: Instant,
@@ -110,7 +116,8 @@ impl RateMeter {
         self.peak = self.peak.after(now, amount, limit, CATCH_UP);
         let mut due = self.long_run.within(depth(limit, SLACK) + log_age);
         due = due.max(self.peak.within(depth(limit, CATCH_UP)));
-        // A backlog uses up the burst, so that a flood gains nothing by coming two ways at once. It leaves no debt.
+        // A backlog uses up the burst, so that a flood gains nothing by coming two ways at once. It
+        // leaves no debt.
         if is_live || self.live.within(depth(limit, SLACK)) <= now {
             self.live = self.live.after(now, amount, limit, SLACK);
         }
@@ -120,6 +127,7 @@ impl RateMeter {
         due
     }
 
+    /// Whether the key has used up its bursts.
     pub fn is_overdrawn(&self, now: Instant, limit: RateLimit) -> bool {
         now < self.peak.within(depth(limit, CATCH_UP)).max(self.live.within(depth(limit, SLACK)))
     }

@@ -15,10 +15,11 @@ use crate::{
     },
 };
 
+/// The application's place in one stream.
 pub struct ReadCursor {
     /// The bundle to read next.
     pub index: u64,
-    /// The first bundle that it still needs, which is before `index` inside a long message.
+    /// The first bundle that the cursor still needs, which is before `index` inside a long message.
     pub needs_from: u64,
     /// The message that is owed next.
     seq: u64,
@@ -26,6 +27,7 @@ pub struct ReadCursor {
     given_up_before: u64,
 }
 
+/// What one step of a cursor gives the application.
 pub enum Reading {
     One(Event),
     Many(Batch),
@@ -42,7 +44,8 @@ impl ReadCursor {
         Self { index, needs_from: index, seq, given_up_before: 0 }
     }
 
-    /// The first message that can still be delivered. One is lost once any of it has left the log unread.
+    /// The first message that can still be delivered. One is lost once any of it has left the log
+    /// unread.
     fn first_readable(&self, log: &Log) -> u64 {
         log.base().map_or(1, |base| base.untouched()).max(self.given_up_before)
     }
@@ -52,19 +55,20 @@ impl ReadCursor {
         self.index < end && (self.index < log.next() || self.seq < self.first_readable(log))
     }
 
-    /// Whether it has read all there is, and that is only part of a message that it owes.
+    /// Whether the cursor has read all there is, and that is only part of a message that it owes.
     pub fn awaits_rest(&self, log: &Log) -> bool {
         self.needs_from < self.index
             && self.index == log.next()
             && self.first_readable(log) <= self.seq
     }
 
-    /// Has the message whose rest it awaits reported as a gap.
+    /// Has the unfinished message reported as a gap.
     pub fn give_up_on_rest(&mut self) {
         self.given_up_before = self.seq + 1;
     }
 
-    /// It stops before the bundle `end`.
+    /// The next gap, bundle of whole messages, or long message. The cursor stops before the bundle
+    /// `end`.
     pub fn read(&mut self, origin: Origin, log: &Log, end: u64) -> Option<Reading> {
         if self.index >= end {
             return None;
@@ -93,16 +97,19 @@ impl ReadCursor {
                 continue;
             }
             self.seq = entry.header.untouched();
-            let (origin, epoch, seq) = (origin.peer, origin.epoch, entry.header.first);
+            let Origin { peer: origin, epoch } = origin;
+            let seq = entry.header.first;
             let message =
                 |payload| Message { origin, epoch, seq, hops: entry.hops, time: None, payload };
             return Some(match entry.header.content {
-                Content::Whole { .. } => Reading::Many(Batch(message(entry.body.clone()))),
+                Content::Whole { .. } => Reading::Many(Batch { rest: message(entry.body.clone()) }),
                 // The parts wait in the log, so a long message needs no buffer of its own.
                 Content::Part { offset, total } => {
-                    let parts = self.index - 1 - (offset / MAX_BODY) as u64..self.index;
+                    let first_part = self.index - 1 - (offset / MAX_BODY) as u64;
                     let mut whole = Vec::with_capacity(total);
-                    parts.filter_map(|i| log.get(i)).for_each(|p| whole.extend_from_slice(&p.body));
+                    for part in (first_part..self.index).filter_map(|index| log.get(index)) {
+                        whole.extend_from_slice(&part.body);
+                    }
                     Reading::One(Event::Message(message(whole.into())))
                 }
             });
@@ -110,12 +117,15 @@ impl ReadCursor {
     }
 }
 
-/// The rest of a bundle: its next message, with all the remaining bytes as the payload.
-pub struct Batch(Message);
+/// The messages of a bundle that the application has yet to be given.
+pub struct Batch {
+    /// The next message, with all the remaining bytes of the bundle as its payload.
+    rest: Message,
+}
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.0.payload.is_empty()
+        self.rest.payload.is_empty()
     }
 }
 
@@ -123,12 +133,13 @@ impl Iterator for Batch {
     type Item = Message;
 
     fn next(&mut self) -> Option<Message> {
-        let Message { origin, epoch, seq, hops, time, payload: ref mut rest } = self.0;
-        let mut reader = Reader(rest);
+        let Message { origin, epoch, seq, hops, time, payload: ref mut unread } = self.rest;
+        let mut reader = Reader(unread);
         let len = reader.get().ok()?;
-        rest.advance(rest.len() - reader.0.len());
-        self.0.seq += 1;
-        let payload = self.0.payload.split_to(len);
+        let prefix_len = unread.len() - reader.0.len();
+        unread.advance(prefix_len);
+        let payload = unread.split_to(len);
+        self.rest.seq += 1;
         Some(Message { origin, epoch, seq, hops, time, payload })
     }
 }

@@ -11,11 +11,13 @@ const MAX_QUESTIONS: usize = 32_768;
 /// The state of the comparison with one neighbour.
 #[derive(Default)]
 pub struct Reconciliation {
+    /// Whether the neighbour's checksums have come. Only the first set is compared.
     pub has_compared: bool,
     /// A bit for each bucket whose checksums differ.
     pub differing: u32,
-    /// Where the sending of our records in those goes on.
+    /// Where the sending of our records in the differing buckets goes on.
     pub sending_from: Option<Bound<Fingerprint>>,
+    /// The epochs that the neighbour has yet to be asked about.
     pub questions: BTreeSet<Fingerprint>,
 }
 

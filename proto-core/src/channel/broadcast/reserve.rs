@@ -15,8 +15,9 @@ use crate::base::time::Instant;
 /// While this much is reserved for a neighbour, a further origin's skip comes with no reserve.
 pub const MAX_RESERVED: u64 = 4 * WINDOW;
 /// How long a reserve is kept unused. It outlasts the neighbour's search for something older.
-const LIFE: Duration = Duration::from_secs(120);
+const LIFETIME: Duration = Duration::from_secs(120);
 
+/// An unbroken run of bundles that outlives their place in the log.
 pub struct Reserve {
     /// The header before the first entry.
     base: VerifiedHeader,
@@ -27,10 +28,11 @@ pub struct Reserve {
 }
 
 impl Reserve {
-    /// Takes a window of bundles from `position` on, and the rest of the message in which that ends.
+    /// Takes a window of bundles from `position` on, and the rest of the message in which that
+    /// ends.
     pub fn new(now: Instant, log: &Log, position: u64) -> Option<Self> {
         let base = log.before(position)?.clone();
-        let mut reserve = Self { base, entries: VecDeque::new(), cost: 0, expires: now + LIFE };
+        let mut reserve = Self { base, entries: VecDeque::new(), cost: 0, expires: now + LIFETIME };
         for entry in (position..).map_while(|index| log.get(index)) {
             reserve.entries.push_back(entry.clone());
             reserve.cost += entry.cost();
@@ -38,7 +40,7 @@ impl Reserve {
                 break;
             }
         }
-        (!reserve.is_empty()).then_some(reserve)
+        if reserve.is_empty() { None } else { Some(reserve) }
     }
 
     pub fn base(&self) -> &VerifiedHeader {
@@ -63,7 +65,7 @@ impl Reserve {
         while let Some(entry) = self.entries.pop_front_if(|entry| entry.header.index < index) {
             self.cost -= entry.cost();
             self.base = entry.header;
-            self.expires = now + LIFE;
+            self.expires = now + LIFETIME;
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::{base::time::Instant, wire::relay::Record};
 /// Time for the header that an inherited record stands for to come from anywhere in the channel.
 const TIME_FOR_PROOF: Duration = Duration::from_secs(10);
 
+/// Empty for a stream that did not go on from a record.
 #[derive(Default)]
 pub struct Resumed {
     past: Option<PastEpoch>,
@@ -42,17 +43,21 @@ impl Resumed {
 
     /// Compares an inherited record with the log, and gives it up if it has turned out to be false.
     pub fn take_if_false(&mut self, now: Instant, log: &Log) -> Option<Record> {
-        let (Some(record), Some(head)) =
-            (self.record().filter(|_| self.is_inherited()), log.head())
-        else {
+        let inherited = self.record().filter(|_| self.is_inherited());
+        let (Some(record), Some(head)) = (inherited, log.head()) else {
             self.proof_due = None;
             return None;
         };
         let is_borne_out = record.next <= log.next() && record.untouched <= head.untouched();
-        if !is_borne_out && now < *self.proof_due.get_or_insert(now + TIME_FOR_PROOF) {
+        if is_borne_out {
+            *self = Self::default();
+            return None;
+        }
+        let proof_due = *self.proof_due.get_or_insert(now + TIME_FOR_PROOF);
+        if now < proof_due {
             return None;
         }
         *self = Self::default();
-        if is_borne_out { None } else { Some(record) }
+        Some(record)
     }
 }

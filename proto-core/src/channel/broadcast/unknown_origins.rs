@@ -17,12 +17,13 @@ use crate::{
 
 /// As many epochs as a channel has streams for by default.
 const CAPACITY: usize = 16_384;
-/// A key with more gives way when there are that many.
+/// When the table is full, a key with more epochs than this gives one up.
 const SHARE: usize = 16;
 
+/// What the neighbour has shown of one origin.
 #[derive(Default)]
 struct Claim {
-    /// How many bundles it has shown.
+    /// How many bundles the neighbour has shown.
     next: u64,
     /// Whether we have turned the origin away, and must ask when that is no longer needed.
     is_put_off: bool,
@@ -31,12 +32,14 @@ struct Claim {
 #[derive(Default)]
 pub struct UnknownOrigins {
     claims: BTreeMap<Origin, Claim>,
+    /// How many claims each key has.
     keys: Tally,
-    /// What it has yet to be told about some of them.
+    /// What the neighbour has yet to be told about some of the origins.
     replies: BTreeMap<Origin, FlowRequest>,
 }
 
 impl UnknownOrigins {
+    /// The entry for `origin`, which is made if there is room.
     fn claim(&mut self, origin: Origin) -> Option<&mut Claim> {
         if !self.claims.contains_key(&origin) {
             if self.claims.len() >= CAPACITY {
@@ -51,7 +54,7 @@ impl UnknownOrigins {
         Some(self.claims.entry(origin).or_default())
     }
 
-    /// Notes that it has `next` bundles.
+    /// Notes that the neighbour has `next` bundles.
     pub fn note(&mut self, origin: Origin, next: u64) {
         if let Some(claim) = self.claim(origin) {
             claim.next = claim.next.max(next);
@@ -78,13 +81,14 @@ impl UnknownOrigins {
         self.reply(origin, FlowRequest::Stop);
     }
 
+    /// Notes that we have turned the origin away for now.
     pub fn put_off(&mut self, origin: Origin) {
         if let Some(claim) = self.claim(origin) {
             claim.is_put_off = true;
         }
     }
 
-    /// Asks for the origins that were put off and are `welcome` now.
+    /// Asks for the origins that were put off and are welcome now.
     pub fn ask_again(&mut self, mut is_welcome: impl FnMut(Origin) -> bool) {
         for (&origin, claim) in &mut self.claims {
             if claim.is_put_off && is_welcome(origin) {
