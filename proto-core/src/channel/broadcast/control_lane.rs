@@ -6,8 +6,15 @@
 use alloc::vec::Vec;
 use core::ops::Bound;
 
+use tracing::debug;
+
 use super::{
-    ended_epochs, epoch_index::KnownEpoch, neighbour::Briefing, progress::Progress, stream::Stream,
+    ended_epochs,
+    epoch_index::KnownEpoch,
+    neighbour::Briefing,
+    neighbour_index::NeighbourIndex,
+    progress::Progress,
+    stream::{Stream, sending},
     streams::Streams,
 };
 use crate::{
@@ -20,42 +27,53 @@ use crate::{
     },
 };
 
-/// For a member that knows where it starts.
-pub fn poll_message(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessage> {
-    let neighbour = &mut streams.neighbours[seat];
-    if let Some(from) = neighbour.starts.take() {
-        return Some(next_starts(now, streams, seat, from));
+/// The next message for a neighbour, from a member that knows where it starts.
+pub fn poll_message(
+    now: Instant,
+    streams: &mut Streams,
+    to: NeighbourIndex,
+) -> Option<RelayMessage> {
+    let neighbour = &mut streams.neighbours[to];
+    if let Some(from) = neighbour.starts_owed_from.take() {
+        return Some(next_starts(now, streams, to, from));
     }
-    if !core::mem::replace(&mut neighbour.told_ready, true) {
+    if !neighbour.told_ready {
+        neighbour.told_ready = true;
         return Some(RelayMessage::Ready);
     }
     match neighbour.briefing {
         Briefing::Unwanted => None,
-        Briefing::Wanted => begin(now, streams, seat).or_else(|| next_digests(now, streams, seat)),
-        Briefing::Begun | Briefing::Done => next_digests(now, streams, seat)
-            .or_else(|| ended_epochs::poll_message(now, streams, seat)),
+        Briefing::Wanted => {
+            begin_briefing(now, streams, to).or_else(|| next_digests(now, streams, to))
+        }
+        Briefing::Begun | Briefing::Done => {
+            next_digests(now, streams, to).or_else(|| ended_epochs::poll_message(now, streams, to))
+        }
     }
 }
 
-/// The next page of where a newcomer starts. If that has records, its headers are queued behind them.
+/// The next page of where a newcomer starts. If that has records, its headers are queued behind
+/// them.
 fn next_starts(
     now: Instant,
     streams: &mut Streams,
-    seat: usize,
+    to: NeighbourIndex,
     from: Bound<Fingerprint>,
 ) -> RelayMessage {
-    let takes_records = streams.neighbours[seat].can(Abilities::RECORDS);
+    let takes_records = streams.neighbours[to].can(Abilities::RECORDS);
     let mut records = Vec::new();
     let mut starts = Vec::new();
     let mut rest = None;
-    for (epoch, known) in streams.epoch_index.from(from) {
+    for (epoch, known) in streams.epoch_index.iter_from(from) {
         if starts.len() == MAX_LIST || records.len() == MAX_LIST {
             rest = Some(Bound::Included(epoch));
             break;
         }
         let stream = match known {
             KnownEpoch::Record(kept) => {
-                records.extend(takes_records.then_some(kept.record));
+                if takes_records {
+                    records.push(kept.record);
+                }
                 continue;
             }
             KnownEpoch::Stream(origin) => streams.get(origin),
@@ -71,8 +89,8 @@ fn next_starts(
             });
         }
     }
-    let neighbour = &mut streams.neighbours[seat];
-    neighbour.starts = rest;
+    let neighbour = &mut streams.neighbours[to];
+    neighbour.starts_owed_from = rest;
     let starts = RelayMessage::Starts { starts, last: rest.is_none() };
     if records.is_empty() {
         return starts;
@@ -83,39 +101,41 @@ fn next_starts(
 }
 
 /// Owes the neighbour a digest of every stream, but for those that a checksum can stand for.
-fn begin(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessage> {
-    streams.neighbours[seat].briefing = Briefing::Begun;
-    let takes_records = streams.neighbours[seat].can(Abilities::RECORDS);
+fn begin_briefing(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Option<RelayMessage> {
+    streams.neighbours[to].briefing = Briefing::Begun;
+    let takes_records = streams.neighbours[to].can(Abilities::RECORDS);
     let log_age = streams.log_age();
     streams.update_all(now, |stream| {
-        if takes_records && stream.has_ended(now, log_age) && !stream.send_cursors[seat].is_in_use()
-        {
+        if takes_records && stream.has_ended(now, log_age) && !stream.send_cursors[to].is_in_use() {
             let position = stream.log.next();
-            stream.send_cursors[seat].presume(position);
-        } else {
-            stream.send_cursors[seat].owes_digest |= stream.progress() != Progress::default();
+            stream.send_cursors[to].presume(position);
+        } else if stream.progress() != Progress::default() {
+            stream.send_cursors[to].owes_digest = true;
         }
     });
-    takes_records.then(|| ended_epochs::begin(now, streams, seat))
+    if takes_records { Some(ended_epochs::begin(now, streams, to)) } else { None }
 }
 
-fn next_digests(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessage> {
+/// One message of the digests that the neighbour is owed: of streams first, and then of unknown
+/// origins.
+fn next_digests(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Option<RelayMessage> {
     let mut digests = Digests::new();
-    let take = |stream: &mut Stream| Some(stream.take_digest(seat));
-    while digests.len() < MAX_LIST
-        && let Some(digest) = streams
-            .take_turn(now, seat, Lane::Control, take)
-            .or_else(|| streams.neighbours[seat].unknown.take_reply())
-    {
+    let take = |stream: &mut Stream| Some(sending::take_digest(stream, to));
+    while digests.len() < MAX_LIST {
+        let of_stream = streams.take_turn(now, to, Lane::Control, take);
+        let Some(digest) = of_stream.or_else(|| streams.neighbours[to].unknown.take_reply()) else {
+            break;
+        };
         digests.push(digest);
     }
-    let neighbour = &mut streams.neighbours[seat];
-    neighbour.repeats_allowed +=
-        digests.iter().filter(|digest| digest.flow == FlowRequest::Rewind).count() as u64;
-    let completes = neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST;
-    if completes {
+    let neighbour = &mut streams.neighbours[to];
+    let rewinds = digests.iter().filter(|digest| digest.flow == FlowRequest::Rewind).count();
+    neighbour.repeats_allowed += rewinds as u64;
+    if neighbour.briefing == Briefing::Begun && digests.len() < MAX_LIST {
+        debug!(peer = ?neighbour.remote.peer(), "told a neighbour where we stand in every origin");
         neighbour.briefing = Briefing::Done;
+    } else if digests.is_empty() {
+        return None;
     }
-    let complete = neighbour.briefing == Briefing::Done;
-    (completes || !digests.is_empty()).then_some(RelayMessage::Digests { digests, complete })
+    Some(RelayMessage::Digests { digests, complete: neighbour.briefing == Briefing::Done })
 }

@@ -10,7 +10,11 @@
 use alloc::vec::Vec;
 use core::ops::Bound;
 
-use super::{epoch_index::KnownEpoch, streams::Streams};
+use super::{
+    epoch_index::KnownEpoch,
+    neighbour_index::{NeighbourIndex, indexed},
+    streams::Streams,
+};
 use crate::{
     base::time::Instant,
     wire::{
@@ -20,12 +24,14 @@ use crate::{
     },
 };
 
+/// One for each bit of `Reconciliation::differing`.
 const BUCKETS: usize = 32;
 
 fn bucket_of(epoch: Fingerprint) -> usize {
     usize::from(epoch.bytes[0]) % BUCKETS
 }
 
+/// The checksum of each bucket, which is 0 for an empty one.
 fn sums(now: Instant, streams: &Streams) -> [u64; BUCKETS] {
     let mut sums = [0u64; BUCKETS];
     for record in streams.records_from(now, Bound::Unbounded) {
@@ -37,11 +43,11 @@ fn sums(now: Instant, streams: &Streams) -> [u64; BUCKETS] {
     sums
 }
 
-/// The first message of the comparison with the neighbour in `seat`.
-pub fn begin(now: Instant, streams: &mut Streams, seat: usize) -> RelayMessage {
-    for (epoch, known) in streams.epoch_index.from(Bound::Unbounded) {
+/// The first message of the comparison with `neighbour`.
+pub fn begin(now: Instant, streams: &mut Streams, neighbour: NeighbourIndex) -> RelayMessage {
+    for (epoch, known) in streams.epoch_index.iter_from(Bound::Unbounded) {
         if matches!(known, KnownEpoch::Record(kept) if kept.is_wanted) {
-            streams.neighbours[seat].reconciliation.ask_about(epoch);
+            streams.neighbours[neighbour].reconciliation.ask_about(epoch);
         }
     }
     let mut checksums = Vec::new();
@@ -53,12 +59,19 @@ pub fn begin(now: Instant, streams: &mut Streams, seat: usize) -> RelayMessage {
     RelayMessage::Checksums { checksums }
 }
 
-pub fn on_checksums(now: Instant, streams: &mut Streams, seat: usize, theirs: &[Checksum]) {
-    if core::mem::replace(&mut streams.neighbours[seat].reconciliation.has_compared, true) {
+/// Notes the buckets in which we have records and the neighbour's checksum differs.
+pub fn on_checksums(
+    now: Instant,
+    streams: &mut Streams,
+    neighbour: NeighbourIndex,
+    theirs: &[Checksum],
+) {
+    if streams.neighbours[neighbour].reconciliation.has_compared {
         return;
     }
     let ours = sums(now, streams);
-    let state = &mut streams.neighbours[seat].reconciliation;
+    let state = &mut streams.neighbours[neighbour].reconciliation;
+    state.has_compared = true;
     for (bucket, sum) in (0..).zip(ours) {
         if sum != 0 && !theirs.contains(&Checksum { bucket, sum: sum.to_be_bytes() }) {
             state.differing |= 1 << bucket;
@@ -67,7 +80,8 @@ pub fn on_checksums(now: Instant, streams: &mut Streams, seat: usize, theirs: &[
     }
 }
 
-pub fn on_records(streams: &mut Streams, seat: usize, theirs: &[Record]) {
+/// Asks about each epoch in which the neighbour's record is ahead of us.
+pub fn on_records(streams: &mut Streams, neighbour: NeighbourIndex, theirs: &[Record]) {
     for record in theirs {
         let ours = match streams.epoch_index.get(record.epoch) {
             Some(KnownEpoch::Record(kept)) => kept.record.next,
@@ -77,34 +91,41 @@ pub fn on_records(streams: &mut Streams, seat: usize, theirs: &[Record]) {
             None => 0,
         };
         if ours < record.next {
-            streams.neighbours[seat].reconciliation.ask_about(record.epoch);
+            streams.neighbours[neighbour].reconciliation.ask_about(record.epoch);
         }
     }
 }
 
-pub fn on_question(now: Instant, streams: &mut Streams, seat: usize, epoch: Fingerprint) {
+/// Owes `asker` a digest of `epoch`. If we have only a record of it, the other neighbours are
+/// asked.
+pub fn on_question(now: Instant, streams: &mut Streams, asker: NeighbourIndex, epoch: Fingerprint) {
     if let Some(KnownEpoch::Stream(origin)) = streams.epoch_index.get(epoch) {
-        streams.update(now, origin, |stream| stream.send_cursors[seat].owes_digest = true);
+        streams.update(now, origin, |stream| stream.send_cursors[asker].owes_digest = true);
     } else if streams.epoch_index.want(epoch) {
-        for (other, neighbour) in streams.neighbours.iter_mut().enumerate() {
-            if other != seat && neighbour.can(Abilities::RECORDS) {
+        for (index, neighbour) in indexed(&mut streams.neighbours) {
+            if index != asker && neighbour.can(Abilities::RECORDS) {
                 neighbour.reconciliation.ask_about(epoch);
             }
         }
     }
 }
 
-pub fn poll_message(now: Instant, streams: &mut Streams, seat: usize) -> Option<RelayMessage> {
-    let state = &mut streams.neighbours[seat].reconciliation;
+/// Our next questions for `neighbour`, or else the next page of our records.
+pub fn poll_message(
+    now: Instant,
+    streams: &mut Streams,
+    neighbour: NeighbourIndex,
+) -> Option<RelayMessage> {
+    let state = &mut streams.neighbours[neighbour].reconciliation;
     if !state.questions.is_empty() {
         let epochs = core::iter::from_fn(|| state.questions.pop_first()).take(MAX_LIST).collect();
         return Some(RelayMessage::AskAbout { epochs });
     }
     let from = state.sending_from.take()?;
     let differing = state.differing;
-    let differs = |record: &Record| differing >> bucket_of(record.epoch) & 1 == 1;
+    let differs = |record: &Record| (differing >> bucket_of(record.epoch)) & 1 == 1;
     let records: Vec<_> = streams.records_from(now, from).filter(differs).take(MAX_LIST).collect();
     let rest = records.get(MAX_LIST - 1).map(|last| Bound::Excluded(last.epoch));
-    streams.neighbours[seat].reconciliation.sending_from = rest;
+    streams.neighbours[neighbour].reconciliation.sending_from = rest;
     Some(RelayMessage::Records { records })
 }

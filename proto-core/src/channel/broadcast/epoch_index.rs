@@ -14,9 +14,11 @@ use crate::wire::{
     relay::{Fingerprint, Record},
 };
 
-/// How many epochs are known beyond the streams, and the least number of streams that is allowed for.
+/// How many epochs are known beyond the streams, and the least number of streams that is allowed
+/// for.
 const SPARE: usize = 16_384;
 
+/// What a member has of an epoch.
 #[derive(Clone, Copy)]
 pub enum KnownEpoch {
     Stream(Origin),
@@ -27,10 +29,11 @@ pub enum KnownEpoch {
 #[derive(Clone, Copy)]
 pub struct PastEpoch {
     pub record: Record,
-    /// Whether it is only the word of the neighbour that told the member where to start.
+    /// Whether the record is only the word of the neighbour that told the member where to start.
     pub is_inherited: bool,
 }
 
+/// A record that stands in for a stream.
 #[derive(Clone, Copy)]
 pub struct KeptRecord {
     pub record: Record,
@@ -40,15 +43,18 @@ pub struct KeptRecord {
     drop_order: DropOrder,
 }
 
-/// The order in which records are dropped: first those of keys that had too many epochs, and then by age.
+/// The order in which records are dropped: first those of keys that had too many epochs, and then
+/// by age.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct DropOrder {
     is_within_share: bool,
     serial: u64,
 }
 
+/// Streams and records, in the order of their fingerprints, which is the same for all members.
 pub struct EpochIndex {
     epochs: BTreeMap<Fingerprint, KnownEpoch>,
+    /// The records, in the order in which they are dropped.
     oldest_first: BTreeMap<DropOrder, Fingerprint>,
     last_serial: u64,
     capacity: usize,
@@ -68,6 +74,7 @@ impl EpochIndex {
         self.epochs.get(&epoch).copied()
     }
 
+    /// The epoch's record, if it has one in place of a stream.
     pub fn kept(&self, epoch: Fingerprint) -> Option<KeptRecord> {
         match self.get(epoch)? {
             KnownEpoch::Record(kept) => Some(kept),
@@ -75,7 +82,7 @@ impl EpochIndex {
         }
     }
 
-    pub fn from(
+    pub fn iter_from(
         &self,
         start: Bound<Fingerprint>,
     ) -> impl Iterator<Item = (Fingerprint, KnownEpoch)> {
@@ -89,6 +96,8 @@ impl EpochIndex {
         record
     }
 
+    /// `is_within_share` is false for a key that had too many epochs, whose records are dropped
+    /// first.
     pub fn add_record(
         &mut self,
         PastEpoch { record, is_inherited }: PastEpoch,
@@ -119,10 +128,25 @@ impl EpochIndex {
         Some(PastEpoch { record: kept.record, is_inherited: kept.is_inherited })
     }
 
+    /// For an epoch with no stream: whether a neighbour that has `next` bundles has anything for
+    /// us. A record that is behind that becomes wanted.
+    pub fn wants_bundles(&mut self, epoch: Fingerprint, next: u64) -> bool {
+        match self.kept(epoch) {
+            Some(kept) if next <= kept.record.next => kept.is_wanted,
+            _ => {
+                self.want(epoch);
+                true
+            }
+        }
+    }
+
     /// Marks a record as wanted. Returns whether there is one, and it was not wanted before.
     pub fn want(&mut self, epoch: Fingerprint) -> bool {
         match self.epochs.get_mut(&epoch) {
-            Some(KnownEpoch::Record(kept)) => !core::mem::replace(&mut kept.is_wanted, true),
+            Some(KnownEpoch::Record(kept)) if !kept.is_wanted => {
+                kept.is_wanted = true;
+                true
+            }
             _ => false,
         }
     }

@@ -4,7 +4,7 @@ use alloc::{boxed::Box, vec::Vec};
 
 use bytes::Bytes;
 
-use super::{log::Log, stream::Stream};
+use super::{latest_values::LatestValues, log::Log};
 use crate::{
     model::rule::{Numbered, Rule},
     wire::{
@@ -13,17 +13,20 @@ use crate::{
     },
 };
 
+/// Evidence of two headers that cannot be of one history.
 pub fn fork(earlier: &SignedHeader, later: &SignedHeader) -> Box<Evidence> {
     Box::new(Evidence::Fork { earlier: earlier.clone(), later: later.clone() })
 }
 
-/// For a bundle that comes next in `log`. Messages that the log never had cannot count.
+/// Evidence, if the bundle that comes next in `log` breaks the rule. Messages that the log never
+/// had cannot count.
 pub fn breach(
     rule: &Rule,
     log: &Log,
     header: &SignedHeader,
     body: &Bytes,
 ) -> Option<Box<Evidence>> {
+    // Only a rule that tests messages limits their bundles.
     rule.max_body()?;
     let mut earlier: Vec<_> = log.looked_back_on().collect();
     earlier.reverse();
@@ -39,13 +42,13 @@ pub fn breach(
     Some(Box::new(Evidence::Breach { bundles }))
 }
 
-/// For a value that is newer than the stream's.
-pub fn latest_breach(rule: &Rule, stream: &Stream, value: &Value) -> Option<Box<Evidence>> {
-    let kept = stream.values.newest();
+/// Evidence, if a value that is newer than all of `values` breaks the rule.
+pub fn latest_breach(rule: &Rule, values: &LatestValues, value: &Value) -> Option<Box<Evidence>> {
+    let kept = values.newest();
     let earlier = kept.map(|kept| Numbered { seq: kept.seq, bytes: &kept.payload });
     if rule.allows_latest(value.numbered(), earlier) {
         return None;
     }
-    let earlier = kept.map(|kept| kept.to_value(stream.origin));
+    let earlier = kept.map(|kept| kept.to_value(value.header.origin));
     Some(Box::new(Evidence::LatestBreach { earlier, value: value.clone() }))
 }

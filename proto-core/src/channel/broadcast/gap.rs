@@ -12,16 +12,20 @@
 
 use core::{ops::Range, time::Duration};
 
+use tracing::debug;
+
 use super::{
     neighbour::{Neighbour, Role},
+    neighbour_index::NeighbourIndex,
     offers::Offers,
     standings::Standings,
 };
-use crate::base::time::Instant;
+use crate::base::{backoff::Backoff, time::Instant};
 
 /// The least wait before a gap.
 const LEAST_WAIT: Duration = Duration::from_secs(5);
-/// The same if no neighbour ever had the bundle, so that an older member is likely to have it still.
+/// The same if no neighbour ever had the bundle, so that an older member is likely to have it
+/// still.
 const WAIT_AMONG_NEWCOMERS: Duration = Duration::from_secs(20);
 /// A member that has had a gap this recently is too slow for the origin, and does not wait again.
 const STILL_TOO_SLOW: Duration = Duration::from_secs(30);
@@ -30,13 +34,13 @@ const IDLE_CLAIM: Duration = Duration::from_secs(20);
 const BUSY_CLAIM: Duration = Duration::from_secs(300);
 /// How many searches may end in doubt before they count as having found nobody.
 const MAX_DOUBTS: u8 = 8;
-/// How many may find a holder that then supplies nothing. If they are slow, a few more may.
+/// How many searches may find a holder that then supplies nothing: usually, and if they are slow.
 const MAX_FRUITLESS: u8 = 24;
 const MAX_SLOW_FRUITLESS: u8 = 29;
 /// Time for a dial, or for the others to notice a link that has died.
 const SEARCH_PAUSE: Duration = Duration::from_secs(3);
-/// The pause after those, for the rest of a message, which holds up nothing and so is never given
-/// up while somebody claims it.
+/// The pause after those searches, for the rest of a message, which holds up nothing and so is
+/// never given up while somebody claims it.
 const LONG_SEARCH_PAUSE: Duration = Duration::from_secs(60);
 
 /// What a search has shown about one origin.
@@ -48,17 +52,19 @@ pub enum Outcome {
     InDoubt,
 }
 
+/// What a member that is stuck does next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
-    /// Until then, it waits for a claimant or for the next search.
+    /// Until then, the member waits for a claimant or for the next search.
     Waiting(Instant),
     SearchWanted,
     Searching,
     GivenUp,
 }
 
+/// The wait at one place in a stream.
 struct Stuck {
-    /// The bundles that are missing.
+    /// The bundles that are missing. The range ends at `u64::MAX` if no skip is on offer.
     missing: Range<u64>,
     since: Instant,
     least_wait: Duration,
@@ -68,10 +74,72 @@ struct Stuck {
     next_search: Instant,
     /// Whether a search has named a holder, and no complete one has since found none.
     has_holder: bool,
+    /// How many searches have ended in doubt.
     doubts: u8,
+    /// How many searches have found a holder that has supplied nothing.
     fruitless: u8,
 }
 
+impl Stuck {
+    /// Counts the outcome of a search. Returns when to search again, or `None` to give up.
+    fn plan_next_search(
+        &mut self,
+        now: Instant,
+        searched: Range<u64>,
+        outcome: Outcome,
+        was_slow: bool,
+    ) -> Option<Instant> {
+        if outcome == Outcome::NotHeld {
+            self.has_holder = false;
+        }
+        if self.has_holder || outcome == Outcome::Held {
+            return self.pause_for_holder(was_slow).map(|pause| now + pause);
+        }
+        let wait = if self.has_lost_neighbour { 2 * self.least_wait } else { self.least_wait };
+        if now < self.since + wait {
+            return Some(self.since + wait);
+        }
+        // If the nearest offer has gone, the gap would reach beyond what was searched for.
+        if outcome == Outcome::NotHeld && self.missing.end <= searched.end {
+            return None;
+        }
+        // Searches end in doubt where lines are full, and more of them would keep them so.
+        let backoff = Backoff::new(SEARCH_PAUSE, MAX_DOUBTS.into()).after(self.doubts.into());
+        self.doubts += 1;
+        if self.doubts == MAX_DOUBTS {
+            self.doubts = 0;
+            return None;
+        }
+        Some(now + backoff.delay().min(LONG_SEARCH_PAUSE))
+    }
+
+    /// How long a holder is given before the next search, or `None` if holders have had long
+    /// enough.
+    fn pause_for_holder(&mut self, was_slow: bool) -> Option<Duration> {
+        if self.fruitless < MAX_FRUITLESS {
+            self.fruitless += 1;
+            return Some(SEARCH_PAUSE);
+        }
+        // A holder whose line is full needs minutes to answer, and more searches only slow it.
+        if was_slow && self.fruitless < MAX_SLOW_FRUITLESS {
+            self.fruitless += 1;
+            return Some(LONG_SEARCH_PAUSE);
+        }
+        let has_offer = self.missing.end < u64::MAX;
+        if has_offer { None } else { Some(LONG_SEARCH_PAUSE) }
+    }
+
+    /// Until when the neighbours that claim the next bundle may take to send it, if any does.
+    fn claims_end(&self, standings: Standings<'_>, offers: &Offers) -> Option<Instant> {
+        let claimants = standings.bundle_claimants(offers);
+        let last_heard =
+            claimants.map(|claimant| standings.neighbours[claimant].inflow.heard).max()?;
+        let idle_end = last_heard.max(self.since) + IDLE_CLAIM;
+        Some(idle_end.min(self.since + BUSY_CLAIM))
+    }
+}
+
+/// Decides when one stream gives up on what it lacks.
 #[derive(Default)]
 pub struct GapWait {
     stuck: Option<Stuck>,
@@ -98,6 +166,9 @@ impl GapWait {
         let missing = standings.own.next..offers.resume_point().unwrap_or(u64::MAX);
         let least_wait = self.least_wait(now, standings, offers);
         self.stuck.take_if(|stuck| stuck.missing.start != missing.start);
+        if self.stuck.is_none() {
+            debug!(?missing, ?least_wait, "stuck before missing bundles");
+        }
         let stuck = self.stuck.get_or_insert(Stuck {
             missing: missing.clone(),
             since: now,
@@ -111,7 +182,8 @@ impl GapWait {
         });
         stuck.missing = missing;
         stuck.least_wait = least_wait;
-        // While the loans that we may have are at work for other origins, our holder has not been asked.
+        // While the loans that we may have are at work for other origins, our holder has not been
+        // asked.
         let is_lending = |neighbour: &Neighbour| {
             neighbour.role == Role::Loan && now - neighbour.inflow.heard < SEARCH_PAUSE
         };
@@ -119,13 +191,8 @@ impl GapWait {
             stuck.fruitless = 0;
         }
 
-        let last_busy = standings
-            .bundle_claimants(offers)
-            .map(|seat| standings.neighbours[seat].inflow.heard)
-            .max();
-        let claims_end = last_busy
-            .map(|heard| (heard.max(stuck.since) + IDLE_CLAIM).min(stuck.since + BUSY_CLAIM));
-        match (claims_end.filter(|&end| now < end), stuck.step) {
+        let claims_end = stuck.claims_end(standings, offers).filter(|&end| now < end);
+        match (claims_end, stuck.step) {
             (_, Step::Searching) => {}
             (Some(end), _) => stuck.step = Step::Waiting(end),
             (None, Step::GivenUp) => {
@@ -139,8 +206,11 @@ impl GapWait {
         false
     }
 
+    /// How long a gap is put off even if searches find nobody.
     fn least_wait(&self, now: Instant, standings: Standings<'_>, offers: &Offers) -> Duration {
-        let came_later = |seat: usize| standings.send_cursors[seat].since > standings.own.next;
+        let came_later = |neighbour: NeighbourIndex| {
+            standings.send_cursors[neighbour].since > standings.own.next
+        };
         if self.last_gap.is_some_and(|at| now - at < STILL_TOO_SLOW) {
             Duration::ZERO
         } else if !offers.is_empty() && offers.senders().all(came_later) {
@@ -182,33 +252,7 @@ impl GapWait {
         if searched.start != stuck.missing.start {
             return;
         }
-        let waited_until =
-            stuck.since + stuck.least_wait * (1 + u32::from(stuck.has_lost_neighbour));
-        let has_offer = stuck.missing.end < u64::MAX;
-        stuck.has_holder &= outcome != Outcome::NotHeld;
-        let outcome = if stuck.has_holder { Outcome::Held } else { outcome };
-        let next_search = match outcome {
-            Outcome::Held if stuck.fruitless < MAX_FRUITLESS => {
-                stuck.fruitless += 1;
-                Some(now + SEARCH_PAUSE)
-            }
-            // A holder whose line is full needs minutes to answer, and more searches only slow it.
-            Outcome::Held if was_slow && stuck.fruitless < MAX_SLOW_FRUITLESS => {
-                stuck.fruitless += 1;
-                Some(now + LONG_SEARCH_PAUSE)
-            }
-            Outcome::Held => (!has_offer).then(|| now + LONG_SEARCH_PAUSE),
-            _ if now < waited_until => Some(waited_until),
-            // If the nearest offer has gone, the gap would reach beyond what was searched for.
-            Outcome::NotHeld if stuck.missing.end <= searched.end => None,
-            Outcome::NotHeld | Outcome::InDoubt => {
-                // Searches end in doubt where lines are full, and more of them would keep them so.
-                let pause = LONG_SEARCH_PAUSE.min(SEARCH_PAUSE * (1 << stuck.doubts));
-                stuck.doubts += 1;
-                (stuck.doubts < MAX_DOUBTS).then(|| now + pause)
-            }
-        };
-        stuck.doubts %= MAX_DOUBTS;
+        let next_search = stuck.plan_next_search(now, searched, outcome, was_slow);
         stuck.next_search = next_search.unwrap_or(now);
         stuck.step = next_search.map_or(Step::GivenUp, Step::Waiting);
     }

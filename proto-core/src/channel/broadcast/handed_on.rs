@@ -6,7 +6,7 @@
 use super::{
     log::{Log, VerifiedHeader},
     neighbour::{Neighbour, Role},
-    send_cursor::SendCursor,
+    send_cursor::{Leaders, SendCursor},
 };
 
 #[derive(Default)]
@@ -20,15 +20,16 @@ impl HandedOn {
         self.last.as_ref()
     }
 
-    /// The first bundle that is not.
+    /// The first bundle that is not handed on.
     pub fn next(&self) -> u64 {
         self.last.as_ref().map_or(0, |header| header.index + 1)
     }
 
-    /// Moves on as far as the neighbours have confirmed. `send_cursors` and `neighbours` are by seat.
+    /// Moves on as far as the neighbours have confirmed. Members that only have a loan do not
+    /// count.
     pub fn advance(&mut self, log: &Log, send_cursors: &[SendCursor], neighbours: &[Neighbour]) {
-        let seats = send_cursors.iter().zip(neighbours);
-        let send_cursors = seats
+        let pairs = send_cursors.iter().zip(neighbours);
+        let send_cursors = pairs
             .filter(|(_, neighbour)| neighbour.role == Role::Neighbour)
             .map(|(cursor, _)| cursor);
         let mut position = self.next();
@@ -37,7 +38,8 @@ impl HandedOn {
             if confirmed <= position {
                 break;
             }
-            // The log may have dropped this header, and still have a later one that is confirmed too.
+            // The log may have dropped this header, and still have a later one that is confirmed
+            // too.
             if let Some(header) = log.before(confirmed) {
                 self.last = Some(header.clone());
             }
@@ -46,26 +48,22 @@ impl HandedOn {
     }
 }
 
-/// How far the neighbours that are owed the bundle at `position` have got, by the second best of them.
+/// How far the neighbours that are owed the bundle at `position` have got, by the second best of
+/// them.
 fn confirmed_from<'a>(
     position: u64,
     send_cursors: impl Iterator<Item = &'a SendCursor> + Clone,
 ) -> u64 {
-    let (mut owed, mut best, mut second) = (0, 0, 0);
-    for cursor in send_cursors.clone().filter(|cursor| cursor.since <= position) {
-        owed += 1;
-        second = second.max(best.min(cursor.has.next));
-        best = best.max(cursor.has.next);
-    }
-    match owed {
-        // They all started later, from members that had it, or do not want it.
+    let owed = Leaders::among(send_cursors.clone().filter(|cursor| cursor.since <= position));
+    match owed.count {
+        // All neighbours started later, from members that had it, or do not want it.
         0 => {
             let start = |cursor: &SendCursor| {
                 if cursor.has_muted() { u64::MAX } else { cursor.since.min(cursor.has.next) }
             };
             send_cursors.map(start).min().unwrap_or(0)
         }
-        1 => best,
-        _ => second,
+        1 => owed.first,
+        _ => owed.second,
     }
 }

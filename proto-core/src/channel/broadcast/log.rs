@@ -21,6 +21,7 @@ use crate::{
 
 /// What a bundle is charged beyond its body: its entry, and its header as it came.
 const ENTRY_COST: u64 = 576;
+/// What the largest bundle is charged.
 pub const MAX_COST: u64 = MAX_BODY as u64 + ENTRY_COST;
 /// A slab is an eighth of the log, up to this, so the two that are partly used add little.
 const MAX_SLAB: u64 = 64 << 10;
@@ -40,13 +41,14 @@ impl core::ops::Deref for VerifiedHeader {
     }
 }
 
+/// One bundle in a log.
 #[derive(Clone)]
 pub struct Entry {
     pub header: VerifiedHeader,
     pub body: Bytes,
     pub hops: u8,
     pub arrived: Instant,
-    /// The cost of everything before it.
+    /// The cost of all the bundles before this one.
     offset: u64,
 }
 
@@ -56,14 +58,18 @@ impl Entry {
     }
 }
 
+/// The bundles from `floor` to just before `next`.
 #[derive(Default)]
 pub struct Log {
     /// The header before the first entry, unless that is the epoch's first.
     base: Option<VerifiedHeader>,
     entries: VecDeque<Entry>,
+    /// The cost of all the bundles that have been dropped.
     start_offset: u64,
+    /// The cost of all the bundles that have been added.
     end_offset: u64,
-    /// When the first entry came. It is asked for at every change, and that entry is long out of the cache.
+    /// When the first entry came. It is asked for at every change, and that entry is long out of
+    /// the cache.
     pub oldest: Option<Instant>,
     /// For small bodies, which leave in the order that they came.
     arena: Arena,
@@ -71,7 +77,8 @@ pub struct Log {
     pub since: u64,
     /// How many earlier messages the rule is shown with each new one.
     pub look_back: u64,
-    /// Bundles from just before the first entry that hold some of those.
+    /// Dropped bundles, from just before the first entry, that hold messages which the rule is
+    /// shown.
     context: VecDeque<Bundle>,
 }
 
@@ -113,6 +120,7 @@ impl Log {
         self.entries.back()
     }
 
+    /// The newest header, even if its bundle has been dropped.
     pub fn head(&self) -> Option<&VerifiedHeader> {
         self.entries.back().map(|entry| &entry.header).or(self.base())
     }
@@ -149,7 +157,7 @@ impl Log {
     /// The index of the first bundle that holds any of a message after `seq`, if there is one.
     pub fn first_beyond(&self, seq: u64) -> Option<u64> {
         let within = self.entries.partition_point(|entry| entry.header.untouched() - 1 <= seq);
-        (within < self.entries.len()).then_some(self.floor() + within as u64)
+        if within < self.entries.len() { Some(self.floor() + within as u64) } else { None }
     }
 
     /// Whether `header` is the one that comes next in this history.
@@ -160,6 +168,7 @@ impl Log {
             && header.continues(head.map(|head| &head.signed.header))
     }
 
+    /// Adds a bundle that the log [accepts](Self::accepts).
     pub fn push(&mut self, now: Instant, header: VerifiedHeader, body: Bytes, hops: u8) {
         let body = self.arena.adopt(body, (self.cost() / 8).min(MAX_SLAB) as usize);
         let offset = self.end_offset;
@@ -171,6 +180,7 @@ impl Log {
         }
     }
 
+    /// Whether the rule is shown a message of this bundle beside the next one.
     fn is_looked_back_on(&self, header: &Header) -> bool {
         self.head().is_some_and(|head| head.untouched() - header.untouched() < self.look_back)
     }
@@ -182,6 +192,7 @@ impl Log {
         entries.chain(context).take_while(|(signed, _)| self.is_looked_back_on(&signed.header))
     }
 
+    /// The size of the dropped bundles that are kept for the rule.
     pub fn context_cost(&self) -> usize {
         self.context.iter().map(|bundle| size_of::<Bundle>() + bundle.body.len()).sum()
     }
@@ -190,6 +201,7 @@ impl Log {
         self.context = VecDeque::new();
     }
 
+    /// Drops the oldest bundle. It is kept as context if the rule still needs it.
     pub fn pop(&mut self) {
         if let Some(entry) = self.entries.pop_front() {
             self.start_offset += entry.cost();
@@ -231,7 +243,7 @@ mod tests {
     use crate::{
         base::{identity::Identity, ids::Epoch},
         channel::broadcast::{
-            outbox::Outbox,
+            outbox::{Outbox, SignedBundle},
             read_cursor::{ReadCursor, Reading},
         },
         model::{channel_spec::ChannelSpec, event::Event},
@@ -247,11 +259,18 @@ mod tests {
     }
 
     fn steps() -> impl Strategy<Value = Vec<Step>> {
-        let size = prop_oneof![4 => 0..100usize, 1 => MAX_BODY - 8..MAX_BODY + 8, 1 => Just(2 * MAX_BODY + 1)];
-        prop::collection::vec(
-            prop_oneof![3 => size.prop_map(Step::Publish), 3 => Just(Step::Sign), 1 => Just(Step::Drop), 2 => Just(Step::Read)],
-            0..40,
-        )
+        let size = prop_oneof![
+            4 => 0..100usize,
+            1 => MAX_BODY - 8..MAX_BODY + 8,
+            1 => Just(2 * MAX_BODY + 1),
+        ];
+        let step = prop_oneof![
+            3 => size.prop_map(Step::Publish),
+            3 => Just(Step::Sign),
+            1 => Just(Step::Drop),
+            2 => Just(Step::Read),
+        ];
+        prop::collection::vec(step, 0..40)
     }
 
     proptest! {
@@ -260,25 +279,32 @@ mod tests {
         #[test]
         fn each_message_is_read_once_and_whole_or_is_in_a_gap_whatever_the_log_drops(steps in steps()) {
             let identity = Identity::from_secret([1; 32]);
-            let place = (ChannelSpec::new("a", "b").id(), Origin { peer: identity.peer_id(), epoch: Epoch([1; 8]) });
-            let (mut outbox, mut log, mut sizes) = (Outbox::default(), Log::default(), Vec::new());
-            let (mut cursor, mut next) = (ReadCursor::at_end(&log), 1);
+            let channel = ChannelSpec::new("a", "b").id();
+            let origin = Origin { peer: identity.peer_id(), epoch: Epoch([1; 8]) };
+            let mut outbox = Outbox::default();
+            let mut log = Log::default();
+            let mut sizes = Vec::new();
+            let mut cursor = ReadCursor::at_end(&log);
+            let mut next = 1;
             let rest = [Step::Sign, Step::Read].map(|step| core::iter::repeat_n(step, 128));
             for step in steps.into_iter().chain(rest.into_iter().flatten()) {
                 match step {
                     Step::Publish(size) => {
                         let taken = outbox.push(Default::default(), vec![sizes.len() as u8; size].into());
-                        sizes.extend(taken.map(|_| size));
+                        if taken.is_ok() {
+                            sizes.push(size);
+                        }
                     }
                     Step::Sign => {
-                        if let Some((header, body)) = outbox.sign_bundle(Instant::ZERO, place, &identity, &log) {
+                        let bundle = outbox.sign_bundle(Instant::ZERO, channel, origin, &identity, &log);
+                        if let Some(SignedBundle { header, body }) = bundle {
                             prop_assert!(log.accepts(&header) && header.describes(&body));
                             log.push(Instant::ZERO, header, body, 0);
                         }
                     }
                     Step::Drop => log.pop(),
                     Step::Read => {
-                        let events = match cursor.read(place.1, &log, u64::MAX) {
+                        let events = match cursor.read(origin, &log, u64::MAX) {
                             Some(Reading::Many(batch)) => batch.map(Event::Message).collect(),
                             Some(Reading::One(event)) => vec![event],
                             None => vec![],
@@ -286,10 +312,10 @@ mod tests {
                         for event in events {
                             let (first, last) = match event {
                                 Event::Gap(gap) => (gap.first, gap.last),
-                                Event::Message(it) => {
-                                    let at = it.seq as usize - 1;
-                                    prop_assert!(it.payload == vec![at as u8; sizes[at]]);
-                                    (it.seq, it.seq)
+                                Event::Message(message) => {
+                                    let at = message.seq as usize - 1;
+                                    prop_assert!(message.payload == vec![at as u8; sizes[at]]);
+                                    (message.seq, message.seq)
                                 }
                                 _ => unreachable!(),
                             };
@@ -299,7 +325,7 @@ mod tests {
                     }
                 }
                 let held = (log.floor()..log.next()).filter_map(|at| log.get(at));
-                prop_assert_eq!(log.cost(), held.map(|it| it.body.len() as u64 + ENTRY_COST).sum::<u64>());
+                prop_assert_eq!(log.cost(), held.map(|entry| entry.body.len() as u64 + ENTRY_COST).sum::<u64>());
             }
             prop_assert_eq!(next as usize, sizes.len() + 1);
         }

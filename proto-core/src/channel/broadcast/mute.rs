@@ -8,10 +8,15 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use super::{redundancy::Sources, send_cursor::SendCursor};
+use super::{
+    neighbour_index::indexed,
+    redundancy::Sources,
+    send_cursor::{Leaders, SendCursor},
+};
 use crate::base::time::Instant;
 
-/// A neighbour that stays behind another for this long may have no way to the origin but through us.
+/// A neighbour that stays behind another for this long may have no way to the origin but through
+/// us.
 const STRANDED_AFTER: Duration = Duration::from_secs(5);
 /// How long it may take to fetch what was said meanwhile. Liars can hide nothing for longer.
 const LONGEST_QUIET: Duration = Duration::from_secs(30);
@@ -23,49 +28,56 @@ struct Slowest {
     since: Instant,
 }
 
+/// Whether one stream is muted, and whether we still ask for it.
 #[derive(Default)]
 pub struct Mute {
+    /// Whether the application has muted the origin.
     is_on: bool,
     is_paused: bool,
-    /// The bundles before this were published while it was muted, and are fetched only for the chain.
-    pub quiet_until: u64,
+    /// The bundles before this were published while it was muted, and are fetched only for the
+    /// chain.
+    quiet_until: u64,
     unmuted_at: Instant,
     slowest: Option<Slowest>,
 }
 
 impl Mute {
-    /// Whether the neighbours have been told not to send it.
+    /// Whether the neighbours have been told not to send the origin.
     pub fn is_paused(&self) -> bool {
         self.is_paused
     }
 
-    /// `origins` is the feed of the origin itself, if it is a neighbour.
+    /// `cursor_to_origin` is the send cursor of the origin itself, if it is a neighbour.
     pub fn set(
         &mut self,
         now: Instant,
         is_on: bool,
         send_cursors: &[SendCursor],
-        origins: Option<&SendCursor>,
+        cursor_to_origin: Option<&SendCursor>,
     ) {
         if self.is_paused && !is_on {
-            // By the second furthest, since one liar could otherwise hide all that is to come. The
-            // origin can hide only its own.
-            let (mut furthest, mut second) = (0, 0);
-            for cursor in send_cursors {
-                second = second.max(furthest.min(cursor.has.next));
-                furthest = furthest.max(cursor.has.next);
-            }
-            self.quiet_until = origins.map_or(second, |cursor| cursor.has.next);
+            // We go by the second furthest neighbour, since one liar could otherwise hide all that
+            // is to come. The origin can hide only its own messages.
+            self.quiet_until = match cursor_to_origin {
+                Some(cursor) => cursor.has.next,
+                None => Leaders::among(send_cursors).second,
+            };
             self.unmuted_at = now;
         }
         self.is_on = is_on;
     }
 
+    /// Whether the bundles before `next` were published while muted, and so are not delivered.
+    pub fn hides_all_before(&self, next: u64) -> bool {
+        self.quiet_until != 0 && next <= self.quiet_until
+    }
+
+    /// Whether a neighbour gets the origin from us, or seems to have no other way to it.
     fn is_needed(&mut self, now: Instant, send_cursors: &[SendCursor]) -> bool {
         let furthest = send_cursors.iter().map(|cursor| cursor.has.next).max();
         let listeners = send_cursors.iter().filter(|cursor| !cursor.has_muted());
-        let position =
-            listeners.map(|cursor| cursor.has.next).min().filter(|&least| Some(least) < furthest);
+        let least = listeners.map(|cursor| cursor.has.next).min();
+        let position = least.filter(|&least| Some(least) < furthest);
         self.slowest = position.map(|position| {
             let same = self.slowest.filter(|slowest| slowest.position == position);
             same.unwrap_or(Slowest { position, since: now })
@@ -78,7 +90,8 @@ impl Mute {
         self.slowest.filter(|_| self.is_paused).map(|slowest| slowest.since + STRANDED_AFTER)
     }
 
-    /// Stops or resumes the sources, as the neighbours' needs have changed.
+    /// Stops or resumes the sources, as the neighbours' needs have changed. We `must_check` an
+    /// origin that is our neighbour in a channel with a rule.
     pub fn update(
         &mut self,
         now: Instant,
@@ -91,16 +104,22 @@ impl Mute {
         }
         let was_paused = self.is_paused;
         self.is_paused = self.is_on && !must_check && !self.is_needed(now, send_cursors);
-        if self.is_paused != was_paused {
+        if !was_paused && !self.is_paused {
+            return;
+        }
+        let has_changed = self.is_paused != was_paused;
+        if has_changed {
             debug!(is_paused = self.is_paused, "changed whether we ask for a muted origin");
         }
-        for (seat, cursor) in send_cursors.iter_mut().enumerate() {
-            match (was_paused, self.is_paused) {
-                (false, false) => return,
-                (true, false) => sources.ask(seat),
-                (_, true) => sources.stop(seat),
+        for (neighbour, cursor) in indexed(send_cursors) {
+            if self.is_paused {
+                sources.stop(neighbour);
+            } else {
+                sources.ask(neighbour);
             }
-            cursor.owes_digest |= self.is_paused != was_paused;
+            if has_changed {
+                cursor.owes_digest = true;
+            }
         }
     }
 }

@@ -1,11 +1,11 @@
-//! The relay's conversation with one neighbour, apart from any one origin.
+//! Our conversation with one neighbour, apart from any one origin.
 
 use alloc::collections::VecDeque;
 use core::{ops::Bound, time::Duration};
 
 use tracing::debug;
 
-use super::{reconciliation::Reconciliation, unknown_origins::UnknownOrigins};
+use super::{per_lane::PerLane, reconciliation::Reconciliation, unknown_origins::UnknownOrigins};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
     link::{Inflow, Remote},
@@ -21,71 +21,89 @@ use crate::{
 const MAX_QUEUED: usize = 128;
 /// The answer can be long, and a newcomer asks each neighbour once.
 const MAX_ASKS_FOR_STARTS: u8 = 4;
+/// How many repeats a new neighbour is allowed beyond one for each origin.
+const SPARE_REPEATS: u64 = 64;
 /// A bundle of this size takes a second on the slowest line.
 pub const LARGE_BUNDLE: usize = 8 << 10;
 /// A link that has lost a packet can bring nothing for this long.
 const PAUSE_IN_INFLOW: Duration = Duration::from_secs(1);
 
-/// How far we are in telling a neighbour where we stand. It gets no data until it has done the same.
+/// How far we are in telling a neighbour where we stand. It gets no data until it has done the
+/// same.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Briefing {
-    /// It has not said that it can use digests.
+    /// The neighbour has not said that it can use digests.
     Unwanted,
+    /// The neighbour is ready, and has been sent nothing yet.
     Wanted,
+    /// The first digests are being sent.
     Begun,
     Done,
 }
 
-/// Why a member has a seat.
+/// Our request that a neighbour tell us where to start.
 #[derive(Clone, Copy, PartialEq, Eq)]
+pub enum StartsRequest {
+    NotAsked,
+    /// The neighbour has been chosen, and the request waits for room on the link.
+    Due,
+    Sent,
+}
+
+/// Why we exchange bundles with a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Neighbour,
     /// One of the two is reading the other's logs for a while.
     Loan,
 }
 
+/// One member with which we exchange bundles.
 pub struct Neighbour {
     pub remote: Remote,
     pub role: Role,
-    /// `Some` once it is to be asked where we start, and `true` once it has been.
-    pub asked_for_starts: Option<bool>,
-    /// While it wants to know where to start: the epochs that it has yet to hear of.
-    pub starts: Option<Bound<Fingerprint>>,
+    pub starts_request: StartsRequest,
+    /// While the neighbour wants to know where to start: the epochs that it has yet to hear of.
+    pub starts_owed_from: Option<Bound<Fingerprint>>,
     times_asked_for_starts: u8,
+    /// Whether we have told the neighbour that we can use digests.
     pub told_ready: bool,
     pub briefing: Briefing,
-    /// Whether it has told us where it stands in every origin that it knows.
+    /// Whether the neighbour has told us where it stands in every origin that it knows.
     pub is_synced: bool,
-    /// For each lane, the origins that have something for it. They take turns.
-    pub turns: [VecDeque<Origin>; 3],
+    /// For each lane, the origins that have something for the neighbour. They take turns.
+    pub turns: PerLane<VecDeque<Origin>>,
     pub unknown: UnknownOrigins,
     pub reconciliation: Reconciliation,
+    /// Control messages that wait for room on the link. They go before all others.
     pub queued: VecDeque<RelayMessage>,
-    /// For the searches that it has us pass on.
+    /// Limits the searches that the neighbour has us pass on.
     pub searches: TokenBucket,
-    /// For the bundles that it is sent a second time.
+    /// Limits the bundles that the neighbour is sent a second time.
     pub resending: TokenBucket,
-    /// The cost of its reserves, in all streams.
+    /// The cost of the neighbour's reserves, in all streams.
     pub reserved: u64,
-    /// As of the last timeout. A new neighbour counts as just heard.
+    /// What the link was bringing at the last timeout. A new neighbour counts as just heard.
     pub inflow: Inflow,
-    /// How many more times it may go back to a bundle that it has sent. Each rewind that we ask for adds one.
+    /// How many more times the neighbour may go back to a bundle that it has sent. Each rewind that
+    /// we ask for adds one.
     pub repeats_allowed: u64,
 }
 
 impl Neighbour {
-    /// What was on its way over an earlier edge on the same link may be sent again, once for each origin.
+    /// What was on its way over an earlier edge on the same link may be sent again, once for each
+    /// origin.
     pub fn new(now: Instant, remote: Remote, role: Role, origins: usize) -> Self {
         Self {
             remote,
             role,
-            asked_for_starts: None,
-            starts: None,
+            starts_request: StartsRequest::NotAsked,
+            starts_owed_from: None,
             times_asked_for_starts: 0,
             told_ready: false,
             briefing: Briefing::Unwanted,
             is_synced: false,
-            turns: Default::default(),
+            turns: PerLane::default(),
             unknown: UnknownOrigins::default(),
             reconciliation: Reconciliation::default(),
             queued: VecDeque::new(),
@@ -93,8 +111,13 @@ impl Neighbour {
             resending: TokenBucket::default(),
             reserved: 0,
             inflow: Inflow { heard: now, unfinished_size: 0 },
-            repeats_allowed: 64 + origins as u64,
+            repeats_allowed: SPARE_REPEATS + origins as u64,
         }
+    }
+
+    /// Whether we have chosen this neighbour to tell us where to start.
+    pub fn is_asked_for_starts(&self) -> bool {
+        self.starts_request != StartsRequest::NotAsked
     }
 
     pub fn on_asked_for_starts(&mut self) {
@@ -102,10 +125,12 @@ impl Neighbour {
             debug!(peer = ?self.remote.peer(), "ignored a neighbour that keeps asking where to start");
             return;
         }
+        debug!(peer = ?self.remote.peer(), "a neighbour asks where to start");
         self.times_asked_for_starts += 1;
-        self.starts = Some(Bound::Unbounded);
+        self.starts_owed_from = Some(Bound::Unbounded);
     }
 
+    /// Counts a bundle or value that the neighbour has sent before.
     pub fn on_repeat(&mut self) -> Result<(), Violation> {
         self.repeats_allowed = self.repeats_allowed.checked_sub(1).ok_or(Violation::Replay)?;
         Ok(())
@@ -133,10 +158,10 @@ impl Neighbour {
         self.inflow.unfinished_size >= LARGE_BUNDLE && now - self.inflow.heard < PAUSE_IN_INFLOW
     }
 
-    /// Whether it is owed something on the control lane, apart from streams' digests.
+    /// Whether the neighbour is owed something on the control lane, apart from streams' digests.
     pub fn has_message(&self) -> bool {
         self.briefing != Briefing::Done
-            || self.starts.is_some()
+            || self.starts_owed_from.is_some()
             || self.unknown.has_reply()
             || self.reconciliation.has_message()
             || !self.queued.is_empty()

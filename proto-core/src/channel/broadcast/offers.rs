@@ -5,45 +5,49 @@
 
 use alloc::vec::Vec;
 
-use super::log::VerifiedHeader;
+use super::{log::VerifiedHeader, neighbour_index::NeighbourIndex};
 
 /// A neighbour lacks what we need, and can go on after this header.
-struct Offer {
-    seat: usize,
-    header: VerifiedHeader,
+pub struct Offer {
+    pub from: NeighbourIndex,
+    pub header: VerifiedHeader,
 }
 
+/// At most one offer from each neighbour.
 #[derive(Default)]
-pub struct Offers(Vec<Offer>);
+pub struct Offers {
+    offers: Vec<Offer>,
+}
 
 impl Offers {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.offers.is_empty()
     }
 
-    pub fn is_from(&self, seat: usize) -> bool {
-        self.0.iter().any(|offer| offer.seat == seat)
+    pub fn is_from(&self, neighbour: NeighbourIndex) -> bool {
+        self.offers.iter().any(|offer| offer.from == neighbour)
     }
 
     /// The neighbours that have made an offer.
-    pub fn senders(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().map(|offer| offer.seat)
+    pub fn senders(&self) -> impl Iterator<Item = NeighbourIndex> {
+        self.offers.iter().map(|offer| offer.from)
     }
 
-    pub fn add(&mut self, seat: usize, header: VerifiedHeader) {
-        self.0.retain(|offer| offer.seat != seat);
-        self.0.push(Offer { seat, header });
+    pub fn add(&mut self, neighbour: NeighbourIndex, header: VerifiedHeader) {
+        self.offers.retain(|offer| offer.from != neighbour);
+        self.offers.push(Offer { from: neighbour, header });
     }
 
-    pub fn remove_neighbour(&mut self, seat: usize) {
-        self.0.retain(|offer| offer.seat != seat);
-        for offer in &mut self.0 {
-            offer.seat -= usize::from(offer.seat > seat);
-        }
+    pub fn remove_neighbour(&mut self, removed: NeighbourIndex) {
+        self.offers.retain_mut(|offer| {
+            let Some(from) = offer.from.after_removal_of(removed) else { return false };
+            offer.from = from;
+            true
+        });
     }
 
     fn nearest(&self) -> Option<&Offer> {
-        self.0.iter().min_by_key(|offer| offer.header.index)
+        self.offers.iter().min_by_key(|offer| offer.header.index)
     }
 
     /// The first bundle that some neighbour can go on with.
@@ -51,15 +55,14 @@ impl Offers {
         self.nearest().map(|offer| offer.header.index + 1)
     }
 
-    /// The seat and the header of the offer that skips least.
-    pub fn take_nearest(&mut self) -> Option<(usize, VerifiedHeader)> {
-        let seat = self.nearest()?.seat;
-        let offer = self.0.extract_if(.., |offer| offer.seat == seat).next()?;
-        Some((seat, offer.header))
+    /// Removes the offer that skips least.
+    pub fn take_nearest(&mut self) -> Option<Offer> {
+        let from = self.nearest()?.from;
+        self.offers.extract_if(.., |offer| offer.from == from).next()
     }
 
-    /// The seat of an offer that is void, since we have got as far as `next`.
-    pub fn take_passed(&mut self, next: u64) -> Option<usize> {
-        self.0.extract_if(.., |offer| offer.header.index < next).next().map(|offer| offer.seat)
+    /// Removes one offer that is void, since we have got as far as `next`. Returns who made it.
+    pub fn take_passed(&mut self, next: u64) -> Option<NeighbourIndex> {
+        self.offers.extract_if(.., |offer| offer.header.index < next).next().map(|offer| offer.from)
     }
 }

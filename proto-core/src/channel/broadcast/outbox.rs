@@ -1,4 +1,4 @@
-//! What the application has published and the relay has yet to sign.
+//! What the application has published and the member has yet to sign.
 
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
@@ -34,19 +34,23 @@ const CAPACITY: usize = 1 << 20;
 /// What a message is charged beyond its payload, so that empty ones are bounded too.
 const MESSAGE_COST: usize = 32;
 
+/// Messages and a latest value that have passed the size limit and the rule, and wait to be signed.
 #[derive(Default)]
 pub struct Outbox {
     messages: VecDeque<Bytes>,
     cost: usize,
     /// How many messages have ever been taken in.
     pub published: u64,
-    /// The value that waits to be signed, and the number of the last one published.
+    /// The value that waits to be signed.
     pub latest: Option<Bytes>,
+    /// The number of the last value that was published.
     pub latest_seq: u64,
     rule: Option<Rule>,
-    /// What the rule is shown beside the next message, and beside the next value.
+    /// What the rule is shown beside the next message.
     recent: VecDeque<Bytes>,
+    /// What the rule is shown beside the next value.
     last_value: Option<Bytes>,
+    /// The newest time that we have put on a payload.
     last_time: Duration,
     arena: Arena,
     pub rate_limit: Option<RateLimit>,
@@ -54,7 +58,13 @@ pub struct Outbox {
     value_pace: Pace,
 }
 
-/// What has been signed of one class, under a rate limit.
+/// A bundle of our own that is ready for the log.
+pub struct SignedBundle {
+    pub header: VerifiedHeader,
+    pub body: Bytes,
+}
+
+/// What has been signed of messages, or of values, under a rate limit.
 #[derive(Default)]
 struct Pace {
     bucket: Bucket,
@@ -82,7 +92,8 @@ impl Outbox {
         Self { rule, ..Self::default() }
     }
 
-    /// Fullness does not depend on the message, so a small one cannot overtake one that was refused.
+    /// Fullness does not depend on the message, so a small one cannot overtake one that was
+    /// refused.
     pub fn is_full(&self) -> bool {
         let count = self.messages.len();
         let bytes = self.cost - MESSAGE_COST * count;
@@ -92,6 +103,8 @@ impl Outbox {
         self.cost >= CAPACITY || self.rate_limit.is_some_and(is_a_burst)
     }
 
+    /// The largest payload that the application may publish, if `usual` is that without a rate
+    /// limit or a time.
     fn max_size(&self, usual: usize, is_timed: bool) -> usize {
         let signed = self.rate_limit.map_or(usual, |limit| usual.min(limit.max_message()));
         if is_timed { signed - STAMP_LEN } else { signed }
@@ -104,7 +117,8 @@ impl Outbox {
     /// Returns whether something may be signed again.
     pub fn handle_timeout(&mut self, now: Instant) -> bool {
         let message_is_due = self.message_pace.resume_at.take_if(|at| *at <= now).is_some();
-        self.value_pace.resume_at.take_if(|at| *at <= now).is_some() || message_is_due
+        let value_is_due = self.value_pace.resume_at.take_if(|at| *at <= now).is_some();
+        message_is_due || value_is_due
     }
 
     /// The value to sign now, if there is one.
@@ -127,6 +141,7 @@ impl Outbox {
         stamp(self.last_time, &payload)
     }
 
+    /// Queues a message, and returns its number.
     pub fn push(&mut self, wall: Duration, payload: Bytes) -> Result<u64, PublishError> {
         let is_timed = self.rule.is_some_and(|rule| rule.times_messages());
         let usual = self.rule.map_or(MAX_MESSAGE_SIZE, |rule| rule.max_message());
@@ -162,7 +177,8 @@ impl Outbox {
             }
             self.last_value = Some(payload.clone());
         }
-        (self.latest, self.latest_seq) = (Some(payload), self.latest_seq + 1);
+        self.latest = Some(payload);
+        self.latest_seq += 1;
         Ok(())
     }
 
@@ -174,15 +190,18 @@ impl Outbox {
     pub fn sign_bundle(
         &mut self,
         now: Instant,
-        (channel, origin): (ChannelId, Origin),
+        channel: ChannelId,
+        origin: Origin,
         identity: &Identity,
         log: &Log,
-    ) -> Option<(VerifiedHeader, Bytes)> {
+    ) -> Option<SignedBundle> {
         let head = log.head();
         let total = self.messages.front()?.len();
+        // `None` if the first message fits in one bundle.
         let offset = match head.and_then(|head| head.unfinished()) {
             Some(Content::Part { offset, .. }) => Some(offset),
-            _ => (framed_len(total) > MAX_BODY).then_some(0),
+            _ if framed_len(total) > MAX_BODY => Some(0),
+            _ => None,
         };
         let least = Amount::one_of((framed_len(total) - offset.unwrap_or(0)).min(MAX_BODY));
         if self.message_pace.defer(now, least, self.rate_limit) {
@@ -204,9 +223,10 @@ impl Outbox {
         };
         let hash = header.hash(channel);
         let signed = SignedHeader { header, signature: identity.sign(&hash) };
-        Some((VerifiedHeader { signed, hash }, body))
+        Some(SignedBundle { header: VerifiedHeader { signed, hash }, body })
     }
 
+    /// The body of a bundle with one part of the first message, which is too long for one.
     fn take_part(&mut self, offset: usize, total: usize) -> (Content, Bytes) {
         let end = total.min(offset + MAX_BODY);
         // A slice would keep the whole of the caller's buffer alive, unknown to the log's limits.
@@ -222,16 +242,19 @@ impl Outbox {
         self.rate_limit.is_none_or(|limit| self.message_pace.bucket.fits(now, amount, limit))
     }
 
+    /// The body of a bundle with as many whole messages as fit, and at least one.
     fn take_whole(&mut self, now: Instant) -> (Content, Bytes) {
         let most = self.rule.and_then(|rule| rule.max_body()).unwrap_or(MAX_BODY);
-        let (mut count, mut size) = (0, 0);
+        let mut count = 0;
+        let mut size = 0;
         for message in &self.messages {
             let larger = size + framed_len(message.len());
             let amount = Amount { messages: count as u64 + 1, bytes: larger as u64 };
             if count > 0 && (larger > most || !self.fits_limit(now, amount)) {
                 break;
             }
-            (count, size) = (count + 1, larger);
+            count += 1;
+            size = larger;
         }
         let body = self.arena.build(size, 0, |body| {
             for message in self.messages.drain(..count) {
@@ -243,6 +266,7 @@ impl Outbox {
     }
 }
 
+/// What a message of `len` bytes takes in a bundle, with its length before it.
 fn framed_len(len: usize) -> usize {
     varint_len(len as u64) + len
 }

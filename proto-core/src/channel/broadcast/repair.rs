@@ -9,15 +9,18 @@ use core::time::Duration;
 use tracing::debug;
 
 use super::{
-    offers::Offers, progress::Progress, redundancy::Sources, send_cursor::SendCursor,
-    standings::Standings,
+    neighbour_index::NeighbourIndex, offers::Offers, progress::Progress, redundancy::Sources,
+    send_cursor::SendCursor, standings::Standings,
 };
-use crate::base::time::{Instant, earliest};
+use crate::base::{
+    backoff::Backoff,
+    time::{Instant, earliest},
+};
 
 /// How long something may be on its way by the usual path, after a neighbour has shown it.
 const FIRST_WAIT: Duration = Duration::from_millis(300);
-/// The same under a rate limit, which keeps the cost of a second source small. So a source whose own line
-/// is full, as a flooder's is, is soon replaced.
+/// The same under a rate limit, which keeps the cost of a second source small. So a source whose
+/// own line is full, as a flooder's is, is soon replaced.
 const FIRST_WAIT_IF_LIMITED: Duration = Duration::from_millis(40);
 /// How long claimants that have been asked may send nothing of the origin before they are reminded.
 const FIRST_REMINDER: Duration = Duration::from_secs(5);
@@ -25,8 +28,8 @@ const FIRST_REMINDER: Duration = Duration::from_secs(5);
 const MAX_DOUBLINGS: u32 = 4;
 /// The wait is this many times as long while a source is in the middle of a large bundle.
 const LARGE_BUNDLE_FACTOR: u32 = 8;
-/// It is longer still if nobody is more than a few bundles ahead. Then all lines are about as slow as the
-/// source's, and another source would only send the same again.
+/// The wait is longer still if nobody is more than a few bundles ahead. Then all lines are about as
+/// slow as the source's, and another source would only send the same again.
 const NARROW_LEAD: u64 = 3;
 const NARROW_LEAD_WAIT: Duration = Duration::from_secs(60);
 
@@ -38,22 +41,26 @@ struct Watch {
     due: Instant,
 }
 
-/// Where we have stood since every claimant was asked.
+/// The wait for claimants that have all been asked, while we get no further.
 #[derive(Clone, Copy)]
 struct Reminder {
-    at: u64,
+    /// The bundle that we have needed all this time.
+    next: u64,
     due: Instant,
-    doublings: u32,
+    backoff: Backoff,
 }
 
+/// The timers of one stream's repair.
 #[derive(Default)]
 pub struct Repair {
     watch: Option<Watch>,
-    doublings: u32,
+    /// How many watches in a row have run out. Each doubles the wait.
+    expired_watches: u32,
     reminder: Option<Reminder>,
 }
 
 impl Repair {
+    /// Asks or reminds whoever is due, and sets the timers for what is still missing.
     pub fn update(
         &mut self,
         now: Instant,
@@ -69,10 +76,11 @@ impl Repair {
         }
     }
 
+    /// How long a new watch lasts.
     fn wait(&self, standings: Standings<'_>) -> Duration {
         let is_cheap = standings.is_rate_limited && standings.has_small_bundles;
         let first = if is_cheap { FIRST_WAIT_IF_LIMITED } else { FIRST_WAIT };
-        first * (1 << self.doublings)
+        Backoff::new(first, MAX_DOUBLINGS).after(self.expired_watches).delay()
     }
 
     /// Asks one more neighbour if we are still behind what it showed a while ago.
@@ -83,60 +91,60 @@ impl Repair {
         offers: &Offers,
         sources: &mut Sources,
     ) {
-        let best_unasked = |sources: &Sources| {
-            let unasked = standings.claimants(offers).filter(|&seat| !sources.is_asked(seat));
-            unasked.max_by_key(|&seat| standings.send_cursors[seat].has.next)
-        };
-        let is_asking =
-            |sources: &Sources| standings.claimants(offers).any(|seat| sources.is_asked(seat));
-        match self.watch {
-            // With a gap in sight, nothing is on its way by the usual path.
-            _ if !offers.is_empty() && !is_asking(sources) => {
-                self.doublings = 0;
-                if let Some(seat) = best_unasked(sources) {
-                    sources.ask(seat);
-                }
-            }
-            Some(watch) if !watch.progress.exceeds(standings.own) => self.doublings = 0,
-            Some(watch) if now < watch.due => return,
-            Some(watch) => {
-                let is_at_work = |seat: usize| {
-                    !sources.is_pruned(seat) && standings.neighbours[seat].is_amid_large_bundle(now)
-                };
-                let is_close =
-                    |cursor: &SendCursor| cursor.has.next <= standings.own.next + NARROW_LEAD;
-                let patience = match standings.send_cursors.iter().all(is_close) {
-                    true => NARROW_LEAD_WAIT,
-                    false => LARGE_BUNDLE_FACTOR * self.wait(standings),
-                };
-                let is_patient = now - watch.since < patience;
-                if is_patient
-                    && !standings.has_small_bundles
-                    && (0..standings.send_cursors.len()).any(is_at_work)
-                {
-                    self.watch = Some(Watch { due: now + self.wait(standings), ..watch });
-                    return;
-                }
-                self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
-                if let Some(seat) = best_unasked(sources) {
-                    sources.ask(seat);
-                }
-            }
-            None if standings.claimants(offers).next().is_none() => {
-                self.doublings = 0;
+        // With a gap in sight, nothing is on its way by the usual path.
+        let must_ask_now = !offers.is_empty()
+            && !standings.claimants(offers).any(|claimant| sources.is_asked(claimant));
+        if must_ask_now {
+            self.expired_watches = 0;
+            ask_best(standings, offers, sources);
+        } else if let Some(watch) = self.watch {
+            if !watch.progress.exceeds(standings.own) {
+                self.expired_watches = 0;
+            } else if now < watch.due {
                 return;
+            } else if self.may_be_arriving(now, watch, standings, sources) {
+                self.watch = Some(Watch { due: now + self.wait(standings), ..watch });
+                return;
+            } else {
+                self.expired_watches = self.expired_watches.saturating_add(1);
+                ask_best(standings, offers, sources);
             }
-            None => {}
+        } else if standings.claimants(offers).next().is_none() {
+            self.expired_watches = 0;
+            return;
         }
-        let watch = |seat: usize| Watch {
-            progress: standings.send_cursors[seat].has,
+        self.watch = best_unasked(standings, offers, sources).map(|claimant| Watch {
+            progress: standings.send_cursors[claimant].has,
             since: now,
             due: now + self.wait(standings),
-        };
-        self.watch = best_unasked(sources).map(watch);
+        });
     }
 
-    /// A claimant that sends nothing may believe that we have what we dropped, or that we have no room.
+    /// Whether a source seems to be in the middle of the bundle that we need, and may have longer.
+    fn may_be_arriving(
+        &self,
+        now: Instant,
+        watch: Watch,
+        standings: Standings<'_>,
+        sources: &Sources,
+    ) -> bool {
+        let is_close = |cursor: &SendCursor| cursor.has.next <= standings.own.next + NARROW_LEAD;
+        let patience = if standings.send_cursors.iter().all(is_close) {
+            NARROW_LEAD_WAIT
+        } else {
+            LARGE_BUNDLE_FACTOR * self.wait(standings)
+        };
+        let is_sending_large_bundle = |neighbour: NeighbourIndex| {
+            !sources.is_pruned(neighbour)
+                && standings.neighbours[neighbour].is_amid_large_bundle(now)
+        };
+        now - watch.since < patience
+            && !standings.has_small_bundles
+            && NeighbourIndex::all(standings.send_cursors.len()).any(is_sending_large_bundle)
+    }
+
+    /// A claimant that sends nothing may believe that we have what we dropped, or that we have no
+    /// room.
     fn remind(
         &mut self,
         now: Instant,
@@ -144,29 +152,45 @@ impl Repair {
         offers: &Offers,
         sources: &mut Sources,
     ) {
-        let at = standings.own.next;
-        let doublings = match self.reminder.filter(|reminder| reminder.at == at) {
-            None => 0,
+        let next = standings.own.next;
+        let backoff = match self.reminder.filter(|reminder| reminder.next == next) {
+            None => Backoff::new(FIRST_REMINDER, MAX_DOUBLINGS),
             Some(reminder) if now < reminder.due => return,
             Some(reminder) => {
-                for seat in standings.bundle_claimants(offers) {
-                    // One that is sending other origins would most likely send a bundle twice.
-                    let neighbour = &standings.neighbours[seat];
-                    if reminder.doublings == MAX_DOUBLINGS
-                        || now - neighbour.inflow.heard >= FIRST_REMINDER
-                    {
-                        debug!(peer = ?neighbour.remote.peer(), next = at, "asking a neighbour again");
-                        sources.rewind(seat);
+                for claimant in standings.bundle_claimants(offers) {
+                    // A claimant that is sending other origins would most likely send a bundle
+                    // twice.
+                    let neighbour = &standings.neighbours[claimant];
+                    let is_idle = now - neighbour.inflow.heard >= FIRST_REMINDER;
+                    if is_idle || reminder.backoff.is_longest() {
+                        debug!(peer = ?neighbour.remote.peer(), next, "asking a neighbour again");
+                        sources.rewind(claimant);
                     }
                 }
-                MAX_DOUBLINGS.min(reminder.doublings + 1)
+                reminder.backoff.doubled()
             }
         };
-        self.reminder =
-            Some(Reminder { at, due: now + FIRST_REMINDER * (1 << doublings), doublings });
+        self.reminder = Some(Reminder { next, due: now + backoff.delay(), backoff });
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         earliest([self.watch.map(|watch| watch.due), self.reminder.map(|reminder| reminder.due)])
     }
+}
+
+/// The claimant that is furthest ahead, of those that have not been asked.
+fn best_unasked(
+    standings: Standings<'_>,
+    offers: &Offers,
+    sources: &Sources,
+) -> Option<NeighbourIndex> {
+    let unasked = standings.claimants(offers).filter(|&claimant| !sources.is_asked(claimant));
+    unasked.max_by_key(|&claimant| standings.send_cursors[claimant].has.next)
+}
+
+fn ask_best(standings: Standings<'_>, offers: &Offers, sources: &mut Sources) {
+    let Some(claimant) = best_unasked(standings, offers, sources) else { return };
+    let remote = &standings.neighbours[claimant].remote;
+    debug!(peer = ?remote.peer(), next = standings.own.next, "asking a neighbour that is ahead");
+    sources.ask(claimant);
 }

@@ -10,7 +10,10 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use super::{gap::Outcome, stream::Stream, streams::Streams};
+use super::{
+    gap::Outcome, neighbour_index::NeighbourIndex, stream::Stream, stream_indexes::SearchRequest,
+    streams::Streams,
+};
 use crate::{
     base::{
         contact::Contact,
@@ -35,19 +38,22 @@ const MAX_HOPS: u8 = 24;
 /// Each member waits this much longer for answers than those that it has asked.
 const WAIT_PER_HOP: Duration = Duration::from_millis(400);
 /// Origins that get stuck together are searched for together.
-const GATHERING: Duration = Duration::from_millis(50);
+const GATHER_TIME: Duration = Duration::from_millis(50);
 /// A search that takes longer may have missed a member that has come within reach since.
-const FRESH: Duration = Duration::from_secs(4);
+const SLOW_AFTER: Duration = Duration::from_secs(4);
 /// How often we begin a search, and how often a neighbour may have us pass one on.
 const OWN_RATE: Rate = Rate { burst: 8, interval: Duration::from_millis(500) };
 const NEIGHBOURS_RATE: Rate = Rate { burst: 64, interval: Duration::from_millis(100) };
-/// How many may be unanswered. It is more than one neighbour's allowance brings in their lifetime.
+/// How many searches may be unanswered. It is more than one neighbour's allowance brings in their
+/// lifetime.
 const MAX_PENDING: usize = 256;
 /// How many searches are remembered, to know them when they come again by another way.
-const REMEMBERED: usize = 256;
-/// How many that ended in doubt are kept, since on full lines news of a holder can come after the end.
+const MAX_SEEN: usize = 256;
+/// How many searches that ended in doubt are kept, since on full lines news of a holder can come
+/// after the end.
 const MAX_DOUBTFUL: usize = 64;
 
+/// Who is owed the answer to a search.
 enum Asker {
     Neighbour(LinkId),
     /// This member, with the origin of each want.
@@ -62,10 +68,13 @@ struct Pending {
     id: SearchId,
     asker: Asker,
     wants: Vec<Want>,
+    /// The neighbours that we have asked, and that have not answered.
     awaited: Vec<LinkId>,
     /// A bit for each want of which a holder has been found.
     held: u32,
+    /// Whether everyone who should have been asked has been, and no answer has been lost.
     is_complete: bool,
+    /// When we stop waiting for answers.
     until: Instant,
 }
 
@@ -100,8 +109,10 @@ impl Pending {
     fn answer(&mut self, streams: &mut Streams, message: RelayMessage) {
         let asker =
             streams.neighbours.iter_mut().find(|neighbour| self.is_for(neighbour.remote.link));
-        if let Some(asker) = asker {
-            self.is_complete &= asker.queue(message);
+        if let Some(asker) = asker
+            && !asker.queue(message)
+        {
+            self.is_complete = false;
         }
     }
 
@@ -119,13 +130,15 @@ impl Pending {
     /// Tells each of our own streams what has been found for it.
     fn report(&self, now: Instant, streams: &mut Streams) {
         let Asker::Ourselves { origins, began } = &self.asker else { return };
-        let was_slow = now - *began > FRESH;
+        let was_slow = now - *began > SLOW_AFTER;
         let is_sure = self.is_complete && !was_slow;
         for (bit, (&origin, want)) in origins.iter().zip(&self.wants).enumerate() {
-            let outcome = match self.held >> bit & 1 {
-                1 => Outcome::Held,
-                _ if is_sure => Outcome::NotHeld,
-                _ => Outcome::InDoubt,
+            let outcome = if has_bit(self.held, bit) {
+                Outcome::Held
+            } else if is_sure {
+                Outcome::NotHeld
+            } else {
+                Outcome::InDoubt
             };
             debug!(origin = ?origin.peer, want.next, want.until, ?outcome, "searched the channel");
             streams.update(now, origin, |stream| {
@@ -135,14 +148,18 @@ impl Pending {
     }
 }
 
+/// The searches that this member has begun or is passing on.
 pub struct Searches {
     me: Origin,
-    /// How many we have begun.
+    /// How many searches we have begun.
     count: u64,
     own_rate: TokenBucket,
+    /// Until when `own_rate` keeps us from beginning another.
     paused_until: Instant,
     pending: Vec<Pending>,
+    /// Searches that ended incomplete, from the newest.
     doubtful: VecDeque<Pending>,
+    /// The searches that we have begun or passed on, from the newest.
     seen: VecDeque<SearchId>,
     /// A member that has just been found to hold what we lack.
     holder: Option<Contact>,
@@ -170,13 +187,13 @@ impl Searches {
         &mut self,
         now: Instant,
         streams: &mut Streams,
-        seat: usize,
+        from: NeighbourIndex,
         search: Search,
     ) -> Result<(), Violation> {
         if !(1..=MAX_WANTS).contains(&search.wants.len()) {
             return Err(Violation::Malformed);
         }
-        let neighbour = &mut streams.neighbours[seat];
+        let neighbour = &mut streams.neighbours[from];
         if self.seen.contains(&search.id) {
             // What we find goes to the neighbour that asked first.
             neighbour.queue(RelayMessage::Searched { id: search.id, is_complete: true });
@@ -202,6 +219,7 @@ impl Searches {
         Ok(())
     }
 
+    /// Asks each neighbour but the asker, unless all that is wanted has been found.
     fn pass_on(
         &mut self,
         now: Instant,
@@ -209,7 +227,7 @@ impl Searches {
         mut pending: Pending,
         hops_left: u8,
     ) {
-        self.seen.truncate(REMEMBERED - 1);
+        self.seen.truncate(MAX_SEEN - 1);
         self.seen.push_front(pending.id);
         for neighbour in &mut streams.neighbours {
             let link = neighbour.remote.link;
@@ -238,12 +256,13 @@ impl Searches {
             return;
         };
         let holder = found.holder.unwrap_or(from.contact);
-        let held = found.held & (u32::MAX >> (MAX_WANTS - search.wants.len()));
+        let wanted_bits = u32::MAX >> (MAX_WANTS - search.wants.len());
+        let held = found.held & wanted_bits;
         search.add_holder(streams, held, Some(holder));
         if let Asker::Ourselves { origins, .. } = &search.asker {
             self.holder = Some(holder);
             for (bit, (&origin, want)) in origins.iter().zip(&search.wants).enumerate() {
-                if held >> bit & 1 == 1 {
+                if has_bit(held, bit) {
                     streams.update(now, origin, |stream| stream.gap.on_holder_named(want.next));
                 }
             }
@@ -251,6 +270,7 @@ impl Searches {
         self.conclude(now, streams);
     }
 
+    /// Takes a neighbour's last word on a search.
     pub fn on_searched(
         &mut self,
         now: Instant,
@@ -263,13 +283,17 @@ impl Searches {
             |pending: &&mut Pending| pending.id == id && pending.awaited.contains(&from);
         let Some(pending) = self.pending.iter_mut().find(is_awaiting) else { return };
         pending.awaited.retain(|&link| link != from);
-        pending.is_complete &= is_complete;
+        if !is_complete {
+            pending.is_complete = false;
+        }
         self.conclude(now, streams);
     }
 
     pub fn on_neighbour_lost(&mut self, now: Instant, streams: &mut Streams, lost: LinkId) {
         for pending in &mut self.pending {
-            pending.is_complete &= !pending.awaited.contains(&lost);
+            if pending.awaited.contains(&lost) {
+                pending.is_complete = false;
+            }
             pending.awaited.retain(|&link| link != lost);
         }
         self.conclude(now, streams);
@@ -278,7 +302,9 @@ impl Searches {
     /// Answers the searches that are over.
     fn conclude(&mut self, now: Instant, streams: &mut Streams) {
         for mut over in self.pending.extract_if(.., |pending| pending.is_over(now)) {
-            over.is_complete &= over.awaited.is_empty() || over.is_all_held();
+            if !over.awaited.is_empty() && !over.is_all_held() {
+                over.is_complete = false;
+            }
             over.answer(
                 streams,
                 RelayMessage::Searched { id: over.id, is_complete: over.is_complete },
@@ -297,7 +323,7 @@ impl Searches {
         let mut origins = Vec::new();
         let mut wants = Vec::new();
         while wants.len() < MAX_WANTS
-            && let Some((_, origin)) = streams.to_search.pop_front()
+            && let Some(SearchRequest { origin, .. }) = streams.indexes.to_search.pop_front()
         {
             if let Some(want) = streams.update(now, origin, Stream::begin_search).flatten() {
                 origins.push(origin);
@@ -311,14 +337,17 @@ impl Searches {
         // Our epoch is random, so no other member draws the same.
         let hash = hash("relaygrid 1 search", &[&self.me.epoch.0, &self.count.to_be_bytes()]);
         let search = Search { id: core::array::from_fn(|at| hash[at]), hops_left: MAX_HOPS, wants };
+        debug!(origins = origins.len(), "searching the channel for missing bundles");
         let pending = Pending::new(now, Asker::Ourselves { origins, began: now }, search);
         self.pass_on(now, streams, pending, MAX_HOPS);
     }
 
     pub fn deadline(&self, streams: &Streams) -> Option<Instant> {
-        let own =
-            streams.to_search.front().map(|&(since, _)| self.paused_until.max(since + GATHERING));
-        earliest(self.pending.iter().map(|pending| Some(pending.until)).chain([own]))
+        let first_request = streams.indexes.to_search.front();
+        let next_begin =
+            first_request.map(|request| self.paused_until.max(request.since + GATHER_TIME));
+        let ends = self.pending.iter().map(|pending| Some(pending.until));
+        earliest(ends.chain([next_begin]))
     }
 
     pub fn handle_timeout(&mut self, now: Instant, streams: &mut Streams) {
@@ -326,7 +355,7 @@ impl Searches {
             return;
         }
         self.conclude(now, streams);
-        if streams.to_search.is_empty() {
+        if streams.indexes.to_search.is_empty() {
             return;
         }
         if self.own_rate.take(now, OWN_RATE) {
@@ -335,4 +364,8 @@ impl Searches {
             self.paused_until = now + OWN_RATE.interval;
         }
     }
+}
+
+fn has_bit(bits: u32, bit: usize) -> bool {
+    (bits >> bit) & 1 == 1
 }

@@ -3,11 +3,13 @@
 use alloc::boxed::Box;
 
 use bytes::Bytes;
+use tracing::debug;
 
-use super::progress::Progress;
 use super::{
     back_pressure::{CREDIT_LIMIT, WINDOW},
     log::{Entry, Log, MAX_COST},
+    per_lane::PerLane,
+    progress::Progress,
     reserve::Reserve,
 };
 use crate::{
@@ -21,7 +23,8 @@ use crate::{
     },
 };
 
-/// What a neighbour can have sent again by asking. An honest one needs that after it has refused something.
+/// What a neighbour can have sent again by asking. An honest one needs that after it has refused
+/// something.
 const RESENDING: ByteRate = ByteRate { per_sec: 64 << 10, burst: 128 << 10 };
 /// About what a bundle takes on the wire beside its body.
 const HEADER_SIZE: usize = 200;
@@ -35,51 +38,88 @@ pub struct Quota {
     pub resending: TokenBucket,
 }
 
+/// Whether the neighbour is sent the origin's bundles.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Flow {
+    /// The neighbour has said nothing, and is sent them unless it turns out to have another source.
     #[default]
     Open,
-    /// It has asked, so only it can stop the flow.
+    /// The neighbour asked for this origin, so only the neighbour may stop it.
     Asked,
-    /// It is on the redundancy list.
+    /// The neighbour is on the redundancy list.
     Stopped,
 }
 
+/// The hash chain that a neighbour's digest showed before `position`.
+#[derive(Clone, Copy)]
+pub struct ShownChain {
+    pub position: u64,
+    pub chain: [u8; 16],
+}
+
+/// How many bundles the two neighbours that are furthest ahead have shown.
+#[derive(Default)]
+pub struct Leaders {
+    /// How many neighbours were compared.
+    pub count: usize,
+    pub first: u64,
+    pub second: u64,
+}
+
+impl Leaders {
+    pub fn among<'a>(send_cursors: impl IntoIterator<Item = &'a SendCursor>) -> Self {
+        let mut leaders = Self::default();
+        for cursor in send_cursors {
+            leaders.count += 1;
+            leaders.second = leaders.second.max(leaders.first.min(cursor.has.next));
+            leaders.first = leaders.first.max(cursor.has.next);
+        }
+        leaders
+    }
+}
+
+/// One neighbour's place in one stream.
 #[derive(Default)]
 pub struct SendCursor {
     flow: Flow,
     /// The bundle to send next.
     pub next_to_send: u64,
-    /// It has been sent, or told to skip, the bundles before this.
+    /// The neighbour has been sent, or told to skip, the bundles before this.
     sent_until: u64,
-    /// It has had too much sent again.
+    /// Set while the neighbour has had too much sent again.
     paused_until: Option<Instant>,
-    /// What it has said or shown that it has. A hint: it may be lying.
+    /// What the neighbour has said or shown that it has. A hint: it may be lying.
     pub has: Progress,
-    /// Whether we have ever had all that it had shown, so that what it sends now is new.
+    /// Whether we have ever had all that the neighbour had shown, so that what it sends now is new.
     pub has_no_backlog: bool,
-    /// The index from which it has verified them itself, and not just started after them.
+    /// The index from which the neighbour has verified bundles itself, and not just started after
+    /// them.
     pub since: u64,
+    /// The neighbour has released the bundles before this, and takes one window beyond them.
     released: u64,
-    /// The newest latest value that it has been sent.
+    /// The newest latest value that the neighbour has been sent.
     pub latest_sent: u64,
-    /// Whether `next_to_send` is only where it stands by our records, since neither of us has named the origin.
+    /// Whether `next_to_send` is only where the neighbour stands by our records, since neither of
+    /// us has named the origin.
     is_presumed: bool,
     reserve: Option<Box<Reserve>>,
     /// What the reserve cost when the neighbour's total was last made up.
     pub counted_reserve: u64,
-    /// The message that it has last been told is abandoned.
+    /// The message that the neighbour has last been told is abandoned.
     pub told_abandoned: u64,
-    /// Whether it is owed a digest.
+    /// Whether we owe the neighbour a digest.
     pub owes_digest: bool,
-    /// The chain that it has shown for a position that we had not reached.
-    pub chain: Option<(u64, [u8; 16])>,
-    /// The position before which it is owed our header, since its history seems to differ.
+    /// The chain that the neighbour has shown for a position that we had not reached.
+    pub shown_chain: Option<ShownChain>,
+    /// The position before which we owe the neighbour our header, since its history seems to
+    /// differ.
     pub owes_header: Option<u64>,
-    /// The last bundle and the last latest value that it sent us.
-    pub last_heard: (Option<u64>, u64),
-    /// The lanes on which this origin is waiting for its turn.
-    pub queued: [bool; 3],
+    /// The index of the last bundle that the neighbour sent us.
+    pub last_bundle_heard: Option<u64>,
+    /// The number of the last latest value that the neighbour sent us.
+    pub last_value_heard: u64,
+    /// Whether this origin is waiting for its turn on each of the neighbour's lanes.
+    pub is_queued: PerLane<bool>,
 }
 
 impl SendCursor {
@@ -87,43 +127,45 @@ impl SendCursor {
         self.flow != Flow::Stopped
     }
 
-    /// Whether it has stopped asking for the origin, and so will confirm nothing.
+    /// Whether the neighbour has stopped asking for the origin, and so will confirm nothing.
     pub fn has_muted(&self) -> bool {
         self.since == MUTED
     }
 
-    /// It gets the origin from elsewhere, so stop unless it has asked.
+    /// Stops sending to a neighbour that gets the origin from elsewhere, unless it has asked.
     pub fn stop_unless_asked(&mut self) {
         if self.flow == Flow::Open {
             self.flow = Flow::Stopped;
         }
     }
 
+    /// Notes that the neighbour has got at least this far.
     pub fn learn(&mut self, progress: Progress) {
-        let Progress { next, latest } = self.has;
-        self.has = Progress { next: next.max(progress.next), latest: latest.max(progress.latest) };
+        self.has.next = self.has.next.max(progress.next);
+        self.has.latest = self.has.latest.max(progress.latest);
         self.next_to_send = self.next_to_send.max(progress.next);
     }
 
-    /// Takes it to stand at `position`, until it says otherwise.
+    /// Takes the neighbour to stand at `position`, until it says otherwise.
     pub fn presume(&mut self, position: u64) {
         self.is_presumed = true;
         self.next_to_send = position;
         self.released = position;
     }
 
-    /// Whether it has named the origin or sent any of it, or is about to be told of it.
+    /// Whether the neighbour has named the origin or sent any of it, or is about to be told of it.
     pub fn is_in_use(&self) -> bool {
         self.has != Progress::default() || self.flow == Flow::Asked || self.owes_digest
     }
 
-    /// Whether the bundles that it has been sent show it all that `log` has.
+    /// Whether the bundles that the neighbour has been sent show it all that `log` has.
     pub fn is_shown_all(&self, log: &Log) -> bool {
         self.is_flowing() && !self.is_presumed && self.next_to_send >= log.next()
     }
 
     pub fn on_digest(&mut self, digest: &Digest) {
-        if core::mem::take(&mut self.is_presumed) {
+        if self.is_presumed {
+            self.is_presumed = false;
             self.next_to_send = digest.next;
             self.released = digest.released;
             self.owes_digest = true;
@@ -136,8 +178,10 @@ impl SendCursor {
             FlowRequest::Stop => self.flow = Flow::Stopped,
             FlowRequest::Send => self.flow = Flow::Asked,
             FlowRequest::Rewind => {
-                (self.flow, self.next_to_send) = (Flow::Asked, digest.next);
-                (self.has.next, self.released) = (digest.next, digest.released);
+                self.flow = Flow::Asked;
+                self.next_to_send = digest.next;
+                self.has.next = digest.next;
+                self.released = digest.released;
             }
         }
     }
@@ -150,8 +194,8 @@ impl SendCursor {
         earliest([self.reserve.as_ref().map(|reserve| reserve.expires), self.paused_until])
     }
 
-    /// Ends a pause that is over. Lets go of the reserved bundles that it has passed, or has left unused
-    /// for too long.
+    /// Ends a pause that is over. Lets go of the reserved bundles that the neighbour has passed, or
+    /// has left unused for too long.
     pub fn update(&mut self, now: Instant) {
         self.paused_until.take_if(|until| *until <= now);
         if let Some(reserve) = &mut self.reserve {
@@ -166,12 +210,13 @@ impl SendCursor {
         self.reserve = None;
     }
 
-    /// Whether the bundle that it needs next is no longer here.
+    /// Whether the bundle that the neighbour needs next is no longer here.
     fn must_skip(&self, log: &Log) -> bool {
         self.next_to_send < log.floor()
             && self.reserve.as_ref().is_none_or(|reserve| reserve.get(self.next_to_send).is_none())
     }
 
+    /// Whether one more bundle is within the neighbour's window.
     fn has_credit(&self, log: &Log) -> bool {
         let known = log.cost_between(self.released, self.next_to_send);
         // What has left our log may have been large, and going over the limit is a violation.
@@ -179,7 +224,7 @@ impl SendCursor {
         known < WINDOW && known.saturating_add(dropped.saturating_mul(MAX_COST)) < CREDIT_LIMIT
     }
 
-    /// Whether it should be sent a bundle or a skip.
+    /// Whether the neighbour should be sent a bundle or a skip.
     pub fn is_due(&self, log: &Log) -> bool {
         self.is_flowing()
             && self.paused_until.is_none()
@@ -187,22 +232,31 @@ impl SendCursor {
             && (self.must_skip(log) || self.has_credit(log))
     }
 
-    /// What it is sent next, given that something [is due](Self::is_due).
+    /// What the neighbour is sent next, given that something [is due](Self::is_due).
     pub fn take_next(
         &mut self,
         now: Instant,
         log: &Log,
         quota: &mut Quota,
     ) -> Option<(RelayMessage, Bytes)> {
-        if core::mem::take(&mut self.is_presumed)
-            && let Some(header) = log.before(self.next_to_send)
-        {
-            // One that has only a record of the epoch needs this header to chain the bundle to.
-            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
+        if self.is_presumed {
+            self.is_presumed = false;
+            // A neighbour that has only a record of the epoch needs this header to chain the bundle
+            // to.
+            if let Some(header) = log.before(self.next_to_send) {
+                return Some((
+                    RelayMessage::Header { header: header.signed.clone() },
+                    Bytes::new(),
+                ));
+            }
         }
         if self.next_to_send < self.sent_until {
             let size = HEADER_SIZE + self.next_entry(log).map_or(0, |entry| entry.body.len());
             if let Err(room_at) = quota.resending.spend(now, size, RESENDING) {
+                debug!(
+                    next = self.next_to_send,
+                    "paused a neighbour that has had too much sent again"
+                );
                 self.paused_until = Some(room_at);
                 return None;
             }
@@ -235,6 +289,12 @@ impl SendCursor {
         let reserved = self.reserve.as_ref().map(|reserve| reserve.base());
         let header = reserved.or(log.before(position))?.signed.clone();
         self.sent_until = self.sent_until.max(header.header.index + 1);
+        debug!(
+            origin = ?header.header.origin.peer,
+            from = self.next_to_send,
+            through = header.header.index,
+            "offering a skip: the bundles are gone"
+        );
         Some(RelayMessage::Skip { header })
     }
 }

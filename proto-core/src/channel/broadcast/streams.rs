@@ -1,11 +1,11 @@
-//! A channel's streams, and the indexes that say which of them need attention.
+//! The table of a channel's streams: which may enter it, which leave it, and how one is changed.
 //!
-//! A stream is changed only through [`Streams::update`], which keeps the indexes true. Nothing on
-//! the path of a message scans the table.
+//! A stream is changed only through [`Streams::update`], which keeps the
+//! [indexes](super::stream_indexes) true. Nothing on the path of a message scans the table.
 
 use alloc::{
     boxed::Box,
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     vec::Vec,
 };
 use core::{ops::Bound, time::Duration};
@@ -17,14 +17,16 @@ use super::{
     epoch_index::{EpochIndex, KnownEpoch},
     key_usage::KeyUsage,
     neighbour::{Neighbour, Role},
+    neighbour_index::{NeighbourIndex, indexed},
     read_cursor::Reading,
-    stream::Stream,
+    stream::{Stream, sending, settle::settle},
+    stream_indexes::{IndexedTimes, StreamIndexes},
 };
 use crate::{
     base::{
         identity::PeerId,
         ids::Epoch,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     link::{Lane, Remote},
     model::config::Config,
@@ -35,10 +37,8 @@ use crate::{
     },
 };
 
-/// News is collected for this long, so that one digest covers many bundles.
-const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
-/// How many origins a stranger is shown.
-const RECENT: usize = 8;
+/// A second's grace before what has expired is dropped lets one wake-up drop many bundles.
+const EXPIRY_GRACE: Duration = Duration::from_secs(1);
 /// How long a full table is taken to have nothing that may be forgotten, after a look at all of it.
 const STAYS_FULL: Duration = Duration::from_secs(1);
 /// How many places in a full table a key is sure of: half of them, within these bounds.
@@ -48,27 +48,21 @@ const GREATEST_SHARE: usize = 16;
 const MAX_CONTEXT: usize = 16 << 20;
 const SMALL_CONTEXT: usize = 2048;
 
+/// Every stream of one channel, and the neighbours that they share.
 pub struct Streams {
     config: Config,
     table: BTreeMap<Origin, Box<Stream>>,
     pub key_usage: KeyUsage,
+    /// The keys that the application has muted, whether or not they have a stream.
     pub muted: BTreeSet<PeerId>,
     pub epoch_index: EpochIndex,
-    /// A neighbour's place here is its seat in every stream.
+    /// A neighbour's place here is its [`NeighbourIndex`] in every stream.
     pub neighbours: Vec<Neighbour>,
     pub conflicts: EpochConflicts,
-    timers: Deadlines<Origin>,
-    /// When the oldest thing in each stream came.
-    ages: Deadlines<Origin>,
-    /// The same for what the application has not read.
-    unread_ages: Deadlines<Origin>,
-    /// The streams that want the channel searched, and since when.
-    pub to_search: VecDeque<(Instant, Origin)>,
-    news: BTreeSet<Origin>,
-    recent: VecDeque<Origin>,
-    digests_due: Option<Instant>,
-    readable: VecDeque<Origin>,
+    pub indexes: StreamIndexes,
+    /// The sum of [`Stream::cost`].
     cost: u64,
+    /// The sum of [`Stream::context_cost`].
     context_cost: usize,
     /// Until when the table is known to have nothing that may be forgotten.
     full_until: Instant,
@@ -86,14 +80,7 @@ impl Streams {
             muted: BTreeSet::new(),
             neighbours: Vec::new(),
             conflicts: EpochConflicts::default(),
-            timers: Deadlines::new(),
-            ages: Deadlines::new(),
-            unread_ages: Deadlines::new(),
-            to_search: VecDeque::new(),
-            news: BTreeSet::new(),
-            recent: VecDeque::new(),
-            digests_due: None,
-            readable: VecDeque::new(),
+            indexes: StreamIndexes::new(),
             cost: 0,
             context_cost: 0,
             full_until: Instant::ZERO,
@@ -105,8 +92,9 @@ impl Streams {
         self.table.get(&origin).map(|stream| &**stream)
     }
 
-    pub fn after(&self, start: Bound<Origin>) -> impl Iterator<Item = &Stream> {
-        self.table.range((start, Bound::Unbounded)).map(|(_, stream)| &**stream)
+    /// Every stream, in the order of their origins.
+    pub fn iter(&self) -> impl Iterator<Item = &Stream> {
+        self.table.values().map(|stream| &**stream)
     }
 
     pub fn by_fingerprint(&self, epoch: Fingerprint) -> Option<&Stream> {
@@ -130,7 +118,7 @@ impl Streams {
         now: Instant,
         start: Bound<Fingerprint>,
     ) -> impl Iterator<Item = Record> {
-        self.epoch_index.from(start).filter_map(move |(_, known)| match known {
+        self.epoch_index.iter_from(start).filter_map(move |(_, known)| match known {
             KnownEpoch::Record(kept) => Some(kept.record),
             KnownEpoch::Stream(origin) => {
                 self.get(origin).filter(|stream| self.has_ended(now, stream))?.record()
@@ -138,8 +126,18 @@ impl Streams {
         })
     }
 
-    pub fn seat(&self, link: LinkId) -> Option<usize> {
-        self.neighbours.iter().position(|neighbour| neighbour.remote.link == link)
+    pub fn neighbour_on(&self, link: LinkId) -> Option<NeighbourIndex> {
+        self.neighbours
+            .iter()
+            .position(|neighbour| neighbour.remote.link == link)
+            .map(NeighbourIndex)
+    }
+
+    pub fn neighbour_with_key(&self, peer: PeerId) -> Option<NeighbourIndex> {
+        self.neighbours
+            .iter()
+            .position(|neighbour| neighbour.remote.peer() == peer)
+            .map(NeighbourIndex)
     }
 
     pub fn count(&self) -> usize {
@@ -152,18 +150,22 @@ impl Streams {
 
     /// The streams that last had news.
     pub fn recent(&self) -> impl Iterator<Item = &Stream> {
-        self.recent.iter().filter_map(|&origin| self.get(origin))
+        self.indexes.recent.iter().filter_map(|&origin| self.get(origin))
     }
 
-    fn streams_of(&self, peer: PeerId) -> impl Iterator<Item = &Stream> {
-        let first = Bound::Included(Origin { peer, epoch: Epoch([0; 8]) });
-        self.after(first).take_while(move |stream| stream.origin.peer == peer)
+    /// The streams of one key, in the order of their epochs.
+    pub fn streams_of(&self, peer: PeerId) -> impl Iterator<Item = &Stream> {
+        let first = Origin { peer, epoch: Epoch([0; 8]) };
+        let from_first = self.table.range(first..).map(|(_, stream)| &**stream);
+        from_first.take_while(move |stream| stream.origin.peer == peer)
     }
 
-    pub fn epochs_of(&self, peer: PeerId) -> impl Iterator<Item = Origin> {
-        self.streams_of(peer).map(|stream| stream.origin)
+    /// The origins of one key's streams, in a list of their own so that the streams can be changed.
+    pub fn epochs_of(&self, peer: PeerId) -> Vec<Origin> {
+        self.streams_of(peer).map(|stream| stream.origin).collect()
     }
 
+    /// How many places in a full table a key is sure of.
     fn share(&self) -> usize {
         (self.config.max_origins / 2).clamp(LEAST_SHARE, GREATEST_SHARE)
     }
@@ -182,7 +184,8 @@ impl Streams {
         self.table.len() <= self.config.max_origins
     }
 
-    /// Forgets a stream that is no longer needed, if one more would not fit otherwise. Returns whether it does.
+    /// Forgets a stream that is no longer needed, if one more would not fit otherwise. Returns
+    /// whether one more fits.
     pub fn make_room(&mut self, now: Instant) -> bool {
         self.has_room() || (!self.is_full(now) && self.forget_idle(now))
     }
@@ -197,45 +200,49 @@ impl Streams {
     fn displaceable(&self, is_for_trusted: bool) -> Option<Origin> {
         let may_go = |stream: &&Stream| !stream.is_own() && !stream.is_readable();
         let greediest = self.key_usage.epochs.greediest_over(self.share());
-        let surplus = greediest.and_then(|peer| self.streams_of(peer).find(may_go));
-        let untrusted = || {
-            let streams = self.after(Bound::Unbounded).filter(|stream| !stream.is_trusted);
-            streams.take_while(|_| is_for_trusted).find(may_go)
-        };
-        surplus.or_else(untrusted).map(|stream| stream.origin)
+        if let Some(surplus) = greediest.and_then(|peer| self.streams_of(peer).find(may_go)) {
+            return Some(surplus.origin);
+        }
+        if !is_for_trusted {
+            return None;
+        }
+        let untrusted = self.iter().filter(|stream| !stream.is_trusted).find(may_go)?;
+        Some(untrusted.origin)
     }
 
-    /// Returns whether there was room.
+    /// Adds a stream, in the place of another if need be. Returns whether there was room.
     pub fn insert(&mut self, now: Instant, mut stream: Stream) -> bool {
         let peer = stream.origin.peer;
         if !self.make_room(now) {
-            let may_displace = self.may_displace(peer, stream.is_trusted);
-            match may_displace.then(|| self.displaceable(stream.is_trusted)).flatten() {
-                Some(displaced) => self.forget(displaced),
-                None => return false,
+            if !self.may_displace(peer, stream.is_trusted) {
+                return false;
             }
+            let Some(displaced) = self.displaceable(stream.is_trusted) else { return false };
+            self.forget(displaced);
         }
         self.key_usage.add_epoch(peer);
         stream.mute.set(now, self.muted.contains(&peer), &[], None);
-        let earlier = self.epochs_of(stream.origin.peer).next();
+        let earlier = self.streams_of(peer).next().map(|earlier| earlier.origin);
         if let Some(earlier) = earlier {
             self.conflicts.watch(earlier);
         }
         for neighbour in &mut self.neighbours {
             stream.add_neighbour(neighbour);
-            // To make room for this origin it may forget another, and then be sent that one again.
+            // To make room for this origin the neighbour may forget another, and be sent that
+            // again.
             neighbour.repeats_allowed += 1;
         }
         if let Some(past) = self.epoch_index.add_stream(stream.fingerprint, stream.origin) {
             stream.resume_from(past, &self.neighbours);
         }
+        debug!(origin = ?peer, epoch = %stream.origin.epoch, "began a stream");
         self.table.insert(stream.origin, Box::new(stream));
         true
     }
 
     /// Whether a stream's record can take its place.
     fn may_forget(&self, now: Instant, stream: &Stream) -> bool {
-        // Its header is what shows a neighbour that is behind how much it has missed.
+        // The stream's header is what shows a neighbour that is behind how much it has missed.
         let is_needed = !stream.is_idle()
             || stream.send_cursors.iter().any(|cursor| cursor.next_to_send < stream.log.next());
         // A neighbour that stays behind, or claims what it never sends, cannot keep it for good.
@@ -245,18 +252,24 @@ impl Streams {
         !stream.is_own() && !stream.is_readable() && (is_stale || !is_needed)
     }
 
-    /// Forgets the stream that has been silent longest, of those that may be. Returns whether there was one.
+    /// Forgets the stream that has been silent longest, of those that may be. Returns whether there
+    /// was one.
     fn forget_idle(&mut self, now: Instant) -> bool {
         let greediest = self.key_usage.epochs.greediest_over(self.share());
-        let is_near =
-            |peer| self.neighbours.iter().any(|neighbour| neighbour.remote.peer() == peer);
-        let candidates = self.table.values().filter(|stream| self.may_forget(now, stream));
+
+        let candidates = self.iter().filter(|stream| self.may_forget(now, stream));
         // A neighbour is likely to speak again, so it goes last.
         let stalest = candidates.max_by_key(|stream| {
             let peer = stream.origin.peer;
-            (Some(peer) == greediest, !is_near(peer), stream.silence(now))
+            let is_greediest = Some(peer) == greediest;
+            let is_distant = self.neighbour_with_key(peer).is_none();
+            (is_greediest, is_distant, stream.silence(now))
         });
         let Some(origin) = stalest.map(|stream| stream.origin) else {
+            debug!(
+                streams = self.count(),
+                "the table of streams is full, and none may be forgotten"
+            );
             self.full_until = now + STAYS_FULL;
             return false;
         };
@@ -285,10 +298,8 @@ impl Streams {
         }
         self.cost -= stream.cost();
         self.context_cost -= stream.context_cost();
-        for timers in [&mut self.timers, &mut self.ages, &mut self.unread_ages] {
-            timers.set(origin, None);
-        }
-        if self.epochs_of(origin.peer).nth(1).is_none() {
+        self.indexes.on_forgotten(origin);
+        if self.streams_of(origin.peer).nth(1).is_none() {
             self.conflicts.forget(origin.peer);
         }
     }
@@ -303,10 +314,16 @@ impl Streams {
         }
         debug!(origin = ?peer, "dropping the logs of a key's older epochs: they hold too much");
         let holding = self.streams_of(peer).filter(|stream| stream.cost() > 0 && !stream.is_own());
-        let mut epochs: Vec<_> = holding.map(|stream| (stream.active.0, stream.origin)).collect();
+        let mut epochs: Vec<_> =
+            holding.map(|stream| (stream.last_active.at, stream.origin)).collect();
         epochs.sort_unstable();
         for (_, origin) in epochs {
-            while is_over(self) && self.update(now, origin, Stream::drop_oldest) == Some(true) {}
+            while is_over(self) {
+                let has_dropped = self.update(now, origin, Stream::drop_oldest);
+                if has_dropped != Some(true) {
+                    break;
+                }
+            }
         }
     }
 
@@ -318,12 +335,16 @@ impl Streams {
         change: impl FnOnce(&mut Stream) -> T,
     ) -> Option<T> {
         let stream = self.table.get_mut(&origin)?;
-        let before = (stream.deadline(), stream.oldest(), stream.oldest_unread());
+        let before = IndexedTimes::of(stream);
         let old_cost = stream.cost();
         self.context_cost -= stream.context_cost();
         let result = change(stream);
-        while stream.cost() > self.config.origin_log_bytes as u64 && stream.drop_oldest() {}
-        stream.settle(now, &mut self.neighbours, self.config.log_age);
+        while stream.cost() > self.config.origin_log_bytes as u64 {
+            if !stream.drop_oldest() {
+                break;
+            }
+        }
+        settle(now, stream, &mut self.neighbours, self.config.log_age);
         if self.context_cost > MAX_CONTEXT && stream.context_cost() > SMALL_CONTEXT {
             debug!(origin = ?origin.peer, "dropped what was kept for the rule: too much");
             stream.log.drop_context();
@@ -338,47 +359,29 @@ impl Streams {
         }
         self.context_cost += stream.context_cost();
 
-        // A timer that has fired is no longer in the table, even if its time has not changed.
-        if before.0 != stream.deadline() || before.0.is_some_and(|at| at <= now) {
-            self.timers.set(origin, stream.deadline());
-        }
-        if before.1 != stream.oldest() {
-            self.ages.set(origin, stream.oldest());
-        }
-        if before.2 != stream.oldest_unread() {
-            self.unread_ages.set(origin, stream.oldest_unread());
-        }
-        if stream.gap.wants_search() && !core::mem::replace(&mut stream.is_queued_for_search, true)
-        {
-            self.to_search.push_back((now, origin));
-        }
-        if stream.has_news() && self.news.insert(origin) {
-            self.digests_due.get_or_insert(now + DIGEST_INTERVAL);
-        }
-        if !stream.queued && stream.is_readable() {
-            stream.queued = true;
-            self.readable.push_back(origin);
-        }
-        for (seat, neighbour) in self.neighbours.iter_mut().enumerate() {
-            self.needs_poll |= !neighbour.queued.is_empty();
-            for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-                let may_send = neighbour.is_synced || lane == Lane::Control;
-                if may_send
-                    && !stream.send_cursors[seat].queued[lane as usize]
-                    && stream.has_due(seat, lane)
-                {
-                    stream.send_cursors[seat].queued[lane as usize] = true;
-                    neighbour.turns[lane as usize].push_back(origin);
-                    self.needs_poll = true;
-                }
-            }
+        self.indexes.on_changed(now, stream, before);
+        if queue_turns(stream, &mut self.neighbours) {
+            self.needs_poll = true;
         }
         Some(result)
     }
 
-    /// Changes every stream. It is for a change of neighbours, which is rare.
+    /// Changes every stream of one key.
+    pub fn update_epochs_of(
+        &mut self,
+        now: Instant,
+        peer: PeerId,
+        mut change: impl FnMut(&mut Stream),
+    ) {
+        for origin in self.epochs_of(peer) {
+            self.update(now, origin, &mut change);
+        }
+    }
+
+    /// Changes every stream. This is for a change of neighbours or rules, which is rare.
     pub fn update_all(&mut self, now: Instant, mut change: impl FnMut(&mut Stream)) {
-        for origin in self.table.keys().copied().collect::<Vec<_>>() {
+        let origins: Vec<_> = self.table.keys().copied().collect();
+        for origin in origins {
             self.update(now, origin, &mut change);
         }
     }
@@ -392,23 +395,23 @@ impl Streams {
         self.needs_poll = true;
     }
 
-    pub fn remove_neighbour(&mut self, now: Instant, seat: usize) {
-        self.neighbours.remove(seat);
-        self.update_all(now, |stream| stream.remove_neighbour(seat));
+    pub fn remove_neighbour(&mut self, now: Instant, neighbour: NeighbourIndex) {
+        self.neighbours.remove(neighbour.0);
+        self.update_all(now, |stream| stream.remove_neighbour(neighbour));
     }
 
-    /// What `take` gets from the next stream that has something for `seat` on `lane`.
+    /// What `take` gets from the next stream that has something for `neighbour` on `lane`.
     pub fn take_turn<T>(
         &mut self,
         now: Instant,
-        seat: usize,
+        neighbour: NeighbourIndex,
         lane: Lane,
         mut take: impl FnMut(&mut Stream) -> Option<T>,
     ) -> Option<T> {
         loop {
-            let origin = self.neighbours[seat].turns[lane as usize].pop_front()?;
+            let origin = self.neighbours[neighbour].turns[lane].pop_front()?;
             let taken = self.update(now, origin, |stream| {
-                stream.send_cursors[seat].queued[lane as usize] = false;
+                stream.send_cursors[neighbour].is_queued[lane] = false;
                 take(stream)
             });
             if let Some(taken) = taken.flatten() {
@@ -418,15 +421,15 @@ impl Streams {
     }
 
     pub fn is_readable(&self) -> bool {
-        !self.readable.is_empty()
+        !self.indexes.readable.is_empty()
     }
 
     /// What the application gets next. Origins take turns, a bundle at a time.
     pub fn read(&mut self, now: Instant) -> Option<Reading> {
         loop {
-            let origin = self.readable.pop_front()?;
+            let origin = self.indexes.readable.pop_front()?;
             let reading = self.update(now, origin, |stream| {
-                stream.queued = false;
+                stream.is_queued_for_reading = false;
                 stream.read()
             });
             if let Some(reading) = reading.flatten() {
@@ -437,50 +440,75 @@ impl Streams {
 
     /// When the oldest thing came that may be dropped for its age.
     fn oldest(&self) -> Option<Instant> {
-        self.ages.first()
+        self.indexes.ages.first()
     }
 
     /// Whether `drop_oldest` would make room.
     pub fn can_drop(&self) -> bool {
-        self.ages.first().or(self.unread_ages.first()).is_some()
+        self.indexes.ages.first().is_some() || self.indexes.unread_ages.first().is_some()
     }
 
-    /// What the application has read goes before what it has not.
+    /// Drops the oldest thing in any stream. What the application has read goes before what it has
+    /// not.
     pub fn drop_oldest(&mut self, now: Instant) {
-        let origin = self.ages.keys().chain(self.unread_ages.keys()).next();
-        origin.and_then(|origin| self.update(now, origin, Stream::drop_oldest));
+        let origin = self.indexes.ages.keys().chain(self.indexes.unread_ages.keys()).next();
+        if let Some(origin) = origin {
+            self.update(now, origin, Stream::drop_oldest);
+        }
     }
 
     fn expiry(&self) -> Option<Instant> {
-        // A second's grace lets one wake-up drop many bundles.
-        self.oldest().map(|oldest| oldest + self.config.log_age + Duration::from_secs(1))
+        self.oldest().map(|oldest| oldest + self.config.log_age + EXPIRY_GRACE)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.timers.first(), self.digests_due, self.expiry()])
+        earliest([self.indexes.timers.first(), self.indexes.digests_due, self.expiry()])
     }
 
     /// Brings the next round of digests forward.
     pub fn hurry_digests(&mut self, now: Instant) {
-        self.digests_due = self.digests_due.and(Some(now));
+        if let Some(due) = &mut self.indexes.digests_due {
+            *due = now;
+        }
         self.handle_timeout(now);
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        for (_, origin) in self.timers.take_due(now) {
+        for (_, origin) in self.indexes.timers.take_due(now) {
+            // Settling the stream is what runs its timers.
             self.update(now, origin, |_| ());
         }
-        if self.digests_due.take_if(|at| *at <= now).is_some() {
-            for origin in core::mem::take(&mut self.news) {
-                self.update(now, origin, Stream::spread_news);
-                if !self.recent.contains(&origin) {
-                    self.recent.truncate(RECENT - 1);
-                    self.recent.push_front(origin);
-                }
+        if self.indexes.digests_due.take_if(|at| *at <= now).is_some() {
+            for origin in core::mem::take(&mut self.indexes.news) {
+                self.update(now, origin, sending::spread_news);
+                self.indexes.add_recent(origin);
             }
         }
         while self.oldest().is_some_and(|oldest| oldest + self.config.log_age <= now) {
             self.drop_oldest(now);
         }
     }
+}
+
+/// Gives `stream` a turn on each lane of each neighbour for which it has something. Returns whether
+/// it gave any, or a neighbour has a message queued.
+fn queue_turns(stream: &mut Stream, neighbours: &mut [Neighbour]) -> bool {
+    let mut needs_poll = false;
+    for (index, neighbour) in indexed(neighbours) {
+        if !neighbour.queued.is_empty() {
+            needs_poll = true;
+        }
+        for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
+            let may_send = neighbour.is_synced || lane == Lane::Control;
+            if may_send
+                && !stream.send_cursors[index].is_queued[lane]
+                && sending::has_due(stream, index, lane)
+            {
+                stream.send_cursors[index].is_queued[lane] = true;
+                neighbour.turns[lane].push_back(stream.origin);
+                needs_poll = true;
+            }
+        }
+    }
+    needs_poll
 }

@@ -1,15 +1,36 @@
-//! One relay among scripted neighbours, some of which lie.
+//! One member among scripted neighbours, some of which lie.
 
-use alloc::{vec, vec::Vec};
+use alloc::{boxed::Box, vec, vec::Vec};
 use core::time::Duration;
 
-use super::{log::Log, *};
+use bytes::Bytes;
+
+use super::{
+    interface::Broadcast,
+    log::Log,
+    neighbour::Role,
+    outbox::{Outbox, SignedBundle},
+};
 use crate::{
-    model::{channel_spec::ChannelSpec, event::Gap},
+    base::{
+        identity::Identity,
+        ids::{ChannelId, Epoch},
+        time::Instant,
+    },
+    link::{Lane, Remote},
+    model::{
+        channel_spec::ChannelSpec,
+        config::Config,
+        event::{Event, Gap},
+    },
     wire::{
         abilities::Abilities,
-        bundle::{Content, SignedHeader},
-        relay::{Digest, Fingerprint, FlowRequest, Found, Position, Record, Search, Want},
+        bundle::{Content, Origin, SignedHeader},
+        evidence::Evidence,
+        relay::{
+            Digest, Fingerprint, FlowRequest, Found, Position, Record, RelayMessage, Search, Want,
+        },
+        violation::Violation,
     },
 };
 
@@ -27,20 +48,28 @@ fn origin() -> Origin {
     Origin { peer: author().peer_id(), epoch: EPOCH }
 }
 
+/// A bundle as it comes from a neighbour.
+#[derive(Clone)]
+struct TestBundle {
+    header: SignedHeader,
+    body: Bytes,
+}
+
 /// One bundle for each text, as the author signs them in `channel`.
-fn signed_in(channel: ChannelId, texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
-    let (mut outbox, mut log) = (Outbox::default(), Log::default());
+fn signed_in(channel: ChannelId, texts: &[&'static str]) -> Vec<TestBundle> {
+    let mut outbox = Outbox::default();
+    let mut log = Log::default();
     let sign = |text: &&'static str| {
         outbox.push(Duration::ZERO, Bytes::from_static(text.as_bytes())).unwrap();
-        let (header, body) =
-            outbox.sign_bundle(Instant::ZERO, (channel, origin()), &author(), &log).unwrap();
+        let SignedBundle { header, body } =
+            outbox.sign_bundle(Instant::ZERO, channel, origin(), &author(), &log).unwrap();
         log.push(Instant::ZERO, header.clone(), body.clone(), 0);
-        (header.signed, body)
+        TestBundle { header: header.signed, body }
     };
     texts.iter().map(sign).collect()
 }
 
-fn signed(texts: &[&'static str]) -> Vec<(SignedHeader, Bytes)> {
+fn signed(texts: &[&'static str]) -> Vec<TestBundle> {
     signed_in(spec().id(), texts)
 }
 
@@ -67,7 +96,8 @@ impl Rig {
     }
 
     fn briefed(abilities: Abilities, briefing: Vec<RelayMessage>) -> Self {
-        let (now, me) = (Instant::ZERO, Identity::from_secret([1; 32]));
+        let now = Instant::ZERO;
+        let me = Identity::from_secret([1; 32]);
         let broadcast = Broadcast::new(
             now,
             &Config::default(),
@@ -75,21 +105,24 @@ impl Rig {
             (&me, EPOCH),
         );
         let mut rig = Self { now, broadcast };
-        for seat in 0..3 {
+        for neighbour in 0..3 {
             rig.broadcast.attach(
                 now,
-                Remote { abilities, ..Remote::numbered(seat) },
+                Remote { abilities, ..Remote::numbered(neighbour) },
                 Role::Neighbour,
             );
         }
         for message in briefing {
             rig.hear(0, message).unwrap();
         }
-        for seat in 0..3 {
-            rig.hear(seat, RelayMessage::Ready).unwrap();
-            rig.hear(seat, RelayMessage::Digests { digests: Default::default(), complete: true })
-                .unwrap();
-            rig.sent(seat, Lane::Control);
+        for neighbour in 0..3 {
+            rig.hear(neighbour, RelayMessage::Ready).unwrap();
+            rig.hear(
+                neighbour,
+                RelayMessage::Digests { digests: Default::default(), complete: true },
+            )
+            .unwrap();
+            rig.sent(neighbour, Lane::Control);
         }
         rig
     }
@@ -98,42 +131,48 @@ impl Rig {
         Self::started_after(vec![])
     }
 
-    fn hear(&mut self, seat: u32, message: RelayMessage) -> Result<(), Violation> {
+    fn hear(&mut self, neighbour: u32, message: RelayMessage) -> Result<(), Violation> {
         self.broadcast
-            .handle(self.now, Remote::numbered(seat as u8), (message, Bytes::new()), &|_| u64::MAX)
+            .handle(self.now, Remote::numbered(neighbour as u8), (message, Bytes::new()), &|_| {
+                u64::MAX
+            })
             .map(drop)
     }
 
     fn bundle(
         &mut self,
-        seat: u32,
-        (header, body): &(SignedHeader, Bytes),
+        neighbour: u32,
+        TestBundle { header, body }: &TestBundle,
     ) -> Result<(), Violation> {
         let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
         self.broadcast
-            .handle(self.now, Remote::numbered(seat as u8), (message, body.clone()), &|_| u64::MAX)
+            .handle(self.now, Remote::numbered(neighbour as u8), (message, body.clone()), &|_| {
+                u64::MAX
+            })
             .map(drop)
     }
 
-    fn claim(&mut self, seat: u32, next: u64) {
-        self.hear(seat, digest(next, FlowRequest::Same)).unwrap();
+    fn claim(&mut self, neighbour: u32, next: u64) {
+        self.hear(neighbour, digest(next, FlowRequest::Same)).unwrap();
     }
 
-    fn sent(&mut self, seat: u32, lane: Lane) -> Vec<RelayMessage> {
-        core::iter::from_fn(|| self.broadcast.poll_message(self.now, seat as usize, lane))
-            .map(|it| it.0)
+    fn sent(&mut self, neighbour: u32, lane: Lane) -> Vec<RelayMessage> {
+        core::iter::from_fn(|| self.broadcast.poll_message(self.now, neighbour as usize, lane))
+            .map(|(message, _body)| message)
             .collect()
     }
 
-    fn was_asked(&mut self, seat: u32) -> bool {
-        self.was_told(seat, &[FlowRequest::Send, FlowRequest::Rewind])
+    fn was_asked(&mut self, neighbour: u32) -> bool {
+        self.was_told(neighbour, &[FlowRequest::Send, FlowRequest::Rewind])
     }
 
-    fn was_told(&mut self, seat: u32, requests: &[FlowRequest]) -> bool {
+    fn was_told(&mut self, neighbour: u32, requests: &[FlowRequest]) -> bool {
         let asks =
             |digests: &[Digest]| digests.iter().any(|digest| requests.contains(&digest.flow));
-        let sent = self.sent(seat, Lane::Control);
-        sent.iter().any(|it| matches!(it, RelayMessage::Digests { digests, .. } if asks(digests)))
+        let sent = self.sent(neighbour, Lane::Control);
+        sent.iter().any(
+            |message| matches!(message, RelayMessage::Digests { digests, .. } if asks(digests)),
+        )
     }
 
     fn run_for(&mut self, secs: u64) {
@@ -160,10 +199,10 @@ impl Rig {
 fn a_bundle_that_its_origin_did_not_sign_is_neither_delivered_nor_relayed() {
     let real = signed(&["a"]).remove(0);
     let mut forgeries = vec![real.clone(); 4];
-    forgeries[0].1 = Bytes::from_static(b"\x01b");
-    forgeries[1].0.signature[0] ^= 1;
-    forgeries[2].0.header.first = 2;
-    forgeries[3].0.header.content = Content::Whole { count: 2 };
+    forgeries[0].body = Bytes::from_static(b"\x01b");
+    forgeries[1].header.signature[0] ^= 1;
+    forgeries[2].header.header.first = 2;
+    forgeries[3].header.header.content = Content::Whole { count: 2 };
     forgeries.extend(signed_in(ChannelSpec::new("test", "another").id(), &["a"]));
     let mut rig = Rig::new();
     for forgery in &forgeries {
@@ -180,11 +219,15 @@ fn a_bundle_that_its_origin_did_not_sign_is_neither_delivered_nor_relayed() {
 
 #[test]
 fn a_second_history_is_not_grafted_onto_the_first() {
-    let (one, other) = (signed(&["a", "b"]), signed(&["x", "y"]));
+    let one = signed(&["a", "b"]);
+    let other = signed(&["x", "y"]);
     let mut rig = Rig::new();
-    [&one[0], &other[1], &other[0]].into_iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
-    let is_proof =
-        |it: Box<Evidence>| it.is_signed(spec().id()) && it.shows_guilt(spec().id(), None);
+    for bundle in [&one[0], &other[1], &other[0]] {
+        rig.bundle(0, bundle).unwrap();
+    }
+    let is_proof = |evidence: Box<Evidence>| {
+        evidence.is_signed(spec().id()) && evidence.shows_guilt(spec().id(), None)
+    };
     assert!(rig.broadcast.take_evidence().map(is_proof).eq([true; 2]));
     assert_eq!(rig.read(), [(1, 0)]);
 }
@@ -193,7 +236,9 @@ fn a_second_history_is_not_grafted_onto_the_first() {
 fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
     let bundles = signed(&["a", "b"]);
     let mut member = Rig::new();
-    bundles.iter().for_each(|bundle| member.bundle(0, bundle).unwrap());
+    for bundle in &bundles {
+        member.bundle(0, bundle).unwrap();
+    }
     assert_eq!(member.read().len(), 2);
     member.run_for(86_400);
     assert_eq!(member.broadcast.log_bytes(), 0);
@@ -204,7 +249,9 @@ fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
         panic!()
     };
     for mut rig in [member, Rig::started_after(starts)] {
-        bundles.iter().for_each(|bundle| rig.bundle(0, bundle).unwrap());
+        for bundle in &bundles {
+            rig.bundle(0, bundle).unwrap();
+        }
         assert_eq!(rig.read(), []);
     }
 }
@@ -226,7 +273,7 @@ fn a_digest_that_lies_causes_no_gap_and_does_not_hide_an_honest_one() {
 fn a_neighbour_that_offers_to_skip_what_another_supplies_causes_no_gap() {
     let bundles = signed(&["a", "b", "c"]);
     let mut rig = Rig::new();
-    rig.hear(0, RelayMessage::Skip { header: bundles[2].0.clone() }).unwrap();
+    rig.hear(0, RelayMessage::Skip { header: bundles[2].header.clone() }).unwrap();
     rig.claim(1, 3);
     for bundle in &bundles {
         rig.run_for(15);
@@ -240,27 +287,33 @@ fn a_neighbour_that_offers_to_skip_what_another_supplies_causes_no_gap() {
 fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_for_good() {
     let bundles = signed(&["a", "b", "c", "d"]);
     let mut rig = Rig::new();
-    let mut unsigned = bundles[3].0.clone();
+    let mut unsigned = bundles[3].header.clone();
     unsigned.header.index = 1000;
     assert_eq!(rig.hear(0, RelayMessage::Skip { header: unsigned }), Err(Violation::Forgery));
-    for (seat, header) in [(0, &bundles[3].0), (1, &bundles[1].0)] {
-        rig.hear(seat, RelayMessage::Skip { header: header.clone() }).unwrap();
+    for (neighbour, header) in [(0, &bundles[3].header), (1, &bundles[1].header)] {
+        rig.hear(neighbour, RelayMessage::Skip { header: header.clone() }).unwrap();
     }
     rig.claim(1, 4);
     rig.claim(2, 1 << 40);
     rig.run_for(21);
     assert!(rig.was_asked(1));
-    bundles[2..].iter().for_each(|bundle| rig.bundle(1, bundle).unwrap());
+    for bundle in &bundles[2..] {
+        rig.bundle(1, bundle).unwrap();
+    }
     assert_eq!(rig.read(), [(1, 2), (3, 0), (4, 0)]);
 }
 
 #[test]
 fn a_chain_that_was_shown_early_is_compared_when_the_bundle_comes() {
-    let (bundles, mut rig) = (signed(&["a", "b"]), Rig::new());
+    let bundles = signed(&["a", "b"]);
+    let mut rig = Rig::new();
     rig.bundle(0, &bundles[0]).unwrap();
     rig.claim(1, 2);
     rig.bundle(0, &bundles[1]).unwrap();
-    assert_eq!(rig.sent(1, Lane::Bulk), [RelayMessage::Header { header: bundles[1].0.clone() }]);
+    assert_eq!(
+        rig.sent(1, Lane::Bulk),
+        [RelayMessage::Header { header: bundles[1].header.clone() }]
+    );
 }
 
 #[test]
@@ -270,11 +323,15 @@ fn a_neighbour_that_sends_far_beyond_its_credit_floods_and_one_within_it_does_no
     for is_reading in [true, false] {
         let mut rig = Rig::new();
         let caught = bundles.iter().position(|bundle| {
-            is_reading.then(|| rig.read());
-            (1..3).for_each(|seat| rig.hear(seat, digest(0, FlowRequest::Stop)).unwrap());
+            if is_reading {
+                rig.read();
+            }
+            for neighbour in 1..3 {
+                rig.hear(neighbour, digest(0, FlowRequest::Stop)).unwrap();
+            }
             rig.bundle(0, bundle) == Err(Violation::Flood)
         });
-        assert_eq!(caught, (!is_reading).then_some(70));
+        assert_eq!(caught, if is_reading { None } else { Some(70) });
     }
 }
 
@@ -309,15 +366,17 @@ fn a_newcomer_that_has_only_a_record_of_an_epoch_is_not_replayed_it_and_hears_it
 
 #[test]
 fn a_released_peer_that_skips_without_saying_how_far_it_is_ahead_is_asked_to_go_on() {
-    let (bundles, mut rig) = (signed(&["a", "b"]), Rig::new());
-    rig.hear(0, RelayMessage::Skip { header: bundles[0].0.clone() }).unwrap();
+    let bundles = signed(&["a", "b"]);
+    let mut rig = Rig::new();
+    rig.hear(0, RelayMessage::Skip { header: bundles[0].header.clone() }).unwrap();
     rig.run_for(6);
     assert_eq!((rig.read(), rig.was_asked(0)), (vec![(1, 1)], true));
 }
 
 #[test]
 fn a_neighbour_that_is_ahead_and_sends_nothing_is_asked_again_for_as_long_as_that_lasts() {
-    let (bundles, mut rig) = (signed(&["a"]), Rig::new());
+    let bundles = signed(&["a"]);
+    let mut rig = Rig::new();
     rig.bundle(0, &bundles[0]).unwrap();
     rig.claim(1, 2);
     for _ in 0..50 {
@@ -328,8 +387,9 @@ fn a_neighbour_that_is_ahead_and_sends_nothing_is_asked_again_for_as_long_as_tha
 
 #[test]
 fn a_neighbour_that_names_a_false_holder_to_every_search_cannot_put_a_gap_off_for_good() {
-    let (bundles, mut rig) = (signed(&["a"]), Rig::among_equals());
-    rig.hear(0, RelayMessage::Skip { header: bundles[0].0.clone() }).unwrap();
+    let bundles = signed(&["a"]);
+    let mut rig = Rig::among_equals();
+    rig.hear(0, RelayMessage::Skip { header: bundles[0].header.clone() }).unwrap();
     let mut secs = 0;
     while rig.read().is_empty() {
         assert!(secs < 720);
@@ -351,7 +411,7 @@ fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_
     let holder = Remote::numbered(1).contact;
 
     let mut seeker = Rig::among_equals();
-    seeker.hear(0, RelayMessage::Skip { header: signed(&["a"]).remove(0).0 }).unwrap();
+    seeker.hear(0, RelayMessage::Skip { header: signed(&["a"]).remove(0).header }).unwrap();
     seeker.run_for(11);
     let Some(RelayMessage::Search { search }) = seeker.sent(1, Lane::Control).into_iter().next()
     else {

@@ -20,10 +20,18 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// The same for an origin of large bundles, which on slow lines take this long to cross a few hops.
 const LARGE_PATIENCE: Duration = Duration::from_secs(120);
 
+/// The stranger has shown that it has `next` bundles of `origin`.
+struct Claim {
+    origin: Origin,
+    next: u64,
+}
+
+/// One comparison with a stranger.
 pub struct WithholdingCheck {
     pub stranger: Remote,
-    /// What the stranger has shown.
-    claims: Option<Vec<(Origin, u64)>>,
+    /// `None` until the stranger has answered.
+    claims: Option<Vec<Claim>>,
+    /// When the wait for the stranger, or then for our neighbours, ends.
     pub due: Instant,
 }
 
@@ -34,7 +42,9 @@ impl WithholdingCheck {
 
     pub fn on_answer(&mut self, now: Instant, digests: &[Digest]) {
         if self.claims.is_none() {
-            self.claims = Some(digests.iter().map(|digest| (digest.origin, digest.next)).collect());
+            let claims =
+                digests.iter().map(|digest| Claim { origin: digest.origin, next: digest.next });
+            self.claims = Some(claims.collect());
             self.due = now + PATIENCE;
         }
     }
@@ -42,29 +52,34 @@ impl WithholdingCheck {
     /// Whether we lack something that the stranger had, and are getting no nearer to it.
     pub fn shows_withholding(&self, now: Instant, streams: &Streams, rights: &dyn Rights) -> bool {
         if streams.neighbours.iter().any(|neighbour| neighbour.is_amid_large_bundle(now)) {
-            // On a slow line that takes longer than we wait, and a new edge would only cut it short.
+            // On a slow line a large bundle takes longer than we wait, and a new edge would only
+            // cut it short.
             return false;
         }
-        self.claims.iter().flatten().filter(|it| rights.limit(it.0) == u64::MAX).any(
-            |&(origin, next)| match streams.get(origin) {
-                Some(stream) => {
-                    stream.owed_from() < next
-                        && !stream.is_own()
-                        && stream.offers.is_empty()
-                        && !stream.held_back.is_timed()
-                        && !stream.mute.is_paused()
-                        && stream.silence(now)
-                            >= if stream.has_small_bundles() || stream.log.is_empty() {
-                                PATIENCE
-                            } else {
-                                LARGE_PATIENCE
-                            }
-                }
-                None => {
-                    let kept = streams.epoch_index.kept(Fingerprint::of(origin));
-                    next > kept.map_or(0, |kept| kept.record.next) && !streams.is_full(now)
-                }
-            },
-        )
+        let mut claims = self.claims.iter().flatten();
+        claims
+            .any(|claim| rights.limit(claim.origin) == u64::MAX && claim.is_withheld(now, streams))
+    }
+}
+
+impl Claim {
+    /// Whether we lack these bundles, with no reason of our own for that.
+    fn is_withheld(&self, now: Instant, streams: &Streams) -> bool {
+        let Some(stream) = streams.get(self.origin) else {
+            let kept = streams.epoch_index.kept(Fingerprint::of(self.origin));
+            let recorded = kept.map_or(0, |kept| kept.record.next);
+            return self.next > recorded && !streams.is_full(now);
+        };
+        let patience = if stream.has_small_bundles() || stream.log.is_empty() {
+            PATIENCE
+        } else {
+            LARGE_PATIENCE
+        };
+        stream.owed_from() < self.next
+            && !stream.is_own()
+            && stream.offers.is_empty()
+            && !stream.held_back.is_timed()
+            && !stream.mute.is_paused()
+            && stream.silence(now) >= patience
     }
 }

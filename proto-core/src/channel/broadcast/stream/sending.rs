@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 
-use super::Stream;
+use super::state::Stream;
 use crate::{
     base::time::Instant,
     channel::broadcast::{
         latest_values::Latest,
+        neighbour_index::{NeighbourIndex, indexed},
         progress::Progress,
         send_cursor::{MUTED, Quota},
     },
@@ -17,89 +18,104 @@ use crate::{
     },
 };
 
-impl Stream {
-    /// What neighbours are shown leaves out what is held, or they would ask for it in vain.
-    fn shown(&self) -> Progress {
-        Progress { next: self.held_back.end_of(&self.log), ..self.progress() }
-    }
+/// What neighbours are shown leaves out what is held, or they would ask for it in vain.
+fn shown_progress(stream: &Stream) -> Progress {
+    Progress { next: stream.held_back.end_of(&stream.log), ..stream.progress() }
+}
 
-    pub fn has_news(&self) -> bool {
-        self.shown() != self.digested
-    }
+/// Whether the stream has moved since the last round of digests.
+pub fn has_news(stream: &Stream) -> bool {
+    shown_progress(stream) != stream.digested
+}
 
-    /// Owes a digest to each neighbour that the data itself does not keep informed.
-    pub fn spread_news(&mut self) {
-        self.digested = self.shown();
-        for (seat, cursor) in self.send_cursors.iter_mut().enumerate() {
-            cursor.owes_digest |= !cursor.is_shown_all(&self.log) || self.sources.is_supplier(seat);
+/// Owes a digest to each neighbour that the data itself does not keep informed.
+pub fn spread_news(stream: &mut Stream) {
+    stream.digested = shown_progress(stream);
+    for (neighbour, cursor) in indexed(&mut stream.send_cursors) {
+        if !cursor.is_shown_all(&stream.log) || stream.sources.is_supplier(neighbour) {
+            cursor.owes_digest = true;
         }
     }
+}
 
-    fn is_due(&self, seat: usize) -> bool {
-        let cursor = &self.send_cursors[seat];
-        cursor.is_due(&self.log) && cursor.next_to_send < self.limit.end.min(self.held_back.start())
+/// Whether the stream has something for a neighbour on `lane`.
+pub fn has_due(stream: &Stream, to: NeighbourIndex, lane: Lane) -> bool {
+    let cursor = &stream.send_cursors[to];
+    match lane {
+        Lane::Control => cursor.owes_digest || stream.sources.has_request(to),
+        Lane::Bulk => cursor.owes_header.is_some() || is_bundle_due(stream, to),
+        Lane::Unreliable => due_value(stream, to).is_some(),
     }
+}
 
-    /// Whether `seat` has something coming on `lane`.
-    pub fn has_due(&self, seat: usize, lane: Lane) -> bool {
-        let cursor = &self.send_cursors[seat];
-        match lane {
-            Lane::Control => cursor.owes_digest || self.sources.has_request(seat),
-            Lane::Bulk => cursor.owes_header.is_some() || self.is_due(seat),
-            Lane::Unreliable => self.values.latest.as_ref().is_some_and(|latest| {
-                let in_reach = |limit| latest.hops < limit;
-                cursor.latest_sent < self.values.seq
-                    && self.rules.latest_hop_limit.map_or(cursor.is_flowing(), in_reach)
-            }),
-        }
-    }
+fn is_bundle_due(stream: &Stream, to: NeighbourIndex) -> bool {
+    let cursor = &stream.send_cursors[to];
+    cursor.is_due(&stream.log)
+        && cursor.next_to_send < stream.limit.end.min(stream.held_back.start())
+}
 
-    pub fn digest(&self) -> Digest {
-        let Progress { next, latest } = self.shown();
-        let (chain, released) =
-            (self.log.chain(next).unwrap_or_default(), self.back_pressure.released);
-        Digest {
-            origin: self.origin,
-            next,
-            // The origin must not wait for us to confirm what we do not ask for.
-            since: if self.mute.is_paused() { MUTED } else { self.log.since },
-            chain,
-            released,
-            latest,
-            flow: FlowRequest::Same,
-        }
-    }
+/// The latest value, if the neighbour should be sent it.
+fn due_value(stream: &Stream, to: NeighbourIndex) -> Option<&Latest> {
+    let latest = stream.values.latest.as_ref()?;
+    let cursor = &stream.send_cursors[to];
+    let is_in_reach = match stream.rules.latest_hop_limit {
+        Some(hop_limit) => latest.hops < hop_limit,
+        None => cursor.is_flowing(),
+    };
+    if is_in_reach && cursor.latest_sent < stream.values.seq { Some(latest) } else { None }
+}
 
-    pub fn take_digest(&mut self, seat: usize) -> Digest {
-        self.send_cursors[seat].owes_digest = false;
-        Digest { flow: self.sources.take_request(seat), ..self.digest() }
+/// Where we stand, with no request.
+pub fn digest(stream: &Stream) -> Digest {
+    let Progress { next, latest } = shown_progress(stream);
+    Digest {
+        origin: stream.origin,
+        next,
+        // The origin must not wait for us to confirm what we do not ask for.
+        since: if stream.mute.is_paused() { MUTED } else { stream.log.since },
+        chain: stream.log.chain(next).unwrap_or_default(),
+        released: stream.back_pressure.released,
+        latest,
+        flow: FlowRequest::Same,
     }
+}
 
-    /// The bundle, skip or latest value that `seat` gets next on a data lane.
-    pub fn take_data(
-        &mut self,
-        now: Instant,
-        seat: usize,
-        lane: Lane,
-        quota: &mut Quota,
-    ) -> Option<(RelayMessage, Bytes)> {
-        if lane == Lane::Unreliable {
-            let Latest { signature, hops, ref payload, .. } =
-                *self.values.latest.as_ref().filter(|_| self.has_due(seat, lane))?;
-            let seq = self.values.seq;
-            self.send_cursors[seat].latest_sent = seq;
-            let (header, hops) =
-                (LatestHeader { origin: self.origin, seq }, hops.saturating_add(1));
-            return Some((RelayMessage::Latest { hops, header, signature }, payload.clone()));
-        }
-        if let Some(header) =
-            self.send_cursors[seat].owes_header.take().and_then(|at| self.log.before(at))
-        {
-            return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
-        }
-        if !self.is_due(seat) {
-            return None;
-        }
-        self.send_cursors[seat].take_next(now, &self.log, quota)
+/// The digest that a neighbour is owed, with what we ask of it.
+pub fn take_digest(stream: &mut Stream, to: NeighbourIndex) -> Digest {
+    stream.send_cursors[to].owes_digest = false;
+    Digest { flow: stream.sources.take_request(to), ..digest(stream) }
+}
+
+/// The header, bundle, skip or latest value that a neighbour gets next on a data lane.
+pub fn take_data(
+    now: Instant,
+    stream: &mut Stream,
+    to: NeighbourIndex,
+    lane: Lane,
+    quota: &mut Quota,
+) -> Option<(RelayMessage, Bytes)> {
+    if lane == Lane::Unreliable {
+        return take_value(stream, to);
     }
+    if let Some(position) = stream.send_cursors[to].owes_header.take()
+        && let Some(header) = stream.log.before(position)
+    {
+        return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
+    }
+    if !is_bundle_due(stream, to) {
+        return None;
+    }
+    stream.send_cursors[to].take_next(now, &stream.log, quota)
+}
+
+fn take_value(stream: &mut Stream, to: NeighbourIndex) -> Option<(RelayMessage, Bytes)> {
+    let latest = due_value(stream, to)?;
+    let message = RelayMessage::Latest {
+        hops: latest.hops.saturating_add(1),
+        header: LatestHeader { origin: stream.origin, seq: stream.values.seq },
+        signature: latest.signature,
+    };
+    let payload = latest.payload.clone();
+    stream.send_cursors[to].latest_sent = stream.values.seq;
+    Some((message, payload))
 }

@@ -1,0 +1,114 @@
+//! The indexes that say which streams need attention, so that nothing has to scan them all.
+
+use alloc::collections::{BTreeSet, VecDeque};
+use core::time::Duration;
+
+use super::stream::{Stream, sending};
+use crate::{
+    base::time::{Deadlines, Instant},
+    wire::bundle::Origin,
+};
+
+/// News is collected for this long, so that one digest covers many bundles.
+const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
+/// How many origins a stranger is shown.
+const MAX_RECENT: usize = 8;
+
+/// A stream that wants the channel searched.
+pub struct SearchRequest {
+    pub origin: Origin,
+    pub since: Instant,
+}
+
+/// The times under which one stream is indexed. They are noted before a change, so that only those
+/// that have moved cost a look-up.
+#[derive(Clone, Copy)]
+pub struct IndexedTimes {
+    deadline: Option<Instant>,
+    oldest: Option<Instant>,
+    oldest_unread: Option<Instant>,
+}
+
+impl IndexedTimes {
+    pub fn of(stream: &Stream) -> Self {
+        Self {
+            deadline: stream.deadline(),
+            oldest: stream.oldest(),
+            oldest_unread: stream.oldest_unread(),
+        }
+    }
+}
+
+/// The queues may still name a stream that has been forgotten. The tables of times do not.
+pub struct StreamIndexes {
+    /// Each stream's next deadline.
+    pub timers: Deadlines<Origin>,
+    /// When the oldest thing in each stream came that may be dropped for its age.
+    pub ages: Deadlines<Origin>,
+    /// The same for what the application has not read.
+    pub unread_ages: Deadlines<Origin>,
+    pub to_search: VecDeque<SearchRequest>,
+    /// The streams that have moved since the last round of digests.
+    pub news: BTreeSet<Origin>,
+    /// When the next round of digests is.
+    pub digests_due: Option<Instant>,
+    /// The streams that last had news, from the newest.
+    pub recent: VecDeque<Origin>,
+    /// The streams that have something for the application. They take turns.
+    pub readable: VecDeque<Origin>,
+}
+
+impl StreamIndexes {
+    pub fn new() -> Self {
+        Self {
+            timers: Deadlines::new(),
+            ages: Deadlines::new(),
+            unread_ages: Deadlines::new(),
+            to_search: VecDeque::new(),
+            news: BTreeSet::new(),
+            digests_due: None,
+            recent: VecDeque::new(),
+            readable: VecDeque::new(),
+        }
+    }
+
+    /// Follows a change to `stream`, which had the times `before`.
+    pub fn on_changed(&mut self, now: Instant, stream: &mut Stream, before: IndexedTimes) {
+        let origin = stream.origin;
+        let after = IndexedTimes::of(stream);
+        // A timer that has fired is no longer in the table, even if its time has not changed.
+        if before.deadline != after.deadline || before.deadline.is_some_and(|at| at <= now) {
+            self.timers.set(origin, after.deadline);
+        }
+        if before.oldest != after.oldest {
+            self.ages.set(origin, after.oldest);
+        }
+        if before.oldest_unread != after.oldest_unread {
+            self.unread_ages.set(origin, after.oldest_unread);
+        }
+        if stream.gap.wants_search() && !stream.is_queued_for_search {
+            stream.is_queued_for_search = true;
+            self.to_search.push_back(SearchRequest { origin, since: now });
+        }
+        if sending::has_news(stream) && self.news.insert(origin) {
+            self.digests_due.get_or_insert(now + DIGEST_INTERVAL);
+        }
+        if !stream.is_queued_for_reading && stream.is_readable() {
+            stream.is_queued_for_reading = true;
+            self.readable.push_back(origin);
+        }
+    }
+
+    pub fn on_forgotten(&mut self, origin: Origin) {
+        self.timers.set(origin, None);
+        self.ages.set(origin, None);
+        self.unread_ages.set(origin, None);
+    }
+
+    pub fn add_recent(&mut self, origin: Origin) {
+        if !self.recent.contains(&origin) {
+            self.recent.truncate(MAX_RECENT - 1);
+            self.recent.push_front(origin);
+        }
+    }
+}
