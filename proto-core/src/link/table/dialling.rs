@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
-use super::Links;
+use super::links::Links;
 use crate::{
     base::time::Instant,
     link::{

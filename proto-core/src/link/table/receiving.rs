@@ -4,7 +4,7 @@ use core::net::SocketAddr;
 
 use tracing::debug;
 
-use super::Links;
+use super::links::Links;
 use crate::{
     base::{
         route::{Route, is_dialable},
