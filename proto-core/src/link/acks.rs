@@ -21,12 +21,15 @@ pub struct Acks {
     received: RangeSet,
     /// Packets before this one are too old to tell from replays.
     floor: u64,
-    /// One past the newest packet, and when that came.
-    newest: (u64, Instant),
+    /// One past the number of the newest packet.
+    next_expected: u64,
+    /// When the newest packet came.
+    newest_at: Instant,
     unacked_bytes: usize,
+    /// When the acknowledgement that is owed must go.
     due: Option<Instant>,
     /// For each of the last acknowledgements, oldest first, the first number that it did not name.
-    named: [u64; REPEATS],
+    first_unnamed: [u64; REPEATS],
 }
 
 impl Acks {
@@ -35,16 +38,18 @@ impl Acks {
     }
 
     pub fn is_newest(&self, number: u64) -> bool {
-        number >= self.newest.0
+        number >= self.next_expected
     }
 
     /// Notes a packet. `eliciting` is its size, if it asks to be acknowledged.
     pub fn record(&mut self, now: Instant, number: u64, eliciting: Option<usize>) {
-        let in_order = number == self.newest.0;
+        let in_order = number == self.next_expected;
         if self.is_newest(number) {
-            self.newest = (number + 1, now);
+            self.next_expected = number + 1;
+            self.newest_at = now;
         }
-        self.named = self.named.map(|named| named.min(number));
+        // A packet that comes late must be named as often as any other.
+        self.first_unnamed = self.first_unnamed.map(|first| first.min(number));
         self.received.insert(number..number + 1);
         if self.received.iter().len() > MAX_RANGES {
             self.floor = self.received.first().map_or(0, |oldest| oldest.end);
@@ -68,10 +73,10 @@ impl Acks {
         self.due.take()?;
         self.unacked_bytes = 0;
         let newest = self.received.iter().rev().take(MAX_ACK_RANGES);
-        let ranges = newest.take_while(|range| range.end > self.named[0]).collect();
-        self.named.rotate_left(1);
-        self.named[REPEATS - 1] = self.newest.0;
-        Some(Ack { delay_micros: (now - self.newest.1).as_micros() as u64, ranges })
+        let ranges = newest.take_while(|range| range.end > self.first_unnamed[0]).collect();
+        self.first_unnamed.rotate_left(1);
+        self.first_unnamed[REPEATS - 1] = self.next_expected;
+        Some(Ack { delay_micros: (now - self.newest_at).as_micros() as u64, ranges })
     }
 }
 

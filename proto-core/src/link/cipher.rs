@@ -1,9 +1,5 @@
 //! AES-256-GCM from one of two libraries, which give the same bytes.
 
-use crate::wire::packet::TAG_LEN;
-
-const WITHIN_LIMIT: &str = "a datagram is far below the cipher's limit";
-
 #[cfg(feature = "fast-aes")]
 pub use self::fast::Cipher;
 #[cfg(not(feature = "fast-aes"))]
@@ -13,7 +9,7 @@ pub use self::portable::Cipher;
 mod portable {
     use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
 
-    use super::*;
+    use crate::wire::packet::TAG_LEN;
 
     pub struct Cipher(Aes256Gcm);
 
@@ -22,13 +18,15 @@ mod portable {
             Self(Aes256Gcm::new(secret.into()))
         }
 
+        /// Encrypts `text` in place, and returns its tag.
         pub fn seal(&self, nonce: [u8; 12], header: &[u8], text: &mut [u8]) -> [u8; TAG_LEN] {
             self.0
                 .encrypt_inout_detached(&nonce.into(), header, text.into())
-                .expect(WITHIN_LIMIT)
+                .expect("a datagram is far below the cipher's limit")
                 .into()
         }
 
+        /// Decrypts `text` in place. Returns whether it is authentic.
         pub fn open(
             &self,
             nonce: [u8; 12],
@@ -45,7 +43,7 @@ mod portable {
 mod fast {
     use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
-    use super::*;
+    use crate::wire::packet::TAG_LEN;
 
     pub struct Cipher(LessSafeKey);
 
@@ -56,15 +54,20 @@ mod fast {
             ))
         }
 
+        /// Encrypts `text` in place, and returns its tag.
         pub fn seal(&self, nonce: [u8; 12], header: &[u8], text: &mut [u8]) -> [u8; TAG_LEN] {
             let tag = self.0.seal_in_place_separate_tag(
                 Nonce::assume_unique_for_key(nonce),
                 Aad::from(header),
                 text,
             );
-            tag.expect(WITHIN_LIMIT).as_ref().try_into().expect("the tag has 16 bytes")
+            tag.expect("a datagram is far below the cipher's limit")
+                .as_ref()
+                .try_into()
+                .expect("the tag has 16 bytes")
         }
 
+        /// Decrypts `text` in place. Returns whether it is authentic.
         pub fn open(
             &self,
             nonce: [u8; 12],
@@ -78,20 +81,21 @@ mod fast {
                 .is_ok()
         }
     }
+}
 
-    #[test]
-    fn each_library_opens_what_the_other_seals() {
-        let (fast, portable) = (Cipher::new(&[1; 32]), portable::Cipher::new(&[1; 32]));
-        for len in [0, 1, 16, 100, 1422] {
-            let (mut ours, mut theirs) = (vec![7; len], vec![7; len]);
-            let tag = fast.seal([2; 12], b"header", &mut ours);
-            assert_eq!((tag, &ours), (portable.seal([2; 12], b"header", &mut theirs), &theirs));
-            assert!(!fast.open([2; 12], b"other", &mut ours.clone(), tag));
-            assert!(
-                portable.open([2; 12], b"header", &mut ours, tag)
-                    && fast.open([2; 12], b"header", &mut theirs, tag)
-            );
-            assert_eq!([ours, theirs], [vec![7; len], vec![7; len]]);
-        }
+#[cfg(all(test, feature = "fast-aes"))]
+#[test]
+fn each_library_opens_what_the_other_seals() {
+    let fast = fast::Cipher::new(&[1; 32]);
+    let portable = portable::Cipher::new(&[1; 32]);
+    for len in [0, 1, 16, 100, 1422] {
+        let mut ours = vec![7; len];
+        let mut theirs = vec![7; len];
+        let tag = fast.seal([2; 12], b"header", &mut ours);
+        assert_eq!((tag, &ours), (portable.seal([2; 12], b"header", &mut theirs), &theirs));
+        assert!(!fast.open([2; 12], b"other", &mut ours.clone(), tag));
+        assert!(portable.open([2; 12], b"header", &mut ours, tag));
+        assert!(fast.open([2; 12], b"header", &mut theirs, tag));
+        assert_eq!([ours, theirs], [vec![7; len], vec![7; len]]);
     }
 }

@@ -2,37 +2,41 @@
 
 use core::time::Duration;
 
+use super::outbound::STREAM_WINDOW;
 use crate::{base::time::Instant, wire::packet::MAX_MTU};
 
 const INITIAL_WINDOW: usize = 10 * MAX_MTU;
 const MIN_WINDOW: usize = 2 * MAX_MTU;
 /// A stream never has more unacknowledged, so a larger window would only hide loss.
-const MAX_WINDOW: usize = super::outbound::STREAM_WINDOW;
+const MAX_WINDOW: usize = STREAM_WINDOW;
 /// Timers are no finer than this, so this much of the pace may leave at once.
 const BURST: Duration = Duration::from_millis(2);
-/// The same for a caller that polls late, as a game does that polls once a frame.
+/// The most that may leave at once for a caller that polls late, as a game does that polls once a
+/// frame.
 const LONGEST_BURST: Duration = Duration::from_millis(100);
 
-/// The least window is more than the slowest lines carry, so each packet lost at that window adds this to
-/// a pause after every full packet, and each that arrives takes half of it off. The pause therefore
-/// builds up only while over a third of the packets are lost.
+/// The least window is more than the slowest lines carry, so each packet lost at that window adds
+/// this to a pause after every full packet, and each that arrives takes half of it off. The pause
+/// therefore builds up only while over a third of the packets are lost.
 const PAUSE_STEP: Duration = Duration::from_millis(40);
 /// Losses that are needed before there is any pause, so that a run of bad luck costs nothing.
-const FREE_STEPS: u32 = 4;
-const MAX_STEPS: u32 = FREE_STEPS + 25;
+const FREE_PAUSE_STEPS: u32 = 4;
+const MAX_PAUSE_STEPS: u32 = FREE_PAUSE_STEPS + 25;
 
 pub struct Congestion {
+    /// How many bytes may be in flight.
     window: usize,
-    threshold: usize,
+    slow_start_threshold: usize,
     /// Bytes acknowledged toward the next step of congestion avoidance.
     credit: usize,
     /// Packets sent up to this time belong to a loss that has been answered.
     recovering_until: Option<Instant>,
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
+    /// How much of the pace may leave at once, from `BURST` to `LONGEST_BURST`.
     burst: Duration,
-    /// In halves of a step.
-    overload: u32,
+    /// The pause that losses at the least window have built up, in halves of `PAUSE_STEP`.
+    pause_half_steps: u32,
     paused_until: Instant,
 }
 
@@ -40,12 +44,12 @@ impl Congestion {
     pub fn new() -> Self {
         Self {
             window: INITIAL_WINDOW,
-            threshold: MAX_WINDOW,
+            slow_start_threshold: MAX_WINDOW,
             credit: 0,
             recovering_until: None,
             paced_until: Instant::ZERO,
             burst: BURST,
-            overload: 0,
+            pause_half_steps: 0,
             paused_until: Instant::ZERO,
         }
     }
@@ -56,11 +60,12 @@ impl Congestion {
 
     /// `in_flight` is from before the acknowledgement: a window that is not used does not grow.
     pub fn on_acked(&mut self, sent: Instant, size: usize, in_flight: usize) {
-        self.overload = self.overload.saturating_sub(1);
-        if Some(sent) <= self.recovering_until || 2 * in_flight < self.window {
+        self.pause_half_steps = self.pause_half_steps.saturating_sub(1);
+        let is_window_unused = 2 * in_flight < self.window;
+        if self.is_recovering(sent) || is_window_unused {
             return;
         }
-        if self.window < self.threshold {
+        if self.window < self.slow_start_threshold {
             self.window += size;
         } else {
             self.credit += size;
@@ -74,13 +79,19 @@ impl Congestion {
 
     pub fn on_lost(&mut self, now: Instant, sent: Instant) {
         if self.window == MIN_WINDOW {
-            self.overload = (self.overload + 2).min(2 * MAX_STEPS);
+            self.pause_half_steps = (self.pause_half_steps + 2).min(2 * MAX_PAUSE_STEPS);
         }
-        if Some(sent) > self.recovering_until {
+        if !self.is_recovering(sent) {
             self.recovering_until = Some(now);
             self.window = (self.window / 2).max(MIN_WINDOW);
-            (self.threshold, self.credit) = (self.window, 0);
+            self.slow_start_threshold = self.window;
+            self.credit = 0;
         }
+    }
+
+    /// Whether a packet sent at `sent` was in flight when the window was last halved.
+    fn is_recovering(&self, sent: Instant) -> bool {
+        self.recovering_until.is_some_and(|until| sent <= until)
     }
 
     /// Nothing got through for a long time, so the old window says nothing about the path.
@@ -90,7 +101,7 @@ impl Congestion {
 
     pub fn on_sent(&mut self, now: Instant, size: usize, rtt: Duration) {
         self.paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
-        let steps = (self.overload / 2).saturating_sub(FREE_STEPS);
+        let steps = (self.pause_half_steps / 2).saturating_sub(FREE_PAUSE_STEPS);
         if steps > 0 {
             self.paused_until = now + PAUSE_STEP * steps * size as u32 / MAX_MTU as u32;
         }
@@ -104,13 +115,14 @@ impl Congestion {
     /// When the next packet may leave.
     pub fn next_send(&self, rtt: Duration) -> Instant {
         let burst = self.time_for(INITIAL_WINDOW, rtt).max(self.burst);
-        self.paused_until
-            .max(Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst))
+        let paced = Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst);
+        self.paused_until.max(paced)
     }
 
     /// The pace is a window and a quarter each round trip, and two in slow start.
     fn time_for(&self, size: usize, rtt: Duration) -> Duration {
-        let extra = if self.window < self.threshold { self.window } else { self.window / 4 };
+        let extra =
+            if self.window < self.slow_start_threshold { self.window } else { self.window / 4 };
         let nanos = (rtt.as_nanos() as u64).saturating_mul(size as u64);
         Duration::from_nanos(nanos / (self.window + extra) as u64)
     }
@@ -153,7 +165,7 @@ mod tests {
     #[test]
     fn a_large_window_is_spread_over_the_round_trip() {
         let mut congestion =
-            Congestion { window: 100 * MAX_MTU, threshold: 0, ..Congestion::new() };
+            Congestion { window: 100 * MAX_MTU, slow_start_threshold: 0, ..Congestion::new() };
         let mut at_once = 0;
         for _ in 0..100 {
             let now = congestion.next_send(RTT);

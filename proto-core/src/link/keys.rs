@@ -5,6 +5,7 @@
 use alloc::{boxed::Box, vec::Vec};
 use core::time::Duration;
 
+use tracing::debug;
 use zeroize::Zeroizing;
 
 use super::cipher::Cipher;
@@ -18,8 +19,10 @@ const PACKETS_PER_KEY: u64 = 1 << 22;
 /// Bounds how much past traffic a stolen key can read.
 const KEY_LIFE: Duration = Duration::from_secs(120);
 
+/// The key for one direction of a link.
 pub struct Key {
     cipher: Cipher,
+    /// How often the key has been rotated. It wraps.
     generation: u8,
 }
 
@@ -42,7 +45,8 @@ impl Key {
     fn open<'a>(&self, number: u64, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
         let (header, rest) = datagram.split_at_mut_checked(DATA_HEADER_LEN)?;
         let (text, tag) = rest.split_last_chunk_mut::<TAG_LEN>()?;
-        self.cipher.open(nonce(number), header, text, *tag).then_some(text)
+        let is_authentic = self.cipher.open(nonce(number), header, text, *tag);
+        if is_authentic { Some(text) } else { None }
     }
 }
 
@@ -52,15 +56,18 @@ fn nonce(number: u64) -> [u8; 12] {
     nonce
 }
 
+/// Encrypts what we send, and decides when our key is rotated.
 pub struct Sealer {
     key: Key,
-    /// When, and with which packet, the key came into use.
-    since: (Instant, u64),
+    /// When the key came into use.
+    used_since: Instant,
+    /// The first packet that the key sealed.
+    first_packet: u64,
 }
 
 impl Sealer {
     pub fn new(now: Instant, key: Key) -> Self {
-        Self { key, since: (now, 0) }
+        Self { key, used_since: now, first_packet: 0 }
     }
 
     /// The generation to seal packet `number` with.
@@ -68,17 +75,19 @@ impl Sealer {
     /// A worn key is replaced only once the peer has shown that it has it, so the peer is never
     /// more than one generation behind.
     pub fn generation(&mut self, now: Instant, number: u64, largest_acked: Option<u64>) -> u8 {
-        let (since, first) = self.since;
-        let worn = number - first >= PACKETS_PER_KEY || now - since >= KEY_LIFE;
-        if worn && largest_acked >= Some(first) {
-            *self = Self { key: self.key.next(), since: (now, number) };
+        let is_worn =
+            number - self.first_packet >= PACKETS_PER_KEY || now - self.used_since >= KEY_LIFE;
+        let peer_has_key = largest_acked >= Some(self.first_packet);
+        if is_worn && peer_has_key {
+            *self = Self { key: self.key.next(), used_since: now, first_packet: number };
+            debug!(generation = self.key.generation, "rotated the sending key");
         }
         self.key.generation
     }
 
     /// Whether the key has reached its limit because the peer never acknowledged it.
     pub fn is_spent(&self, number: u64) -> bool {
-        number - self.since.1 >= 2 * PACKETS_PER_KEY
+        number - self.first_packet >= 2 * PACKETS_PER_KEY
     }
 
     /// Encrypts the packet that runs from `start` to the end of `out`, and appends its tag.
@@ -89,6 +98,7 @@ impl Sealer {
     }
 }
 
+/// Decrypts what the peer sends, and follows its rotations.
 pub struct Opener {
     key: Key,
     /// Kept for packets that were overtaken by the rotation.
@@ -104,11 +114,13 @@ impl Opener {
     pub fn open<'a>(&mut self, header: DataHeader, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
         match header.generation.wrapping_sub(self.key.generation) {
             0 => self.key.open(header.number, datagram),
+            // One generation behind.
             u8::MAX => self.previous.as_ref()?.open(header.number, datagram),
             1 => {
                 let next = self.key.next();
                 let frames = next.open(header.number, datagram)?;
-                self.previous = Some(core::mem::replace(&mut self.key, next).into());
+                let previous = core::mem::replace(&mut self.key, next);
+                self.previous = Some(Box::new(previous));
                 Some(frames)
             }
             _ => None,

@@ -2,6 +2,8 @@
 
 use core::time::Duration;
 
+use tracing::debug;
+
 use crate::{
     base::time::Instant,
     wire::packet::{BASE_MTU, MAX_MTU},
@@ -12,6 +14,7 @@ const SIZES: [usize; 3] = [MAX_MTU, 1352, 1232];
 const TRIES_PER_SIZE: usize = 2;
 /// Large packets lost in a row, in separate rounds, before the path is taken to have shrunk.
 const BLACK_HOLE_ROUNDS: u8 = 3;
+/// The pause after a search has ended.
 const SEARCH_AGAIN: Duration = Duration::from_secs(60);
 
 pub struct Mtu {
@@ -20,6 +23,7 @@ pub struct Mtu {
     lost_rounds: u8,
 }
 
+/// The search for a larger size. `tries` counts its lost probes, and so says which size is next.
 enum Search {
     Due { at: Instant, tries: usize },
     Probing { tries: usize },
@@ -41,12 +45,20 @@ impl Mtu {
         if now < at {
             return None;
         }
-        let size = SIZES.get(tries / TRIES_PER_SIZE).copied().filter(|&size| size > self.current);
-        self.search = if size.is_some() { Search::Probing { tries } } else { Self::later(now) };
-        size
+        match SIZES.get(tries / TRIES_PER_SIZE) {
+            Some(&size) if size > self.current => {
+                self.search = Search::Probing { tries };
+                Some(size)
+            }
+            _ => {
+                self.search = Self::later(now);
+                None
+            }
+        }
     }
 
     pub fn on_probe_acked(&mut self, now: Instant, size: usize) {
+        debug!(mtu = size, "the path carries larger datagrams");
         *self = Self { current: size, search: Self::later(now), lost_rounds: 0 };
     }
 
@@ -56,6 +68,7 @@ impl Mtu {
         }
     }
 
+    /// Notes that a packet over `BASE_MTU`, other than a probe, got through.
     pub fn on_large_acked(&mut self) {
         self.lost_rounds = 0;
     }
@@ -63,6 +76,7 @@ impl Mtu {
     pub fn on_large_lost(&mut self) {
         self.lost_rounds += 1;
         if self.lost_rounds == BLACK_HOLE_ROUNDS {
+            debug!(mtu = self.current, "large packets keep being lost, so the MTU is reset");
             *self = Self::new();
         }
     }

@@ -4,45 +4,51 @@ use alloc::collections::VecDeque;
 use core::ops::Range;
 
 #[derive(Debug, Default)]
-pub struct RangeSet(VecDeque<Range<u64>>);
+pub struct RangeSet {
+    ranges: VecDeque<Range<u64>>,
+}
 
 impl RangeSet {
     pub fn insert(&mut self, mut new: Range<u64>) {
         if new.is_empty() {
             return;
         }
-        let from = self.0.partition_point(|old| old.end < new.start);
-        let to = self.0.partition_point(|old| old.start <= new.end);
+        // The ranges at `from..to` overlap or touch the new one, and merge with it.
+        let from = self.ranges.partition_point(|old| old.end < new.start);
+        let to = self.ranges.partition_point(|old| old.start <= new.end);
         if from == to {
-            return self.0.insert(from, new);
+            self.ranges.insert(from, new);
+            return;
         }
-        new = new.start.min(self.0[from].start)..new.end.max(self.0[to - 1].end);
-        self.0[from] = new;
-        self.0.drain(from + 1..to);
+        new = new.start.min(self.ranges[from].start)..new.end.max(self.ranges[to - 1].end);
+        self.ranges[from] = new;
+        self.ranges.drain(from + 1..to);
     }
 
     pub fn remove(&mut self, gone: Range<u64>) {
-        let from = self.0.partition_point(|old| old.end <= gone.start);
-        let to = self.0.partition_point(|old| old.start < gone.end);
+        let from = self.ranges.partition_point(|old| old.end <= gone.start);
+        let to = self.ranges.partition_point(|old| old.start < gone.end);
         if from >= to || gone.is_empty() {
             return;
         }
-        let ends = [self.0[from].start..gone.start, gone.end..self.0[to - 1].end];
-        self.0.drain(from..to);
-        ends.into_iter().for_each(|end| self.insert(end));
+        let kept_before = self.ranges[from].start..gone.start;
+        let kept_after = gone.end..self.ranges[to - 1].end;
+        self.ranges.drain(from..to);
+        self.insert(kept_before);
+        self.insert(kept_after);
     }
 
     pub fn contains(&self, number: u64) -> bool {
-        let at = self.0.partition_point(|range| range.end <= number);
-        self.0.get(at).is_some_and(|range| range.start <= number)
+        let at = self.ranges.partition_point(|range| range.end <= number);
+        self.ranges.get(at).is_some_and(|range| range.start <= number)
     }
 
     pub fn first(&self) -> Option<Range<u64>> {
-        self.0.front().cloned()
+        self.ranges.front().cloned()
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Range<u64>> + ExactSizeIterator {
-        self.0.iter().cloned()
+        self.ranges.iter().cloned()
     }
 }
 
@@ -53,12 +59,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_agrees_with_a_plain_array() {
+    fn the_set_agrees_with_a_plain_array() {
         let mut rng = crate::base::random::Rng::seed_from_u64(1);
-        let (mut set, mut model) = (RangeSet::default(), [false; 60]);
+        let mut set = RangeSet::default();
+        let mut model = [false; 60];
         for _ in 0..5000 {
             let start = rng.random_range(0..52);
-            let (end, add) = (start + rng.random_range(0..8), rng.random());
+            let end = start + rng.random_range(0..8);
+            let add = rng.random();
             if add {
                 set.insert(start..end)
             } else {
