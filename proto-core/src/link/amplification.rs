@@ -1,7 +1,8 @@
 //! What may be sent to an address on another's word.
 //!
 //! An address that has never answered gets a few small datagrams, and then ever more rarely one,
-//! however often and by whomever it is named. Until a host has answered, all its ports count as one.
+//! however often and by whomever it is named. Until a host has answered, all its ports count as
+//! one.
 
 use alloc::collections::{BTreeMap, BTreeSet};
 use core::{
@@ -9,18 +10,21 @@ use core::{
     time::Duration,
 };
 
+use tracing::debug;
+
 use crate::base::{
+    backoff::Backoff,
     route::{Scope, is_dialable},
     time::Instant,
 };
 
-/// One dial, or two rounds of punching.
+/// The datagrams that a silent address gets with no pause: one dial, or two rounds of punching.
 const BURST: u8 = 8;
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const MAX_DOUBLINGS: u8 = 10;
+/// The pause before each datagram after those.
+const PAUSE: Backoff = Backoff::new(Duration::from_secs(1), 10);
 /// An address is remembered until at least this many others have been written to.
 const GENERATION: usize = 2048;
-const MAX_NAMED: usize = 4096;
+const MAX_USER_NAMED: usize = 4096;
 
 /// The networks that this node is in itself, and so may be sent into.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,6 +37,7 @@ pub struct Networks {
 impl Networks {
     pub const ALL: Self = Self { loopback: true, private_v4: true, private_v6: true };
 
+    /// The flag for the network of `ip`. Public addresses have none, since all may be sent to.
     fn flag(&mut self, ip: IpAddr) -> Option<&mut bool> {
         match Scope::of(ip) {
             Scope::Loopback => Some(&mut self.loopback),
@@ -43,7 +48,9 @@ impl Networks {
     }
 
     pub fn add(&mut self, ip: IpAddr) {
-        self.flag(ip).into_iter().for_each(|flag| *flag = true);
+        if let Some(flag) = self.flag(ip) {
+            *flag = true;
+        }
     }
 
     fn contain(mut self, ip: IpAddr) -> bool {
@@ -51,21 +58,23 @@ impl Networks {
     }
 }
 
+/// What is known of an address, or of a whole host.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Record {
     Answered,
-    Silent { sent: u8, last: Instant },
+    Silent { sent: u8, last_sent: Instant },
 }
 
-pub struct Gate {
+pub struct AmplificationLimit {
     pub networks: Networks,
     /// What the user has named. Port 0 stands for a whole host.
     named: BTreeSet<SocketAddr>,
-    /// The newer and the older.
-    records: [BTreeMap<SocketAddr, Record>; 2],
+    /// When this is full it replaces `older`, which bounds the memory with no timer.
+    newer: BTreeMap<SocketAddr, Record>,
+    older: BTreeMap<SocketAddr, Record>,
 }
 
-/// An IPv6 host has a whole /64 to itself.
+/// The key for all ports of a host. An IPv6 host has a whole /64 to itself.
 fn host(addr: SocketAddr) -> SocketAddr {
     match addr.ip() {
         IpAddr::V6(ip) => (Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64), 0).into(),
@@ -73,28 +82,35 @@ fn host(addr: SocketAddr) -> SocketAddr {
     }
 }
 
-impl Gate {
+impl AmplificationLimit {
     pub fn new() -> Self {
-        Self { networks: Networks::ALL, named: BTreeSet::new(), records: Default::default() }
+        Self {
+            networks: Networks::ALL,
+            named: BTreeSet::new(),
+            newer: BTreeMap::new(),
+            older: BTreeMap::new(),
+        }
     }
 
+    /// Trusts an address, because the user has named it.
     pub fn name(&mut self, addr: SocketAddr) {
-        if self.named.len() < MAX_NAMED {
+        if self.named.len() < MAX_USER_NAMED {
             self.named.insert(addr);
         }
     }
 
     fn get(&self, key: SocketAddr) -> Option<Record> {
-        self.records.iter().find_map(|records| records.get(&key)).copied()
+        self.newer.get(&key).or_else(|| self.older.get(&key)).copied()
     }
 
     fn set(&mut self, key: SocketAddr, record: Record) {
-        if self.records[0].len() >= GENERATION {
-            self.records[1] = core::mem::take(&mut self.records[0]);
+        if self.newer.len() >= GENERATION {
+            self.older = core::mem::take(&mut self.newer);
         }
-        self.records[0].insert(key, record);
+        self.newer.insert(key, record);
     }
 
+    /// Trusts an address, because it has proved that it wants our datagrams.
     pub fn on_answer(&mut self, addr: SocketAddr) {
         self.set(addr, Record::Answered);
         self.set(host(addr), Record::Answered);
@@ -123,21 +139,27 @@ impl Gate {
     }
 
     /// Whether one datagram may be sent there now. If so, it is counted.
-    pub fn pass(&mut self, now: Instant, addr: SocketAddr) -> bool {
-        if !self.permits(addr) || self.is_trusted(addr) {
-            return self.permits(addr);
+    pub fn try_send(&mut self, now: Instant, addr: SocketAddr) -> bool {
+        if !self.permits(addr) {
+            debug!(%addr, "not sending to an address that is unusable or outside our networks");
+            return false;
+        }
+        if self.is_trusted(addr) {
+            return true;
         }
         let key = self.key(addr);
-        let (sent, last) = match self.get(key) {
-            Some(Record::Silent { sent, last }) => (sent, last),
+        let (sent, last_sent) = match self.get(key) {
+            Some(Record::Silent { sent, last_sent }) => (sent, last_sent),
             _ => (0, now),
         };
-        let pause = sent.checked_sub(BURST).map(|n| FIRST_PAUSE * (1 << n.min(MAX_DOUBLINGS)));
-        let may_pass = pause.is_none_or(|pause| now - last >= pause);
-        if may_pass {
-            self.set(key, Record::Silent { sent: sent.saturating_add(1), last: now });
+        if let Some(beyond_burst) = sent.checked_sub(BURST)
+            && now - last_sent < PAUSE.after(beyond_burst.into()).delay()
+        {
+            debug!(%addr, sent, "not sending yet to an address that has never answered");
+            return false;
         }
-        may_pass
+        self.set(key, Record::Silent { sent: sent.saturating_add(1), last_sent: now });
+        true
     }
 }
 
@@ -145,25 +167,30 @@ impl Gate {
 mod tests {
     use super::*;
 
-    fn passed(gate: &mut Gate, secs: u64, addr: impl Fn(u16) -> &'static str) -> usize {
+    fn passed(
+        limit: &mut AmplificationLimit,
+        secs: u64,
+        addr: impl Fn(u16) -> &'static str,
+    ) -> usize {
         let at = |tick: u64| Instant::ZERO + Duration::from_millis(100 * tick);
         let ticks = 0..10 * secs;
-        ticks.filter(|&tick| gate.pass(at(tick), addr(tick as u16).parse().unwrap())).count()
+        ticks.filter(|&tick| limit.try_send(at(tick), addr(tick as u16).parse().unwrap())).count()
     }
 
     #[test]
     fn a_host_that_never_answers_gets_twenty_datagrams_in_an_hour_on_all_its_ports() {
         let ports = |n| ["192.0.2.1:1", "192.0.2.1:2", "192.0.2.1:3"][usize::from(n % 3)];
-        assert_eq!(passed(&mut Gate::new(), 3600, ports), 20);
+        assert_eq!(passed(&mut AmplificationLimit::new(), 3600, ports), 20);
         let hosts = |n| ["[2001:db8::1]:1", "[2001:db8::2]:1"][usize::from(n % 2)];
-        assert_eq!(passed(&mut Gate::new(), 1, hosts), 8);
+        assert_eq!(passed(&mut AmplificationLimit::new(), 1, hosts), 8);
     }
 
     #[test]
     fn only_what_has_answered_or_was_named_is_free() {
-        let mut gate = Gate { networks: Networks::default(), ..Gate::new() };
-        gate.on_answer("192.0.2.1:1".parse().unwrap());
-        gate.name("10.0.0.1:0".parse().unwrap());
+        let mut limit =
+            AmplificationLimit { networks: Networks::default(), ..AmplificationLimit::new() };
+        limit.on_answer("192.0.2.1:1".parse().unwrap());
+        limit.name("10.0.0.1:0".parse().unwrap());
         for (addr, count) in [
             ("192.0.2.1:1", 10),
             ("192.0.2.1:2", 8),
@@ -176,7 +203,7 @@ mod tests {
             ("[::1]:7", 0),
             ("224.0.0.1:7", 0),
         ] {
-            assert_eq!(passed(&mut gate, 1, |_| addr), count, "{addr}");
+            assert_eq!(passed(&mut limit, 1, |_| addr), count, "{addr}");
         }
     }
 }

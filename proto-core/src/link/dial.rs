@@ -3,7 +3,9 @@
 use alloc::vec::Vec;
 use core::{net::SocketAddr, time::Duration};
 
-use super::{Lane, noise::Handshake, path::Way};
+use tracing::debug;
+
+use super::{lane::Lane, noise::Handshake, way::Way};
 use crate::{
     base::{
         contact::{Contact, Relays},
@@ -18,14 +20,16 @@ use crate::{
 
 /// When each `Init` is sent, in ms from the first.
 const SCHEDULE: [u64; 8] = [0, 250, 500, 1000, 1500, 2000, 3000, 4000];
-/// From which `Init` on the second-best way is tried too, and a way that is unlikely to work.
+/// The attempt, counted from 0, from which the second-best way is tried too.
 const SECOND_BEST: usize = 2;
+/// The attempt from which a way that is unlikely to work is tried too.
 const UNLIKELY: usize = 5;
 const GIVE_UP: Duration = Duration::from_secs(5);
-/// More than any one step of the protocol sends before it hears back.
+/// Messages that may wait for the link: more than any one step of the protocol sends before it
+/// hears back.
 const MAX_QUEUED: usize = 512;
 
-/// A relay's link opens in about a round trip, and this many may be waiting to use it.
+/// A relay's link opens in about a round trip, and this many datagrams may be waiting to use it.
 const MAX_PARKED: usize = 64;
 
 /// Whom to dial, and how.
@@ -46,101 +50,130 @@ impl From<SocketAddr> for Callee {
 }
 
 impl From<Contact> for Callee {
-    fn from(it: Contact) -> Self {
+    fn from(contact: Contact) -> Self {
         Self {
-            addr: it.addr,
-            peer: Some(it.peer),
-            relays: it.relays,
-            is_open: it.is_reachable || it.relays.is_empty(),
+            addr: contact.addr,
+            peer: Some(contact.peer),
+            relays: contact.relays,
+            is_open: contact.is_reachable || contact.relays.is_empty(),
         }
     }
 }
 
 impl Callee {
-    /// Each way to it, and from which `Init` on that is tried.
-    pub fn ways(self) -> impl Iterator<Item = (Way, usize)> {
-        let (direct, relayed) = if self.is_open {
-            (0, [SECOND_BEST, SECOND_BEST + 1])
-        } else {
-            (UNLIKELY, [0, SECOND_BEST])
-        };
-        let relays = self
+    /// Each way to the callee, and the attempt from which that way is tried.
+    fn ways(self) -> impl Iterator<Item = (Way, usize)> {
+        let direct_from = if self.is_open { 0 } else { UNLIKELY };
+        let relayed_from =
+            if self.is_open { [SECOND_BEST, SECOND_BEST + 1] } else { [0, SECOND_BEST] };
+        let relayed = self
             .relays
             .iter()
             .filter_map(move |relay| Some(Way::Relayed { relay, peer: self.peer? }));
-        relays.zip(relayed).chain([(Way::to(self.addr), direct)])
+        relayed.zip(relayed_from).chain([(Way::to(self.addr), direct_from)])
     }
+
+    /// Whether a dial to this callee tries all that a dial to `other` would.
+    pub fn covers(self, other: Self) -> bool {
+        self.addr == other.addr
+            && self.peer == other.peer
+            && other.relays.iter().all(|relay| self.relays.contains(relay))
+    }
+}
+
+/// A message for the callee, which waits for the link to open.
+pub struct Queued {
+    pub lane: Lane,
+    pub message: Encoded,
+}
+
+/// A datagram for another peer, which waits for the callee to relay it.
+pub struct Parked {
+    pub to: PeerId,
+    pub datagram: Vec<u8>,
 }
 
 pub struct Dial {
     pub callee: Callee,
-    /// Datagrams for others, to be forwarded by the callee.
-    pub parked: Vec<(PeerId, Vec<u8>)>,
     pub handshake: Handshake,
-    pub queued: Vec<(Lane, Encoded)>,
+    pub queued: Vec<Queued>,
+    pub parked: Vec<Parked>,
     /// The version that the address said it speaks, if not ours.
-    pub foreign: Option<u8>,
+    pub foreign_version: Option<u8>,
     ephemeral: [u8; 32],
     cookie: Cookie,
     /// Cookies are not authenticated, so only the first is answered ahead of the schedule.
-    retried: bool,
+    has_retried: bool,
     started: Instant,
-    sent: usize,
+    attempts: usize,
 }
 
 impl Dial {
-    pub fn new(
-        now: Instant,
-        callee: Callee,
-        (handshake, ephemeral): (Handshake, [u8; 32]),
-    ) -> Self {
-        let (queued, cookie) = (Vec::new(), Cookie::default());
+    pub fn new(now: Instant, callee: Callee, handshake: Handshake, ephemeral: [u8; 32]) -> Self {
         Self {
             callee,
-            parked: Vec::new(),
             handshake,
-            queued,
-            foreign: None,
+            queued: Vec::new(),
+            parked: Vec::new(),
+            foreign_version: None,
             ephemeral,
-            cookie,
-            retried: false,
+            cookie: Cookie::default(),
+            has_retried: false,
             started: now,
-            sent: 0,
+            attempts: 0,
         }
     }
 
     pub fn queue(&mut self, lane: Lane, message: Encoded) {
-        if self.queued.len() < MAX_QUEUED {
-            self.queued.push((lane, message));
+        if self.queued.len() >= MAX_QUEUED {
+            debug!(addr = %self.callee.addr, ?lane, "dropped a message: dial queue full");
+            return;
         }
+        self.queued.push(Queued { lane, message });
     }
 
     pub fn park(&mut self, to: PeerId, datagram: &[u8]) {
-        if self.parked.len() < MAX_PARKED && self.parked.iter().all(|it| it.1 != datagram) {
-            self.parked.push((to, datagram.to_vec()));
+        if self.parked.len() >= MAX_PARKED {
+            debug!(relay = %self.callee.addr, ?to, "dropped a datagram: dial queue full");
+            return;
+        }
+        if self.parked.iter().all(|parked| parked.datagram != datagram) {
+            self.parked.push(Parked { to, datagram: datagram.to_vec() });
         }
     }
 
     /// The ways on which the latest `Init` is sent.
     pub fn ways(&self) -> impl Iterator<Item = Way> + use<> {
-        let sent = self.sent;
-        self.callee.ways().filter(move |&(_, from)| from < sent).map(|(way, _)| way)
+        let attempts = self.attempts;
+        self.callee
+            .ways()
+            .filter(move |&(_, first_attempt)| first_attempt < attempts)
+            .map(|(way, _)| way)
     }
 
+    /// The bytes that are queued for `lane`.
     pub fn backlog(&self, lane: Lane) -> usize {
-        self.queued.iter().filter(|it| it.0 == lane).map(|it| it.1.size()).sum()
+        let on_lane = self.queued.iter().filter(|queued| queued.lane == lane);
+        on_lane.map(|queued| queued.message.size()).sum()
     }
 
     /// The next `Init` on the schedule, or `None` when it is time to give up.
     pub fn attempt(&mut self, id: LinkId) -> Option<Vec<u8>> {
-        self.sent += 1;
-        (self.sent <= SCHEDULE.len()).then(|| self.init(id))
+        self.attempts += 1;
+        if self.attempts > SCHEDULE.len() {
+            return None;
+        }
+        Some(self.init(id))
     }
 
     /// Takes a cookie, and perhaps returns an `Init` to send at once.
     pub fn retry(&mut self, id: LinkId, cookie: Cookie) -> Option<Vec<u8>> {
         self.cookie = cookie;
-        (!core::mem::replace(&mut self.retried, true)).then(|| self.init(id))
+        if self.has_retried {
+            return None;
+        }
+        self.has_retried = true;
+        Some(self.init(id))
     }
 
     fn init(&self, from: LinkId) -> Vec<u8> {
@@ -148,11 +181,11 @@ impl Dial {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.started + SCHEDULE.get(self.sent).map_or(GIVE_UP, |&ms| Duration::from_millis(ms))
+        self.started + SCHEDULE.get(self.attempts).map_or(GIVE_UP, |&ms| Duration::from_millis(ms))
     }
 
     /// The round trip, if only one `Init` can have been answered.
     pub fn round_trip(&self, now: Instant) -> Option<Duration> {
-        (self.sent == 1 && !self.retried).then(|| now - self.started)
+        if self.attempts == 1 && !self.has_retried { Some(now - self.started) } else { None }
     }
 }

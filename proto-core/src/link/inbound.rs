@@ -5,22 +5,78 @@ use alloc::{collections::BTreeMap, vec, vec::Vec};
 use bytes::Bytes;
 use tracing::debug;
 
-use super::{Lane, Violation, ranges::RangeSet};
+use super::{
+    lane::{Inflow, Lane},
+    ranges::RangeSet,
+};
 use crate::{
-    base::arena::{Arena, SMALL},
-    wire::{codec::Reader, frame::FragmentHeader},
+    base::{
+        arena::{Arena, SMALL},
+        time::Instant,
+    },
+    wire::{
+        codec::Reader,
+        frame::{FragmentHeader, Stream},
+        violation::Violation,
+    },
 };
 
-/// An outsider can make a peer of the first release pass on a message that is too long for its lane, up
-/// to this size. Such a message is skipped, and not held against the peer.
+/// An outsider can make a peer of the first release pass on a message that is too long for its
+/// lane, up to this size. Such a message is skipped, and not held against the peer.
 const MAX_SKIPPED: usize = 128 << 10;
 /// What a held-back frame is charged beyond its data.
 const FRAME_COST: usize = 96;
 
+/// Whether there was room for a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intake {
+    Taken,
+    /// The frame came early, and too much is held back already. Its packet must go unacknowledged.
+    NoRoom,
+}
+
+/// The receiving ends of a link's three lanes.
+pub struct Inbound {
+    control: RecvStream,
+    bulk: RecvStream,
+    /// When the last frame of the bulk stream came.
+    bulk_heard: Instant,
+    pub fragments: Fragments,
+}
+
+impl Inbound {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            control: RecvStream::new(Lane::Control),
+            bulk: RecvStream::new(Lane::Bulk),
+            bulk_heard: now,
+            fragments: Fragments::default(),
+        }
+    }
+
+    /// The stream that a frame which has come at `now` belongs to.
+    pub fn stream_for_frame(&mut self, now: Instant, stream: Stream) -> &mut RecvStream {
+        match stream {
+            Stream::Control => &mut self.control,
+            Stream::Bulk => {
+                self.bulk_heard = now;
+                &mut self.bulk
+            }
+        }
+    }
+
+    pub fn inflow(&self) -> Inflow {
+        Inflow { heard: self.bulk_heard, unfinished_size: self.bulk.unfinished_size() }
+    }
+}
+
+/// Puts the frames of a reliable stream in order.
 pub struct RecvStream {
+    /// The offset of the first byte that has not come.
     next: u64,
     /// Frames that came early, by offset.
     early: BTreeMap<u64, Vec<u8>>,
+    /// The data in `early`, and `FRAME_COST` for each frame.
     early_cost: usize,
     framer: Framer,
 }
@@ -32,66 +88,78 @@ impl RecvStream {
     }
 
     /// The size of the message that has partly come, or 0.
-    pub fn unfinished_size(&self) -> usize {
+    fn unfinished_size(&self) -> usize {
         self.framer.len.unwrap_or(0)
     }
 
-    /// Returns `false` if the frame is early and keeping it would cost more than `allowance`. Its
-    /// packet must then go unacknowledged.
+    /// Delivers each message that the frame completes. `allowance` limits the cost of early frames.
     pub fn receive(
         &mut self,
         offset: u64,
         data: &[u8],
         allowance: usize,
         deliver: &mut impl FnMut(Bytes),
-    ) -> Result<bool, Violation> {
+    ) -> Result<Intake, Violation> {
         if offset > self.next {
-            if self.early_cost + data.len() + FRAME_COST > allowance {
-                return Ok(false);
-            }
-            let kept = self.early.entry(offset).or_insert_with(|| {
-                self.early_cost += FRAME_COST;
-                Vec::new()
-            });
-            self.early_cost += data.len().saturating_sub(kept.len());
-            kept.extend_from_slice(data.get(kept.len()..).unwrap_or_default());
-            return Ok(true);
+            return Ok(self.hold_back(offset, data, allowance));
         }
         self.advance(offset, data, deliver)?;
-        while let Some(entry) = self.early.first_entry().filter(|e| *e.key() <= self.next) {
+        while let Some(entry) = self.early.first_entry()
+            && *entry.key() <= self.next
+        {
             let (offset, data) = entry.remove_entry();
             self.early_cost -= data.len() + FRAME_COST;
             self.advance(offset, &data, deliver)?;
         }
-        Ok(true)
+        Ok(Intake::Taken)
     }
 
+    /// Keeps an early frame. Of two at one offset, the longer is kept.
+    fn hold_back(&mut self, offset: u64, data: &[u8], allowance: usize) -> Intake {
+        if self.early_cost + data.len() + FRAME_COST > allowance {
+            return Intake::NoRoom;
+        }
+        let kept = self.early.entry(offset).or_insert_with(|| {
+            self.early_cost += FRAME_COST;
+            Vec::new()
+        });
+        if let Some(more) = data.get(kept.len()..) {
+            self.early_cost += more.len();
+            kept.extend_from_slice(more);
+        }
+        Intake::Taken
+    }
+
+    /// Takes what is new in a frame that starts at or before `next`.
     fn advance(
         &mut self,
         offset: u64,
         data: &[u8],
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<(), Violation> {
-        let new = &data[(self.next - offset).min(data.len() as u64) as usize..];
+        let already_had = (self.next - offset).min(data.len() as u64) as usize;
+        let new = &data[already_had..];
         self.next += new.len() as u64;
-        self.framer.feed(new, deliver)
+        self.framer.push(new, deliver)
     }
 }
 
-/// Cuts a run of bytes into messages.
+/// Cuts a run of bytes into messages. It reads a length and a message in turn.
 #[derive(Default)]
 struct Framer {
+    /// The longest message that the lane carries.
     limit: usize,
     /// What is left of a message that is too long.
     to_skip: usize,
-    /// `None` while `bytes` holds part of a length.
+    /// The length of the message being read, or `None` while a length is being read.
     len: Option<usize>,
+    /// What has come of that message or length.
     bytes: Vec<u8>,
     arena: Arena,
 }
 
 impl Framer {
-    fn feed(&mut self, mut data: &[u8], deliver: &mut impl FnMut(Bytes)) -> Result<(), Violation> {
+    fn push(&mut self, mut data: &[u8], deliver: &mut impl FnMut(Bytes)) -> Result<(), Violation> {
         while let Some(&byte) = data.first() {
             if self.to_skip > 0 {
                 let skipped = self.to_skip.min(data.len());
@@ -99,21 +167,25 @@ impl Framer {
                 data = &data[skipped..];
                 continue;
             }
+            // The top two bits of a length's first byte say how many bytes the length has.
             let first = self.bytes.first().unwrap_or(&byte);
-            let goal = self.len.unwrap_or(1 << (first >> 6));
-            let (taken, rest) = data.split_at(data.len().min(goal - self.bytes.len()));
+            let wanted = self.len.unwrap_or(1 << (first >> 6));
+            let (taken, rest) = data.split_at(data.len().min(wanted - self.bytes.len()));
             data = rest;
-            let whole = if self.bytes.is_empty() && taken.len() == goal {
+            // What has come in one piece is read where it lies.
+            let whole = if self.bytes.is_empty() && taken.len() == wanted {
                 taken
             } else {
-                self.bytes.reserve_exact(goal - self.bytes.len());
+                self.bytes.reserve_exact(wanted - self.bytes.len());
                 self.bytes.extend_from_slice(taken);
                 &self.bytes
             };
-            if whole.len() < goal {
+            if whole.len() < wanted {
                 break;
             }
-            if self.len.take().is_none() {
+            let is_length = self.len.is_none();
+            self.len = None;
+            if is_length {
                 match Reader(whole).last() {
                     Ok(len @ 1..) if len <= self.limit => self.len = Some(len),
                     Ok(len @ 1..=MAX_SKIPPED) => {
@@ -136,13 +208,15 @@ impl Framer {
 /// The newest unreliable message that is not yet whole. An older one is given up.
 #[derive(Default)]
 pub struct Fragments {
+    /// The number of the message. Fragments of earlier ones are ignored.
     message: u64,
     bytes: Vec<u8>,
-    have: RangeSet,
+    received: RangeSet,
     arena: Arena,
 }
 
 impl Fragments {
+    /// Returns the message, if this fragment completes it.
     pub fn receive(&mut self, at: FragmentHeader, data: &[u8]) -> Result<Option<Bytes>, Violation> {
         if at.total > Lane::Unreliable.max_size() {
             return Err(Violation::Malformed);
@@ -158,8 +232,8 @@ impl Fragments {
         }
         let end = at.offset + data.len();
         self.bytes[at.offset..end].copy_from_slice(data);
-        self.have.insert(at.offset as u64..end as u64);
-        if self.have.first() != Some(0..at.total as u64) {
+        self.received.insert(at.offset as u64..end as u64);
+        if self.received.first() != Some(0..at.total as u64) {
             return Ok(None);
         }
         let done = core::mem::replace(self, Self { message: at.message + 1, ..Self::default() });
@@ -180,8 +254,11 @@ mod tests {
         for _ in 0..50 {
             let sent = [1, 63, 64, 2, 20_000, 5].map(|len| vec![rng.random::<u8>(); len]);
             let mut bytes = Vec::new();
-            sent.iter().for_each(|message| bytes.put(&message.len()).bytes(message));
-            let (mut frames, mut at) = (Vec::new(), 0);
+            for message in &sent {
+                bytes.put(&message.len()).bytes(message);
+            }
+            let mut frames = Vec::new();
+            let mut at = 0;
             while at < bytes.len() {
                 let end = bytes.len().min(at + rng.random_range(1..40));
                 frames.extend([at..end, at.saturating_sub(rng.random_range(0..9))..end]);
@@ -189,10 +266,15 @@ mod tests {
             }
             frames.shuffle(&mut rng);
 
-            let (mut stream, mut got) = (RecvStream::new(Lane::Bulk), Vec::new());
+            let mut stream = RecvStream::new(Lane::Bulk);
+            let mut got = Vec::new();
             for frame in frames {
-                let (offset, data) = (frame.start as u64, &bytes[frame]);
-                assert_eq!(stream.receive(offset, data, 1 << 20, &mut |m| got.push(m)), Ok(true));
+                let offset = frame.start as u64;
+                let data = &bytes[frame];
+                assert_eq!(
+                    stream.receive(offset, data, 1 << 20, &mut |message| got.push(message)),
+                    Ok(Intake::Taken)
+                );
             }
             assert_eq!(got, sent);
             assert_eq!(stream.early_cost, 0);
@@ -205,9 +287,13 @@ mod tests {
         for len in [Lane::Control.max_size() + 1, 3] {
             bytes.put(&len).bytes(&vec![7; len]);
         }
-        let (mut stream, mut got) = (RecvStream::new(Lane::Control), Vec::new());
+        let mut stream = RecvStream::new(Lane::Control);
+        let mut got = Vec::new();
         for (offset, data) in (0..).step_by(1000).zip(bytes.chunks(1000)) {
-            assert_eq!(stream.receive(offset, data, 0, &mut |message| got.push(message)), Ok(true));
+            assert_eq!(
+                stream.receive(offset, data, 0, &mut |message| got.push(message)),
+                Ok(Intake::Taken)
+            );
         }
         assert_eq!(got, [[7; 3].as_slice()]);
     }
@@ -216,7 +302,7 @@ mod tests {
     fn a_peer_cannot_make_a_stream_hold_more_than_its_limits() {
         let mut stream = RecvStream::new(Lane::Control);
         let mut receive = |offset, data: &[u8]| stream.receive(offset, data, 1000, &mut |_| ());
-        assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(true)).count(), 10);
+        assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(Intake::Taken)).count(), 10);
         assert_eq!(receive(0, &[0x80, 2, 0, 1]), Err(Violation::Malformed));
     }
 }

@@ -6,32 +6,62 @@ use alloc::{
 };
 use core::net::SocketAddr;
 
-use super::{Lane, path::Way, session::Session};
+use super::{lane::Lane, session::Session, way::Way};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
+    model::config::Config,
     wire::packet::LinkId,
 };
 
+/// The lanes that were found to have no room, and so are owed a `Writable`.
+#[derive(Default)]
+pub struct BlockedLanes {
+    control: bool,
+    unreliable: bool,
+    bulk: bool,
+}
+
+impl BlockedLanes {
+    pub fn flag(&mut self, lane: Lane) -> &mut bool {
+        match lane {
+            Lane::Control => &mut self.control,
+            Lane::Unreliable => &mut self.unreliable,
+            Lane::Bulk => &mut self.bulk,
+        }
+    }
+}
+
+/// Whether one more link fits in the table.
+pub enum Room {
+    Free,
+    /// It fits once this idle link is closed.
+    InPlaceOf(LinkId),
+    /// All the links that could make way are in use.
+    Full,
+}
+
+/// A session, and what the table keeps beside it.
 pub struct Link {
     pub session: Session,
-    /// The lanes on which it was found to have no room.
-    pub blocked: [Option<Lane>; 3],
+    pub blocked: BlockedLanes,
     /// Whether the peer has our present profile.
-    pub is_told: bool,
-    /// For what we forward from it.
-    pub quota: TokenBucket,
+    pub has_our_profile: bool,
+    /// Limits what we relay for this peer.
+    pub relay_quota: TokenBucket,
+    /// Whether the link is in `OpenLinks::turns`.
     has_turn: bool,
 }
 
 #[derive(Default)]
-pub struct Open {
+pub struct OpenLinks {
     links: BTreeMap<LinkId, Box<Link>>,
+    /// The links that use no relay, by the peer's address.
     direct: BTreeSet<(SocketAddr, LinkId)>,
     /// Links that may have something to send. Each gets its timer set when it has nothing more.
     turns: VecDeque<LinkId>,
 }
 
-impl Open {
+impl OpenLinks {
     pub fn count(&self) -> usize {
         self.links.len()
     }
@@ -49,10 +79,11 @@ impl Open {
         self.links.get_mut(&id).map(|link| &mut **link)
     }
 
-    /// A link that is about to change, and so may have something to send.
-    pub fn stir(&mut self, id: LinkId) -> Option<&mut Link> {
+    /// A link that is about to change, and so is given a turn to send.
+    pub fn wake(&mut self, id: LinkId) -> Option<&mut Link> {
         let link = self.links.get_mut(&id)?;
-        if !core::mem::replace(&mut link.has_turn, true) {
+        if !link.has_turn {
+            link.has_turn = true;
             self.turns.push_back(id);
         }
         Some(link)
@@ -62,31 +93,68 @@ impl Open {
     pub fn at(&self, addr: SocketAddr) -> Option<(LinkId, &Session)> {
         let there = self.direct.range((addr, LinkId(0))..=(addr, LinkId(u32::MAX)));
         let there = there.filter_map(|&(_, id)| Some((id, self.get(id)?)));
-        there.max_by_key(|(_, session)| session.liveness.heard)
+        there.max_by_key(|(_, session)| session.liveness.last_heard)
+    }
+
+    /// Wakes each link that `is_wanted`, and applies `change` to it.
+    pub fn wake_each(
+        &mut self,
+        is_wanted: impl Fn(&Session) -> bool,
+        change: impl Fn(&mut Session),
+    ) {
+        for (&id, link) in &mut self.links {
+            if !is_wanted(&link.session) {
+                continue;
+            }
+            if !link.has_turn {
+                link.has_turn = true;
+                self.turns.push_back(id);
+            }
+            change(&mut link.session);
+        }
     }
 
     pub fn insert(&mut self, id: LinkId, session: Session) {
-        self.direct.extend(session.path.way.direct().map(|addr| (addr, id)));
-        let (blocked, is_told, quota, has_turn) = Default::default();
-        self.links.insert(id, Box::new(Link { session, blocked, is_told, quota, has_turn }));
+        self.index(id, session.path.way);
+        let link = Link {
+            session,
+            blocked: BlockedLanes::default(),
+            has_our_profile: false,
+            relay_quota: TokenBucket::default(),
+            has_turn: false,
+        };
+        self.links.insert(id, Box::new(link));
     }
 
     pub fn on_moved(&mut self, id: LinkId, old: Way, new: Way) {
-        old.direct().into_iter().for_each(|addr| _ = self.direct.remove(&(addr, id)));
-        self.direct.extend(new.direct().map(|addr| (addr, id)));
+        self.unindex(id, old);
+        self.index(id, new);
     }
 
     pub fn remove(&mut self, id: LinkId) -> Option<Session> {
         let session = self.links.remove(&id)?.session;
-        session.path.way.direct().into_iter().for_each(|it| _ = self.direct.remove(&(it, id)));
+        self.unindex(id, session.path.way);
         Some(session)
     }
 
-    pub fn is_stirred(&self) -> bool {
+    fn index(&mut self, id: LinkId, way: Way) {
+        if let Some(addr) = way.direct() {
+            self.direct.insert((addr, id));
+        }
+    }
+
+    fn unindex(&mut self, id: LinkId, way: Way) {
+        if let Some(addr) = way.direct() {
+            self.direct.remove(&(addr, id));
+        }
+    }
+
+    /// Whether any link is waiting for its turn.
+    pub fn has_turns(&self) -> bool {
         !self.turns.is_empty()
     }
 
-    /// The link whose turn it is. To get another, it must be stirred again.
+    /// The link whose turn it is. To get another, it must be woken again.
     pub fn take_turn(&mut self) -> Option<LinkId> {
         let id = self.turns.pop_front()?;
         self.get_mut(id)?.has_turn = false;
@@ -94,31 +162,34 @@ impl Open {
     }
 
     /// Whether a link that is closing has nothing left to wait for, nor a link inside it that has.
-    pub fn is_done(&self, now: Instant, id: LinkId) -> bool {
+    pub fn is_ready_to_close(&self, now: Instant, id: LinkId) -> bool {
         let Some(session) = self.get(id) else { return false };
         let Some(until) = session.closing else { return false };
-        let carries = |addr| self.iter().any(|(_, other)| other.path.way.relay() == Some(addr));
-        until <= now
-            || (session.outbound.is_control_acked()
-                && !session.path.way.direct().is_some_and(carries))
+        if until <= now {
+            return true;
+        }
+        let is_our_relay =
+            |addr| self.iter().any(|(_, other)| other.path.way.relay() == Some(addr));
+        session.outbound.is_control_acked() && !session.path.way.direct().is_some_and(is_our_relay)
     }
 
-    /// What must close for a link to `remote` to fit: `Err` if all that could make way are in use.
-    pub fn displaced(
-        &self,
-        remote: SocketAddr,
-        (in_all, per_ip): (usize, usize),
-    ) -> Result<Option<LinkId>, ()> {
-        if self.count() < in_all.min(per_ip) {
-            return Ok(None);
+    /// Whether a link to `remote` fits. The idle link that has been silent longest makes way.
+    pub fn room_for(&self, remote: SocketAddr, config: &Config) -> Room {
+        if self.count() < config.max_links.min(config.max_links_per_ip) {
+            return Room::Free;
         }
-        let same_ip = |it: &Session| it.path.way.first_hop().ip() == remote.ip();
-        let crowded = self.iter().filter(|(_, it)| same_ip(it)).count() >= per_ip;
-        if !crowded && self.count() < in_all {
-            return Ok(None);
+        let has_same_ip = |session: &Session| session.path.way.first_hop().ip() == remote.ip();
+        let links_to_ip = self.iter().filter(|(_, session)| has_same_ip(session)).count();
+        let is_ip_full = links_to_ip >= config.max_links_per_ip;
+        if !is_ip_full && self.count() < config.max_links {
+            return Room::Free;
         }
-        let spares =
-            self.iter().filter(|(_, it)| it.liveness.holds == 0 && (!crowded || same_ip(it)));
-        spares.min_by_key(|(_, it)| it.liveness.heard).map(|(id, _)| Some(id)).ok_or(())
+        let spare = self.iter().filter(|(_, session)| {
+            session.liveness.holds == 0 && (!is_ip_full || has_same_ip(session))
+        });
+        match spare.min_by_key(|(_, session)| session.liveness.last_heard) {
+            Some((id, _)) => Room::InPlaceOf(id),
+            None => Room::Full,
+        }
     }
 }

@@ -3,7 +3,7 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::ops::Range;
 
-use super::{Lane, ranges::RangeSet};
+use super::{lane::Lane, ranges::RangeSet};
 use crate::wire::{
     codec::{Scratch, Writer},
     frame::{self, FragmentHeader, Stream},
@@ -16,11 +16,16 @@ pub const STREAM_WINDOW: usize = 2 << 20;
 pub const MIN_FRAME: usize = 32;
 
 /// The bytes of the control and bulk streams that one packet carried.
-pub type Carried = [Range<u64>; 2];
+#[derive(Default)]
+pub struct Carried {
+    control: Range<u64>,
+    bulk: Range<u64>,
+}
 
 #[derive(Default)]
 pub struct Outbound {
-    streams: [SendStream; 2],
+    control: SendStream,
+    bulk: SendStream,
     unreliable: Unreliable,
     /// Unreliable and bulk data take turns to go first, so that neither starves.
     bulk_first: bool,
@@ -29,8 +34,8 @@ pub struct Outbound {
 impl Outbound {
     pub fn push(&mut self, lane: Lane, message: Encoded) {
         match lane {
-            Lane::Control => self.streams[0].push(message),
-            Lane::Bulk => self.streams[1].push(message),
+            Lane::Control => self.control.push(message),
+            Lane::Bulk => self.bulk.push(message),
             Lane::Unreliable => self.unreliable.push(message),
         }
     }
@@ -38,39 +43,56 @@ impl Outbound {
     /// Bytes that have never been sent.
     pub fn backlog(&self, lane: Lane) -> usize {
         match lane {
-            Lane::Control => self.streams[0].backlog(),
-            Lane::Bulk => self.streams[1].backlog(),
+            Lane::Control => self.control.backlog(),
+            Lane::Bulk => self.bulk.backlog(),
             Lane::Unreliable => self.unreliable.backlog,
         }
     }
 
     /// Whether the peer has acknowledged every control message.
     pub fn is_control_acked(&self) -> bool {
-        self.streams[0].messages.is_empty()
+        self.control.messages.is_empty()
     }
 
+    /// Whether there is anything that `write` would send.
     pub fn is_pending(&self) -> bool {
-        self.unreliable.backlog > 0 || self.streams.iter().any(|stream| stream.next().is_some())
+        self.unreliable.backlog > 0
+            || self.control.next_range().is_some()
+            || self.bulk.next_range().is_some()
     }
 
     /// Appends frames to `out`, up to `limit` bytes in all.
     pub fn write(&mut self, out: &mut Vec<u8>, limit: usize) -> Carried {
-        let control = self.streams[0].write(Stream::Control, out, limit);
+        let control = self.control.write(Stream::Control, out, limit);
         self.bulk_first = !self.bulk_first;
         if !self.bulk_first {
             self.unreliable.write(out, limit);
         }
-        let bulk = self.streams[1].write(Stream::Bulk, out, limit);
+        let bulk = self.bulk.write(Stream::Bulk, out, limit);
         self.unreliable.write(out, limit);
-        [control, bulk]
+        Carried { control, bulk }
     }
 
     pub fn on_acked(&mut self, carried: &Carried) {
-        self.streams.iter_mut().zip(carried).for_each(|(s, range)| s.on_acked(range.clone()));
+        self.control.on_acked(carried.control.clone());
+        self.bulk.on_acked(carried.bulk.clone());
     }
 
     pub fn on_lost(&mut self, carried: &Carried) {
-        self.streams.iter_mut().zip(carried).for_each(|(s, range)| s.on_lost(range.clone()));
+        self.control.on_lost(carried.control.clone());
+        self.bulk.on_lost(carried.bulk.clone());
+    }
+}
+
+/// A message with its length in front, and where it starts in its stream.
+struct Placed {
+    start: u64,
+    message: Encoded,
+}
+
+impl Placed {
+    fn end(&self) -> u64 {
+        self.start + self.message.size() as u64
     }
 }
 
@@ -78,11 +100,14 @@ impl Outbound {
 /// a path whose MTU shrinks strands nothing.
 #[derive(Default)]
 struct SendStream {
-    /// Each message that is not wholly acknowledged, and its offset.
-    messages: VecDeque<(u64, Encoded)>,
+    /// Each message that is not wholly acknowledged.
+    messages: VecDeque<Placed>,
+    /// The offset of the first byte that has never been sent.
     sent: u64,
+    /// The offset at which the next message will start.
     end: u64,
     acked: RangeSet,
+    /// Bytes to send again.
     lost: RangeSet,
 }
 
@@ -93,34 +118,44 @@ impl SendStream {
         message.head.insert_from_slice(0, &length);
         let start = self.end;
         self.end += message.size() as u64;
-        self.messages.push_back((start, message));
+        self.messages.push_back(Placed { start, message });
     }
 
     fn backlog(&self) -> usize {
         (self.end - self.sent) as usize
     }
 
+    /// The offset of the first byte that is not acknowledged.
     fn acked_until(&self) -> u64 {
         self.acked.first().filter(|range| range.start == 0).map_or(0, |range| range.end)
     }
 
-    /// What to send next.
-    fn next(&self) -> Option<Range<u64>> {
+    /// What to send next: lost bytes first, and then new ones as far as the window allows.
+    fn next_range(&self) -> Option<Range<u64>> {
+        if let Some(lost) = self.lost.first() {
+            return Some(lost);
+        }
         let fresh = self.sent..self.end.min(self.acked_until() + STREAM_WINDOW as u64);
-        self.lost.first().or((!fresh.is_empty()).then_some(fresh))
+        if fresh.is_empty() { None } else { Some(fresh) }
     }
 
+    /// Appends one frame, if there is room and anything to send. Returns the bytes that it carries.
     fn write(&mut self, stream: Stream, out: &mut Vec<u8>, limit: usize) -> Range<u64> {
-        let Some(next) = self.next().filter(|_| out.len() + MIN_FRAME <= limit) else {
+        if out.len() + MIN_FRAME > limit {
             return 0..0;
-        };
+        }
+        let Some(next) = self.next_range() else { return 0..0 };
         let room = limit - out.len() - frame::stream_header_len(next.start);
         let range = next.start..next.end.min(next.start + room as u64);
         frame::put_stream_header(out, stream, range.start, (range.end - range.start) as usize);
-        let first = self.messages.partition_point(|(start, _)| *start <= range.start) - 1;
-        for (start, message) in self.messages.range(first..).take_while(|(s, _)| *s < range.end) {
+        let first = self.messages.partition_point(|placed| placed.start <= range.start) - 1;
+        for Placed { start, message } in self.messages.range(first..) {
+            if *start >= range.end {
+                break;
+            }
             let from = range.start.saturating_sub(*start) as usize;
-            message.copy_to(from..message.size().min((range.end - start) as usize), out);
+            let to = message.size().min((range.end - start) as usize);
+            message.copy_to(from..to, out);
         }
         self.lost.remove(range.clone());
         self.sent = self.sent.max(range.end);
@@ -130,8 +165,10 @@ impl SendStream {
     fn on_acked(&mut self, range: Range<u64>) {
         self.lost.remove(range.clone());
         self.acked.insert(range);
-        let done = self.acked_until();
-        while self.messages.pop_front_if(|(at, m)| *at + m.size() as u64 <= done).is_some() {}
+        let acked_until = self.acked_until();
+        while self.messages.front().is_some_and(|placed| placed.end() <= acked_until) {
+            self.messages.pop_front();
+        }
     }
 
     fn on_lost(&mut self, range: Range<u64>) {
@@ -148,8 +185,9 @@ impl SendStream {
 struct Unreliable {
     messages: VecDeque<Encoded>,
     backlog: usize,
-    /// The number of the first message, and how much of it has been sent.
+    /// The number of the first message.
     number: u64,
+    /// How much of the first message has been sent.
     offset: usize,
 }
 
@@ -160,8 +198,11 @@ impl Unreliable {
     }
 
     fn write(&mut self, out: &mut Vec<u8>, limit: usize) {
-        while let Some(message) = self.messages.front().filter(|_| out.len() + MIN_FRAME <= limit) {
-            let (total, offset) = (message.size(), self.offset);
+        while let Some(message) = self.messages.front()
+            && out.len() + MIN_FRAME <= limit
+        {
+            let total = message.size();
+            let offset = self.offset;
             let header = FragmentHeader { message: self.number, total, offset };
             let len = (total - offset).min(limit - out.len() - header.encoded_len());
             header.put(out, len);
@@ -170,7 +211,8 @@ impl Unreliable {
             self.offset += len;
             if self.offset == total {
                 self.messages.pop_front();
-                (self.number, self.offset) = (self.number + 1, 0);
+                self.number += 1;
+                self.offset = 0;
             }
         }
     }

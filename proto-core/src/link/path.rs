@@ -4,172 +4,195 @@
 //! holes: both ends of a relayed link send them to each other's addresses at the same time.
 
 use alloc::vec::Vec;
-use core::{net::SocketAddr, time::Duration};
+use core::time::Duration;
 
 use rand::RngExt;
 
-use crate::base::{identity::PeerId, random::Rng, route::Route, time::Instant};
+use super::way::Way;
+use crate::base::{random::Rng, time::Instant};
 
+/// The least time between two challenges along one way.
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
 /// When each challenge of a punch is sent, in ms. The first may meet a filter that is still shut.
-const PUNCH: [u64; 10] = [0, 150, 500, 1500, 5000, 5500, 20_000, 20_500, 60_000, 60_500];
-/// After that, the last two are repeated at this interval.
+const PUNCH_SCHEDULE: [u64; 10] = [0, 150, 500, 1500, 5000, 5500, 20_000, 20_500, 60_000, 60_500];
+/// After the schedule, its last two challenges are repeated at this interval.
 const PUNCH_AGAIN: Duration = Duration::from_secs(300);
 /// After a change of way, packets that the peer sent before it followed are still coming.
-const CALM: Duration = Duration::from_millis(1500);
+const SETTLING_TIME: Duration = Duration::from_millis(1500);
+/// The limit on ways being tried, and on echoes that are owed.
 const MAX_TRIALS: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
-    Direct(Route),
-    /// To `peer`, inside our link to the node at `relay`.
-    Relayed {
-        relay: SocketAddr,
-        peer: PeerId,
-    },
+type Token = [u8; 8];
+
+/// Why a way is thought to lead to the peer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Basis {
+    /// A packet has come that way.
+    Seen,
+    /// Only the peer's word, so the way may lead to a stranger.
+    Claimed,
 }
 
-impl Way {
-    pub fn to(addr: SocketAddr) -> Self {
-        Self::Direct(Route::new(addr))
-    }
-
-    /// Where its datagrams go first.
-    pub fn first_hop(self) -> SocketAddr {
-        match self {
-            Self::Direct(route) => route.remote,
-            Self::Relayed { relay, .. } => relay,
-        }
-    }
-
-    pub fn direct(self) -> Option<SocketAddr> {
-        matches!(self, Self::Direct(_)).then(|| self.first_hop())
-    }
-
-    pub fn relay(self) -> Option<SocketAddr> {
-        matches!(self, Self::Relayed { .. }).then(|| self.first_hop())
-    }
-
-    pub fn is(self, other: Self) -> bool {
-        (self.direct(), self.relay()) == (other.direct(), other.relay())
-    }
-}
-
+/// A way that is not proven until its token is echoed.
 struct Trial {
     way: Way,
-    token: [u8; 8],
-    /// Whether a packet has come this way. Otherwise it is only the peer's word.
-    is_seen: bool,
+    token: Token,
+    basis: Basis,
     /// `None` while a challenge is waiting to be sent.
-    challenged: Option<Instant>,
+    challenged_at: Option<Instant>,
 }
 
 /// A packet that must go along a way of its own.
 pub enum Probe {
-    Challenge { token: [u8; 8], is_guess: bool },
-    Echo([u8; 8]),
+    Challenge { way: Way, token: Token, basis: Basis },
+    Echo { way: Way, token: Token },
 }
 
+/// A challenge from the peer that has yet to be answered.
+struct OwedEcho {
+    way: Way,
+    token: Token,
+}
+
+/// How far hole punching has got in `PUNCH_SCHEDULE`.
+#[derive(Clone, Copy)]
+struct Punch {
+    began: Instant,
+    rounds_sent: usize,
+}
+
+impl Punch {
+    fn next_round(self) -> Instant {
+        let repeats = self.rounds_sent.saturating_sub(PUNCH_SCHEDULE.len() - 2) / 2;
+        let offset = Duration::from_millis(PUNCH_SCHEDULE[self.rounds_sent - 2 * repeats]);
+        self.began + offset + PUNCH_AGAIN * repeats as u32
+    }
+}
+
+/// The way that a link uses, and the others that it is trying.
 pub struct Path {
     pub way: Way,
     /// When each end has picked another way, the one that does not lead gives in.
     leads: bool,
-    calm_until: Instant,
+    settling_until: Instant,
     /// The oldest first.
     trials: Vec<Trial>,
-    echoes: Vec<(Way, [u8; 8])>,
-    /// When the punching began, and how many challenges it has sent.
-    punch: Option<(Instant, usize)>,
+    echoes: Vec<OwedEcho>,
+    /// Only a relayed link punches.
+    punch: Option<Punch>,
 }
 
 impl Path {
     pub fn new(way: Way, leads: bool) -> Self {
-        let (calm_until, trials, echoes, punch) = Default::default();
-        Self { way, leads, calm_until, trials, echoes, punch }
+        Self {
+            way,
+            leads,
+            settling_until: Instant::ZERO,
+            trials: Vec::new(),
+            echoes: Vec::new(),
+            punch: None,
+        }
     }
 
     /// Lets the system choose the address to send from, since the one that we used may have gone.
-    pub fn unpin(&mut self) {
+    pub fn forget_local_ip(&mut self) {
         if let Way::Direct(route) = &mut self.way {
             route.local_ip = None;
         }
     }
 
     /// Has a challenge sent along `way`, unless one just was.
-    pub fn try_way(&mut self, now: Instant, way: Way, is_seen: bool, rng: &mut Rng) {
-        if let Some(trial) = self.trials.iter_mut().find(|it| it.way.is(way)) {
-            trial
-                .challenged
-                .take_if(|at| now - *at >= CHALLENGE_INTERVAL || (is_seen && !trial.is_seen));
-            (trial.way, trial.is_seen) = (way, is_seen);
-        } else if !way.is(self.way) {
-            self.trials.drain(..self.trials.len().saturating_sub(MAX_TRIALS - 1));
-            self.trials.push(Trial { way, token: rng.random(), is_seen, challenged: None });
+    pub fn try_way(&mut self, now: Instant, way: Way, basis: Basis, rng: &mut Rng) {
+        if let Some(trial) = self.trials.iter_mut().find(|trial| trial.way.has_same_hop(way)) {
+            let is_newly_seen = basis == Basis::Seen && trial.basis == Basis::Claimed;
+            let is_stale = trial.challenged_at.is_some_and(|at| now - at >= CHALLENGE_INTERVAL);
+            if is_newly_seen || is_stale {
+                trial.challenged_at = None;
+            }
+            trial.way = way;
+            trial.basis = basis;
+        } else if !way.has_same_hop(self.way) {
+            if self.trials.len() == MAX_TRIALS {
+                self.trials.remove(0);
+            }
+            self.trials.push(Trial { way, token: rng.random(), basis, challenged_at: None });
         }
     }
 
     /// Notes where the newest packet came from. Each packet draws one small challenge at most.
+    ///
+    /// `is_probe` is set if the packet held only challenges and echoes, and so does not show that
+    /// the peer has moved.
     pub fn observe(&mut self, now: Instant, way: Way, is_probe: bool, rng: &mut Rng) {
-        if way.is(self.way) {
+        if way.has_same_hop(self.way) {
             self.way = way;
             return;
         }
-        let [is_direct, was_direct] = [way, self.way].map(|it| it.direct().is_some());
-        let stands_firm = now < self.calm_until && (self.leads || (was_direct && !is_direct));
-        if (is_direct && !was_direct) || !(is_probe || stands_firm) {
-            self.try_way(now, way, true, rng);
+        let is_upgrade = way.is_direct() && !self.way.is_direct();
+        let is_downgrade = !way.is_direct() && self.way.is_direct();
+        let keeps_way = now < self.settling_until && (self.leads || is_downgrade);
+        if is_upgrade || (!is_probe && !keeps_way) {
+            self.try_way(now, way, Basis::Seen, rng);
         }
     }
 
-    pub fn on_challenge(&mut self, way: Way, token: [u8; 8]) {
-        self.echoes.retain(|(other, _)| !other.is(way));
-        self.echoes.extend((self.echoes.len() < MAX_TRIALS).then_some((way, token)));
+    pub fn on_challenge(&mut self, way: Way, token: Token) {
+        self.echoes.retain(|echo| !echo.way.has_same_hop(way));
+        if self.echoes.len() < MAX_TRIALS {
+            self.echoes.push(OwedEcho { way, token });
+        }
     }
 
-    /// Returns the way that has been left, if the one that is now proven is better.
-    pub fn on_echo(&mut self, now: Instant, token: [u8; 8], is_failing: bool) -> Option<Way> {
-        let proven = self.trials.extract_if(.., |it| it.token == token).next()?;
-        let is_upgrade = proven.way.direct().is_some() && self.way.direct().is_none();
-        let is_needed = (proven.is_seen || is_failing) && self.calm_until <= now;
-        let gives_in = proven.is_seen
-            && !self.leads
-            && proven.way.direct().is_some() == self.way.direct().is_some();
+    /// Takes the way that the echo proves, if that is better. Returns the way that has been left.
+    pub fn on_echo(&mut self, now: Instant, token: Token, is_failing: bool) -> Option<Way> {
+        let index = self.trials.iter().position(|trial| trial.token == token)?;
+        let proven = self.trials.remove(index);
+        let is_seen = proven.basis == Basis::Seen;
+        let is_upgrade = proven.way.is_direct() && !self.way.is_direct();
+        let is_needed = (is_seen || is_failing) && self.settling_until <= now;
+        let gives_in = is_seen && !self.leads && proven.way.is_direct() == self.way.is_direct();
         if !(is_upgrade || is_needed || gives_in) {
             return None;
         }
         // What was seen before this says nothing of where the peer is after it.
-        self.trials.iter_mut().for_each(|trial| trial.is_seen = false);
+        for trial in &mut self.trials {
+            trial.basis = Basis::Claimed;
+        }
         let old = core::mem::replace(&mut self.way, proven.way);
-        self.calm_until = now + CALM;
+        self.settling_until = now + SETTLING_TIME;
         self.start_punching(now);
         Some(old)
     }
 
-    pub fn take_probe(&mut self, now: Instant) -> Option<(Way, Probe)> {
-        if let Some((way, token)) = self.echoes.pop() {
-            return Some((way, Probe::Echo(token)));
+    /// The next echo or challenge that is waiting to be sent.
+    pub fn take_probe(&mut self, now: Instant) -> Option<Probe> {
+        if let Some(OwedEcho { way, token }) = self.echoes.pop() {
+            return Some(Probe::Echo { way, token });
         }
-        let trial = self.trials.iter_mut().find(|it| it.challenged.is_none())?;
-        trial.challenged = Some(now);
-        Some((trial.way, Probe::Challenge { token: trial.token, is_guess: !trial.is_seen }))
+        let trial = self.trials.iter_mut().find(|trial| trial.challenged_at.is_none())?;
+        trial.challenged_at = Some(now);
+        Some(Probe::Challenge { way: trial.way, token: trial.token, basis: trial.basis })
     }
 
+    /// Starts the schedule from its beginning on a relayed link, and stops it on a direct one.
     pub fn start_punching(&mut self, now: Instant) {
-        self.punch = self.way.relay().map(|_| (now, 0));
+        self.punch = match self.way {
+            Way::Direct(_) => None,
+            Way::Relayed { .. } => Some(Punch { began: now, rounds_sent: 0 }),
+        };
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let (began, sent) = self.punch?;
-        let repeats = sent.saturating_sub(PUNCH.len() - 2) / 2;
-        let offset = Duration::from_millis(PUNCH[sent - 2 * repeats]);
-        Some(began + offset + PUNCH_AGAIN * repeats as u32)
+        self.punch.map(Punch::next_round)
     }
 
-    /// Whether it is time to challenge the peer's addresses.
+    /// Whether it is time to challenge the peer's addresses. Rounds that were missed count as one.
     pub fn take_punch(&mut self, now: Instant) -> bool {
+        let Some(punch) = &mut self.punch else { return false };
         let mut is_due = false;
-        while self.deadline().is_some_and(|at| at <= now) {
-            (self.punch, is_due) = (self.punch.map(|(began, sent)| (began, sent + 1)), true);
+        while punch.next_round() <= now {
+            punch.rounds_sent += 1;
+            is_due = true;
         }
         is_due
     }

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use crate::{base::identity::PeerId, wire::packet::LinkId};
 
+/// Differs each time that a peer starts.
 type Run = [u8; 8];
 
 /// How many replaced runs of one key are remembered.
@@ -16,30 +17,35 @@ pub enum Admission {
     Admitted { stale: SmallVec<[LinkId; 2]> },
     /// A run that was replaced has come back, so two are alive. The one in place stays, or they
     /// would displace each other for ever.
-    Twin,
+    KeyInUse,
 }
 
 struct Peer {
     run: Run,
-    former: SmallVec<[Run; FORMER_RUNS]>,
+    /// Newest first.
+    former_runs: SmallVec<[Run; FORMER_RUNS]>,
     /// Oldest first. Two nodes that dial each other at once have two, until one lapses.
     links: SmallVec<[LinkId; 2]>,
 }
 
 #[derive(Default)]
-pub struct Peers(BTreeMap<PeerId, Peer>);
+pub struct Peers {
+    by_id: BTreeMap<PeerId, Peer>,
+}
 
 impl Peers {
+    /// Records a new link to a peer. A new run of the peer replaces the one before.
     pub fn admit(&mut self, id: PeerId, run: Run, link: LinkId) -> Admission {
-        let new = || Peer { run, former: SmallVec::new(), links: SmallVec::new() };
-        let peer = self.0.entry(id).or_insert_with(new);
-        if peer.former.contains(&run) {
-            return Admission::Twin;
+        let new = || Peer { run, former_runs: SmallVec::new(), links: SmallVec::new() };
+        let peer = self.by_id.entry(id).or_insert_with(new);
+        if peer.former_runs.contains(&run) {
+            return Admission::KeyInUse;
         }
         let mut stale = SmallVec::new();
         if peer.run != run {
-            peer.former.truncate(FORMER_RUNS - 1);
-            peer.former.insert(0, core::mem::replace(&mut peer.run, run));
+            peer.former_runs.truncate(FORMER_RUNS - 1);
+            peer.former_runs.insert(0, peer.run);
+            peer.run = run;
             stale = core::mem::take(&mut peer.links);
         }
         peer.links.push(link);
@@ -47,15 +53,15 @@ impl Peers {
     }
 
     pub fn remove(&mut self, id: PeerId, link: LinkId) {
-        let Some(peer) = self.0.get_mut(&id) else { return };
+        let Some(peer) = self.by_id.get_mut(&id) else { return };
         peer.links.retain(|other| *other != link);
         if peer.links.is_empty() {
-            self.0.remove(&id);
+            self.by_id.remove(&id);
         }
     }
 
     /// Newest first.
     pub fn links(&self, id: PeerId) -> impl Iterator<Item = LinkId> {
-        self.0.get(&id).into_iter().flat_map(|peer| peer.links.iter().rev().copied())
+        self.by_id.get(&id).into_iter().flat_map(|peer| peer.links.iter().rev().copied())
     }
 }

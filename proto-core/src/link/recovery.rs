@@ -3,6 +3,8 @@
 use alloc::collections::VecDeque;
 use core::time::Duration;
 
+use tracing::trace;
+
 use super::{
     congestion::Congestion,
     mtu::Mtu,
@@ -10,7 +12,10 @@ use super::{
     rtt::Rtt,
 };
 use crate::{
-    base::time::{Instant, earliest},
+    base::{
+        backoff::Backoff,
+        time::{Instant, earliest},
+    },
     wire::{frame::Ack, packet::BASE_MTU},
 };
 
@@ -33,6 +38,12 @@ pub struct Sent {
     pub is_mtu_probe: bool,
 }
 
+/// A packet that is remembered until it and all before it are acknowledged or lost.
+struct Tracked {
+    sent: Sent,
+    is_acked: bool,
+}
+
 pub struct Recovery {
     pub rtt: Rtt,
     pub congestion: Congestion,
@@ -42,10 +53,11 @@ pub struct Recovery {
     pub probes: u8,
     pub packets_sent: u64,
     pub packets_lost: u64,
-    /// By number. The flag is set on those that were acknowledged; the front never is.
-    flight: VecDeque<(Sent, bool)>,
-    in_flight: usize,
+    /// By number. The front one is never acknowledged.
+    flight: VecDeque<Tracked>,
+    bytes_in_flight: usize,
     last_sent: Instant,
+    /// Probe timeouts since anything new was acknowledged.
     timeouts: u32,
 }
 
@@ -60,7 +72,7 @@ impl Recovery {
             packets_sent: 0,
             packets_lost: 0,
             flight: VecDeque::new(),
-            in_flight: 0,
+            bytes_in_flight: 0,
             last_sent: Instant::ZERO,
             timeouts: 0,
         }
@@ -68,32 +80,34 @@ impl Recovery {
 
     /// Forgets what was learnt of the old path.
     pub fn on_new_path(&mut self) {
-        (self.congestion, self.mtu) = (Congestion::new(), Mtu::new());
+        self.congestion = Congestion::new();
+        self.mtu = Mtu::new();
         self.rtt.forget();
     }
 
-    /// Whether probes should be bare pings. Full ones on a few links would fill a slow line by themselves.
-    pub fn probes_without_data(&self) -> bool {
+    /// Whether probes should be bare pings. Full ones on a few links would fill a slow line by
+    /// themselves.
+    pub fn wants_bare_probe(&self) -> bool {
         self.probes > 0 && self.timeouts > TIMEOUTS_WITH_DATA
     }
 
-    pub fn is_waiting(&self) -> bool {
+    pub fn has_packets_in_flight(&self) -> bool {
         !self.flight.is_empty()
     }
 
     /// When the next packet may leave, or `None` while the window is full.
     pub fn next_send(&self) -> Option<Instant> {
-        let has_room = self.in_flight < self.congestion.window();
+        let has_room = self.bytes_in_flight < self.congestion.window();
         has_room.then(|| self.congestion.next_send(self.rtt.smoothed))
     }
 
     pub fn on_sent(&mut self, sent: Sent) {
         self.packets_sent += 1;
-        self.in_flight += sent.size;
+        self.bytes_in_flight += sent.size;
         self.last_sent = sent.time;
         self.probes = self.probes.saturating_sub(1);
         self.congestion.on_sent(sent.time, sent.size, self.rtt.smoothed);
-        self.flight.push_back((sent, false));
+        self.flight.push_back(Tracked { sent, is_acked: false });
     }
 
     /// Returns whether anything new was acknowledged.
@@ -101,14 +115,19 @@ impl Recovery {
         let Some(largest) = ack.ranges.first().map(|range| range.end - 1) else { return false };
         let is_newer = Some(largest) > self.largest_acked;
         self.largest_acked = self.largest_acked.max(Some(largest));
-        let before = self.in_flight;
+        let in_flight_before = self.bytes_in_flight;
         for range in ack.ranges.iter().rev() {
-            let from = self.flight.partition_point(|(sent, _)| sent.number < range.start);
-            let named = self.flight.range_mut(from..).take_while(|(s, _)| s.number < range.end);
-            for (sent, acked) in named.filter(|(_, acked)| !acked) {
-                *acked = true;
-                self.in_flight -= sent.size;
-                self.congestion.on_acked(sent.time, sent.size, before);
+            let from = self.flight.partition_point(|packet| packet.sent.number < range.start);
+            for Tracked { sent, is_acked } in self.flight.range_mut(from..) {
+                if sent.number >= range.end {
+                    break;
+                }
+                if *is_acked {
+                    continue;
+                }
+                *is_acked = true;
+                self.bytes_in_flight -= sent.size;
+                self.congestion.on_acked(sent.time, sent.size, in_flight_before);
                 outbound.on_acked(&sent.carried);
                 if sent.number == largest {
                     self.rtt.sample(now - sent.time, Duration::from_micros(ack.delay_micros));
@@ -120,34 +139,40 @@ impl Recovery {
                 }
             }
         }
-        let progress = is_newer || self.in_flight < before;
+        let progress = is_newer || self.bytes_in_flight < in_flight_before;
         if progress {
-            (self.timeouts, self.probes) = (0, 0);
+            self.timeouts = 0;
+            self.probes = 0;
         }
         self.detect_losses(now, outbound);
         progress
     }
 
+    /// Forgets the oldest packets that are acknowledged or lost, and has the lost data sent again.
     fn detect_losses(&mut self, now: Instant, outbound: &mut Outbound) {
         // When the first packet was sent, in a run of losses with no acknowledgement between.
         let mut run_start = None;
         let mut lost_large = false;
-        while self.flight.front().is_some_and(|(_, acked)| *acked) || self.is_front_lost(now) {
-            let Some((sent, acked)) = self.flight.pop_front() else { break };
-            if acked {
+        while self.flight.front().is_some_and(|packet| packet.is_acked) || self.is_front_lost(now) {
+            let Some(Tracked { sent, is_acked }) = self.flight.pop_front() else { break };
+            if is_acked {
                 run_start = None;
                 continue;
             }
-            self.in_flight -= sent.size;
+            self.bytes_in_flight -= sent.size;
             if sent.is_mtu_probe {
                 self.mtu.on_probe_lost(now);
                 continue;
             }
             outbound.on_lost(&sent.carried);
             self.packets_lost += 1;
-            lost_large |= sent.size > BASE_MTU;
+            trace!(number = sent.number, size = sent.size, "packet lost");
+            if sent.size > BASE_MTU {
+                lost_large = true;
+            }
             self.congestion.on_lost(now, sent.time);
-            if sent.time - *run_start.get_or_insert(sent.time) > 3 * self.rtt.probe_timeout() {
+            let run_length = sent.time - *run_start.get_or_insert(sent.time);
+            if run_length > 3 * self.rtt.probe_timeout() {
                 self.congestion.collapse();
             }
         }
@@ -162,20 +187,24 @@ impl Recovery {
 
     /// When the oldest packet counts as lost, if a later one has been acknowledged.
     fn loss_time(&self) -> Option<Instant> {
-        let (oldest, _) = self.flight.front()?;
+        let oldest = &self.flight.front()?.sent;
         match self.largest_acked?.checked_sub(oldest.number)? {
             REORDERING.. => Some(oldest.time),
             _ => Some(oldest.time + self.rtt.loss_delay()),
         }
     }
 
+    /// When to probe, if nothing is acknowledged until then.
     fn probe_time(&self) -> Option<Instant> {
+        if !self.has_packets_in_flight() || self.probes > 0 {
+            return None;
+        }
+        if self.timeouts >= TIMEOUTS_WITH_DATA {
+            return Some(self.last_sent + BARE_PROBE_INTERVAL);
+        }
         let base = self.rtt.probe_timeout();
-        let timeout = match self.timeouts {
-            ..TIMEOUTS_WITH_DATA => (base * (1 << self.timeouts)).min(MAX_PROBE_TIMEOUT).max(base),
-            _ => BARE_PROBE_INTERVAL,
-        };
-        (self.is_waiting() && self.probes == 0).then(|| self.last_sent + timeout)
+        let backed_off = Backoff::new(base, TIMEOUTS_WITH_DATA).after(self.timeouts).delay();
+        Some(self.last_sent + backed_off.min(MAX_PROBE_TIMEOUT).max(base))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -195,8 +224,9 @@ impl Recovery {
         }
         self.probes = 2;
         // The probes carry the oldest data, since that is what holds up the rest.
-        let unacked = self.flight.iter().filter(|(_, acked)| !acked);
-        unacked.take(2).for_each(|(sent, _)| outbound.on_lost(&sent.carried));
+        for packet in self.flight.iter().filter(|packet| !packet.is_acked).take(2) {
+            outbound.on_lost(&packet.sent.carried);
+        }
         true
     }
 }

@@ -4,19 +4,24 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use bytes::Bytes;
+use tracing::debug;
 
 use super::{
-    Dropped, Inflow, Lane, Remote, Violation,
     acks::Acks,
-    amplification::Gate,
-    inbound::{Fragments, RecvStream},
-    keys::{Opener, Sealer},
-    liveness::{Liveness, Verdict},
-    noise::Handshake,
+    amplification::AmplificationLimit,
+    failure::{Dropped, End, ReceiveError},
+    inbound::{Inbound, Intake},
+    keys::Opener,
+    lane::{Inflow, Lane},
+    liveness::{Expiry, Liveness},
+    noise::Finished,
     outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
-    path::{Path, Probe, Way},
-    peer_profile::Acquaintance,
+    packet_writer::PacketWriter,
+    path::{Basis, Path, Probe},
+    peer_profile::PeerProfile,
     recovery::{Recovery, Sent},
+    remote::Remote,
+    way::Way,
 };
 use crate::{
     base::{
@@ -27,133 +32,126 @@ use crate::{
     model::{config::Config, stats::LinkStats},
     wire::{
         codec::Reader,
-        frame::{CloseReason, Frame, Stream},
+        frame::{Ack, Frame},
         nat::Profile,
-        packet::{BASE_MTU, Credentials, DataHeader, LinkId, Packet, RELAYED_MTU, TAG_LEN},
+        packet::{BASE_MTU, Credentials, DataHeader, LinkId, RELAYED_MTU, TAG_LEN},
+        violation::Violation,
     },
 };
 
 /// What one system call can send with segmentation offload.
 const MAX_BATCH: usize = 65_000;
-/// What a stream holds of frames that came early, if a channel uses the link and if none does.
-const EARLY_ALLOWANCE: (usize, usize) = (STREAM_WINDOW + STREAM_WINDOW / 4, 16 << 10);
-
+/// What may wait on a lane other than the bulk one before the link says that it has no room.
+const MAX_SMALL_BACKLOG: usize = 8 << 10;
+/// What a stream holds of frames that came early, if a channel uses the link.
+const EARLY_ALLOWANCE_IN_USE: usize = STREAM_WINDOW + STREAM_WINDOW / 4;
+/// The same if no channel uses the link.
+const EARLY_ALLOWANCE_IDLE: usize = 16 << 10;
 /// How often the other ways to a peer that does not answer are tried.
-const ALARM_INTERVAL: Duration = Duration::from_millis(750);
+const FAILOVER_INTERVAL: Duration = Duration::from_millis(750);
 /// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
 const FORWARDS_PER_PING: u64 = 256;
 
 /// What a packet brought.
 pub enum Arrival {
     Message(Bytes),
-    Forward(PeerId, Vec<u8>),
-    Forwarded(PeerId, Vec<u8>),
+    /// The peer asks us to relay a datagram.
+    Forward {
+        to: PeerId,
+        datagram: Vec<u8>,
+    },
+    /// The peer has relayed a datagram to us.
+    Forwarded {
+        from: PeerId,
+        datagram: Vec<u8>,
+    },
 }
 
-/// How a link ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
-    /// We end it, and tell the peer why.
-    Ours(CloseReason),
-    Theirs(CloseReason),
-    Caught(Violation),
-    /// The peer has acknowledged nothing for too long.
-    Silent,
-    /// Nothing has used it for a long time.
-    Lapsed,
+/// Datagrams that were written one after another, all of `segment_size` except perhaps the last.
+#[derive(Clone, Copy)]
+pub struct Batch {
+    pub way: Way,
+    pub segment_size: usize,
 }
 
-impl From<Violation> for End {
-    fn from(violation: Violation) -> Self {
-        Self::Caught(violation)
-    }
+/// Which end of the handshake this node was.
+pub enum Role {
+    /// `finish` is the handshake's last datagram, which has been sent once.
+    Dialler {
+        finish: Vec<u8>,
+    },
+    Answerer,
 }
 
-pub enum Refusal {
-    Dropped(Dropped),
-    Ended(End),
+/// The handshake's last datagram, which is repeated until the peer shows that it came.
+struct Finish {
+    datagram: Vec<u8>,
+    is_due: bool,
 }
 
 pub struct Session {
     pub theirs: Credentials,
-    pub acquaintance: Acquaintance,
-    /// Whether we dialled.
-    pub is_chosen: bool,
+    pub profile: PeerProfile,
+    pub is_dialler: bool,
     pub path: Path,
     pub liveness: Liveness,
     pub outbound: Outbound,
-    sealer: Sealer,
-    opener: Opener,
-    next_number: u64,
-    acks: Acks,
-    recovery: Recovery,
-    streams: [RecvStream; 2],
-    bulk_heard: Instant,
-    fragments: Fragments,
-    /// The handshake's last datagram, which is repeated until the peer shows that it came.
-    finish: Option<Finish>,
-    ping: bool,
-    alarmed: Instant,
-
     /// While the node is closing: how long the peer has left to confirm our goodbyes.
     pub closing: Option<Instant>,
-    bytes_sent: u64,
+    inbound: Inbound,
+    writer: PacketWriter,
+    opener: Opener,
+    acks: Acks,
+    recovery: Recovery,
+    finish: Option<Finish>,
+    /// Whether a packet that asks to be acknowledged must go, even with nothing to carry.
+    wants_ping: bool,
+    /// When other ways were last tried because the peer did not answer.
+    last_failover: Instant,
     bytes_received: u64,
     duplicates: u64,
 }
 
-struct Finish {
-    datagram: Vec<u8>,
-    due: bool,
-}
-
 impl Session {
-    pub fn new(
-        now: Instant,
-        config: &Config,
-        way: Way,
-        (handshake, theirs): (Handshake, Credentials),
-        round_trip: Option<Duration>,
-        finish: Option<Vec<u8>>,
-    ) -> Self {
-        let (send, receive) = handshake.split();
+    pub fn new(now: Instant, config: &Config, way: Way, finished: Finished, role: Role) -> Self {
+        let Finished { handshake, theirs, round_trip } = finished;
+        let keys = handshake.split();
+        let finish = match role {
+            Role::Dialler { finish } => Some(Finish { datagram: finish, is_due: false }),
+            Role::Answerer => None,
+        };
+        let is_dialler = finish.is_some();
         Self {
+            writer: PacketWriter::new(now, theirs.link, keys.send),
+            opener: Opener::new(keys.receive),
             theirs,
-            acquaintance: Acquaintance::default(),
-            is_chosen: finish.is_some(),
-            path: Path::new(way, finish.is_some()),
+            profile: PeerProfile::default(),
+            is_dialler,
+            path: Path::new(way, is_dialler),
             liveness: Liveness::new(now, config),
             outbound: Outbound::default(),
-            sealer: Sealer::new(now, send),
-            opener: Opener::new(receive),
-            next_number: 0,
+            closing: None,
+            inbound: Inbound::new(now),
             acks: Acks::default(),
             recovery: Recovery::new(round_trip),
-            streams: [RecvStream::new(Lane::Control), RecvStream::new(Lane::Bulk)],
-            bulk_heard: now,
-            fragments: Fragments::default(),
-            ping: finish.is_some(),
-            alarmed: now,
-            finish: finish.map(|datagram| Finish { datagram, due: false }),
-
-            closing: None,
-            bytes_sent: 0,
+            finish,
+            wants_ping: is_dialler,
+            last_failover: now,
             bytes_received: 0,
             duplicates: 0,
         }
     }
 
+    /// The peer as the layers above see it. `link` is what we call this link.
     pub fn remote(&self, link: LinkId) -> Remote {
-        let Profile { traits, forwards, .. } = self.acquaintance.profile;
-        let (contact, addr) =
-            (self.acquaintance.contact(self.theirs.peer, self.path.way), self.path.way.direct());
+        let Profile { traits, forwards, .. } = self.profile.latest;
         Remote {
             link,
-            contact,
-            addr,
+            contact: self.profile.contact(self.theirs.peer, self.path.way),
+            addr: self.path.way.direct(),
             traits,
             forwards,
-            abilities: self.acquaintance.abilities,
+            abilities: self.profile.abilities,
             run: self.theirs.run,
             rtt: self.recovery.rtt.smoothed,
         }
@@ -169,15 +167,14 @@ impl Session {
             window: self.recovery.congestion.window(),
             packets_sent: self.recovery.packets_sent,
             packets_lost: self.recovery.packets_lost,
-            bytes_sent: self.bytes_sent,
+            bytes_sent: self.writer.bytes_sent,
             bytes_received: self.bytes_received,
             duplicates: self.duplicates,
         }
     }
 
     pub fn inflow(&self) -> Inflow {
-        let unfinished_size = self.streams[Stream::Bulk as usize].unfinished_size();
-        Inflow { heard: self.bulk_heard, unfinished_size }
+        self.inbound.inflow()
     }
 
     fn mtu(&self) -> usize {
@@ -191,94 +188,104 @@ impl Session {
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
     pub fn has_room(&self, lane: Lane) -> bool {
-        let most = if lane == Lane::Bulk { MAX_BATCH } else { 8 << 10 };
+        let most = if lane == Lane::Bulk { MAX_BATCH } else { MAX_SMALL_BACKLOG };
         self.outbound.backlog(lane) < self.recovery.congestion.window().min(most)
     }
 
     /// Whether a packet has come within `lately`, or within two round trips if that is longer.
     pub fn has_heard(&self, now: Instant, lately: Duration) -> bool {
-        now - self.liveness.heard < lately.max(2 * self.recovery.rtt.smoothed)
+        now - self.liveness.last_heard < lately.max(2 * self.recovery.rtt.smoothed)
     }
 
     /// Our own address may have changed, which the peer learns from the next packet.
     pub fn announce(&mut self) {
-        self.path.unpin();
-        self.ping = true;
+        self.path.forget_local_ip();
+        self.wants_ping = true;
     }
 
     /// Has the peer show at once that it still has the link.
-    pub fn check(&mut self, now: Instant) {
-        self.liveness.doubt(now, self.next_number, self.recovery.rtt.probe_timeout());
-        self.path.unpin();
+    pub fn check_after_resume(&mut self, now: Instant) {
+        self.liveness.start_resume_check(
+            now,
+            self.writer.next_number(),
+            self.recovery.rtt.probe_timeout(),
+        );
+        self.path.forget_local_ip();
         // The window may be full of what was lost while we were away.
         self.recovery.probes = 2;
     }
 
+    /// Opens a datagram that came along `way`, and adds what it brought to `arrivals`.
     pub fn receive(
         &mut self,
         now: Instant,
         way: Way,
-        (header, datagram): (DataHeader, &mut [u8]),
+        header: DataHeader,
+        datagram: &mut [u8],
         rng: &mut Rng,
         arrivals: &mut Vec<Arrival>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ReceiveError> {
         if self.acks.is_replay(header.number) {
             self.duplicates += 1;
-            return Err(Refusal::Dropped(Dropped::Replayed));
+            return Err(ReceiveError::Dropped(Dropped::Replayed));
         }
         let size = datagram.len();
-        let frames = self.opener.open(header, datagram);
-        let mut frames = Reader(frames.ok_or(Refusal::Dropped(Dropped::Unauthentic))?);
+        let Some(plaintext) = self.opener.open(header, datagram) else {
+            return Err(ReceiveError::Dropped(Dropped::Unauthentic));
+        };
         self.finish = None;
-        self.liveness.heard = now;
+        self.liveness.last_heard = now;
         self.bytes_received += size as u64;
-        let (is_newest, mut is_probe, mut eliciting, mut kept) =
-            (self.acks.is_newest(header.number), true, false, true);
-        let malformed = |_| Refusal::Ended(Violation::Malformed.into());
+
+        let mut frames = Reader(plaintext);
+        let mut is_probe = true;
+        let mut eliciting_size = None;
+        let mut is_all_taken = true;
+        let malformed = |_| ReceiveError::Ended(Violation::Malformed.into());
         while let Some(frame) = Frame::decode(&mut frames).map_err(malformed)? {
-            is_probe &= matches!(frame, Frame::Challenge(_) | Frame::Echo(_));
-            eliciting |=
-                matches!(frame, Frame::Ping | Frame::Stream { .. } | Frame::Fragment { .. });
-            kept &= self.apply(now, way, frame, arrivals).map_err(Refusal::Ended)?;
+            if !matches!(frame, Frame::Challenge(_) | Frame::Echo(_)) {
+                is_probe = false;
+            }
+            if matches!(frame, Frame::Ping | Frame::Stream { .. } | Frame::Fragment { .. }) {
+                eliciting_size = Some(size);
+            }
+            let intake = self.on_frame(now, way, frame, arrivals).map_err(ReceiveError::Ended)?;
+            if intake == Intake::NoRoom {
+                is_all_taken = false;
+            }
         }
-        if is_newest {
+        if self.acks.is_newest(header.number) {
             self.path.observe(now, way, is_probe, rng);
         }
-        if !kept {
-            return Err(Refusal::Dropped(Dropped::OverLimit));
+        if !is_all_taken {
+            return Err(ReceiveError::Dropped(Dropped::OverLimit));
         }
-        self.acks.record(now, header.number, eliciting.then_some(size));
+        self.acks.record(now, header.number, eliciting_size);
         Ok(())
     }
 
-    /// Returns whether there was room for the frame.
-    fn apply(
+    fn on_frame(
         &mut self,
         now: Instant,
         way: Way,
         frame: Frame<'_>,
         arrivals: &mut Vec<Arrival>,
-    ) -> Result<bool, End> {
-        let deliver = &mut |bytes| arrivals.push(Arrival::Message(bytes));
+    ) -> Result<Intake, End> {
         match frame {
             Frame::Ping => {}
-            Frame::Ack(ack) if ack.ranges[0].end > self.next_number => Err(Violation::Malformed)?,
-            Frame::Ack(ack) => {
-                self.liveness.on_acknowledged(ack.ranges[0].end - 1);
-                if self.recovery.on_ack(now, &ack, &mut self.outbound) {
-                    self.liveness.on_answered(now, self.recovery.is_waiting());
-                }
-            }
+            Frame::Ack(ack) => self.on_ack(now, &ack)?,
             Frame::Stream { stream, offset, data } => {
-                if stream == Stream::Bulk {
-                    self.bulk_heard = now;
-                }
-                let (held, unheld) = EARLY_ALLOWANCE;
-                let allowance = if self.liveness.holds > 0 { held } else { unheld };
-                return Ok(self.streams[stream as usize].receive(offset, data, allowance, deliver)?);
+                let is_in_use = self.liveness.holds > 0;
+                let allowance =
+                    if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
+                let deliver = &mut |message| arrivals.push(Arrival::Message(message));
+                let stream = self.inbound.stream_for_frame(now, stream);
+                return Ok(stream.receive(offset, data, allowance, deliver)?);
             }
             Frame::Fragment { at, data } => {
-                self.fragments.receive(at, data)?.into_iter().for_each(deliver);
+                if let Some(message) = self.inbound.fragments.receive(at, data)? {
+                    arrivals.push(Arrival::Message(message));
+                }
             }
             Frame::Challenge(token) => self.path.on_challenge(way, token),
             Frame::Echo(token) => {
@@ -286,17 +293,36 @@ impl Session {
                     self.on_new_way(old);
                 }
             }
-            // Relays are not chained.
-            Frame::Forward { .. } | Frame::Forwarded { .. } if way.direct().is_none() => {}
+            Frame::Forward { .. } | Frame::Forwarded { .. } if !way.is_direct() => {
+                debug!(peer = ?self.theirs.peer, "dropped a datagram: relays are not chained");
+            }
             Frame::Forward { to, datagram } => {
-                arrivals.push(Arrival::Forward(to, datagram.to_vec()))
+                arrivals.push(Arrival::Forward { to, datagram: datagram.to_vec() });
             }
             Frame::Forwarded { from, datagram } => {
-                arrivals.push(Arrival::Forwarded(from, datagram.to_vec()))
+                arrivals.push(Arrival::Forwarded { from, datagram: datagram.to_vec() });
             }
-            Frame::Close(reason) => return Err(End::Theirs(reason)),
+            Frame::Close(reason) => return Err(End::ByPeer(reason)),
         }
-        Ok(true)
+        Ok(Intake::Taken)
+    }
+
+    fn on_ack(&mut self, now: Instant, ack: &Ack) -> Result<(), Violation> {
+        let newest = &ack.ranges[0];
+        if newest.end > self.writer.next_number() {
+            // The peer acknowledges a packet that was never sent.
+            return Err(Violation::Malformed);
+        }
+        self.liveness.on_acknowledged(newest.end - 1);
+        let is_progress = self.recovery.on_ack(now, ack, &mut self.outbound);
+        if is_progress {
+            if self.recovery.has_packets_in_flight() {
+                self.liveness.on_progress(now);
+            } else {
+                self.liveness.on_nothing_in_flight();
+            }
+        }
+        Ok(())
     }
 
     /// When other ways are worth trying, if nothing is acknowledged. Probes cannot be counted for
@@ -309,12 +335,13 @@ impl Session {
         self.failing_from().is_some_and(|at| at <= now)
     }
 
-    fn next_alarm(&self) -> Option<Instant> {
-        self.failing_from().map(|at| at.max(self.alarmed + ALARM_INTERVAL))
+    fn next_failover(&self) -> Option<Instant> {
+        self.failing_from().map(|at| at.max(self.last_failover + FAILOVER_INTERVAL))
     }
 
     fn on_new_way(&mut self, old: Way) {
         let host = |way: Way| way.direct().map(|addr| addr.ip());
+        // What was learnt of the path still holds if only the peer's port has changed.
         if host(old).is_none() || host(old) != host(self.path.way) {
             self.recovery.on_new_path();
         }
@@ -322,75 +349,105 @@ impl Session {
         self.recovery.probes = 1;
     }
 
-    /// Fills the empty `out` with up to `max_segments` datagrams. Returns their way and size.
+    /// Fills the empty `out` with up to `max_segments` datagrams.
     pub fn poll_transmit(
         &mut self,
         now: Instant,
         max_segments: usize,
-        gate: &mut Gate,
+        limit: &mut AmplificationLimit,
         out: &mut Vec<u8>,
-    ) -> Option<(Way, usize)> {
+    ) -> Option<Batch> {
         let mut way = self.path.way;
-        if let Some(finish) = self.take_finish() {
-            out.extend_from_slice(finish);
-        } else if let Some((along, frame)) = self.take_probe(now, gate) {
-            way = along;
+        if let Some(finish) = &mut self.finish
+            && finish.is_due
+        {
+            finish.is_due = false;
+            out.extend_from_slice(&finish.datagram);
+        } else if let Some((probed_way, frame)) = self.take_path_probe(now, limit) {
+            way = probed_way;
             self.write_lone(now, &frame, out);
         } else if let Some(size) = self.take_mtu_probe(now) {
-            self.begin(now, out);
-            Frame::Ping.encode(out);
-            out.resize(size - TAG_LEN, 0);
-            let sent = Sent { is_mtu_probe: true, ..self.seal(now, out, 0) };
-            self.track(sent);
+            self.write_mtu_probe(now, size, out);
         } else {
-            let size = self.mtu();
-            let segments = max_segments.clamp(1, MAX_BATCH / size);
-            for full in 1..=segments {
-                self.write_packet(now, size, out);
-                if out.len() < full * size {
-                    break;
+            return self.write_batch(now, max_segments, out);
+        }
+        Some(Batch { way, segment_size: out.len() })
+    }
+
+    /// The next echo or challenge. A challenge to an address on the peer's word alone is dropped
+    /// unless `limit` allows it.
+    fn take_path_probe(
+        &mut self,
+        now: Instant,
+        limit: &mut AmplificationLimit,
+    ) -> Option<(Way, Frame<'static>)> {
+        loop {
+            match self.path.take_probe(now)? {
+                Probe::Echo { way, token } => return Some((way, Frame::Echo(token))),
+                Probe::Challenge { way, token, basis } => {
+                    let is_allowed = basis == Basis::Seen
+                        || way.direct().is_none_or(|addr| limit.try_send(now, addr));
+                    if is_allowed {
+                        return Some((way, Frame::Challenge(token)));
+                    }
                 }
             }
-            return (!out.is_empty()).then_some((way, size.min(out.len())));
         }
-        Some((way, out.len()))
     }
 
-    fn take_finish(&mut self) -> Option<&[u8]> {
-        let finish = self.finish.as_mut()?;
-        core::mem::take(&mut finish.due).then_some(&finish.datagram)
-    }
-
-    fn take_probe(&mut self, now: Instant, gate: &mut Gate) -> Option<(Way, Frame<'static>)> {
-        core::iter::from_fn(|| self.path.take_probe(now)).find_map(|(way, probe)| match probe {
-            Probe::Echo(token) => Some((way, Frame::Echo(token))),
-            Probe::Challenge { token, is_guess } => {
-                let may_go = !is_guess || way.direct().is_none_or(|addr| gate.pass(now, addr));
-                may_go.then_some((way, Frame::Challenge(token)))
-            }
-        })
-    }
-
+    /// Whether the window and the pace let a packet leave.
     fn may_send(&self, now: Instant) -> bool {
         self.recovery.next_send().is_some_and(|at| at <= now)
     }
 
+    /// The size of an MTU probe to send now. Only a busy, direct link gains from a larger MTU.
     fn take_mtu_probe(&mut self, now: Instant) -> Option<usize> {
         let is_busy = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU;
-        let worth_it = is_busy && self.finish.is_none() && self.path.way.direct().is_some();
-        let free = worth_it && self.recovery.probes == 0 && self.may_send(now);
-        free.then(|| self.recovery.mtu.take_probe(now))?
+        let is_worthwhile = is_busy && self.finish.is_none() && self.path.way.is_direct();
+        if !is_worthwhile || self.recovery.probes > 0 || !self.may_send(now) {
+            return None;
+        }
+        self.recovery.mtu.take_probe(now)
+    }
+
+    fn write_mtu_probe(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
+        self.begin(now, out);
+        Frame::Ping.encode(out);
+        out.resize(size - TAG_LEN, 0);
+        let sent = Sent { is_mtu_probe: true, ..self.writer.seal(now, out, 0) };
+        self.track(sent);
+    }
+
+    /// Writes packets until one is not full, since only the last of a batch may be short.
+    fn write_batch(
+        &mut self,
+        now: Instant,
+        max_segments: usize,
+        out: &mut Vec<u8>,
+    ) -> Option<Batch> {
+        let size = self.mtu();
+        let segments = max_segments.clamp(1, MAX_BATCH / size);
+        for count in 1..=segments {
+            self.write_packet(now, size, out);
+            if out.len() < count * size {
+                break;
+            }
+        }
+        if out.is_empty() {
+            return None;
+        }
+        Some(Batch { way: self.path.way, segment_size: size.min(out.len()) })
     }
 
     fn wants_to_send(&self) -> bool {
-        self.ping || self.outbound.is_pending()
+        self.wants_ping || self.outbound.is_pending()
     }
 
     /// Appends one packet of at most `size` bytes, if there is a reason and the right to send one.
     fn write_packet(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
-        let eliciting = self.recovery.probes > 0 || (self.wants_to_send() && self.may_send(now));
-        let urgent = self.acks.deadline().is_some_and(|at| at <= now);
-        if !eliciting && !urgent {
+        let is_eliciting = self.recovery.probes > 0 || (self.wants_to_send() && self.may_send(now));
+        let is_ack_due = self.acks.deadline().is_some_and(|at| at <= now);
+        if !is_eliciting && !is_ack_due {
             return;
         }
         let start = out.len();
@@ -400,12 +457,12 @@ impl Session {
             Frame::Ack(ack).encode(out);
         }
 
-        if !eliciting {
-            self.seal(now, out, start);
+        if !is_eliciting {
+            self.writer.seal(now, out, start);
             return;
         }
         let before = out.len();
-        let carried = if self.recovery.probes_without_data() {
+        let carried = if self.recovery.wants_bare_probe() {
             Carried::default()
         } else {
             self.outbound.write(out, limit)
@@ -416,8 +473,8 @@ impl Session {
             // Only a full packet can have another after it in the batch.
             out.resize(limit, 0);
         }
-        self.ping = false;
-        let sent = Sent { carried, ..self.seal(now, out, start) };
+        self.wants_ping = false;
+        let sent = Sent { carried, ..self.writer.seal(now, out, start) };
         self.track(sent);
     }
 
@@ -425,57 +482,54 @@ impl Session {
     pub fn write_lone(&mut self, now: Instant, frame: &Frame<'_>, out: &mut Vec<u8>) {
         self.begin(now, out);
         frame.encode(out);
-        self.seal(now, out, 0);
+        self.writer.seal(now, out, 0);
     }
 
+    /// As `write_lone`, with any bytes for frames, so that a simulated cheat can send them.
     #[cfg(feature = "internals")]
     pub fn write_frames(&mut self, now: Instant, frames: &[u8], out: &mut Vec<u8>) {
         self.begin(now, out);
         out.extend_from_slice(frames);
-        self.seal(now, out, 0);
+        self.writer.seal(now, out, 0);
     }
 
     /// A packet with one of the frames by which a relay is used.
     pub fn write_forward(&mut self, now: Instant, frame: &Frame<'_>) -> Vec<u8> {
-        self.ping |=
-            self.next_number.is_multiple_of(FORWARDS_PER_PING) || self.liveness.is_overdue(now);
+        if self.writer.next_number().is_multiple_of(FORWARDS_PER_PING)
+            || self.liveness.is_ping_overdue(now)
+        {
+            self.wants_ping = true;
+        }
         let mut out = Vec::with_capacity(BASE_MTU);
         self.write_lone(now, frame, &mut out);
         out
     }
 
     fn begin(&mut self, now: Instant, out: &mut Vec<u8>) {
-        let number = self.next_number;
-        let generation = self.sealer.generation(now, number, self.recovery.largest_acked);
-        Packet::Data(DataHeader { to: self.theirs.link, generation, number }).encode(out);
+        self.writer.begin(now, self.recovery.largest_acked, out);
     }
 
-    fn seal(&mut self, time: Instant, out: &mut Vec<u8>, start: usize) -> Sent {
-        let number = self.next_number;
-        self.next_number += 1;
-        self.sealer.seal(number, out, start);
-        let (size, carried) = (out.len() - start, Carried::default());
-        self.bytes_sent += size as u64;
-        Sent { number, time, size, carried, is_mtu_probe: false }
-    }
-
+    /// Starts to wait for a packet to be acknowledged.
     fn track(&mut self, sent: Sent) {
-        self.liveness.on_asked(sent.time);
+        self.liveness.on_eliciting_sent(sent.time);
         self.recovery.on_sent(sent);
     }
 
     /// When `handle_timeout` is next due, given that `poll_transmit` has nothing more.
     pub fn deadline(&self) -> Option<Instant> {
-        let paced = self.recovery.next_send().filter(|_| self.wants_to_send());
-        let (at, verdict) = self.liveness.next();
-        let liveness = Some(at).filter(|_| !(self.ping && matches!(verdict, Verdict::Ping)));
+        let paced = if self.wants_to_send() { self.recovery.next_send() } else { None };
+        let liveness = match self.liveness.next_expiry() {
+            // The ping is already waiting for its turn.
+            (_, Expiry::Ping) if self.wants_ping => None,
+            (at, _) => Some(at),
+        };
         earliest([
             self.acks.deadline(),
             self.recovery.deadline(),
             paced,
             liveness,
             self.path.deadline(),
-            self.next_alarm(),
+            self.next_failover(),
             self.closing,
         ])
     }
@@ -488,39 +542,54 @@ impl Session {
         own: &Profile,
         rng: &mut Rng,
     ) -> Result<(), End> {
-        self.liveness.excuse(now, late);
+        self.liveness.discount_stall(now, late);
         self.recovery.congestion.on_timer(late);
-        match self.liveness.next() {
-            _ if self.sealer.is_spent(self.next_number) => return Err(End::Silent),
-            (at, _) if now < at => {}
-            (_, Verdict::Ping) => self.ping = true,
-            (_, Verdict::Dead) => return Err(End::Silent),
-            (_, Verdict::Lapsed) => return Err(End::Lapsed),
+        if self.writer.is_key_spent() {
+            return Err(End::Silent);
         }
-        if self.recovery.handle_timeout(now, &mut self.outbound)
-            && let Some(finish) = &mut self.finish
-        {
-            finish.due = true;
-        }
-        if !self.recovery.is_waiting() {
-            // The last packet in flight was overtaken, so there is nothing left to answer.
-            self.liveness.on_answered(now, false);
-        }
-        let is_failing = self.next_alarm().is_some_and(|at| at <= now);
-        if is_failing {
-            self.alarmed = now;
-            self.path.unpin();
-            for relay in
-                self.acquaintance.profile.relays.iter().filter(|it| !own.addrs.contains(it))
-            {
-                self.path.try_way(now, Way::Relayed { relay, peer: self.theirs.peer }, false, rng);
+        let (expires_at, expiry) = self.liveness.next_expiry();
+        if expires_at <= now {
+            match expiry {
+                Expiry::Ping => self.wants_ping = true,
+                Expiry::Dead => return Err(End::Silent),
+                Expiry::Lapsed => return Err(End::Lapsed),
             }
         }
-        if self.path.take_punch(now) || is_failing {
-            self.acquaintance
-                .addrs(own)
-                .for_each(|it| self.path.try_way(now, Way::to(it), false, rng));
+        let is_probing = self.recovery.handle_timeout(now, &mut self.outbound);
+        if is_probing && let Some(finish) = &mut self.finish {
+            finish.is_due = true;
         }
+        if !self.recovery.has_packets_in_flight() {
+            // The last packet in flight was overtaken, so there is nothing left to answer.
+            self.liveness.on_nothing_in_flight();
+        }
+        self.try_other_ways(now, own, rng);
         Ok(())
+    }
+
+    /// Challenges the peer's relays and addresses if the link is failing, and its addresses alone
+    /// if it is time to punch.
+    fn try_other_ways(&mut self, now: Instant, own: &Profile, rng: &mut Rng) {
+        let peer = self.theirs.peer;
+        let is_failover_due = self.next_failover().is_some_and(|at| at <= now);
+        if is_failover_due {
+            debug!(?peer, way = ?self.path.way, "no answer, so other ways are tried");
+            self.last_failover = now;
+            self.path.forget_local_ip();
+            for relay in self.profile.latest.relays.iter() {
+                if !own.addrs.contains(&relay) {
+                    self.path.try_way(now, Way::Relayed { relay, peer }, Basis::Claimed, rng);
+                }
+            }
+        }
+        let is_punch_due = self.path.take_punch(now);
+        if is_punch_due {
+            debug!(?peer, "punching holes to leave the relay");
+        }
+        if is_punch_due || is_failover_due {
+            for addr in self.profile.addrs_to_try(own) {
+                self.path.try_way(now, Way::to(addr), Basis::Claimed, rng);
+            }
+        }
     }
 }

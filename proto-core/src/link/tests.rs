@@ -3,6 +3,7 @@
 use alloc::{vec, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
 
+use bytes::Bytes;
 use rand::SeedableRng;
 
 use super::*;
@@ -37,7 +38,7 @@ fn sent(links: &mut Links, now: Instant) -> Vec<Vec<u8>> {
 
 fn events(links: &mut Links) -> Vec<LinkEvent> {
     core::iter::from_fn(|| links.poll_event())
-        .filter(|it| !matches!(it, LinkEvent::Met { .. }))
+        .filter(|event| !matches!(event, LinkEvent::Met { .. }))
         .collect()
 }
 
@@ -51,14 +52,15 @@ struct Pair {
     link: LinkId,
     is_cut: bool,
     /// Every datagram that the dialler has sent.
-    tape: Vec<Vec<u8>>,
+    dialler_sent: Vec<Vec<u8>>,
 }
 
 impl Pair {
     fn dialling(answerer: Links) -> Self {
-        let (now, mut dialler) = (Instant::ZERO, links(1, Config::default()));
+        let now = Instant::ZERO;
+        let mut dialler = links(1, Config::default());
         let link = dialler.connect(now, addr(1)).unwrap();
-        Self { now, ends: [dialler, answerer], link, is_cut: false, tape: Vec::new() }
+        Self { now, ends: [dialler, answerer], link, is_cut: false, dialler_sent: Vec::new() }
     }
 
     fn linked() -> Self {
@@ -72,7 +74,9 @@ impl Pair {
         loop {
             while let Some(from) = self.ends.iter().position(Links::is_stirred) {
                 for mut datagram in sent(&mut self.ends[from], self.now) {
-                    self.tape.extend((from == 0).then(|| datagram.clone()));
+                    if from == 0 {
+                        self.dialler_sent.push(datagram.clone());
+                    }
                     if !self.is_cut {
                         self.ends[1 - from].handle_datagram(
                             self.now,
@@ -83,9 +87,14 @@ impl Pair {
                 }
             }
             let next = self.ends.iter().filter_map(Links::deadline).min().filter(|&at| at <= end);
-            let Some(next) = next else { return self.now = end };
+            let Some(next) = next else {
+                self.now = end;
+                return;
+            };
             self.now = self.now.max(next);
-            self.ends.iter_mut().for_each(|links| links.handle_timeout(self.now));
+            for links in &mut self.ends {
+                links.handle_timeout(self.now);
+            }
         }
     }
 
@@ -102,7 +111,9 @@ fn init(number: usize) -> Vec<u8> {
 
 #[test]
 fn a_flood_of_inits_draws_small_answers_and_cookies_while_a_real_dialler_gets_in() {
-    let (now, mut answerer, mut retries) = (Instant::ZERO, links(2, Config::default()), 0);
+    let now = Instant::ZERO;
+    let mut answerer = links(2, Config::default());
+    let mut retries = 0;
     for stranger in 10..1010 {
         answerer.handle_datagram(now, Route::new(addr(stranger)), &mut init(stranger));
         let [answer] = &sent(&mut answerer, now)[..] else { panic!("not one answer") };
@@ -119,7 +130,7 @@ fn a_flood_of_inits_draws_small_answers_and_cookies_while_a_real_dialler_gets_in
 fn a_silent_address_is_sent_a_kilobyte_and_then_reported() {
     let mut pair = Pair { is_cut: true, ..Pair::dialling(links(2, Config::default())) };
     pair.run_for(60);
-    assert_eq!(pair.tape.concat().len(), 1024);
+    assert_eq!(pair.dialler_sent.concat().len(), 1024);
     assert_eq!(events(&mut pair.ends[0]), [LinkEvent::Unreachable(addr(1), Obstacle::Silence)]);
 }
 
@@ -143,7 +154,8 @@ fn another_version_is_answered_and_reported_as_a_mismatch() {
 fn a_damaged_handshake_datagram_does_not_spoil_the_true_one() {
     let Pair { now, mut ends, .. } = Pair::dialling(links(2, Config::default()));
     for from in [0, 1, 0] {
-        let (mut datagram, route) = (sent(&mut ends[from], now).remove(0), Route::new(addr(from)));
+        let mut datagram = sent(&mut ends[from], now).remove(0);
+        let route = Route::new(addr(from));
         for at in 0..datagram.len() {
             let mut damaged = datagram.clone();
             damaged[at] ^= 1;
@@ -157,9 +169,9 @@ fn a_damaged_handshake_datagram_does_not_spoil_the_true_one() {
 #[test]
 fn a_link_that_nothing_uses_sends_nothing_and_lapses() {
     let mut pair = Pair::linked();
-    pair.tape.clear();
+    pair.dialler_sent.clear();
     pair.run_for(60);
-    assert_eq!((pair.tape.len(), pair.open()), (0, [0, 0]));
+    assert_eq!((pair.dialler_sent.len(), pair.open()), (0, [0, 0]));
 }
 
 #[test]
@@ -167,7 +179,7 @@ fn a_link_in_use_is_pinged_changes_its_key_and_dies_with_its_peer() {
     let mut pair = Pair::linked();
     pair.ends[0].hold(pair.link, true);
     pair.run_for(300);
-    let last = Packet::decode(pair.tape.last().unwrap());
+    let last = Packet::decode(pair.dialler_sent.last().unwrap());
     assert!(matches!(last, Ok(Packet::Data(DataHeader { generation: 2, .. }))));
     assert_eq!(pair.open(), [1, 1]);
     pair.is_cut = true;
@@ -183,7 +195,8 @@ fn a_node_that_was_stalled_does_not_blame_its_peer() {
     let mut pair = Pair { is_cut: true, ..Pair::linked() };
     pair.ends[0].send_unchecked(pair.now, pair.link, Lane::Control, message(b"late"));
     pair.run_for(0);
-    (pair.now, pair.is_cut) = (pair.now + Duration::from_secs(20), false);
+    pair.now += Duration::from_secs(20);
+    pair.is_cut = false;
     pair.run_for(1);
     assert!(
         matches!(&events(&mut pair.ends[1])[..], [LinkEvent::Message(_, body)] if body == "late")

@@ -315,7 +315,7 @@ impl Nat {
         }
         for errand in self.survey.iter_mut().flat_map(|survey| survey.errands.drain(..)) {
             match errand {
-                Errand::Send(route, stun) if links.gate.pass(now, route.remote) => {
+                Errand::Send(route, stun) if links.gate.try_send(now, route.remote) => {
                     links.send_loose(route, stun.to_vec())
                 }
                 Errand::Send(..) => {}
