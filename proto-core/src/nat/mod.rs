@@ -1,13 +1,28 @@
 //! How this node is seen and reached: its addresses, the kind of its NAT, and its relays.
 //!
-//! What it finds becomes the profile that every link carries. The links do the rest: they dial through
-//! relays, and punch holes with the addresses in each other's profiles.
+//! What it finds becomes the profile that every link carries. The links do the rest: they dial
+//! through relays, and punch holes with the addresses in each other's profiles.
+//!
+//! [`Nat`] owns the parts:
+//!
+//! - `addresses.rs`: where we listen, and the vote on where others see us.
+//! - `schedule.rs`: the NAT's kind is unsettled at first, and then known or settled as unknown. A
+//!   detection becomes due when the findings are old or doubted, and starts once it has helpers.
+//! - `detection/`: one run of the tests, with the nodes and STUN servers that `helpers.rs` chooses.
+//! - `home_relays.rs`: the relays through which others call us.
+//! - `search_timer.rs`: when to call more peers, while helpers or relays are lacking.
+//! - `responder.rs`: our part in other nodes' detections.
+//!
+//! Invariant: the links carry a profile that matches this state, because every change ends in
+//! [`Nat::review`]. Start reading there.
 
 mod addresses;
 mod detection;
+mod helpers;
 mod home_relays;
 mod responder;
 mod schedule;
+mod search_timer;
 
 use alloc::vec::Vec;
 use core::{
@@ -19,11 +34,13 @@ use rand::seq::{IteratorRandom, SliceRandom};
 use tracing::debug;
 
 use self::{
-    addresses::Outside,
-    detection::{Errand, Findings, Helper, MAX_HELPERS, Survey},
-    home_relays::Homes,
-    responder::Helping,
+    addresses::{Addresses, Report},
+    detection::{Detection, Findings, Progress, Request, Sender},
+    helpers::MAX_HELPERS,
+    home_relays::HomeRelays,
+    responder::{ProbeRequest, Responder},
     schedule::Schedule,
+    search_timer::SearchTimer,
 };
 use crate::{
     base::{
@@ -49,9 +66,8 @@ const MAX_PORTALS: usize = 128;
 const MAX_SERVERS: usize = 16;
 /// A peer that has been silent for longer may have gone.
 const LATELY: Duration = Duration::from_secs(5);
-/// The first pause between searches for helpers, the longest, and the longest while nobody can call us.
-const SEARCH_PAUSES: [Duration; 3] =
-    [Duration::from_secs(1), Duration::from_secs(64), Duration::from_secs(4)];
+/// How many portals one search calls.
+const PORTALS_PER_SEARCH: usize = 2;
 
 pub struct Nat {
     config: Config,
@@ -59,40 +75,37 @@ pub struct Nat {
     /// Whether the shell opens extra sockets.
     pub has_sockets: bool,
     /// Whether the user has named anyone to contact. If not, this node is itself the way in.
-    is_guest: bool,
+    is_joiner: bool,
     is_closed: bool,
     portals: Vec<SocketAddr>,
-    servers: Vec<SocketAddr>,
-    outside: Outside,
+    stun_servers: Vec<SocketAddr>,
+    addresses: Addresses,
     schedule: Schedule,
-    survey: Option<Survey>,
-    homes: Homes,
-    helping: Helping,
-    /// When helpers are next looked for, if any are lacking, and the pause after that.
-    search: Option<(Instant, Duration)>,
-    searched: Instant,
+    /// The detection that is running, if any.
+    detection: Option<Detection>,
+    home_relays: HomeRelays,
+    responder: Responder,
+    search_timer: SearchTimer,
     /// Whether the status may have changed since this was cleared.
     pub has_news: bool,
 }
 
 impl Nat {
     pub fn new(now: Instant, config: &Config, rng: Rng) -> Self {
-        let (portals, servers, outside, homes, helping) = Default::default();
         Self {
             config: config.clone(),
             rng,
             has_sockets: false,
-            is_guest: false,
+            is_joiner: false,
             is_closed: false,
-            portals,
-            servers,
-            outside,
+            portals: Vec::new(),
+            stun_servers: Vec::new(),
+            addresses: Addresses::default(),
             schedule: Schedule::new(now),
-            survey: None,
-            homes,
-            helping,
-            search: None,
-            searched: now,
+            detection: None,
+            home_relays: HomeRelays::default(),
+            responder: Responder::default(),
+            search_timer: SearchTimer::new(now),
             has_news: false,
         }
     }
@@ -105,58 +118,68 @@ impl Nat {
         let Findings { kind, mapping, filtering, helpers } = self.schedule.findings;
         NatStatus {
             kind,
-            is_settled: self.schedule.pending.is_none(),
+            is_settled: self.schedule.is_settled(),
             mapping,
             filtering,
             helpers,
-            outside: self.outside.seen(),
+            outside: self.addresses.seen(),
             is_reachable: self.is_reachable(),
-            relays: self.homes.relays().iter().collect(),
+            relays: self.home_relays.addrs().iter().collect(),
         }
     }
 
     fn is_declared_reachable(&self) -> bool {
-        self.config.is_reachable || !self.is_guest
+        self.config.is_reachable || !self.is_joiner
     }
 
     fn is_reachable(&self) -> bool {
         let seems_open =
-            self.kind() == NatKind::Unknown && self.outside.is_translated() == Some(false);
+            self.kind() == NatKind::Unknown && self.addresses.is_translated() == Some(false);
         self.is_declared_reachable() || self.kind().is_reachable() || seems_open
     }
 
-    /// `None` while nobody could call us, when what was said before is still the best.
+    /// What the ring should publish of the ways to us. `None` while nobody could call us,
+    /// when what was said before is still the best.
     pub fn presence(&self) -> Option<Reachability> {
-        let (relays, is_reachable) = (self.homes.relays(), self.is_reachable());
-        if self.is_guest && self.outside.is_translated().is_none() {
+        let relays = self.home_relays.addrs();
+        let is_reachable = self.is_reachable();
+        if self.is_joiner && self.addresses.is_translated().is_none() {
             return Some(Reachability { is_reachable: true, ..Reachability::default() });
         }
-        (is_reachable || !relays.is_empty()).then(|| Reachability {
-            addrs: self.outside.published(),
+        if !is_reachable && relays.is_empty() {
+            return None;
+        }
+        Some(Reachability {
+            addrs: self.addresses.published(),
             relays,
             is_reachable,
-            generation: self.homes.taken,
+            generation: self.home_relays.generation,
         })
     }
 
     pub fn sockets(&self) -> impl Iterator<Item = ExtraSocket> {
-        self.survey.iter().flat_map(Survey::sockets).chain(self.helping.socket())
+        self.detection.iter().flat_map(Detection::sockets).chain(self.responder.socket())
     }
 
     pub fn set_local_addr(&mut self, now: Instant, links: &mut Links, addr: SocketAddr) {
-        if self.outside.bound.replace(addr).is_some_and(|old| old != addr) {
+        if self.addresses.bound.is_some_and(|old| old != addr) {
+            debug!(%addr, "our socket has moved, so the NAT is in doubt");
             self.schedule.doubt(now);
         }
+        self.addresses.bound = Some(addr);
         self.review(now, links);
     }
 
     pub fn set_interfaces(&mut self, now: Instant, links: &mut Links, ips: Vec<IpAddr>) {
-        if ips != self.outside.interfaces {
-            if !core::mem::replace(&mut self.outside.interfaces, ips).is_empty() {
-                self.schedule.doubt(now);
-            }
-            self.review(now, links);
+        if ips == self.addresses.interfaces {
+            return;
         }
+        if !self.addresses.interfaces.is_empty() {
+            debug!(?ips, "our interfaces have changed, so the NAT is in doubt");
+            self.schedule.doubt(now);
+        }
+        self.addresses.interfaces = ips;
+        self.review(now, links);
     }
 
     /// Notes whom the user has named. Port 0 stands for a host whose port is to be found.
@@ -167,9 +190,12 @@ impl Nat {
         addrs: impl Iterator<Item = SocketAddr>,
         knows_members: bool,
     ) {
-        (self.is_guest, self.is_closed) = (self.is_guest || knows_members, false);
+        self.is_closed = false;
+        if knows_members {
+            self.is_joiner = true;
+        }
         for addr in addrs {
-            self.is_guest = true;
+            self.is_joiner = true;
             links.gate.name(addr);
             if !self.portals.contains(&addr) && self.portals.len() < MAX_PORTALS {
                 self.portals.push(addr);
@@ -179,15 +205,18 @@ impl Nat {
         self.review(now, links);
     }
 
+    /// Adds a STUN server that the user has named.
     pub fn add_server(&mut self, now: Instant, links: &mut Links, addr: SocketAddr) {
-        if !self.servers.contains(&addr) && self.servers.len() < MAX_SERVERS {
+        if !self.stun_servers.contains(&addr) && self.stun_servers.len() < MAX_SERVERS {
             links.gate.name(addr);
-            self.servers.push(addr);
+            self.stun_servers.push(addr);
             self.schedule.doubt(now);
             self.review(now, links);
         }
     }
 
+    /// A peer has sent its profile, and where it has `seen` us. `is_chosen` is set if we dialled
+    /// it.
     pub fn on_met(
         &mut self,
         now: Instant,
@@ -196,34 +225,47 @@ impl Nat {
         seen: Option<SocketAddr>,
         is_chosen: bool,
     ) {
-        if let Some((witness, seen)) = remote.addr.zip(seen)
-            && self.watch_address(now, |it| it.hear(witness, seen, is_chosen))
+        if let Some(observer) = remote.addr
+            && let Some(seen) = seen
         {
-            self.schedule.doubt(now);
+            let old_ip = self.outside_ip();
+            let hints_at_change = self.addresses.record(Report { observer, seen, is_chosen });
+            self.reset_if_moved(now, old_ip);
+            if hints_at_change {
+                debug!(%observer, %seen, "we are seen elsewhere, so the NAT is in doubt");
+                self.schedule.doubt(now);
+            }
         }
         self.review(now, links);
     }
 
     pub fn on_link_changed(&mut self, now: Instant, links: &mut Links, link: LinkId) {
-        if self.homes.uses(link) {
+        if self.home_relays.uses(link) {
             self.review(now, links);
         }
     }
 
     /// Stops looking and offering to relay, since the node's links are about to close.
     pub fn close(&mut self, now: Instant, links: &mut Links) {
-        (self.is_closed, self.survey, self.search) = (true, None, None);
-        self.tell(now, links);
+        self.is_closed = true;
+        self.detection = None;
+        self.search_timer.stop();
+        self.publish_profile(now, links);
     }
 
-    /// Makes a change to our addresses, and forgets the findings if they are of another network.
-    fn watch_address<T>(&mut self, now: Instant, change: impl FnOnce(&mut Outside) -> T) -> T {
-        let host = |outside: &Outside| outside.seen().first().map(SocketAddr::ip);
-        let (old, result) = (host(&self.outside), change(&mut self.outside));
-        if old.is_some() && old != host(&self.outside) {
+    /// The most widely useful address at which others see us.
+    fn outside_ip(&self) -> Option<IpAddr> {
+        self.addresses.seen().first().map(SocketAddr::ip)
+    }
+
+    /// Forgets the findings if our outside address is no longer `old_ip`: they are of another
+    /// network.
+    fn reset_if_moved(&mut self, now: Instant, old_ip: Option<IpAddr>) {
+        let new_ip = self.outside_ip();
+        if old_ip.is_some() && old_ip != new_ip {
+            debug!(?old_ip, ?new_ip, "our outside address has changed, so the findings are void");
             self.schedule.reset(now);
         }
-        result
     }
 
     pub fn on_message(
@@ -234,185 +276,199 @@ impl Nat {
         message: NatMessage,
     ) {
         match message {
-            NatMessage::Probe { from_other_port: true, .. } if !self.has_sockets => {}
-            NatMessage::Probe { transaction, port, from_other_port } => self.helping.probe(
-                now,
-                links,
-                from,
-                (transaction, port, from_other_port),
-                &mut self.rng,
-            ),
+            NatMessage::Probe { from_other_port: true, .. } if !self.has_sockets => {
+                debug!(peer = ?from.peer(), "dropped a probe request: we have no second port");
+            }
+            NatMessage::Probe { transaction, port, from_other_port } => {
+                let request = ProbeRequest { transaction, port, from_other_port };
+                self.responder.send_probe(now, links, from, request, &mut self.rng);
+            }
             NatMessage::Probed { transaction } => {
-                self.survey.iter_mut().for_each(|survey| survey.on_probed(from.link, transaction))
+                if let Some(detection) = &mut self.detection {
+                    detection.on_probed(from.link, transaction);
+                }
             }
         }
     }
 
+    /// Answers a STUN request, or gives any other STUN message to the detection that awaits it.
     pub fn on_stun(&mut self, now: Instant, links: &mut Links, route: Route, stun: Stun) {
-        match (stun.answer(route.remote), &mut self.survey) {
-            // A fresh socket must write to nobody else.
+        match (stun.answer(route.remote), &mut self.detection) {
+            // Only the node's own socket answers: a fresh one must write to its helper alone.
             (Some(answer), _) if route.socket.is_none() => links.send_loose(route, answer.to_vec()),
-            (None, Some(survey)) if survey.awaits(stun.transaction) => {
-                if survey.on_stun(now, route, stun, &mut self.rng) {
+            (None, Some(detection)) if detection.awaits(stun.transaction) => {
+                if detection.on_stun(now, route, stun, &mut self.rng) == Sender::Proven {
                     links.gate.on_answer(route.remote);
                 }
                 self.review(now, links);
             }
-            _ => links.stats.unknown_link += 1,
-        }
-    }
-
-    /// The best few that can be compared: of one family and reach, and each on a host of its own.
-    fn helpers(&self, now: Instant, links: &Links) -> Vec<Helper> {
-        let (ours, is_translated) =
-            (self.outside.seen(), self.outside.is_translated() == Some(true));
-        let is_beyond =
-            |addr: SocketAddr| !(is_translated && ours.iter().any(|it| it.ip() == addr.ip()));
-        let nodes = self
-            .ranked(now, links)
-            .into_iter()
-            .filter_map(|it| Some(Helper { addr: it.addr?, link: Some(it.link) }));
-        let servers = self.servers.iter().map(|&addr| Helper { addr, link: None });
-        let mut helpers: Vec<_> = nodes.filter(|it| is_beyond(it.addr)).chain(servers).collect();
-        let class = |addr: SocketAddr| (Scope::of(addr.ip()), addr.is_ipv4());
-        let best = helpers.iter().map(|it| it.addr).chain(ours.first().copied()).map(class).max();
-        // Servers may be dead, or able to show only the mapping, so they take no node's place.
-        let (mut hosts, mut counts) = (Vec::new(), [0; 2]);
-        helpers.retain(|it| {
-            let count = &mut counts[usize::from(it.link.is_some())];
-            let is_new = Some(class(it.addr)) == best
-                && *count < MAX_HELPERS
-                && !hosts.contains(&it.addr.ip());
-            *count += usize::from(is_new);
-            hosts.extend(is_new.then_some(it.addr.ip()));
-            is_new
-        });
-        helpers
-    }
-
-    fn ranked(&self, now: Instant, links: &Links) -> Vec<Remote> {
-        let mut remotes: Vec<_> = links.reachable(now, LATELY).collect();
-        remotes.sort_by_cached_key(|it| self.config.ranking.cost(self.kind(), &it.candidate()));
-        remotes
-    }
-
-    fn advance_survey(&mut self, now: Instant, links: &mut Links) {
-        if self.survey.is_none() && self.schedule.wants_helpers() {
-            let helpers = self.helpers(now, links);
-            let nodes = helpers.iter().filter(|it| it.link.is_some()).count();
-            if self.schedule.is_worth_it(nodes, nodes < helpers.len()) {
-                self.schedule.on_started(nodes);
-                self.survey = Some(Survey::new(now, &helpers, self.has_sockets, &mut self.rng));
+            _ => {
+                debug!(from = %route.remote, "dropped a STUN message that nothing awaits");
+                links.stats.unknown_link += 1;
             }
         }
-        if let Some(survey) = self.survey.take_if(|it| it.handle_timeout(now, &mut self.rng)) {
-            self.watch_address(now, |outside| outside.replace(&survey.answers()));
-            let findings = survey.findings(|ip| self.outside.is_local(ip));
-            debug!(?findings, "looked at the NAT");
-            self.schedule.on_ended(now, findings);
-            // More helpers may have turned up meanwhile.
-            return self.advance_survey(now, links);
-        }
-        for errand in self.survey.iter_mut().flat_map(|survey| survey.errands.drain(..)) {
-            match errand {
-                Errand::Send(route, stun) if links.gate.try_send(now, route.remote) => {
-                    links.send_loose(route, stun.to_vec())
-                }
-                Errand::Send(..) => {}
-                Errand::Ask(link, message) => responder::tell(now, links, link, message),
-            }
-        }
-    }
-
-    /// Whether a call may fail without a relay. That goes for a full cone, whose mapping must be
-    /// kept and whose router may not hairpin, and for a firewall that could not be tested.
-    fn needs_homes(&self) -> bool {
-        let is_public =
-            self.outside.seen().first().is_some_and(|it| Scope::of(it.ip()) == Scope::Public);
-        let is_untested =
-            self.schedule.pending.is_none() && is_public && !self.is_declared_reachable();
-        match (self.outside.is_translated(), self.kind()) {
-            (None, _) | (Some(false), NatKind::Open) => false,
-            (Some(false), NatKind::Unknown) => is_untested,
-            _ => true,
-        }
-    }
-
-    fn keep_homes(&mut self, now: Instant, links: &mut Links) {
-        let (is_needed, ours) =
-            (self.needs_homes(), self.outside.seen().first().map(|it| Scope::of(it.ip())));
-        // A node that only its own network has seen can be called from outside through one that is known there.
-        let least = if is_needed {
-            ours
-        } else {
-            ours.filter(|&it| it < Scope::Public).map(|_| Scope::Public)
-        };
-        let is_fit = |it: &Remote| {
-            it.forwards
-                && it.contact.is_reachable
-                && it.addr.is_some()
-                && least.is_some_and(|least| Scope::of(it.contact.addr.ip()) >= least)
-        };
-        if self.homes.prune(links, is_fit) {
-            self.search = Some((now.max(self.searched + SEARCH_PAUSES[0]), SEARCH_PAUSES[0]));
-        }
-        let is_portal = |it: &Remote| it.addr.is_some_and(|addr| self.portals.contains(&addr));
-        if least.is_some() && self.homes.has_room(is_portal) {
-            let candidates = self.ranked(now, links).into_iter().filter(is_fit).collect();
-            self.homes.fill(links, candidates, is_portal);
-        }
-    }
-
-    fn lacks_homes(&self) -> bool {
-        self.needs_homes() && self.homes.count() < Relays::MAX
-    }
-
-    fn lacks_helpers(&self) -> bool {
-        self.survey.is_none() && self.schedule.wants_helpers()
     }
 
     /// Draws every consequence of a change.
     pub fn review(&mut self, now: Instant, links: &mut Links) {
-        if self.survey.is_none() && self.schedule.handle_timeout(now) {
-            self.search = Some((now, SEARCH_PAUSES[0]));
+        if self.detection.is_none() {
+            let has_become_due = self.schedule.handle_timeout(now);
+            if has_become_due {
+                self.search_timer.restart_at(now);
+            }
         }
         if self.is_closed {
-            self.search = None;
+            self.search_timer.stop();
             return;
         }
-        links.gate.networks =
-            if self.config.dials_private { Networks::ALL } else { self.outside.networks() };
-        self.portals.iter().for_each(|portal| links.gate.networks.add(portal.ip()));
-        self.advance_survey(now, links);
-        self.keep_homes(now, links);
-        let is_lacking = self.lacks_homes() || self.lacks_helpers();
-        let first = (now + SEARCH_PAUSES[0], SEARCH_PAUSES[0]);
-        self.search = Some(self.search.unwrap_or(first)).filter(|_| is_lacking);
-        self.tell(now, links);
+        links.gate.networks = self.permitted_networks();
+        self.advance_detection(now, links);
+        self.update_home_relays(now, links);
+        if self.lacks_home_relays() || self.lacks_helpers() {
+            self.search_timer.start_if_stopped(now);
+        } else {
+            self.search_timer.stop();
+        }
+        self.publish_profile(now, links);
     }
 
-    fn tell(&mut self, now: Instant, links: &mut Links) {
+    /// The private networks that may be sent into: our own, and those of the portals.
+    fn permitted_networks(&self) -> Networks {
+        let mut networks =
+            if self.config.dials_private { Networks::ALL } else { self.addresses.networks() };
+        for portal in &self.portals {
+            networks.add(portal.ip());
+        }
+        networks
+    }
+
+    /// The reachable peers that we have lately heard from, best first.
+    fn ranked_peers(&self, now: Instant, links: &Links) -> Vec<Remote> {
+        let mut remotes: Vec<_> = links.reachable(now, LATELY).collect();
+        remotes.sort_by_cached_key(|remote| {
+            self.config.ranking.cost(self.kind(), &remote.candidate())
+        });
+        remotes
+    }
+
+    /// Starts, runs or ends a detection, whichever is due.
+    fn advance_detection(&mut self, now: Instant, links: &mut Links) {
+        if self.lacks_helpers() {
+            self.try_start_detection(now, links);
+        }
+        let Some(mut detection) = self.detection.take() else { return };
+        match detection.handle_timeout(now, &mut self.rng) {
+            Progress::Running => {
+                for request in detection.requests.drain(..) {
+                    send_request(now, links, request);
+                }
+                self.detection = Some(detection);
+            }
+            Progress::Finished => {
+                let old_ip = self.outside_ip();
+                self.addresses.replace_reports(&detection.reports());
+                self.reset_if_moved(now, old_ip);
+                self.schedule.on_ended(now, detection.findings(|ip| self.addresses.is_local(ip)));
+                // More helpers may have turned up meanwhile.
+                self.advance_detection(now, links);
+            }
+        }
+    }
+
+    fn try_start_detection(&mut self, now: Instant, links: &Links) {
+        let peers = self.ranked_peers(now, links);
+        let helpers = helpers::choose(&peers, &self.stun_servers, &self.addresses);
+        let nodes = helpers.iter().filter(|helper| helper.is_node()).count();
+        let servers = helpers.len() - nodes;
+        if self.schedule.should_start(nodes, servers > 0) {
+            debug!(nodes, servers, "NAT detection started");
+            self.schedule.on_started(nodes);
+            self.detection = Some(Detection::new(now, &helpers, self.has_sockets, &mut self.rng));
+        }
+    }
+
+    fn outside_scope(&self) -> Option<Scope> {
+        self.outside_ip().map(Scope::of)
+    }
+
+    /// Whether a call may fail without a relay. That goes for a full cone, whose mapping must be
+    /// kept and whose router may not hairpin, and for a firewall that could not be tested.
+    fn needs_home_relays(&self) -> bool {
+        match (self.addresses.is_translated(), self.kind()) {
+            (None, _) | (Some(false), NatKind::Open) => false,
+            (Some(false), NatKind::Unknown) => {
+                self.schedule.is_settled()
+                    && self.outside_scope() == Some(Scope::Public)
+                    && !self.is_declared_reachable()
+            }
+            _ => true,
+        }
+    }
+
+    /// The narrowest scope that a relay's address may have, or `None` if no relay is of use.
+    fn min_relay_scope(&self) -> Option<Scope> {
+        let ours = self.outside_scope()?;
+        if self.needs_home_relays() {
+            Some(ours)
+        } else if ours < Scope::Public {
+            // A node that only its own network has seen can be called from outside through a relay
+            // that is known there.
+            Some(Scope::Public)
+        } else {
+            None
+        }
+    }
+
+    fn update_home_relays(&mut self, now: Instant, links: &mut Links) {
+        let min_scope = self.min_relay_scope();
+        let is_fit = |remote: &Remote| {
+            remote.forwards
+                && remote.contact.is_reachable
+                && remote.addr.is_some()
+                && min_scope.is_some_and(|min| Scope::of(remote.contact.addr.ip()) >= min)
+        };
+        let lost = self.home_relays.prune(links, is_fit);
+        if lost > 0 {
+            self.search_timer.restart_soon(now);
+        }
+        let is_portal =
+            |remote: &Remote| remote.addr.is_some_and(|addr| self.portals.contains(&addr));
+        if min_scope.is_some() && self.home_relays.has_room(is_portal) {
+            let candidates = self.ranked_peers(now, links).into_iter().filter(is_fit).collect();
+            self.home_relays.fill(links, candidates, is_portal);
+        }
+    }
+
+    fn lacks_home_relays(&self) -> bool {
+        self.needs_home_relays() && !self.home_relays.is_full()
+    }
+
+    fn lacks_helpers(&self) -> bool {
+        self.detection.is_none() && self.schedule.wants_helpers()
+    }
+
+    fn publish_profile(&mut self, now: Instant, links: &mut Links) {
+        // The links fill in the uptime.
         let traits =
             Traits { kind: self.kind(), uptime_secs: 0, capacity_kbit: self.config.capacity_kbit };
-        let forwards =
-            self.config.relay_rate.min(self.config.relay_rate_per_link) > 0 && !self.is_closed;
-        links.set_profile(
-            now,
-            Profile {
-                traits,
-                is_reachable: self.is_reachable(),
-                forwards,
-                addrs: self.outside.all(),
-                relays: self.homes.relays(),
-            },
-        );
+        let has_relay_quota = self.config.relay_rate > 0 && self.config.relay_rate_per_link > 0;
+        let profile = Profile {
+            traits,
+            is_reachable: self.is_reachable(),
+            forwards: has_relay_quota && !self.is_closed,
+            addrs: self.addresses.all(),
+            relays: self.home_relays.addrs(),
+        };
+        links.set_profile(now, profile);
         self.has_news = true;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let looking =
-            self.survey.as_ref().map_or(self.schedule.deadline(), |it| Some(it.deadline()));
-        earliest([looking, self.search.map(|(at, _)| at), self.helping.deadline()])
+        let detection = match &self.detection {
+            Some(detection) => Some(detection.deadline()),
+            None => self.schedule.deadline(),
+        };
+        earliest([detection, self.search_timer.deadline(), self.responder.deadline()])
     }
 
     /// `known` gives the peers that the node has heard of.
@@ -425,36 +481,64 @@ impl Nat {
         if self.deadline().is_none_or(|at| now < at) {
             return;
         }
-        self.helping.handle_timeout(now);
+        self.responder.handle_timeout(now);
         self.review(now, links);
-        if let Some((_, pause)) = self.search.filter(|&(at, _)| at <= now) {
+        if self.search_timer.deadline().is_some_and(|at| at <= now) {
             let is_cut_off = self.presence().is_none();
-            let pause = pause.min(SEARCH_PAUSES[if is_cut_off { 2 } else { 1 }]);
-            (self.search, self.searched) = (Some((now + pause, 2 * pause)), now);
-            self.seek(now, links, known());
+            self.search_timer.on_search(now, is_cut_off);
+            self.search(now, links, known());
         }
     }
 
-    /// Calls a few that may be of help. Those that answer are met, and ranked with the rest.
-    fn seek(&mut self, now: Instant, links: &mut Links, mut known: Vec<Contact>) {
-        known.retain(|it| {
-            it.is_reachable && links.gate.permits(it.addr) && !self.portals.contains(&it.addr)
+    /// Calls a few peers that may be of help. Those that answer are met, and ranked with the rest.
+    fn search(&mut self, now: Instant, links: &mut Links, known: Vec<Contact>) {
+        let callees = self.pick_callees(links, known);
+        // One host alone is too few for a detection, unless the findings are doubted.
+        let has_two_hosts = callees.iter().any(|callee| callee.addr.ip() != callees[0].addr.ip());
+        let lacks_relays = self.lacks_home_relays();
+        if !(lacks_relays || self.schedule.is_doubted || has_two_hosts) {
+            debug!(
+                callees = callees.len(),
+                "too few hosts are known to detect the kind of the NAT"
+            );
+            return;
+        }
+        debug!(callees = callees.len(), lacks_relays, "searching for NAT helpers and relays");
+        for callee in callees {
+            if !self.home_relays.has_relay_at(callee.addr) {
+                links.connect_if_silent(now, callee, LATELY);
+            }
+        }
+    }
+
+    /// Some portals and some reachable peers, at random.
+    fn pick_callees(&mut self, links: &Links, mut known: Vec<Contact>) -> Vec<Callee> {
+        known.retain(|contact| {
+            contact.is_reachable
+                && links.gate.permits(contact.addr)
+                && !self.portals.contains(&contact.addr)
         });
         known.sort_unstable();
-        known.dedup_by_key(|it| it.peer);
+        known.dedup_by_key(|contact| contact.peer);
         known.shuffle(&mut self.rng);
-        let portals = self.portals.iter().filter(|it| it.port() > 0).map(|&it| Callee::from(it));
-        let mut callees = portals.sample(&mut self.rng, 2);
-        callees.extend(
-            known
-                .into_iter()
-                .take(MAX_HELPERS)
-                .map(|it| Callee::from(Contact { relays: Relays::default(), ..it })),
-        );
-        let has_two = callees.iter().any(|it| it.addr.ip() != callees[0].addr.ip());
-        if self.lacks_homes() || self.schedule.is_doubted || has_two {
-            callees.retain(|it| !self.homes.is_at(it.addr));
-            callees.into_iter().for_each(|callee| _ = links.connect_if_silent(now, callee, LATELY));
+        let portals =
+            self.portals.iter().filter(|addr| addr.port() > 0).map(|&addr| Callee::from(addr));
+        let mut callees = portals.sample(&mut self.rng, PORTALS_PER_SEARCH);
+        for contact in known.into_iter().take(MAX_HELPERS) {
+            // Only a direct link is of use.
+            callees.push(Callee::from(Contact { relays: Relays::default(), ..contact }));
         }
+        callees
+    }
+}
+
+fn send_request(now: Instant, links: &mut Links, request: Request) {
+    match request {
+        Request::Stun(route, stun) => {
+            if links.gate.try_send(now, route.remote) {
+                links.send_loose(route, stun.to_vec());
+            }
+        }
+        Request::Message(link, message) => responder::send_message(now, links, link, message),
     }
 }

@@ -1,20 +1,30 @@
-//! One look at the NAT, with the tests of RFC 5780.
+//! One detection of the NAT's kind, with the tests of RFC 5780.
 //!
 //! The mapping shows in what the helpers see of the node's own port. The filtering cannot be tested
 //! there, since that port has written to many. So each helper is written to from a fresh socket, to
 //! which it then sends from another port, and the other helpers from their addresses.
 //!
-//! Every finding needs two hosts' word, or that of a server which the user has named and which shows
-//! it from two addresses.
+//! Every finding needs two hosts' word, or that of a server which the user has named and which
+//! shows it from two addresses.
+//!
+//! A detection goes through the mapping phase and then the filtering phase, each in ticks. It sends
+//! nothing itself, but leaves [`Request`]s for its owner.
 
-use alloc::{collections::BTreeSet, vec::Vec};
+mod filter_probes;
+#[cfg(test)]
+mod tests;
+
+use alloc::vec::Vec;
 use core::{
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
 
 use rand::RngExt;
+use tracing::debug;
 
+use self::filter_probes::{FilterProbe, Source, TRIES, Target, admits, votes_for_admitted};
+use super::{addresses::Report, helpers::Helper};
 use crate::{
     base::{
         nat_kind::NatKind,
@@ -30,48 +40,29 @@ use crate::{
     },
 };
 
-pub const MAX_HELPERS: usize = 3;
 const TICK: Duration = Duration::from_millis(250);
-/// How often a request is sent, a tick apart.
-const TRIES: u8 = 4;
 /// The ticks that each of the two phases may take.
 const MAPPING_TICKS: u8 = 8;
 const FILTERING_TICKS: u8 = 12;
 
-/// Another node, or without a link a STUN server.
-#[derive(Clone, Copy)]
-pub struct Helper {
-    pub addr: SocketAddr,
-    pub link: Option<LinkId>,
+/// What a detection wants sent.
+pub enum Request {
+    Stun(Route, Stun),
+    Message(LinkId, NatMessage),
 }
 
-pub enum Errand {
-    Send(Route, Stun),
-    Ask(LinkId, NatMessage),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    Running,
+    Finished,
 }
 
-/// A helper, and the fresh socket that writes to it alone.
-struct Post {
-    helper: Helper,
-    socket: ExtraSocket,
-    /// For the node's own socket and the fresh one: the request, and where it was seen.
-    mappings: [(Transaction, Option<SocketAddr>); 2],
-    /// A named STUN server's second address.
-    other: Option<SocketAddr>,
-}
-
-/// A datagram that a filter may stop.
-struct Knock {
-    post: usize,
-    /// The node that sends it. With `None`, it is the post's own server.
-    link: Option<LinkId>,
-    by: IpAddr,
-    /// Whether it comes from another address than the post's helper, or only from another port.
-    is_strange: bool,
-    transaction: Transaction,
-    /// How many are known to have been sent.
-    sent: u8,
-    has_come: bool,
+/// What a STUN message shows of the address that it came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sender {
+    /// The message answers a request that we sent to that address.
+    Proven,
+    Unproven,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -79,229 +70,306 @@ pub struct Findings {
     pub kind: NatKind,
     pub mapping: Option<NatBehaviour>,
     pub filtering: Option<NatBehaviour>,
+    /// How many helpers answered.
     pub helpers: usize,
 }
 
-pub struct Survey {
-    posts: Vec<Post>,
-    /// How many of them were given, and are not second addresses.
-    given: usize,
-    /// `None` while the mappings are asked for.
-    knocks: Option<Vec<Knock>>,
-    /// When the next tick is due, and its number in the phase.
-    tick: (Instant, u8),
-    has_sockets: bool,
-    pub errands: Vec<Errand>,
+/// The question to one helper of where it sees one of our sockets.
+#[derive(Clone, Copy)]
+struct MappingQuery {
+    transaction: Transaction,
+    seen: Option<SocketAddr>,
 }
 
-impl Survey {
-    pub fn new(now: Instant, helpers: &[Helper], has_sockets: bool, rng: &mut Rng) -> Self {
-        let (posts, errands) = Default::default();
-        let mut survey = Self {
-            posts,
-            given: helpers.len(),
-            knocks: None,
-            tick: (now, 0),
-            has_sockets,
-            errands,
-        };
-        helpers.iter().for_each(|&helper| survey.add(helper, rng));
-        survey
+/// A helper, and the fresh socket that writes to it alone.
+struct Pairing {
+    helper: Helper,
+    fresh_socket: ExtraSocket,
+    /// From the node's own socket.
+    own_query: MappingQuery,
+    fresh_query: MappingQuery,
+    /// A named STUN server's second address.
+    second_addr: Option<SocketAddr>,
+}
+
+impl Pairing {
+    fn new(helper: Helper, rng: &mut Rng) -> Self {
+        let own_query = MappingQuery { transaction: rng.random(), seen: None };
+        let fresh_query = MappingQuery { transaction: rng.random(), seen: None };
+        let fresh_socket = ExtraSocket(rng.random());
+        Self { helper, fresh_socket, own_query, fresh_query, second_addr: None }
     }
 
-    fn add(&mut self, helper: Helper, rng: &mut Rng) {
-        let mappings = [(); 2].map(|()| (rng.random(), None));
-        self.posts.push(Post { helper, socket: ExtraSocket(rng.random()), mappings, other: None });
+    /// Whether `route` joins the helper to one of the two sockets that write to it.
+    fn is_on(&self, route: Route) -> bool {
+        route.remote == self.helper.addr
+            && route.socket.is_none_or(|socket| socket == self.fresh_socket)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The helpers are asked where they see our sockets.
+    Mapping,
+    /// The helpers send probes to the fresh sockets.
+    Filtering,
+}
+
+pub struct Detection {
+    pairings: Vec<Pairing>,
+    /// How many of the pairings are with helpers that were given. The rest are second addresses.
+    given: usize,
+    phase: Phase,
+    /// Empty until the filtering phase.
+    probes: Vec<FilterProbe>,
+    next_tick_at: Instant,
+    /// The number of the next tick in its phase.
+    next_tick: u8,
+    /// Whether the shell opens fresh sockets. Without them, only the mapping can be found.
+    has_sockets: bool,
+    pub requests: Vec<Request>,
+}
+
+impl Detection {
+    pub fn new(now: Instant, helpers: &[Helper], has_sockets: bool, rng: &mut Rng) -> Self {
+        Self {
+            pairings: helpers.iter().map(|&helper| Pairing::new(helper, rng)).collect(),
+            given: helpers.len(),
+            phase: Phase::Mapping,
+            probes: Vec::new(),
+            next_tick_at: now,
+            next_tick: 0,
+            has_sockets,
+            requests: Vec::new(),
+        }
     }
 
     pub fn sockets(&self) -> impl Iterator<Item = ExtraSocket> {
-        self.posts.iter().map(|post| post.socket).filter(|_| self.has_sockets)
+        self.pairings.iter().map(|pairing| pairing.fresh_socket).filter(|_| self.has_sockets)
     }
 
+    /// Whether `transaction` is one of this detection's.
     pub fn awaits(&self, transaction: Transaction) -> bool {
-        let mappings = self.posts.iter().flat_map(|post| post.mappings).map(|(id, _)| id);
-        mappings
-            .chain(self.knocks.iter().flatten().map(|it| it.transaction))
-            .any(|it| it == transaction)
+        let mut queries =
+            self.pairings.iter().flat_map(|pairing| [pairing.own_query, pairing.fresh_query]);
+        queries.any(|query| query.transaction == transaction)
+            || self.probes.iter().any(|probe| probe.transaction == transaction)
     }
 
-    /// Returns whether it is the answer of the address that it came from.
-    pub fn on_stun(&mut self, now: Instant, route: Route, stun: Stun, rng: &mut Rng) -> bool {
-        if let Some(knocks) = &mut self.knocks {
-            for knock in knocks.iter_mut().filter(|it| it.transaction == stun.transaction) {
-                let Post { helper, socket, .. } = self.posts[knock.post];
-                let is_as_asked = route.socket == Some(socket)
-                    && route.remote != helper.addr
-                    && knock.is_strange == (route.remote.ip() != helper.addr.ip());
-                knock.has_come |= is_as_asked;
+    pub fn on_stun(&mut self, now: Instant, route: Route, stun: Stun, rng: &mut Rng) -> Sender {
+        match self.phase {
+            Phase::Mapping => self.on_mapping_answer(now, route, stun, rng),
+            Phase::Filtering => {
+                self.on_probe_arrived(now, route, stun.transaction);
+                Sender::Unproven
             }
-            // A helper that answers from where it was written to will not knock as it is asked.
-            let is_refused = |it: &Knock| {
-                it.transaction == stun.transaction
-                    && self.posts[it.post].helper.addr == route.remote
-            };
-            knocks.retain(|it| it.has_come || !is_refused(it));
-            self.hurry(now, self.admits(true) == Some(true));
-            return false;
         }
-        let Binding::Success { mapped, other } = stun.binding else { return false };
-        let is_its = |post: &Post| {
-            post.helper.addr == route.remote && route.socket.is_none_or(|it| it == post.socket)
+    }
+
+    fn on_mapping_answer(
+        &mut self,
+        now: Instant,
+        route: Route,
+        stun: Stun,
+        rng: &mut Rng,
+    ) -> Sender {
+        let Binding::Success { mapped, other } = stun.binding else { return Sender::Unproven };
+        let Some(index) = self.pairings.iter().position(|pairing| pairing.is_on(route)) else {
+            return Sender::Unproven;
         };
-        let Some((at, post)) = self.posts.iter_mut().enumerate().find(|it| is_its(it.1)) else {
-            return false;
-        };
-        let (transaction, seen) = &mut post.mappings[usize::from(route.socket.is_some())];
-        if *transaction != stun.transaction {
-            return false;
+        let pairing = &mut self.pairings[index];
+        let query =
+            if route.socket.is_some() { &mut pairing.fresh_query } else { &mut pairing.own_query };
+        if query.transaction != stun.transaction {
+            return Sender::Unproven;
         }
-        let is_apart = |it: &SocketAddr| {
-            it.ip() != route.remote.ip() && it.is_ipv4() == route.remote.is_ipv4()
+        query.seen = Some(mapped);
+
+        // Only a server that the user has named may send us on to another host.
+        let is_named_server = !pairing.helper.is_node() && index < self.given;
+        let is_other_host = |addr: &SocketAddr| {
+            addr.ip() != route.remote.ip() && addr.is_ipv4() == route.remote.is_ipv4()
         };
-        (*seen, post.other) = (
-            Some(mapped),
-            other.filter(is_apart).filter(|_| post.helper.link.is_none() && at < self.given),
-        );
-        if let Some(addr) = post.other
-            && self.posts.iter().all(|it| it.helper.addr.ip() != addr.ip())
+        pairing.second_addr = if is_named_server { other.filter(is_other_host) } else { None };
+        if let Some(addr) = pairing.second_addr
+            && self.pairings.iter().all(|pairing| pairing.helper.addr.ip() != addr.ip())
         {
-            self.add(Helper { addr, link: None }, rng);
-            self.tick = (now, 0);
+            debug!(server = %route.remote, %addr, "asking a STUN server's second address too");
+            self.pairings.push(Pairing::new(Helper { addr, link: None }, rng));
+            self.next_tick_at = now;
+            self.next_tick = 0;
         }
-        let is_done = self.unanswered().next().is_none();
-        self.hurry(now, is_done);
-        true
+        if self.unanswered_queries().is_empty() {
+            self.next_tick_at = now;
+        }
+        Sender::Proven
     }
 
-    fn hurry(&mut self, now: Instant, is_done: bool) {
-        if is_done {
-            self.tick.0 = now;
+    fn on_probe_arrived(&mut self, now: Instant, route: Route, transaction: Transaction) {
+        for probe in &mut self.probes {
+            if probe.transaction == transaction && probe.is_as_asked(route) {
+                probe.has_arrived = true;
+            }
+        }
+        // A helper that answers from where it was written to will not probe as it is asked.
+        let is_refused = |probe: &FilterProbe| {
+            probe.transaction == transaction && probe.target.written_to == route.remote
+        };
+        self.probes.retain(|probe| probe.has_arrived || !is_refused(probe));
+        if self.admits_anyone() {
+            self.next_tick_at = now;
         }
     }
 
+    /// Notes a node's word that it has sent a probe.
     pub fn on_probed(&mut self, link: LinkId, transaction: Transaction) {
-        let knocks = self.knocks.iter_mut().flatten();
-        for knock in knocks.filter(|it| (it.link, it.transaction) == (Some(link), transaction)) {
-            knock.sent = knock.sent.saturating_add(1);
+        for probe in &mut self.probes {
+            if probe.link == Some(link) && probe.transaction == transaction {
+                probe.sent = probe.sent.saturating_add(1);
+            }
         }
     }
 
-    fn unanswered(&self) -> impl Iterator<Item = (Route, Transaction)> {
-        self.posts.iter().flat_map(|post| {
-            let sockets =
-                [None, Some(post.socket)].into_iter().take(1 + usize::from(self.has_sockets));
-            let open = sockets.zip(post.mappings).filter(|(_, (_, seen))| seen.is_none());
-            open.map(|(socket, (id, _))| (Route::new(post.helper.addr).with_socket(socket), id))
-        })
+    /// Once this is known, the other probes can add nothing.
+    fn admits_anyone(&self) -> bool {
+        admits(&self.probes, Source::OtherHost) == Some(true)
     }
 
-    fn plan_knocks(&self, rng: &mut Rng) -> Vec<Knock> {
-        let mut knocks = Vec::new();
-        for (at, post) in self.posts.iter().enumerate().filter(|it| it.1.mappings[1].1.is_some()) {
-            let nodes = self.posts.iter().filter(|it| it.helper.link.is_some());
-            let nodes = nodes.map(|it| (it.helper.link, it.helper.addr));
-            let server =
-                post.other.into_iter().flat_map(|other| [(None, post.helper.addr), (None, other)]);
-            knocks.extend(nodes.chain(server).map(|(link, by)| Knock {
-                post: at,
-                link,
-                by: by.ip(),
-                is_strange: by != post.helper.addr,
-                transaction: rng.random(),
-                sent: 0,
-                has_come: false,
-            }));
+    /// A request for each mapping that is not yet known.
+    fn unanswered_queries(&self) -> Vec<Request> {
+        let mut requests = Vec::new();
+        for pairing in &self.pairings {
+            let mut ask = |socket, query: MappingQuery| {
+                if query.seen.is_none() {
+                    let route = Route::new(pairing.helper.addr).with_socket(socket);
+                    requests.push(binding_request(route, query.transaction, Change::default()));
+                }
+            };
+            ask(None, pairing.own_query);
+            if self.has_sockets {
+                ask(Some(pairing.fresh_socket), pairing.fresh_query);
+            }
         }
-        knocks
+        requests
+    }
+
+    /// Each fresh socket that was seen is probed by every node, and by both addresses of its
+    /// server.
+    fn plan_probes(&self, rng: &mut Rng) -> Vec<FilterProbe> {
+        let mut probes = Vec::new();
+        for pairing in &self.pairings {
+            let Some(seen) = pairing.fresh_query.seen else { continue };
+            let written_to = pairing.helper.addr;
+            let target =
+                Target { socket: pairing.fresh_socket, written_to, outside_port: seen.port() };
+            let mut plan = |Helper { addr, link }| {
+                let source = if addr == written_to { Source::OtherPort } else { Source::OtherHost };
+                probes.push(FilterProbe {
+                    target,
+                    link,
+                    sender: addr.ip(),
+                    source,
+                    transaction: rng.random(),
+                    sent: 0,
+                    has_arrived: false,
+                });
+            };
+            for other in self.pairings.iter().filter(|other| other.helper.is_node()) {
+                plan(other.helper);
+            }
+            if let Some(second_addr) = pairing.second_addr {
+                plan(Helper { addr: written_to, link: None });
+                plan(Helper { addr: second_addr, link: None });
+            }
+        }
+        probes
     }
 
     pub fn deadline(&self) -> Instant {
-        self.tick.0
+        self.next_tick_at
     }
 
-    /// Returns whether the survey is over.
-    pub fn handle_timeout(&mut self, now: Instant, rng: &mut Rng) -> bool {
-        if now < self.tick.0 {
-            return false;
+    pub fn handle_timeout(&mut self, now: Instant, rng: &mut Rng) -> Progress {
+        if now < self.next_tick_at {
+            return Progress::Running;
         }
-        if self.knocks.is_none()
-            && (self.tick.1 == MAPPING_TICKS || self.unanswered().next().is_none())
+        if self.phase == Phase::Mapping
+            && (self.next_tick == MAPPING_TICKS || self.unanswered_queries().is_empty())
         {
-            (self.knocks, self.tick.1) = (Some(self.plan_knocks(rng)), 0);
+            self.phase = Phase::Filtering;
+            self.probes = self.plan_probes(rng);
+            self.next_tick = 0;
+            debug!(probes = self.probes.len(), "testing the NAT's filter");
         }
-        let (number, is_open) = (self.tick.1, self.admits(true) == Some(true));
-        self.tick = (now + TICK, number + 1);
-        let request = |change, transaction| Stun {
-            transaction,
-            binding: Binding::Request { change, unknown: None },
-        };
-        let Some(knocks) = &mut self.knocks else {
-            let due = self.unanswered().filter(|_| number < TRIES);
-            let errands =
-                due.map(|(route, id)| Errand::Send(route, request(Change::default(), id)));
-            self.errands.extend(errands.collect::<Vec<_>>());
-            return false;
-        };
-        // The last of them has had a tick to arrive.
-        let is_done = |it: &Knock| it.has_come || (it.sent >= TRIES && number > TRIES + 1);
-        if is_open || number == FILTERING_TICKS || knocks.iter().all(is_done) {
-            return true;
+        let tick = self.next_tick;
+        self.next_tick += 1;
+        self.next_tick_at = now + TICK;
+        match self.phase {
+            Phase::Filtering if self.is_filtering_over(tick) => return Progress::Finished,
+            Phase::Filtering if tick < TRIES => self.request_probes(),
+            Phase::Mapping if tick < TRIES => self.requests.extend(self.unanswered_queries()),
+            // The later ticks only wait for what is on its way.
+            Phase::Mapping | Phase::Filtering => {}
         }
-        for knock in knocks.iter_mut().filter(|it| !it.has_come && number < TRIES) {
-            let (post, transaction) = (&self.posts[knock.post], knock.transaction);
-            let port = post.mappings[1].1.map_or(0, |seen| seen.port());
-            self.errands.push(match knock.link {
-                Some(link) => Errand::Ask(
-                    link,
-                    NatMessage::Probe { transaction, port, from_other_port: !knock.is_strange },
-                ),
-                None => {
-                    knock.sent += 1;
-                    let route = Route::new(post.helper.addr).with_socket(Some(post.socket));
-                    Errand::Send(
-                        route,
-                        request(Change { ip: knock.is_strange, port: true }, transaction),
-                    )
+        Progress::Running
+    }
+
+    fn is_filtering_over(&self, tick: u8) -> bool {
+        let has_last_copy_had_time = tick > TRIES + 1;
+        let is_decided = |probe: &FilterProbe| {
+            probe.has_arrived || (probe.sent >= TRIES && has_last_copy_had_time)
+        };
+        self.admits_anyone() || tick == FILTERING_TICKS || self.probes.iter().all(is_decided)
+    }
+
+    /// Asks for another copy of each probe that has not arrived.
+    fn request_probes(&mut self) {
+        for probe in self.probes.iter_mut().filter(|probe| !probe.has_arrived) {
+            let FilterProbe { target, transaction, source, .. } = *probe;
+            let request = match probe.link {
+                Some(link) => {
+                    let from_other_port = source == Source::OtherPort;
+                    let port = target.outside_port;
+                    Request::Message(link, NatMessage::Probe { transaction, port, from_other_port })
                 }
-            });
+                None => {
+                    // A server does not confirm its probes, so each request counts as one.
+                    probe.sent += 1;
+                    let route = Route::new(target.written_to).with_socket(Some(target.socket));
+                    let change = Change { ip: source == Source::OtherHost, port: true };
+                    binding_request(route, transaction, change)
+                }
+            };
+            self.requests.push(request);
         }
-        false
     }
 
-    /// The hosts whose knocks of one sort have come, and those that have knocked often enough.
-    fn tally(&self, is_strange: bool) -> (usize, usize) {
-        let hosts = |test: fn(&Knock) -> bool| {
-            let knocks =
-                self.knocks.iter().flatten().filter(|it| it.is_strange == is_strange && test(it));
-            let is_servers = knocks.clone().any(|it| it.link.is_none());
-            knocks.map(|it| it.by).collect::<BTreeSet<_>>().len() + usize::from(is_servers)
+    /// Where each helper that has answered sees the node's own port.
+    pub fn reports(&self) -> Vec<Report> {
+        let report = |pairing: &Pairing| {
+            let seen = pairing.own_query.seen?;
+            Some(Report { observer: pairing.helper.addr, seen, is_chosen: true })
         };
-        (hosts(|it| it.has_come), hosts(|it| it.sent >= TRIES - 1))
+        self.pairings.iter().filter_map(report).collect()
     }
 
-    fn admits(&self, is_strange: bool) -> Option<bool> {
-        match self.tally(is_strange) {
-            (2.., _) => Some(true),
-            (0, 2..) => Some(false),
-            _ => None,
-        }
-    }
-
-    /// Each helper that has answered, and where it sees the node's own port.
-    pub fn answers(&self) -> Vec<(SocketAddr, SocketAddr)> {
-        self.posts.iter().filter_map(|post| Some((post.helper.addr, post.mappings[0].1?))).collect()
-    }
-
+    /// `is_local` says whether an address is one of this machine's.
     pub fn findings(&self, is_local: impl Fn(IpAddr) -> bool) -> Findings {
         use NatBehaviour::*;
-        let seen: Vec<_> = self.answers().into_iter().map(|(_, seen)| seen).collect();
-        let agreed = seen.iter().find(|addr| seen.iter().filter(|it| it == addr).count() > 1);
+        let seen: Vec<_> = self.reports().iter().map(|report| report.seen).collect();
+        let agreed =
+            seen.iter().find(|&addr| seen.iter().filter(|&other| other == addr).count() > 1);
         // A NAT that lets strangers in, or none at all, does not vary its ports: a helper has lied.
-        let may_vary = self.tally(true).0 == 0 && !seen.iter().any(|it| is_local(it.ip()));
-        let mapping = agreed
-            .map(|_| EndpointIndependent)
-            .or((seen.len() > 1 && may_vary).then_some(AddressDependent));
-        let filtering = match (self.admits(true), self.admits(false)) {
+        let may_vary = votes_for_admitted(&self.probes, Source::OtherHost) == 0
+            && !seen.iter().any(|addr| is_local(addr.ip()));
+        let mapping = match agreed {
+            Some(_) => Some(EndpointIndependent),
+            None if seen.len() > 1 && may_vary => Some(AddressDependent),
+            None => None,
+        };
+        let admits_other_host = admits(&self.probes, Source::OtherHost);
+        let admits_other_port = admits(&self.probes, Source::OtherPort);
+        let filtering = match (admits_other_host, admits_other_port) {
             (Some(true), _) => Some(EndpointIndependent),
             (Some(false), Some(true)) => Some(AddressDependent),
             (Some(false), Some(false)) => Some(AddressAndPortDependent),
@@ -319,91 +387,6 @@ impl Survey {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use rand::SeedableRng;
-
-    use super::*;
-
-    #[derive(Clone, Copy, PartialEq)]
-    enum Lie {
-        None,
-        WrongPort,
-        /// It says that it has knocked, and has not.
-        Idle,
-        /// It knocks from the port that we wrote to.
-        SamePort,
-    }
-
-    /// What a node behind a cone of this kind concludes from helpers, of which the first may lie.
-    fn survey(kind: NatKind, count: u8, lie: Lie) -> NatKind {
-        let addr = |link: u32| SocketAddr::from(([192, 0, 2, link as u8], 4100));
-        let helper = |n: u8| Helper { addr: addr(n.into()), link: Some(LinkId(n.into())) };
-        let (helpers, rng) = (Vec::from_iter((1..=count).map(helper)), &mut Rng::seed_from_u64(1));
-        let mut survey = Survey::new(Instant::ZERO, &helpers, true, rng);
-        let sockets: Vec<_> = survey.sockets().collect();
-        loop {
-            let now = survey.deadline();
-            if survey.handle_timeout(now, rng) {
-                return survey.findings(|_| false).kind;
-            }
-            for errand in core::mem::take(&mut survey.errands) {
-                match errand {
-                    Errand::Send(route, request) => {
-                        let at = sockets.iter().position(|&it| Some(it) == route.socket);
-                        let is_false = lie == Lie::WrongPort && route.remote == addr(1);
-                        let port = if is_false { 666 } else { at.map_or(99, |at| at as u16) };
-                        survey.on_stun(
-                            now,
-                            route,
-                            request.answer(([198, 18, 0, 1], port).into()).unwrap(),
-                            rng,
-                        );
-                    }
-                    Errand::Ask(link, NatMessage::Probe { transaction, port, from_other_port }) => {
-                        survey.on_probed(link, transaction);
-                        let lie = if link.0 == 1 { lie } else { Lie::None };
-                        let mut from = addr(link.0);
-                        from.set_port(if from_other_port && lie != Lie::SamePort {
-                            7
-                        } else {
-                            4100
-                        });
-                        let written = addr(u32::from(port) + 1);
-                        let is_let_in = kind == NatKind::FullCone
-                            || from == written
-                            || (kind == NatKind::Restricted && from.ip() == written.ip());
-                        if let Some(&socket) =
-                            sockets.get(usize::from(port)).filter(|_| is_let_in && lie != Lie::Idle)
-                        {
-                            let stun = Stun { transaction, binding: Binding::Indication };
-                            survey.on_stun(
-                                now,
-                                Route::new(from).with_socket(Some(socket)),
-                                stun,
-                                rng,
-                            );
-                        }
-                    }
-                    Errand::Ask(..) => unreachable!(),
-                }
-            }
-        }
-    }
-
-    #[test]
-    fn one_helper_is_too_few_and_one_liar_is_outvoted_by_two_and_opens_nothing_against_one() {
-        for kind in [NatKind::FullCone, NatKind::Restricted, NatKind::PortRestricted] {
-            assert_eq!(
-                [1, 2].map(|count| survey(kind, count, Lie::None)),
-                [NatKind::Unknown, kind]
-            );
-            for lie in [Lie::WrongPort, Lie::Idle, Lie::SamePort] {
-                assert_eq!(survey(kind, 3, lie), kind);
-                assert!(survey(kind, 2, lie) >= kind);
-            }
-        }
-        assert_eq!(survey(NatKind::FullCone, 2, Lie::WrongPort), NatKind::Unknown);
-        assert_eq!(survey(NatKind::Restricted, 2, Lie::Idle), NatKind::Unknown);
-    }
+fn binding_request(route: Route, transaction: Transaction, change: Change) -> Request {
+    Request::Stun(route, Stun { transaction, binding: Binding::Request { change, unknown: None } })
 }
