@@ -23,8 +23,9 @@ use hickory_proto::{
     serialize::binary::{BinDecodable, BinDecoder},
 };
 use thiserror::Error;
+use tracing::debug;
 
-use super::{Instance, Name};
+use super::{name::Name, types::Instance};
 use crate::model::error::RingError;
 
 /// How many instances of a name an answer should hold.
@@ -35,6 +36,10 @@ const LONGEST_TTL: u32 = 600;
 /// For what may change at any moment: an absent name, or a random node.
 const SHORT_TTL: u32 = 5;
 const HEADER_LEN: usize = 12;
+/// The bit of a header's third byte that marks a response.
+const RESPONSE_FLAG: u8 = 0x80;
+/// How often a query for a seed is sent before the server counts as silent.
+const SEED_ATTEMPTS: usize = 3;
 
 /// A text is not a domain name that leaves room for a peer id under it.
 #[derive(Clone, Copy, Debug, Error, PartialEq, Eq)]
@@ -68,23 +73,33 @@ pub enum Step {
 pub struct Question {
     zone: Zone,
     reply: Message,
+    /// How many bytes the reply may have.
     limit: usize,
     name: Option<Name>,
-    /// How many labels stand before the name.
+    /// How many labels stand before the name: 1 for `_udp.NAME`, and 2 for `_service._udp.NAME`.
     depth: usize,
 }
 
-fn domain(text: &str) -> Result<DnsName, ZoneError> {
-    let mut name = DnsName::from_utf8(text.trim())
-        .ok()
-        .filter(|it| (2..=180).contains(&it.len()) && !it.is_root())
-        .ok_or(ZoneError)?;
+/// The label under the zone is neither a name in the ring nor `_seed`.
+struct NotAName;
+
+fn parse_domain(text: &str) -> Result<DnsName, ZoneError> {
+    let mut name = DnsName::from_utf8(text.trim()).map_err(|_| ZoneError)?;
+    if !(2..=180).contains(&name.len()) || name.is_root() {
+        return Err(ZoneError);
+    }
     name.set_fqdn(true);
     Ok(name)
 }
 
-fn address(name: &DnsName, ttl: u32, ip: IpAddr) -> Record {
+fn address_record(name: &DnsName, ttl: u32, ip: IpAddr) -> Record {
     Record::from_rdata(name.clone(), ttl, RData::from(ip))
+}
+
+fn push_unique(records: &mut Vec<Record>, record: Record) {
+    if !records.contains(&record) {
+        records.push(record);
+    }
 }
 
 fn our_edns(dnssec_ok: bool) -> Edns {
@@ -98,10 +113,12 @@ fn has_opt(query: &[u8]) -> Option<bool> {
     let mut decoder = BinDecoder::new(query);
     let header = decoder.read_slice(HEADER_LEN).ok()?.unverified();
     let count = |at: usize| usize::from(u16::from_be_bytes([header[at], header[at + 1]]));
-    for _ in 0..count(4) {
+    let questions = count(4);
+    let records = count(6) + count(8) + count(10);
+    for _ in 0..questions {
         Query::read(&mut decoder).ok()?;
     }
-    for _ in 0..count(6) + count(8) + count(10) {
+    for _ in 0..records {
         DnsName::read(&mut decoder).ok()?;
         if RecordType::read(&mut decoder).ok()? == RecordType::OPT {
             return Some(true);
@@ -116,13 +133,13 @@ fn has_opt(query: &[u8]) -> Option<bool> {
 impl Zone {
     /// The zone `suffix`. `addr` is the gateway's own, if it has one that others can use.
     pub fn new(suffix: &str, addr: Option<IpAddr>) -> Result<Self, ZoneError> {
-        let apex = domain(suffix)?;
+        let apex = parse_domain(suffix)?;
         Ok(Self { server: apex.prepend_label("_ns").map_err(|_| ZoneError)?, apex, addr })
     }
 
     /// The name by which the parent zone delegates to this gateway, for the NS and SOA records.
     pub fn server(self, name: &str) -> Result<Self, ZoneError> {
-        Ok(Self { server: domain(name)?, ..self })
+        Ok(Self { server: parse_domain(name)?, ..self })
     }
 
     fn soa(&self) -> Record {
@@ -133,21 +150,27 @@ impl Zone {
 
     /// Reads a query. Over TCP, an answer may be of any size.
     pub fn ask(&self, query: &[u8], over_tcp: bool) -> Step {
-        let Some([high, low, flags, ..]) = query.first_chunk::<HEADER_LEN>().copied() else {
+        let Some([id_high, id_low, flags, ..]) = query.first_chunk::<HEADER_LEN>().copied() else {
+            debug!(len = query.len(), "dropped a DNS query: it has no header");
             return Step::Drop;
         };
-        // Answering an answer could start a loop.
-        if flags & 0x80 != 0 || query.len() > MAX_QUERY {
+        if flags & RESPONSE_FLAG != 0 {
+            // Answering an answer could start a loop.
+            debug!("dropped a DNS query: it is a response");
             return Step::Drop;
         }
-        let mut reply =
-            Message::response(u16::from_be_bytes([high, low]), OpCode::from_u8(flags >> 3 & 0xf));
+        if query.len() > MAX_QUERY {
+            debug!(len = query.len(), "dropped a DNS query: it is too long");
+            return Step::Drop;
+        }
+        let op_code = OpCode::from_u8((flags >> 3) & 0xf);
+        let mut reply = Message::response(u16::from_be_bytes([id_high, id_low]), op_code);
         let Ok(request) = Message::from_vec(query) else {
             // Without an OPT record, the asker would take us not to know EDNS (RFC 6891, section 7).
             if has_opt(query) == Some(true) {
                 reply.set_edns(our_edns(false));
             }
-            return Step::Reply(fail(reply, ResponseCode::FormErr));
+            return Step::Reply(error_reply(reply, ResponseCode::FormErr));
         };
         reply.metadata.recursion_desired = request.metadata.recursion_desired;
         reply.queries.extend(request.queries.first().cloned());
@@ -163,7 +186,7 @@ impl Zone {
             [_] => ResponseCode::Refused,
             _ => ResponseCode::FormErr,
         };
-        Step::Reply(fail(reply, refusal))
+        Step::Reply(error_reply(reply, refusal))
     }
 
     fn serves(&self, question: &Query) -> bool {
@@ -174,72 +197,86 @@ impl Zone {
 
     fn look_up(&self, question: &Query, reply: Message, limit: usize) -> Step {
         let owner = question.name().clone();
-        let labels: Vec<_> = question
-            .name()
-            .iter()
-            .rev()
-            .skip(self.apex.iter().len())
-            .map(<[u8]>::to_ascii_lowercase)
-            .collect();
+        // The labels under the zone, from the right.
+        let labels = question.name().iter().rev().skip(self.apex.iter().len());
+        let labels: Vec<_> = labels.map(<[u8]>::to_ascii_lowercase).collect();
         let labels: Vec<&[u8]> = labels.iter().map(Vec::as_slice).collect();
         let records = match labels[..] {
             [] => {
                 let ns = Record::from_rdata(owner, LONGEST_TTL, RData::NS(NS(self.server.clone())));
                 Some([self.soa(), ns].into())
             }
-            _ if owner == self.server => {
-                Some(self.addr.map(|ip| address(&owner, LONGEST_TTL, ip)).into_iter().collect())
-            }
+            _ if owner == self.server => Some(
+                self.addr.map(|ip| address_record(&owner, LONGEST_TTL, ip)).into_iter().collect(),
+            ),
             // Denying a name would deny all that is under it.
             _ if owner.zone_of(&self.server) => Some(Vec::new()),
-            [label] | [label, b"_udp"] | [label, b"_udp", [b'_', ..]] => match parse(label) {
+            [label] | [label, b"_udp"] | [label, b"_udp", [b'_', ..]] => match parse_label(label) {
                 Ok(name) => {
-                    let (zone, depth) = (self.clone(), labels.len() - 1);
+                    let zone = self.clone();
+                    let depth = labels.len() - 1;
                     return Step::Resolve(Question { zone, reply, limit, name, depth }.into());
                 }
-                Err(()) => None,
+                Err(NotAName) => None,
             },
             _ => None,
         };
-        Step::Reply(self.finish(reply, records, limit))
+        Step::Reply(self.encode_reply(reply, records, limit))
     }
 
     /// `records` are all that the name has, or `None` if there is no such name.
-    fn finish(&self, mut reply: Message, records: Option<Vec<Record>>, limit: usize) -> Vec<u8> {
+    fn encode_reply(
+        &self,
+        mut reply: Message,
+        records: Option<Vec<Record>>,
+        limit: usize,
+    ) -> Vec<u8> {
         let wanted = reply.queries[0].query_type();
         reply.metadata.authoritative = true;
         if records.is_none() {
             reply.metadata.response_code = ResponseCode::NXDomain;
         }
-        reply.answers.extend(
-            records
-                .into_iter()
-                .flatten()
-                .filter(|it| [it.record_type(), RecordType::ANY].contains(&wanted)),
-        );
+        for record in records.unwrap_or_default() {
+            if wanted == RecordType::ANY || wanted == record.record_type() {
+                reply.answers.push(record);
+            }
+        }
         if reply.answers.is_empty() {
             reply.authorities.push(self.soa());
         }
-        let fits = |reply: &Message| reply.to_vec().ok().filter(|bytes| bytes.len() <= limit);
-        fits(&reply).unwrap_or_else(|| {
-            // Leaving out the additional records is no truncation. A part of an answer would be.
-            reply.additionals.clear();
-            fits(&reply).or_else(|| fits(&reply.truncate())).unwrap_or_default()
-        })
+        let encode_if_fits =
+            |reply: &Message| reply.to_vec().ok().filter(|bytes| bytes.len() <= limit);
+        if let Some(bytes) = encode_if_fits(&reply) {
+            return bytes;
+        }
+        // Leaving out the additional records is no truncation. A part of an answer would be.
+        reply.additionals.clear();
+        if let Some(bytes) = encode_if_fits(&reply) {
+            return bytes;
+        }
+        encode_if_fits(&reply.truncate()).unwrap_or_default()
     }
 }
 
 /// The name in a label, or `None` for the one that stands for any node.
-fn parse(label: &[u8]) -> Result<Option<Name>, ()> {
-    let text = match label {
-        b"_seed" => return Ok(None),
-        [b'x', b'n', b'-', b'-', ..] => Label::from_raw_bytes(label).map_err(drop)?.to_utf8(),
-        _ => str::from_utf8(label).map_err(drop)?.to_string(),
+fn parse_label(label: &[u8]) -> Result<Option<Name>, NotAName> {
+    if label == b"_seed" {
+        return Ok(None);
+    }
+    let text = if label.starts_with(b"xn--") {
+        Label::from_raw_bytes(label).map_err(|_| NotAName)?.to_utf8()
+    } else {
+        str::from_utf8(label).map_err(|_| NotAName)?.to_string()
     };
-    text.parse().map(Name::peer).or_else(|_| Name::friendly(&text)).map(Some).map_err(drop)
+    let name = match text.parse() {
+        Ok(peer) => Name::peer(peer),
+        Err(_) => Name::friendly(&text).map_err(|_| NotAName)?,
+    };
+    Ok(Some(name))
 }
 
-fn fail(mut reply: Message, code: ResponseCode) -> Vec<u8> {
+fn error_reply(mut reply: Message, code: ResponseCode) -> Vec<u8> {
+    debug!(%code, "answered a DNS query with an error");
     reply.metadata.response_code = code;
     reply.to_vec().unwrap_or_default()
 }
@@ -255,32 +292,37 @@ impl Question {
         let Self { zone, mut reply, limit, name, depth } = self;
         let instances = match found {
             Ok(instances) => &instances[..instances.len().min(MAX_INSTANCES)],
-            Err(RingError::NotFound) => return zone.finish(reply, None, limit),
+            Err(RingError::NotFound) => return zone.encode_reply(reply, None, limit),
             // Saying that there is no such name would be cached as the truth.
-            Err(_) => return fail(reply, ResponseCode::ServFail),
+            Err(_) => return error_reply(reply, ResponseCode::ServFail),
         };
         // The records of one set must all have the same TTL.
-        let lives = instances.iter().map(|it| it.expires.saturating_sub(wall).as_secs());
-        let ttl = lives.fold(if name.is_some() { LONGEST_TTL } else { SHORT_TTL }.into(), u64::min)
-            as u32;
-        let (owner, mut records) = (reply.queries[0].name().clone(), Vec::new());
+        let longest_ttl = if name.is_some() { LONGEST_TTL } else { SHORT_TTL };
+        let lives = instances.iter().map(|holder| holder.expires.saturating_sub(wall).as_secs());
+        let ttl = lives.fold(u64::from(longest_ttl), u64::min) as u32;
+
+        let has_addresses = depth == 0;
+        // `_udp.NAME` exists only because there are names under it, and has no records.
+        let has_srv = depth != 1;
+        let owner = reply.queries[0].name().clone();
+        let asks_for_srv = reply.queries[0].query_type() == RecordType::SRV;
+        let mut records = Vec::new();
         for Instance { peer, addrs, .. } in instances {
             let Ok(target) = zone.apex.prepend_label(peer.to_string()) else { continue };
             for addr in addrs {
-                let srv = RData::SRV(SRV::new(0, 1, addr.port(), target.clone()));
-                let own = [
-                    (depth == 0).then(|| address(&owner, ttl, addr.ip())),
-                    (depth != 1).then(|| Record::from_rdata(owner.clone(), ttl, srv)),
-                ];
-                for record in own.into_iter().flatten() {
-                    records.extend((!records.contains(&record)).then_some(record));
+                if has_addresses {
+                    push_unique(&mut records, address_record(&owner, ttl, addr.ip()));
                 }
-                if depth != 1 && reply.queries[0].query_type() == RecordType::SRV {
-                    reply.additionals.push(address(&target, ttl, addr.ip()));
+                if has_srv {
+                    let srv = RData::SRV(SRV::new(0, 1, addr.port(), target.clone()));
+                    push_unique(&mut records, Record::from_rdata(owner.clone(), ttl, srv));
+                }
+                if has_srv && asks_for_srv {
+                    reply.additionals.push(address_record(&target, ttl, addr.ip()));
                 }
             }
         }
-        zone.finish(reply, Some(records), limit)
+        zone.encode_reply(reply, Some(records), limit)
     }
 }
 
@@ -315,31 +357,36 @@ pub fn find_seeds(
         query.metadata.recursion_desired = true;
         query.add_query(Query::query(name, kind));
         let query = query.to_vec().map_err(|_| ZoneError)?;
-        let attempt =
-            |_| Message::from_vec(&exchange(&query)?).ok().filter(|it| it.metadata.id == id);
-        let reply = (0..3).find_map(attempt).ok_or(SeedError::Silence)?;
-        match reply.metadata.response_code {
-            ResponseCode::NoError => Ok(reply),
-            code => Err(SeedError::Code(code.into())),
+        for _ in 0..SEED_ATTEMPTS {
+            let Some(bytes) = exchange(&query) else { continue };
+            let Ok(reply) = Message::from_vec(&bytes) else { continue };
+            if reply.metadata.id != id {
+                continue;
+            }
+            return match reply.metadata.response_code {
+                ResponseCode::NoError => Ok(reply),
+                code => Err(SeedError::Code(code.into())),
+            };
         }
+        Err(SeedError::Silence)
     };
-    let reply =
-        ask(domain(suffix)?.prepend_label("_seed").map_err(|_| ZoneError)?, RecordType::SRV)?;
-    let srv = reply
-        .answers
-        .iter()
-        .find_map(|it| if let RData::SRV(srv) = &it.data { Some(srv) } else { None });
+    let seed_name = parse_domain(suffix)?.prepend_label("_seed").map_err(|_| ZoneError)?;
+    let reply = ask(seed_name, RecordType::SRV)?;
+    let srv = reply.answers.iter().find_map(|record| match &record.data {
+        RData::SRV(srv) => Some(srv),
+        _ => None,
+    });
     let srv = srv.ok_or(SeedError::Empty)?;
     let mut records: Vec<_> =
-        reply.additionals.iter().filter(|it| it.name == srv.target).cloned().collect();
+        reply.additionals.iter().filter(|record| record.name == srv.target).cloned().collect();
     // A resolver need not pass the additional records on.
     for kind in [RecordType::A, RecordType::AAAA] {
         if records.is_empty() {
             records = ask(srv.target.clone(), kind)?.answers;
         }
     }
-    let addrs: Vec<_> =
-        records.iter().filter_map(|it| Some((it.data.ip_addr()?, srv.port).into())).collect();
+    let ips = records.iter().filter_map(|record| record.data.ip_addr());
+    let addrs: Vec<_> = ips.map(|ip| SocketAddr::new(ip, srv.port)).collect();
     if addrs.is_empty() { Err(SeedError::Empty) } else { Ok(addrs) }
 }
 
@@ -425,14 +472,13 @@ mod tests {
     fn an_answer_too_large_for_udp_is_truncated_there_and_whole_over_tcp() {
         let mut query = query("alice.p2p.", RecordType::A);
         let outcome = |query: &Message, tcp| {
-            Some(reply(query, 60, tcp)).map(|it| (it.metadata.truncation, it.answers.len()))
+            let reply = reply(query, 60, tcp);
+            (reply.metadata.truncation, reply.answers.len())
         };
-        assert_eq!(
-            (outcome(&query, false), outcome(&query, true)),
-            (Some((true, 0)), Some((false, 60)))
-        );
+        assert_eq!(outcome(&query, false), (true, 0));
+        assert_eq!(outcome(&query, true), (false, 60));
         query.edns.insert(Edns::new()).set_max_payload(1232);
-        assert_eq!(outcome(&query, false), Some((false, 60)));
+        assert_eq!(outcome(&query, false), (false, 60));
     }
 
     #[test]
@@ -457,8 +503,8 @@ mod tests {
 
     #[test]
     fn what_is_not_a_plain_query_is_dropped_or_refused() {
-        let (zone, mut query) =
-            (Zone::new("p2p", None).unwrap(), query("alice.p2p.", RecordType::A));
+        let zone = Zone::new("p2p", None).unwrap();
+        let mut query = query("alice.p2p.", RecordType::A);
         let bytes = query.to_vec().unwrap();
         let dropped = [
             bytes[..11].to_vec(),
