@@ -10,15 +10,15 @@ use crate::{
     base::identity::{Hash, Identity, PeerId, hash},
     model::error::NameError,
     wire::{
-        codec::{Reader, Scratch, Writer},
+        codec::{MAX_VARINT, Reader, Scratch, Writer},
         ring::{Endorsement, NameKey},
     },
 };
 
 /// What a DNS label holds.
-const MAX_FRIENDLY: usize = 63;
+const MAX_FRIENDLY_LEN: usize = 63;
 /// What an e-mail address holds.
-const MAX_USER: usize = 254;
+const MAX_USER_LEN: usize = 254;
 const VOUCHER_PREFIX: &str = "voucher1:";
 
 /// A name in the ring. Any number of peers may hold one name, each as an instance of it.
@@ -31,7 +31,7 @@ pub struct Name {
 }
 
 /// One spelling for all that differ only in case or in how accents are composed.
-fn fold(text: &str, limit: usize, forbidden: &[char]) -> Result<(String, Hash), NameError> {
+fn normalize(text: &str, limit: usize, forbidden: &[char]) -> Result<String, NameError> {
     let text: String = text.to_lowercase().replace('ς', "σ").nfc().collect();
     if let Some(bad) =
         text.chars().find(|c| c.is_control() || c.is_whitespace() || forbidden.contains(c))
@@ -41,19 +41,23 @@ fn fold(text: &str, limit: usize, forbidden: &[char]) -> Result<(String, Hash), 
     match text.len() {
         0 => Err(NameError::Empty),
         len if len > limit => Err(NameError::TooLong { limit }),
-        _ => Ok((text.clone(), hash("relaygrid 1 text", &[text.as_bytes()]))),
+        _ => Ok(text),
     }
+}
+
+fn text_hash(text: &str) -> Hash {
+    hash("relaygrid 1 text", &[text.as_bytes()])
 }
 
 impl Name {
     /// A name that anyone may claim. Case does not matter. It has 1 to 63 bytes, and no space, `.`
     /// or `:`. One that begins with `_` or `xn--`, or is a peer id, is reserved.
     pub fn friendly(text: &str) -> Result<Self, NameError> {
-        let (text, digest) = fold(text, MAX_FRIENDLY, &['.', ':'])?;
+        let text = normalize(text, MAX_FRIENDLY_LEN, &['.', ':'])?;
         if text.starts_with('_') || text.starts_with("xn--") || text.parse::<PeerId>().is_ok() {
             return Err(NameError::Reserved);
         }
-        Ok(Self { key: NameKey::Friendly { text: digest }, text })
+        Ok(Self { key: NameKey::Friendly { text: text_hash(&text) }, text })
     }
 
     /// The name that only this key can hold. Every node in the ring holds its own.
@@ -73,8 +77,8 @@ impl Name {
 
     /// A user's name under a naming authority, whose [`Voucher`] the user needs. Case does not matter.
     pub fn user(authority: PeerId, text: &str) -> Result<Self, NameError> {
-        let (text, digest) = fold(text, MAX_USER, &[])?;
-        Ok(Self { key: NameKey::User { authority, text: digest }, text })
+        let text = normalize(text, MAX_USER_LEN, &[])?;
+        Ok(Self { key: NameKey::User { authority, text: text_hash(&text) }, text })
     }
 }
 
@@ -113,7 +117,8 @@ impl NameKey {
         }
     }
 
-    fn endorsed(&self, peer: PeerId, expires: u64) -> Hash {
+    /// What the guardian signs in a voucher.
+    fn voucher_digest(&self, peer: PeerId, expires: u64) -> Hash {
         hash("relaygrid 1 voucher", &[Scratch::new().put(self).put(&peer).put(&expires)])
     }
 
@@ -125,12 +130,16 @@ impl NameKey {
         until: u64,
     ) -> bool {
         match (self.guardian(), endorsement) {
-            (None, None) => !matches!(*self, Self::Peer { peer: owner } if owner != peer),
+            (None, None) => match *self {
+                Self::Peer { peer: owner } => owner == peer,
+                _ => true,
+            },
             (Some(guardian), Some(Endorsement { expires, signature })) => {
-                let verify = |it: crate::base::identity::Verifier| {
-                    it.verify(&self.endorsed(peer, *expires), signature)
-                };
-                until <= *expires && guardian.verifier().is_some_and(verify)
+                if *expires < until {
+                    return false;
+                }
+                let Some(verifier) = guardian.verifier() else { return false };
+                verifier.verify(&self.voucher_digest(peer, *expires), signature)
             }
             _ => false,
         }
@@ -155,21 +164,18 @@ impl Voucher {
         if name.key.guardian() != Some(guardian.peer_id()) {
             return Err(NameError::NotGuardian);
         }
-        let expires = expires.as_millis().min(crate::wire::codec::MAX_VARINT.into()) as u64;
+        let expires = expires.as_millis().min(MAX_VARINT.into()) as u64;
         Ok(Self(Endorsement {
             expires,
-            signature: guardian.sign(&name.key.endorsed(peer, expires)),
+            signature: guardian.sign(&name.key.voucher_digest(peer, expires)),
         }))
     }
 }
 
 impl fmt::Display for Voucher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{VOUCHER_PREFIX}{}",
-            BASE32_NOPAD.encode(Scratch::new().put(&self.0)).to_ascii_lowercase()
-        )
+        let text = BASE32_NOPAD.encode(Scratch::new().put(&self.0)).to_ascii_lowercase();
+        write!(f, "{VOUCHER_PREFIX}{text}")
     }
 }
 

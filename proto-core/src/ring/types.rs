@@ -5,7 +5,7 @@ use core::{net::SocketAddr, ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 
-use super::Name;
+use super::name::Name;
 use crate::{
     base::{error::RangeError, identity::PeerId},
     model::error::RingError,
