@@ -6,7 +6,7 @@ use core::time::Duration;
 use crate::{
     base::{
         contact::Contact,
-        identity::{Hash, Identity, PeerId, Signature, hash},
+        identity::{Hash, Identity, hash},
         route::is_dialable,
     },
     model::config::LONGEST_LIFE,
@@ -17,41 +17,43 @@ use crate::{
 };
 
 pub const MAX_ADDRS: usize = 4;
-const MAX_VALUE: usize = 128;
+const MAX_POINTER_VALUE: usize = 128;
 /// How far ahead of ours an issuer's clock may be.
-pub const SKEW: Duration = Duration::from_secs(300);
+pub const MAX_SKEW: Duration = Duration::from_secs(300);
 
 pub fn millis(duration: Duration) -> u64 {
     duration.as_millis() as u64
 }
 
-/// Why a certificate or a pointer is dropped.
+/// Why a certificate, a pointer or a share of a list is dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
     /// It has expired, or is from the future. The sender's clock may just differ from ours.
     Untimely,
+    /// It is too large, too long-lived or out of shape.
     Oversized,
+    /// A signature or a proof is false.
     Forged,
 }
 
+/// What is signed for `value`.
 pub fn digest(label: &str, value: &impl Wire) -> Hash {
     hash(label, &[Vec::new().put(value)])
-}
-
-pub fn verify(signer: PeerId, hash: &Hash, signature: &Signature) -> bool {
-    signer.has_signed(hash, signature)
 }
 
 fn check_life(issued: u64, expires: u64, wall: u64) -> Result<(), Flaw> {
     if expires.saturating_sub(issued) > millis(LONGEST_LIFE) {
         return Err(Flaw::Oversized);
     }
-    if wall < expires && issued <= wall + millis(SKEW) { Ok(()) } else { Err(Flaw::Untimely) }
+    if expires <= wall || issued > wall + millis(MAX_SKEW) {
+        return Err(Flaw::Untimely);
+    }
+    Ok(())
 }
 
 /// A time of issue that is after the last, unless that was by a clock so wrong that nobody took it.
 pub fn next_issue(last: u64, wall: u64) -> u64 {
-    if last < wall + millis(SKEW) { wall.max(last + 1) } else { wall }
+    if last < wall + millis(MAX_SKEW) { wall.max(last + 1) } else { wall }
 }
 
 impl Certificate {
@@ -65,30 +67,29 @@ impl Certificate {
         self.claim.name.id(self.claim.peer)
     }
 
-    /// Where to dial it, unless it is withdrawn.
+    /// Where to dial the holder, unless the certificate is a withdrawal.
     pub(crate) fn contact(&self) -> Option<Contact> {
         let Claim { peer, relays, routes: is_reachable, traits, .. } = self.claim;
-        self.claim.addrs.first().map(|&addr| Contact {
-            peer,
-            addr,
-            kind: traits.kind,
-            is_reachable,
-            relays,
-        })
+        let &addr = self.claim.addrs.first()?;
+        Some(Contact { peer, addr, kind: traits.kind, is_reachable, relays })
     }
 
-    /// `is_known` spares the signatures of one that has been checked before.
+    /// `is_known` skips the signatures, for a certificate that has been checked before.
     pub(crate) fn check(&self, wall: u64, is_known: bool) -> Result<(), Flaw> {
         let Claim { name, peer, ref addrs, issued, expires, ref endorsement, .. } = self.claim;
         check_life(issued, expires, wall)?;
         if addrs.len() > MAX_ADDRS || !addrs.iter().copied().all(is_dialable) {
             return Err(Flaw::Oversized);
         }
-        let is_true = || {
-            verify(peer, &digest(Self::LABEL, &self.claim), &self.signature)
-                && name.admits(peer, endorsement.as_ref(), expires)
-        };
-        if is_known || is_true() { Ok(()) } else { Err(Flaw::Forged) }
+        if is_known {
+            return Ok(());
+        }
+        let is_genuine = peer.has_signed(&digest(Self::LABEL, &self.claim), &self.signature)
+            && name.admits(peer, endorsement.as_ref(), expires);
+        if !is_genuine {
+            return Err(Flaw::Forged);
+        }
+        Ok(())
     }
 }
 
@@ -102,11 +103,12 @@ impl Pointer {
     pub(crate) fn check(&self, wall: u64) -> Result<(), Flaw> {
         let Record { signer, issued, expires, ref value, .. } = self.record;
         check_life(issued, expires, wall)?;
-        if value.len() > MAX_VALUE {
+        if value.len() > MAX_POINTER_VALUE {
             return Err(Flaw::Oversized);
         }
-        verify(signer, &digest(Self::LABEL, &self.record), &self.signature)
-            .then_some(())
-            .ok_or(Flaw::Forged)
+        if !signer.has_signed(&digest(Self::LABEL, &self.record), &self.signature) {
+            return Err(Flaw::Forged);
+        }
+        Ok(())
     }
 }

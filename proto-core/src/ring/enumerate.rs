@@ -11,9 +11,13 @@ use alloc::{
     vec::Vec,
 };
 
+use tracing::debug;
+
 use super::{
     cache_sync::MAX_SOLICITED,
-    router::{Errand, Router, Target},
+    guests,
+    outgoing::{SentFor, Target},
+    router::Router,
     store::Store,
 };
 use crate::{
@@ -21,180 +25,246 @@ use crate::{
     wire::ring::{Certificate, Id, RingMessage},
 };
 
-const AT_ONCE: usize = 48;
+/// How many instances one answer may hold.
 pub const MAX_INSTANCES: usize = 4096;
+/// How many may be considered for it, since some will have gone.
+const MAX_CANDIDATES: usize = 2 * MAX_INSTANCES;
+const MAX_ASKED_AT_ONCE: usize = 48;
+/// How often a silent instance is asked again. It may only be slow.
+const MAX_RETRIES: u8 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Unasked,
-    /// How often it has been asked in vain. A slow one gets a second chance.
-    Asked(u8),
+    Asked {
+        retries: u8,
+    },
     Confirmed,
-    /// It says that it no longer holds the name.
+    /// The node says that it no longer holds the name.
     Denied,
+    /// The node never answered.
     Gone,
 }
 
-pub struct Census {
-    name: [u8; 16],
-    limit: usize,
-    instances: BTreeMap<PeerId, (Certificate, State)>,
-    /// Ids whose certificates have been asked for, and those from whom we await some.
-    known: BTreeSet<Id>,
-    suppliers: BTreeSet<(PeerId, Id)>,
-    /// The keepers that are being asked for their guests, from which id, and whether that is yet to be sent.
-    keepers: BTreeMap<PeerId, (Contact, Id, bool)>,
-    /// When anything last happened.
-    pub active: Instant,
+/// A node that is said to hold the name.
+struct Candidate {
+    certificate: Certificate,
+    state: State,
 }
 
-impl Census {
+impl Candidate {
+    fn ask(&self, now: Instant, router: &mut Router, query: u64) {
+        let Some(contact) = self.certificate.contact() else { return };
+        let message = RingMessage::Synchronize { target: self.certificate.id(), same_name: true };
+        router.send_acked(now, SentFor::Enumeration(query), Target::Contact(contact), message);
+    }
+}
+
+/// A question to a keeper for one page of its guests.
+#[derive(Clone, Copy)]
+struct GuestPage {
+    keeper: Contact,
+    first: Id,
+    is_sent: bool,
+}
+
+pub struct Enumeration {
+    /// The hash of the name.
+    name: [u8; 16],
+    /// How many instances are wanted.
+    limit: usize,
+    candidates: BTreeMap<PeerId, Candidate>,
+    /// Ids whose certificates we have, or have asked for.
+    known: BTreeSet<Id>,
+    /// The instances from which we await certificates, each with its id.
+    suppliers: BTreeSet<(PeerId, Id)>,
+    /// The page that we await from each keeper.
+    pages: BTreeMap<PeerId, GuestPage>,
+    pub last_activity: Instant,
+}
+
+impl Enumeration {
+    /// Starts from the holder `first`. If that is a guest, `keeper` may be the node nearest to it.
     pub fn new(
         now: Instant,
-        (router, guests): (&Router, &Store<Certificate>),
+        router: &Router,
+        our_guests: &Store<Certificate>,
         first: Certificate,
         keeper: Option<Certificate>,
         limit: usize,
     ) -> Self {
-        let (name, (instances, known, suppliers, keepers)) =
-            (first.id().name(), Default::default());
-        let mut census = Self { name, limit, instances, known, suppliers, keepers, active: now };
-        census.add(router, &first);
-        guests.from(census.start()).take(MAX_INSTANCES).for_each(|guest| census.add(router, guest));
-        // The nearest nodes may be instances themselves.
-        let nearest = keeper.iter().chain(router.own.values()).filter(|_| !first.claim.routes);
-        nearest.for_each(|it| census.add(router, it));
-        keeper
-            .iter()
-            .filter_map(Certificate::contact)
-            .for_each(|it| census.ask_keeper(it, census.start()));
-        census
+        let name = first.id().name();
+        let mut enumeration = Self {
+            name,
+            limit,
+            candidates: BTreeMap::new(),
+            known: BTreeSet::new(),
+            suppliers: BTreeSet::new(),
+            pages: BTreeMap::new(),
+            last_activity: now,
+        };
+        enumeration.add(router, &first);
+        for guest in guests::starting_at(our_guests, Id::first_of(name)).take(MAX_INSTANCES) {
+            enumeration.add(router, guest);
+        }
+        if !first.claim.routes {
+            // The nearest nodes may be instances themselves.
+            for nearest in keeper.iter().chain(router.own.values()) {
+                enumeration.add(router, nearest);
+            }
+        }
+        if let Some(contact) = keeper.as_ref().and_then(Certificate::contact) {
+            enumeration.want_page(contact, Id::first_of(name));
+        }
+        enumeration
     }
 
-    fn start(&self) -> Id {
-        Id::join(self.name, [0; 16])
+    fn want_page(&mut self, keeper: Contact, first: Id) {
+        self.pages.entry(keeper.peer).or_insert(GuestPage { keeper, first, is_sent: false });
     }
 
-    fn ask_keeper(&mut self, keeper: Contact, first: Id) {
-        self.keepers.entry(keeper.peer).or_insert((keeper, first, true));
-    }
-
+    /// Adds a candidate, if the certificate is for the name and is its holder's newest.
     fn add(&mut self, router: &Router, certificate: &Certificate) {
-        let (id, peer) = (certificate.id(), certificate.claim.peer);
+        let id = certificate.id();
+        let peer = certificate.claim.peer;
         if id.name() != self.name
             || certificate.contact().is_none()
-            || self.instances.len() >= 2 * MAX_INSTANCES
+            || self.candidates.len() >= MAX_CANDIDATES
         {
             return;
         }
-        if self
-            .instances
-            .get(&peer)
-            .is_some_and(|(old, _)| old.claim.issued >= certificate.claim.issued)
+        if let Some(old) = self.candidates.get(&peer)
+            && old.certificate.claim.issued >= certificate.claim.issued
         {
             return;
         }
         self.known.insert(id);
         if peer != router.me {
-            self.instances.insert(peer, (certificate.clone(), State::Unasked));
+            let candidate = Candidate { certificate: certificate.clone(), state: State::Unasked };
+            self.candidates.insert(peer, candidate);
         } else if let Some(own) = router.own.get(&id) {
-            self.instances.insert(peer, (own.clone(), State::Confirmed));
-            router.cache.iter().for_each(|(_, other)| self.add(router, other));
+            // This node is an instance, and answers for itself from its cache.
+            let candidate = Candidate { certificate: own.clone(), state: State::Confirmed };
+            self.candidates.insert(peer, candidate);
+            for (_, entry) in router.cache.iter() {
+                self.add(router, entry);
+            }
         }
     }
 
-    /// Returns the ids to solicit from `from`.
+    /// Takes a candidate's answer, which lists the ids of the name. Returns those to solicit from it.
     pub fn on_advertised(&mut self, now: Instant, from: PeerId, target: Id, ids: &[Id]) -> Vec<Id> {
-        let asked = self
-            .instances
-            .get_mut(&from)
-            .filter(|(it, state)| it.id() == target && *state != State::Confirmed);
-        let Some((instance, state)) = asked else { return Vec::new() };
-        let keeper = instance.contact().filter(|_| instance.claim.routes);
-        (*state, self.active) =
-            (if ids.contains(&target) { State::Confirmed } else { State::Denied }, now);
-        keeper.into_iter().for_each(|keeper| self.ask_keeper(keeper, self.start()));
-        let new = ids.iter().copied().filter(|&id| {
-            id.name() == self.name && self.known.len() < 2 * MAX_INSTANCES && self.known.insert(id)
-        });
-        let new: Vec<_> = new.take(MAX_SOLICITED).collect();
-        self.suppliers.extend((!new.is_empty()).then_some((from, target)));
-        new
+        let Some(candidate) = self.candidates.get_mut(&from) else { return Vec::new() };
+        if candidate.certificate.id() != target || candidate.state == State::Confirmed {
+            return Vec::new();
+        }
+        candidate.state = if ids.contains(&target) { State::Confirmed } else { State::Denied };
+        self.last_activity = now;
+        if candidate.certificate.claim.routes
+            && let Some(keeper) = candidate.certificate.contact()
+        {
+            self.want_page(keeper, Id::first_of(self.name));
+        }
+
+        let mut wanted = Vec::new();
+        for &id in ids {
+            if wanted.len() == MAX_SOLICITED || self.known.len() >= MAX_CANDIDATES {
+                break;
+            }
+            if id.name() == self.name && self.known.insert(id) {
+                wanted.push(id);
+            }
+        }
+        if !wanted.is_empty() {
+            self.suppliers.insert((from, target));
+        }
+        wanted
     }
 
-    /// `certificates` have been checked.
+    /// Takes a page of guests, or certificates that were solicited. They have been checked.
     pub fn on_certificates(
         &mut self,
         now: Instant,
         router: &Router,
-        (from, target): (PeerId, Id),
+        from: PeerId,
+        target: Id,
         certificates: &[Certificate],
     ) {
-        let page = self.keepers.get(&from).copied().filter(|&(_, first, _)| first == target);
-        if let Some((keeper, ..)) = page {
-            self.keepers.remove(&from);
-            let last = certificates.get(MAX_SOLICITED - 1).map(Certificate::id);
-            let next = last.filter(|&it| {
-                it > target && it.name() == self.name && self.known.len() < 2 * MAX_INSTANCES
-            });
-            next.into_iter().for_each(|next| self.ask_keeper(keeper, next));
+        match self.pages.get(&from) {
+            Some(&page) if page.first == target => self.on_page(page, certificates),
+            _ => {
+                let was_solicited = self.suppliers.remove(&(from, target));
+                if !was_solicited {
+                    return;
+                }
+            }
         }
-        if page.is_some() || self.suppliers.remove(&(from, target)) {
-            self.active = now;
-            certificates.iter().for_each(|certificate| self.add(router, certificate));
+        self.last_activity = now;
+        for certificate in certificates {
+            self.add(router, certificate);
+        }
+    }
+
+    /// After a full page, the keeper is asked for the next, which starts with the last id of this one.
+    fn on_page(&mut self, page: GuestPage, certificates: &[Certificate]) {
+        self.pages.remove(&page.keeper.peer);
+        let Some(last) = certificates.get(MAX_SOLICITED - 1).map(Certificate::id) else { return };
+        if last > page.first && last.name() == self.name && self.known.len() < MAX_CANDIDATES {
+            self.want_page(page.keeper, last);
         }
     }
 
     pub fn on_silence(&mut self, now: Instant, router: &mut Router, query: u64, peer: PeerId) {
-        let Some((certificate, state @ State::Asked(_))) = self.instances.get_mut(&peer) else {
-            return;
-        };
-        self.active = now;
-        if *state == State::Asked(2) {
-            *state = State::Gone;
-        } else if let State::Asked(tries) = *state {
-            *state = State::Asked(tries + 1);
-            Self::ask(now, router, query, certificate);
+        let Some(candidate) = self.candidates.get_mut(&peer) else { return };
+        let State::Asked { retries } = candidate.state else { return };
+        self.last_activity = now;
+        if retries == MAX_RETRIES {
+            debug!(query, ?peer, "left out an instance of a name: it does not answer");
+            candidate.state = State::Gone;
+        } else {
+            candidate.state = State::Asked { retries: retries + 1 };
+            candidate.ask(now, router, query);
         }
     }
 
-    fn ask(now: Instant, router: &mut Router, query: u64, certificate: &Certificate) {
-        let message = RingMessage::Synchronize { target: certificate.id(), same_name: true };
-        certificate
-            .contact()
-            .map(|to| router.send_on(now, Errand::List(query), Target::Contact(to), message));
+    fn count(&self, test: impl Fn(State) -> bool) -> usize {
+        self.candidates.values().filter(|candidate| test(candidate.state)).count()
     }
 
-    /// Asks some more. Returns whether there is anything left to wait for.
+    /// Asks some more nodes. Returns whether there is anything left to wait for.
     pub fn advance(&mut self, now: Instant, router: &mut Router, query: u64) -> bool {
-        let count =
-            |test: fn(State) -> bool| self.instances.values().filter(|it| test(it.1)).count();
-        let (asked, confirmed) =
-            (count(|it| matches!(it, State::Asked(_))), count(|it| it == State::Confirmed));
-        let room = AT_ONCE.min(self.limit.saturating_sub(confirmed)).saturating_sub(asked);
-        let mut is_waiting = asked + self.suppliers.len() + self.keepers.len() > 0;
-        for (keeper, first, is_unsent) in self.keepers.values_mut() {
-            if core::mem::take(is_unsent) {
-                router.send(Target::Contact(*keeper), RingMessage::Guests { first: *first });
+        for page in self.pages.values_mut() {
+            if !page.is_sent {
+                page.is_sent = true;
+                router
+                    .send(Target::Contact(page.keeper), RingMessage::Guests { first: page.first });
             }
         }
-        for (certificate, state) in
-            self.instances.values_mut().filter(|it| it.1 == State::Unasked).take(room)
-        {
-            (*state, is_waiting) = (State::Asked(0), true);
-            Self::ask(now, router, query, certificate);
+
+        let mut asked = self.count(|state| matches!(state, State::Asked { .. }));
+        let confirmed = self.count(|state| state == State::Confirmed);
+        let missing = self.limit.saturating_sub(confirmed);
+        let room = MAX_ASKED_AT_ONCE.min(missing).saturating_sub(asked);
+        let unasked =
+            self.candidates.values_mut().filter(|candidate| candidate.state == State::Unasked);
+        for candidate in unasked.take(room) {
+            candidate.state = State::Asked { retries: 0 };
+            candidate.ask(now, router, query);
+            asked += 1;
         }
-        is_waiting && confirmed < self.limit
+
+        let awaits_answers = asked > 0 || !self.suppliers.is_empty() || !self.pages.is_empty();
+        awaits_answers && missing > 0
     }
 
-    /// Whether every instance that was named has answered that it is none.
+    /// Whether every candidate has answered that it does not hold the name.
     pub fn is_denied(&self) -> bool {
-        self.instances.values().all(|(_, state)| *state == State::Denied)
+        self.candidates.values().all(|candidate| candidate.state == State::Denied)
     }
 
-    pub fn confirmed(self) -> impl Iterator<Item = Certificate> {
+    pub fn into_confirmed(self) -> impl Iterator<Item = Certificate> {
         let confirmed =
-            self.instances.into_values().filter(|(_, state)| *state == State::Confirmed);
-        confirmed.map(|(certificate, _)| certificate).take(self.limit)
+            self.candidates.into_values().filter(|candidate| candidate.state == State::Confirmed);
+        confirmed.map(|candidate| candidate.certificate).take(self.limit)
     }
 }

@@ -1,12 +1,16 @@
 //! Passing requests on and responses back. All of a search's state is in its message.
+//!
+//! The `relays` of a request or a response are the nodes on the search's path, and not NAT relays.
 
 use alloc::{boxed::Box, vec::Vec};
 
-use tracing::debug;
+use tracing::{debug, trace};
 
 use super::{
-    router::{Errand, Router, Target},
-    store::{PER_KEY, Stores},
+    guests,
+    outgoing::{SentFor, Target},
+    router::Router,
+    store::{MAX_PER_KEY, Stores},
 };
 use crate::{
     base::{contact::Contact, identity::PeerId, time::Instant},
@@ -14,12 +18,16 @@ use crate::{
 };
 
 /// The hop limit, which counts the nodes that refused or were silent too.
-pub const MAX_RELAYS: usize = 40;
-/// In case the nearest node's neighbourhood has a hole.
-pub const SPARE: u8 = 2;
+const MAX_HOPS: usize = 40;
+/// How many more nodes a search may ask once none is known to be nearer, in case the nearest node's
+/// neighbourhood has a hole.
+pub const SPARE_HOPS: u8 = 2;
+/// As the count of bootstrap addresses that have been tried, this leaves none to try.
+const SKIP_BOOTSTRAP: usize = usize::MAX;
 
-/// One node's turn at a search. What it returns is a response that has come home to this node.
-pub struct Step<'a> {
+/// One node's turn at a search. Each method returns the response if the search is this node's own,
+/// and has ended.
+pub struct Forwarding<'a> {
     pub now: Instant,
     pub router: &'a mut Router,
     pub stores: &'a mut Stores,
@@ -27,263 +35,337 @@ pub struct Step<'a> {
     pub is_placed: bool,
 }
 
+/// A node to pass a request to, and the id that it was chosen for.
+struct NextHop {
+    id: Id,
+    contact: Contact,
+}
+
+/// What the cache offers a request.
+enum Choice {
+    Next(NextHop),
+    /// There are entries that the request has not visited, but none is worth a hop.
+    NoneNearer,
+    /// Every entry has been visited, or is suspect.
+    DeadEnd,
+}
+
 impl Request {
+    /// Whether `id` is an instance of the name that is sought.
     fn matches(&self, id: Id) -> bool {
         self.purpose == Purpose::Name && id.name() == self.target.name()
+    }
+
+    fn best_id(&self) -> Option<Id> {
+        self.best.as_ref().map(Certificate::id)
     }
 
     fn is_nearer(&self, id: Id, than: Option<Id>) -> bool {
         than.is_none_or(|than| id.distance(self.target) < than.distance(self.target))
     }
 
-    fn cast_doubt(&mut self, id: Id) {
+    fn has_visited(&self, peer: PeerId) -> bool {
+        self.relays.iter().any(|hop| hop.peer == peer)
+    }
+
+    /// The nodes that passed the request on before it came to `me`, from the origin on.
+    fn path_before(&self, me: PeerId) -> impl Iterator<Item = PeerId> {
+        let accepted = self.relays.iter().filter(|hop| hop.accepted).map(|hop| hop.peer);
+        accepted.take_while(move |&peer| peer != me)
+    }
+
+    /// Notes an id that did not answer. A search is unsure if such an id is nearer than its best.
+    fn note_silent(&mut self, id: Id) {
         if self.is_nearer(id, self.doubt) {
             self.doubt = Some(id);
         }
     }
 }
 
-impl Step<'_> {
-    /// Starts a search of our own, at `entrance` if that is given.
-    pub fn begin(&mut self, request: Request, entrance: Option<Target>) -> Option<Response> {
-        let request = self.accept(request);
-        match entrance {
-            Some(to) => self.pass(request, to, None, usize::MAX),
-            None => self.route(request, 0),
-        }
+impl Forwarding<'_> {
+    /// Starts a search of our own, at `first_hop` if that is given.
+    pub fn begin(&mut self, mut request: Request, first_hop: Option<Target>) -> Option<Response> {
+        self.accept(&mut request);
+        let Some(to) = first_hop else { return self.route(request, 0) };
+        self.pass_on(request, to, None, SKIP_BOOTSTRAP);
+        None
     }
 
     pub fn on_request(&mut self, from: PeerId, request: Request) -> Option<Response> {
         let mut request = self.check(from, request)?;
-        if request.relays.iter().any(|hop| hop.peer == self.router.me) {
-            self.router
-                .send(Target::Linked(from), RingMessage::Refusal { request: request.into() });
+        if request.has_visited(self.router.me) {
+            debug!(?from, request.query, "refused a request: it has been here before");
+            self.refuse(from, request);
             return None;
         }
-        request = self.accept(request);
+        self.accept(&mut request);
         self.route(request, 0)
     }
 
     pub fn on_refusal(&mut self, from: PeerId, request: Request) -> Option<Response> {
-        let me = Hop { peer: self.router.me, accepted: true };
-        let request = self.check(from, request).filter(|it| it.relays.contains(&me))?;
-        self.route(request, usize::MAX)
+        let request = self.check(from, request)?;
+        if !request.relays.contains(&Hop { peer: self.router.me, accepted: true }) {
+            debug!(?from, request.query, "dropped a refusal: we did not pass its request on");
+            return None;
+        }
+        self.route(request, SKIP_BOOTSTRAP)
     }
 
-    /// The next hop did not answer.
+    /// The next hop did not answer. `via` and `peer` are who it was, unless it was only an address.
     pub fn on_silence(
         &mut self,
         mut request: Request,
-        via: Option<(Id, PeerId)>,
-        entrance: usize,
+        via: Option<Id>,
+        peer: Option<PeerId>,
+        bootstraps_tried: usize,
     ) -> Option<Response> {
-        if let Some((id, peer)) = via {
+        if let (Some(id), Some(peer)) = (via, peer) {
             request.relays.push(Hop { peer, accepted: false });
-            request.cast_doubt(id);
+            request.note_silent(id);
         }
-        self.route(request, entrance)
+        self.route(request, bootstraps_tried)
     }
 
-    /// Strips what is false, so that it is never passed on.
+    /// Learns the certificates that a request carries, and strips what is false, so that it is never
+    /// passed on.
     fn check(&mut self, from: PeerId, mut request: Request) -> Option<Request> {
-        if !(1..=MAX_RELAYS).contains(&request.relays.len()) {
+        let hops = request.relays.len();
+        if !(1..=MAX_HOPS).contains(&hops) {
+            debug!(?from, hops, "dropped a request: its path is empty or too long");
             self.router.stats.oversized += 1;
             return None;
         }
-        for certificate in [&mut request.origin, &mut request.best] {
-            certificate.take_if(|it| !self.router.learn(self.now, from, it));
+        for carried in [&mut request.origin, &mut request.best] {
+            if let Some(certificate) = carried
+                && !self.router.learn(self.now, from, certificate)
+            {
+                *carried = None;
+            }
         }
-        if let Purpose::Pointers { leave, .. } = &mut request.purpose {
-            leave.take_if(|it| {
-                it.record.key != request.target || !self.router.is_valid_pointer(self.now, it)
-            });
+        if let Purpose::Pointers { leave, .. } = &mut request.purpose
+            && let Some(pointer) = leave
+        {
+            if pointer.record.key != request.target {
+                debug!(?from, request.query, "dropped a pointer: its key is not the target");
+                *leave = None;
+            } else if !self.router.check_pointer(self.now, pointer) {
+                *leave = None;
+            }
         }
-        request.spare = request.spare.min(SPARE);
+        request.spare = request.spare.min(SPARE_HOPS);
         Some(request)
     }
 
-    fn accept(&mut self, mut request: Request) -> Request {
-        // One that looks for its neighbours is not looking for itself.
-        let is_for_neighbours = request.relays.is_empty() && request.purpose == Purpose::Nearest;
+    /// Adds this node to the request's path, and makes an id of ours its best if that is better.
+    fn accept(&self, request: &mut Request) {
+        let seeks_our_neighbours = request.relays.is_empty() && request.purpose == Purpose::Nearest;
         request.relays.push(Hop { peer: self.router.me, accepted: true });
+        if seeks_our_neighbours {
+            // A node that looks for its neighbours is not looking for itself.
+            return;
+        }
         // Until we have found the ring, having reached us says nothing of who else is in it.
-        let is_adrift = !self.router.routes()
+        let is_outside_ring = !self.router.routes()
             || (request.purpose == Purpose::Name && !self.is_placed && self.router.has_portals());
-        for (&id, certificate) in self.router.own.iter().filter(|_| !is_for_neighbours) {
-            let best = request.best.as_ref().map(Certificate::id);
-            if certificate.contact().is_some()
-                && (request.matches(id)
-                    || (!is_adrift
-                        && request.is_nearer(id, best)
-                        && !best.is_some_and(|it| request.matches(it))))
-            {
+        for (&id, certificate) in &self.router.own {
+            if certificate.contact().is_none() {
+                continue;
+            }
+            let best = request.best_id();
+            let is_found = best.is_some_and(|best| request.matches(best));
+            let is_better = !is_outside_ring && !is_found && request.is_nearer(id, best);
+            if request.matches(id) || is_better {
                 request.best = Some(certificate.clone());
             }
         }
-        request
     }
 
-    /// `entrance` is how many of our entrances have been tried.
-    fn route(&mut self, mut request: Request, entrance: usize) -> Option<Response> {
-        let best = request.best.as_ref().map(Certificate::id);
+    /// Passes a request on, sends it back to the node before, or ends the search.
+    fn route(&mut self, mut request: Request, bootstraps_tried: usize) -> Option<Response> {
+        let best = request.best_id();
         if best.is_some_and(|id| request.matches(id)) {
             return self.conclude(request, true);
         }
-        if request.relays.len() >= MAX_RELAYS {
+        if request.relays.len() >= MAX_HOPS {
+            debug!(request.query, "ended a search at the hop limit");
             return self.conclude(request, false);
         }
-        if let Some((id, contact)) = self.find_guest(&mut request) {
-            return self.pass(request, Target::Contact(contact), Some(id), entrance);
+        let choice = match self.find_guest(&mut request) {
+            Some(guest) => Choice::Next(guest),
+            None => self.choose_from_cache(&mut request, best),
+        };
+        if let Choice::Next(NextHop { id, contact }) = choice {
+            self.pass_on(request, Target::Contact(contact), Some(id), bootstraps_tried);
+            return None;
         }
-        let router = &mut *self.router;
-        let is_new = |it: &Certificate| request.relays.iter().all(|hop| hop.peer != it.claim.peer);
-        let suspects: Vec<_> = router
-            .cache
-            .iter()
-            .filter(|(_, it)| router.is_suspect(it.claim.peer))
-            .map(|it| it.0)
-            .collect();
-        // A suspect that has the very name is worth another try.
-        let is_usable =
-            |id, it: &Certificate| is_new(it) && (!suspects.contains(&id) || request.matches(id));
-        let holder = router
-            .cache
-            .nearest(request.target)
-            .take(2)
-            .find(|&(id, it)| request.matches(id) && is_usable(id, it));
-        let is_nearer = |id, it: &Certificate| is_usable(id, it) && request.is_nearer(id, best);
-        let nearer =
-            holder.or_else(|| router.cache.next_hop(request.target, is_nearer, &mut router.rng));
-        let other = router.cache.nearest(request.target).find(|&(id, it)| is_usable(id, it));
-        let is_spare = nearer.is_none() && other.is_some() && request.spare > 0;
-        let next = nearer
-            .or(other.filter(|_| is_spare || !self.is_placed))
-            .and_then(|(id, it)| Some((id, it.contact()?)));
-        let has_other = other.is_some();
-        suspects.into_iter().for_each(|id| request.cast_doubt(id));
 
-        if let Some((id, contact)) = next {
-            request.spare -= u8::from(is_spare);
-            return self.pass(request, Target::Contact(contact), Some(id), entrance);
+        let is_alone = request.purpose == Purpose::Name && self.router.is_alone(self.now);
+        let bootstrap = self.router.bootstrap_addrs().nth(bootstraps_tried);
+        if !self.is_placed
+            && !is_alone
+            && let Some(addr) = bootstrap
+        {
+            debug!(%addr, request.query, "looking for the ring at a bootstrap address");
+            self.pass_on(request, Target::Address(addr), None, bootstraps_tried + 1);
+            return None;
         }
-        let is_last = request.purpose == Purpose::Name && self.router.is_last(self.now);
-        let way_in = self.router.entrances().nth(entrance).filter(|_| !self.is_placed && !is_last);
-        if let Some(addr) = way_in {
-            return self.pass(request, Target::Address(addr), None, entrance + 1);
-        }
+
         let me = self.router.me;
-        let before = request
-            .relays
-            .iter()
-            .take_while(|hop| hop.peer != me)
-            .filter(|hop| hop.accepted)
-            .last();
-        match before.map(|hop| hop.peer) {
-            // The one before may know a way that we do not.
-            Some(before) if !has_other && request.spare > 0 => {
-                request.relays.iter_mut().for_each(|hop| hop.accepted &= hop.peer != me);
-                request.spare -= 1;
-                self.router
-                    .send(Target::Linked(before), RingMessage::Refusal { request: request.into() });
-                None
+        let earlier_hops = request.relays.iter().take_while(|hop| hop.peer != me);
+        let previous = earlier_hops.filter(|hop| hop.accepted).last().map(|hop| hop.peer);
+        if matches!(choice, Choice::DeadEnd)
+            && request.spare > 0
+            && let Some(previous) = previous
+        {
+            // The node before may know a way that we do not.
+            debug!(?previous, request.query, "refused a request: there is no way on");
+            for hop in request.relays.iter_mut().filter(|hop| hop.peer == me) {
+                hop.accepted = false;
             }
-            _ => {
-                // A node that has portals and has reached nobody knows nothing of the ring.
-                let has_reached =
-                    best.is_some() && request.best.as_ref().is_some_and(|it| it.claim.peer != me);
-                let is_sure = self.is_placed || has_reached || !self.router.has_portals();
-                self.conclude(request, is_sure)
-            }
+            request.spare -= 1;
+            self.refuse(previous, request);
+            return None;
         }
+
+        // A node that has portals and has reached nobody knows nothing of the ring.
+        let has_reached_another = request.best.as_ref().is_some_and(|best| best.claim.peer != me);
+        let is_complete = self.is_placed || has_reached_another || !self.router.has_portals();
+        self.conclude(request, is_complete)
+    }
+
+    /// Chooses a holder of the name, or else an entry nearer than `best`, or else the nearest entry
+    /// that is left. The request notes the suspects that it passes over, and pays for a spare hop.
+    fn choose_from_cache(&mut self, request: &mut Request, best: Option<Id>) -> Choice {
+        let router = &mut *self.router;
+        let target = request.target;
+        let suspects = router.cache.iter().filter(|(_, entry)| router.is_suspect(entry.claim.peer));
+        let suspects: Vec<_> = suspects.map(|(id, _)| id).collect();
+        // A suspect that has the very name is worth another try.
+        let is_usable = |id, entry: &Certificate| {
+            !request.has_visited(entry.claim.peer)
+                && (!suspects.contains(&id) || request.matches(id))
+        };
+        let is_nearer =
+            |id, entry: &Certificate| is_usable(id, entry) && request.is_nearer(id, best);
+
+        let mut nearest_two = router.cache.nearest(target).take(2);
+        let holder = nearest_two.find(|&(id, entry)| request.matches(id) && is_usable(id, entry));
+        let nearer = holder.or_else(|| router.cache.next_hop(target, is_nearer, &mut router.rng));
+        let unvisited = router.cache.nearest(target).find(|&(id, entry)| is_usable(id, entry));
+        for id in suspects {
+            request.note_silent(id);
+        }
+
+        let Some(unvisited) = unvisited else { return Choice::DeadEnd };
+        let (id, entry) = match nearer {
+            Some(nearer) => nearer,
+            None if request.spare > 0 || !self.is_placed => unvisited,
+            None => return Choice::NoneNearer,
+        };
+        let Some(contact) = entry.contact() else { return Choice::NoneNearer };
+        if nearer.is_none() && request.spare > 0 {
+            request.spare -= 1;
+        }
+        Choice::Next(NextHop { id, contact })
     }
 
     /// A guest of ours that holds the name, unless a holder that is easier to reach is in the cache.
-    fn find_guest(&mut self, request: &mut Request) -> Option<(Id, Contact)> {
+    fn find_guest(&mut self, request: &mut Request) -> Option<NextHop> {
         if request.purpose != Purpose::Name {
             return None;
         }
-        let (guests, name) = (&self.stores.guests, request.target.name());
-        // Each keeper finds out for itself about one that was silent, and they all do so at once.
-        for hop in request.relays.clone().into_iter().filter(|hop| !hop.accepted) {
-            let id = Id::of_holder(name, hop.peer);
-            if let Some(contact) = guests.get(id).first().and_then(Certificate::contact) {
-                self.router.check_on(self.now, id, contact);
-                request.cast_doubt(id);
+        let kept = &self.stores.guests;
+        // Each keeper finds out for itself about a guest that was silent, and they all do so at once.
+        for hop in request.relays.clone() {
+            if hop.accepted {
+                continue;
+            }
+            let id = Id::of_holder(request.target.name(), hop.peer);
+            if let Some(contact) = kept.get(id).first().and_then(Certificate::contact) {
+                self.router.check_guest(self.now, id, contact);
+                request.note_silent(id);
             }
         }
-        let is_new = |it: &Certificate| request.relays.iter().all(|hop| hop.peer != it.claim.peer);
-        let mut nearest = self.router.cache.nearest(request.target).take(2);
-        let guest = guests.holder(self.router, request.target, is_new)?;
-        if nearest.any(|(id, it)| request.matches(id) && is_new(it)) {
+        let is_unvisited = |holder: &Certificate| !request.has_visited(holder.claim.peer);
+        let guest = guests::find_holder(kept, self.router, request.target, is_unvisited)?;
+        let mut nearest_two = self.router.cache.nearest(request.target).take(2);
+        if nearest_two.any(|(id, entry)| request.matches(id) && is_unvisited(entry)) {
             return None;
         }
-        Some((guest.id(), guest.contact()?))
+        Some(NextHop { id: guest.id(), contact: guest.contact()? })
     }
 
-    fn pass(
-        &mut self,
-        request: Request,
-        to: Target,
-        via: Option<Id>,
-        entrance: usize,
-    ) -> Option<Response> {
-        if !self.router.take_request(self.now) {
+    fn pass_on(&mut self, request: Request, to: Target, via: Option<Id>, bootstraps_tried: usize) {
+        if !self.router.request_limits.take_request(self.now) {
             debug!(request.query, "dropped a request: the line is full");
             self.router.stats.dropped += 1;
-            return None;
+            return;
         }
+        trace!(request.query, ?to, "passing a request on");
         self.router.stats.requests_sent += 1;
-        let errand = Errand::Hop { request: Box::new(request.clone()), via, entrance };
-        self.router.send_on(self.now, errand, to, RingMessage::Request { request: request.into() });
-        None
+        let sent_for = SentFor::Hop { request: Box::new(request.clone()), via, bootstraps_tried };
+        let message = RingMessage::Request { request: request.into() };
+        self.router.send_acked(self.now, sent_for, to, message);
     }
 
-    fn conclude(&mut self, request: Request, has_ended: bool) -> Option<Response> {
-        let best = request.best.as_ref().map(Certificate::id);
+    fn refuse(&mut self, to: PeerId, request: Request) {
+        self.router.send(Target::Linked(to), RingMessage::Refusal { request: request.into() });
+    }
+
+    /// Ends a search here, and does what it came for. `is_complete` is whether it ran to its end.
+    fn conclude(&mut self, request: Request, is_complete: bool) -> Option<Response> {
+        let best = request.best_id();
         let is_found = best.is_some_and(|id| request.matches(id));
         // A node that is cut off drops its entries one by one, until it seems to be the nearest.
         let is_doubtful = request.doubt.is_some_and(|id| request.is_nearer(id, best))
             || (request.purpose == Purpose::Name && self.router.may_be_cut_off(self.now));
-        let pointers = match request.purpose {
+        let path: Vec<_> = request.path_before(self.router.me).collect();
+
+        let mut pointers = Vec::new();
+        match request.purpose {
             Purpose::Pointers { leave, fetch } => {
-                let found =
-                    if fetch { self.stores.pointers.get(request.target) } else { Vec::new() };
-                if let Some(pointer) = leave {
-                    self.stores.pointers.share(self.now, self.router, *pointer);
+                if fetch {
+                    pointers = self.stores.pointers.get(request.target);
                 }
-                found
+                if let Some(pointer) = leave {
+                    self.stores.pointers.keep_and_replicate(self.now, self.router, *pointer);
+                }
             }
             Purpose::Lodge => {
-                if let Some(guest) =
-                    request.origin.filter(|it| !it.claim.routes && self.router.is_keeper())
+                if let Some(guest) = request.origin
+                    && !guest.claim.routes
+                    && self.router.is_keeper()
                 {
-                    self.stores.guests.share(self.now, self.router, guest);
+                    self.stores.guests.keep_and_replicate(self.now, self.router, guest);
                 }
-                Vec::new()
             }
-            _ => Vec::new(),
-        };
-        let accepted = request.relays.iter().filter(|hop| hop.accepted).map(|hop| hop.peer);
-        let relays: Vec<_> = accepted.take_while(|&peer| peer != self.router.me).collect();
-        let (is_sure, hops) = (is_found || (has_ended && !is_doubtful), relays.len() as u8);
+            Purpose::Name | Purpose::Nearest => {}
+        }
         self.send_back(Response {
             query: request.query,
             best: request.best,
             pointers,
-            is_sure,
-            hops,
-            relays,
+            is_sure: is_found || (is_complete && !is_doubtful),
+            hops: path.len() as u8,
+            relays: path,
         })
     }
 
     pub fn on_response(&mut self, from: PeerId, mut response: Response) -> Option<Response> {
-        if response.best.take_if(|it| !self.router.learn(self.now, from, it)).is_some() {
+        if let Some(best) = &response.best
+            && !self.router.learn(self.now, from, best)
+        {
+            response.best = None;
             response.is_sure = false;
         }
         // No keeper has more, and more would not fit the lane by which the response goes on.
-        response.pointers.truncate(PER_KEY);
-        response.pointers.retain(|pointer| self.router.is_valid_pointer(self.now, pointer));
-        response.relays.pop().filter(|&peer| peer == self.router.me)?;
+        response.pointers.truncate(MAX_PER_KEY);
+        response.pointers.retain(|pointer| self.router.check_pointer(self.now, pointer));
+        let addressee = response.relays.pop();
+        if addressee != Some(self.router.me) {
+            debug!(?from, response.query, "dropped a response: this node is not next on its path");
+            return None;
+        }
         self.send_back(response)
     }
 

@@ -1,22 +1,28 @@
-//! Certificates that this node keeps for nodes that carry no traffic, being among the nearest to them.
+//! Searching the guests that this node keeps.
+//!
+//! A guest is a node that cannot be reached, and so carries no traffic. The nodes nearest to each of
+//! its ids keep the certificate.
 
 use super::{router::Router, store::Store};
 use crate::wire::ring::{Certificate, Id};
 
-impl Store<Certificate> {
-    /// Those that are not withdrawn, from `first` to the end of its name.
-    pub fn from(&self, first: Id) -> impl Iterator<Item = &Certificate> {
-        self.between(first, Id::join(first.name(), [0xff; 16])).filter(|it| it.contact().is_some())
-    }
+/// How many holders are looked at, in search of one that is not suspect.
+const MAX_CANDIDATES: usize = 16;
 
-    /// A guest with the name of `target`: the first from there round, with suspects last.
-    pub fn holder(
-        &self,
-        router: &Router,
-        target: Id,
-        is_usable: impl Fn(&Certificate) -> bool,
-    ) -> Option<&Certificate> {
-        let round = self.from(target).chain(self.from(Id::join(target.name(), [0; 16])));
-        round.filter(|it| is_usable(it)).take(16).min_by_key(|it| router.is_suspect(it.claim.peer))
-    }
+/// The guests that are not withdrawn, from `first` to the end of its name.
+pub fn starting_at(guests: &Store<Certificate>, first: Id) -> impl Iterator<Item = &Certificate> {
+    guests.between(first, Id::last_of(first.name())).filter(|guest| guest.contact().is_some())
+}
+
+/// A guest with the name of `target`: the first from there, wrapping round, with suspects last.
+pub fn find_holder<'a>(
+    guests: &'a Store<Certificate>,
+    router: &Router,
+    target: Id,
+    is_usable: impl Fn(&Certificate) -> bool,
+) -> Option<&'a Certificate> {
+    let holders =
+        starting_at(guests, target).chain(starting_at(guests, Id::first_of(target.name())));
+    let candidates = holders.filter(|guest| is_usable(guest)).take(MAX_CANDIDATES);
+    candidates.min_by_key(|guest| router.is_suspect(guest.claim.peer))
 }

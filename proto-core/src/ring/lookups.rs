@@ -1,24 +1,26 @@
-//! Turning questions into requests, and responses into answers.
+//! Opening queries, and turning responses, receipts and timeouts into their answers.
+//!
+//! Each query of the application's ends in exactly one event.
 
 use alloc::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeSet, VecDeque},
     vec::Vec,
 };
 use core::time::Duration;
 
 use rand::RngExt;
+use tracing::{debug, trace};
 
 use super::{
-    Instance, QueryId, Receipt, Resolution, RingAnswer, RingEvent,
-    enumerate::Census,
-    forwarding::SPARE,
-    merkle::Item,
+    enumerate::Enumeration,
+    list_job::{FinishedList, ItemOutcome, ItemStatus},
+    outgoing::Target,
     pointers::{self, Pointers},
-    queries::{Keys, Kind, PATIENCE, Queries, Query},
-    registrations::Need,
-    router::{Router, Target},
-    split_list::Done,
-    store::{PER_KEY, Store},
+    queries::{Asker, QUERY_TIMEOUT, Queries, Query, QueryKind},
+    router::Router,
+    store::Store,
+    types::{Instance, QueryId, Receipt, Resolution, RingAnswer, RingEvent},
+    upkeep::UpkeepSearch,
 };
 use crate::{
     base::{
@@ -28,326 +30,333 @@ use crate::{
         time::{Deadlines, Instant, earliest},
     },
     model::error::RingError,
-    wire::ring::{Certificate, Id, Pointer, Purpose, Request, Response},
+    wire::ring::{Certificate, Id, Pointer, Request, Response},
 };
 
-/// The application's queries that are open or whose answers are unread.
 const MAX_OWED: usize = 4096;
 /// Searches that are only for the cache's sake are skipped while this many queries are open.
 const BUSY: usize = 256;
-/// How long after the last sign of life a census, or a list of keys, ends with what it has.
-const STRAGGLING: Duration = Duration::from_secs(5);
+/// How long after the last sign of life an enumeration, or a list of keys, ends with what it has.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Asking {
+/// One attempt at a search.
+pub struct Attempt {
+    pub request: Request,
+    /// Where the request must start, if not in the cache.
+    pub first_hop: Option<Target>,
+}
+
+/// An id of ours that has been announced, or registered as a guest's.
+pub struct Announced {
+    pub own: Id,
+    /// The node that is nearest to it, if we route and are not alone.
+    pub nearest: Option<Certificate>,
+}
+
+/// The end of a search for the members of a channel.
+pub struct FinishedVisit {
+    pub channel: ChannelId,
+    /// `None` if the search did not reach the ring.
+    pub members: Option<Vec<Contact>>,
+}
+
+pub struct Lookups {
     queries: Queries,
-    censuses: BTreeSet<u64>,
+    /// The numbers of the queries that are enumerating a name.
+    enumerating: BTreeSet<u64>,
     /// When queries that are in a hurry end with what they have.
-    cut_offs: Deadlines<u64>,
+    early_ends: Deadlines<u64>,
+    /// How many of the application's queries are open, or have answers that are unread.
     owed: usize,
     pub pointers: Pointers,
     pub events: VecDeque<RingEvent>,
-    pub visits: Vec<(ChannelId, Option<Vec<Contact>>)>,
+    pub visits: Vec<FinishedVisit>,
 }
 
 fn instance(Certificate { claim, .. }: Certificate) -> Instance {
     Instance { peer: claim.peer, addrs: claim.addrs, expires: Duration::from_millis(claim.expires) }
 }
 
-impl Kind {
-    /// A list of keys, with what we keep of them ourselves.
-    pub fn keys(items: &[Item], store: &Store<Pointer>) -> Self {
-        let holders = |key| store.get(key).iter().filter_map(pointers::holder).collect();
-        let keys: Vec<_> = items.iter().copied().map(Id).collect();
-        Self::Keys(Keys {
-            holders: keys.iter().map(|&key| (key, holders(key))).collect(),
-            keys,
-            receipt: None,
-        })
+fn resolved_to(holder: Certificate, hops: u8) -> RingAnswer {
+    RingAnswer::Resolved(Resolution { instances: [instance(holder)].into(), hops })
+}
+
+/// The answer to a publication that has been stored. Others reject it if our clock is wrong.
+fn published(router: &Router) -> Result<RingAnswer, RingError> {
+    match router.clock.error() {
+        Some(error) => Err(error),
+        None => Ok(RingAnswer::Published),
     }
 }
 
-impl Keys {
-    fn is_complete(&self) -> bool {
-        let has_come = |(key, &(_, found)): (&Item, &(bool, bool))| {
-            !found || !self.holders[&Id(*key)].is_empty()
-        };
-        self.receipt.as_ref().is_some_and(|receipt| receipt.iter().all(has_come))
+fn receipt(outcomes: &[ItemOutcome]) -> Receipt {
+    let mut reached = BTreeSet::new();
+    let mut missed = BTreeSet::new();
+    for outcome in outcomes {
+        let peers = if outcome.status == ItemStatus::Missed { &mut missed } else { &mut reached };
+        peers.insert(PeerId(outcome.item));
     }
-
-    fn answer(&self) -> RingAnswer {
-        let result = |key: &Id| {
-            let is_absent =
-                self.receipt.as_ref().is_some_and(|it| it.get(&key.0) == Some(&(true, false)));
-            Some(self.holders[key].clone()).filter(|holders| is_absent || !holders.is_empty())
-        };
-        RingAnswer::Keys(self.keys.iter().map(result).collect())
-    }
+    Receipt { reached: reached.into_iter().collect(), missed: missed.into_iter().collect() }
 }
 
-impl Asking {
+impl Lookups {
     pub fn new() -> Self {
-        let (censuses, events, visits) = Default::default();
         Self {
             queries: Queries::new(),
-            censuses,
-            cut_offs: Deadlines::new(),
+            enumerating: BTreeSet::new(),
+            early_ends: Deadlines::new(),
             owed: 0,
             pointers: Pointers::new(),
-            events,
-            visits,
+            events: VecDeque::new(),
+            visits: Vec::new(),
         }
     }
 
-    pub fn check_room(&self, has_room: bool) -> Result<(), RingError> {
-        if has_room && self.owed < MAX_OWED { Ok(()) } else { Err(RingError::Full) }
+    /// Whether the application may open no more queries.
+    pub fn is_full(&self) -> bool {
+        self.owed >= MAX_OWED
     }
 
-    pub fn ask(&mut self, now: Instant, router: &mut Router, kind: Kind, is_owed: bool) -> u64 {
-        self.ask_at(now, router, kind, is_owed, None)
-    }
-
-    fn ask_at(
+    /// Opens a query, and returns its number.
+    pub fn open(
         &mut self,
         now: Instant,
         router: &mut Router,
-        kind: Kind,
-        is_owed: bool,
-        entrance: Option<Target>,
+        kind: QueryKind,
+        asker: Asker,
     ) -> u64 {
-        // It is random, so that only those on a request's way can answer it.
+        self.open_via(now, router, kind, asker, None)
+    }
+
+    fn open_via(
+        &mut self,
+        now: Instant,
+        router: &mut Router,
+        kind: QueryKind,
+        asker: Asker,
+        first_hop: Option<Target>,
+    ) -> u64 {
+        // The number is random, so that only the nodes on a request's way can answer it.
         let number = router.rng.random::<u64>() >> 2;
-        let until = matches!(kind, Kind::Placing(_)).then(|| now + PATIENCE);
-        self.owed += usize::from(is_owed);
-        self.queries.add(number, Query { kind, is_owed, entrance, until, is_blind: false });
+        trace!(query = number, kind = kind.label(), "opened a query");
+        let until = matches!(kind, QueryKind::AwaitPlace(_)).then(|| now + QUERY_TIMEOUT);
+        if asker == Asker::Application {
+            self.owed += 1;
+        }
+        self.queries.add(number, Query { kind, asker, first_hop, until, lacked_address: false });
         number
     }
 
-    pub fn meet(&mut self, now: Instant, router: &mut Router, need: Need) {
-        let is_under_way = |id| {
-            self.queries
-                .open
-                .values()
-                .any(|it| matches!(it.kind, Kind::Announce(other) if other == id))
-        };
-        let (kind, entrance) = match need {
-            Need::Announce(id, None) if !is_under_way(id) => (Kind::Announce(id), None),
-            Need::Lodge(certificate) => {
-                // It replaces any that is still trying.
-                let is_older = |it: &Query| matches!(&it.kind, Kind::Lodge(old) if old.id() == certificate.id());
-                if let Some(older) =
-                    self.queries.open.iter().find(|it| is_older(it.1)).map(|it| *it.0)
-                {
+    pub fn open_upkeep(&mut self, now: Instant, router: &mut Router, search: UpkeepSearch) {
+        match search {
+            UpkeepSearch::Announce(id) => {
+                let is_same = |kind: &_| matches!(kind, QueryKind::Announce(other) if *other == id);
+                if !self.queries.has(is_same) {
+                    self.open(now, router, QueryKind::Announce(id), Asker::Node);
+                }
+            }
+            UpkeepSearch::RegisterGuest(certificate) => {
+                // The new certificate replaces an older one that is still trying.
+                let id = certificate.id();
+                let is_same =
+                    |kind: &_| matches!(kind, QueryKind::RegisterGuest(old) if old.id() == id);
+                let older = self.queries.matching(is_same).next();
+                if let Some(older) = older {
                     self.queries.remove(older);
                 }
-                (Kind::Lodge(certificate), None)
+                self.open(now, router, QueryKind::RegisterGuest(certificate), Asker::Node);
             }
-            _ if self.queries.open.len() >= BUSY => return,
-            Need::Announce(_, None) => return,
-            Need::Announce(id, entrance) => (Kind::Probe(id.shifted(1.0), Some(id)), entrance),
-            Need::Introduce(id, entrance) => {
-                (Kind::Probe(id.shifted(1.0), Some(id)), Some(entrance))
+            _ if self.queries.open.len() >= BUSY => {
+                debug!("skipped a probe of the ring: too many queries are open");
             }
-            Need::Probe(target) => (Kind::Probe(target, None), None),
-        };
-        self.ask_at(now, router, kind, false, entrance);
+            UpkeepSearch::Introduce { id, to } => {
+                let kind = QueryKind::Probe { target: id.shifted(1.0), shown: Some(id) };
+                self.open_via(now, router, kind, Asker::Node, Some(to));
+            }
+            UpkeepSearch::Probe(target) => {
+                self.open(now, router, QueryKind::Probe { target, shown: None }, Asker::Node);
+            }
+        }
     }
 
     pub fn is_open(&self, number: u64) -> bool {
         self.queries.open.contains_key(&number)
     }
 
+    /// Whether the members of `channel` are being fetched.
     pub fn is_visiting(&self, channel: ChannelId) -> bool {
-        self.queries
-            .open
-            .values()
-            .any(|it| matches!(it.kind, Kind::Store(_, Some(other)) if other == channel))
+        self.queries.has(|kind| match kind {
+            QueryKind::StorePointer { fetch_for, .. } => *fetch_for == Some(channel),
+            _ => false,
+        })
     }
 
-    pub fn store_all_again(&mut self, now: Instant, router: &mut Router) {
-        let under_way = self
-            .queries
-            .open
-            .values()
-            .filter_map(|it| if let Kind::Store(key, _) = it.kind { Some(key) } else { None });
-        let under_way: BTreeSet<_> = under_way.collect();
-        for (key, channel) in
-            self.pointers.keys().into_iter().filter(|(key, _)| !under_way.contains(key))
-        {
-            self.ask(now, router, Kind::Store(key, channel), false);
+    /// Stores each of our pointers again, unless that is under way.
+    pub fn store_pointers_again(&mut self, now: Instant, router: &mut Router) {
+        let mut under_way = BTreeSet::new();
+        for query in self.queries.open.values() {
+            if let QueryKind::StorePointer { key, .. } = query.kind {
+                under_way.insert(key);
+            }
+        }
+        for key in self.pointers.keys() {
+            if !under_way.contains(&key) {
+                let kind = QueryKind::StorePointer { key, fetch_for: self.pointers.channel(key) };
+                self.open(now, router, kind, Asker::Node);
+            }
         }
     }
 
+    /// The next search that may start.
     pub fn take_turn(&mut self, now: Instant) -> Option<u64> {
         self.queries.take_turn(now)
     }
 
-    /// The next attempt at a search, and where it is to enter the ring.
-    pub fn request(
-        &mut self,
-        now: Instant,
-        router: &mut Router,
-        number: u64,
-    ) -> Option<(Request, Option<Target>)> {
+    pub fn attempt(&mut self, now: Instant, router: &mut Router, number: u64) -> Option<Attempt> {
         self.queries.on_sent(now, number);
         let query = self.queries.open.get_mut(&number)?;
-        let mine = Id::of_peer(router.me);
-        let (target, purpose, shown) = match query.kind {
-            Kind::Name(name, _) => {
-                (Id::join(name.hash(), router.rng.random()), Purpose::Name, mine)
-            }
-            Kind::Seed => (Id(router.rng.random()), Purpose::Nearest, mine),
-            Kind::Announce(id) => (id.shifted(1.0), Purpose::Nearest, id),
-            Kind::Lodge(ref certificate) => (certificate.id(), Purpose::Lodge, mine),
-            Kind::Keeper { ref first, .. } => (first.id(), Purpose::Nearest, mine),
-            Kind::Probe(target, shown) => (target, Purpose::Nearest, shown.unwrap_or(mine)),
-            Kind::Store(key, channel) => {
-                let leave = self.pointers.sign(now, router, key).map(Into::into);
-                (key, Purpose::Pointers { leave, fetch: channel.is_some() }, mine)
-            }
-            _ => return None,
-        };
-        query.is_blind = matches!(purpose, Purpose::Pointers { leave: None, .. })
-            && router.presence.addrs.is_empty();
-        let spare =
-            if matches!(query.kind, Kind::Name(..) | Kind::Announce(_)) { SPARE } else { 0 };
-        let origin = match &query.kind {
-            Kind::Lodge(certificate) => Some(&**certificate),
-            _ => router.certificate(shown).filter(|it| it.claim.routes && it.contact().is_some()),
-        };
-        let origin = origin.cloned();
-        let request = Request {
-            query: number,
-            target,
-            purpose,
-            origin,
-            best: None,
-            doubt: None,
-            spare,
-            relays: Vec::new(),
-        };
-        Some((request, query.entrance))
+        let request = query.next_request(now, router, &mut self.pointers, number)?;
+        Some(Attempt { request, first_hop: query.first_hop })
     }
 
-    /// Returns an id of ours that has been announced or lodged, and the node that is nearest to it.
+    /// Takes the response to a search of ours. One that settles nothing is followed by another attempt.
     pub fn on_response(
         &mut self,
         now: Instant,
-        router: &mut Router,
+        router: &Router,
         guests: &Store<Certificate>,
-        (from, response): (PeerId, Response),
-    ) -> Option<(Id, Option<Certificate>)> {
+        from: PeerId,
+        response: Response,
+    ) -> Option<Announced> {
         let Response { query: number, best, pointers, is_sure, hops, .. } = response;
-        let query = self.queries.open.get_mut(&number).filter(|it| it.kind.is_search())?;
+        let query = self.queries.open.get_mut(&number)?;
         // A keeper that is silent is dropped in a few seconds. After that, any node will do.
-        let is_late = query.until.is_some_and(|until| until < now + PATIENCE / 2);
-        let is_kept = is_sure || (hops > 0 && (is_late || !pointers.is_empty()));
-        let skew = router.witness.skew().map(|ahead_secs| RingError::Clock { ahead_secs });
-        let resolved = |best| {
-            Ok(RingAnswer::Resolved(Resolution { instances: [instance(best)].into(), hops }))
-        };
-        let answer = match query.kind {
-            Kind::Name(name, limit) => {
-                match best.filter(|it| it.claim.name == name && it.contact().is_some()) {
-                    Some(best) if limit == 1 && best.claim.peer == from => Some(resolved(best)),
-                    Some(best) if limit > 1 && !best.claim.routes => {
-                        query.kind = Kind::Keeper { first: best.into(), limit, hops };
+        let is_late = query.until.is_some_and(|until| until < now + QUERY_TIMEOUT / 2);
+        let is_stored = is_sure || (hops > 0 && (is_late || !pointers.is_empty()));
+
+        match query.kind {
+            QueryKind::Resolve { name, limit } => {
+                match best.filter(|best| best.claim.name == name && best.contact().is_some()) {
+                    // The holder has answered for itself, so there is no need to ask it.
+                    Some(holder) if limit == 1 && holder.claim.peer == from => {
+                        self.finish(number, Ok(resolved_to(holder, hops)));
+                    }
+                    Some(guest) if limit > 1 && !guest.claim.routes => {
+                        query.kind = QueryKind::FindKeeper { first: guest.into(), limit, hops };
                         self.queries.wake_at(number, now);
-                        return None;
                     }
-                    Some(best) => {
-                        query.kind = Kind::Census(
-                            Census::new(now, (router, guests), best, None, limit),
-                            hops,
-                        );
-                        self.censuses.insert(number);
-                        return None;
+                    Some(holder) => {
+                        let enumeration =
+                            Enumeration::new(now, router, guests, holder, None, limit);
+                        query.kind = QueryKind::Enumerate { enumeration, hops };
+                        self.enumerating.insert(number);
                     }
-                    None => skew.or(is_sure.then_some(RingError::NotFound)).map(Err),
+                    None => match router.clock.error() {
+                        Some(error) => self.finish(number, Err(error)),
+                        None if is_sure => self.finish(number, Err(RingError::NotFound)),
+                        None => self.retry_soon(now, number),
+                    },
                 }
             }
-            Kind::Keeper { ref first, limit, hops } => {
-                query.kind = Kind::Census(
-                    Census::new(now, (router, guests), (**first).clone(), best, limit),
-                    hops,
-                );
-                self.censuses.insert(number);
-                return None;
+            QueryKind::FindKeeper { ref first, limit, hops } => {
+                let first = Certificate::clone(first);
+                let enumeration = Enumeration::new(now, router, guests, first, best, limit);
+                query.kind = QueryKind::Enumerate { enumeration, hops };
+                self.enumerating.insert(number);
             }
-            Kind::Lodge(ref certificate) if is_kept && best.is_some() => {
-                let id = certificate.id();
+            QueryKind::RegisterGuest(ref certificate) if is_stored && best.is_some() => {
+                let own = certificate.id();
                 self.queries.remove(number);
-                return Some((id, None)).filter(|_| !router.routes());
+                if !router.routes() {
+                    return Some(Announced { own, nearest: None });
+                }
             }
-            Kind::Seed => best
-                .or(router.own.values().find(|it| it.claim.routes).cloned())
-                .filter(|it| it.contact().is_some())
-                .map(resolved),
-            Kind::Announce(id) if best.is_some() || is_sure => {
+            QueryKind::Announce(own) if best.is_some() || is_sure => {
                 self.queries.remove(number);
-                return Some((id, best)).filter(|_| router.routes());
+                if router.routes() {
+                    return Some(Announced { own, nearest: best });
+                }
             }
-            Kind::Probe(..) => Some(Ok(RingAnswer::Published)),
+            QueryKind::AnyNode => {
+                let own_place = || router.own.values().find(|own| own.claim.routes).cloned();
+                match best.or_else(own_place) {
+                    Some(node) if node.contact().is_some() => {
+                        self.finish(number, Ok(resolved_to(node, hops)));
+                    }
+                    _ => self.retry_soon(now, number),
+                }
+            }
+            QueryKind::Probe { .. } => {
+                self.queries.remove(number);
+            }
             // Our first request shows us our own address, and the next can name it.
-            Kind::Store(..) if query.is_blind && !router.presence.addrs.is_empty() => {
+            QueryKind::StorePointer { .. }
+                if query.lacked_address && !router.reachability.addrs.is_empty() =>
+            {
                 self.queries.wake_at(number, now);
-                return None;
             }
-            Kind::Store(_, channel) if is_kept => {
-                let members = |channel| {
-                    pointers
-                        .iter()
-                        .filter_map(|it| pointers::unseal(channel, it))
-                        .filter(|it| it.peer != router.me)
-                        .collect()
-                };
-                self.visits.extend(channel.map(|channel| (channel, Some(members(channel)))));
-                Some(skew.map_or(Ok(RingAnswer::Published), Err))
+            QueryKind::StorePointer { fetch_for, .. } if is_stored => {
+                if let Some(channel) = fetch_for {
+                    self.on_members_fetched(router.me, channel, &pointers);
+                }
+                self.finish(number, published(router));
             }
-            _ => None,
-        };
-        match answer {
-            Some(answer) => self.finish(number, answer),
-            None => self.queries.on_doubt(now, number),
+            ref kind if kind.is_search() => self.retry_soon(now, number),
+            // The query has moved on since this attempt.
+            _ => {}
         }
         None
     }
 
+    fn on_members_fetched(&mut self, me: PeerId, channel: ChannelId, fetched: &[Pointer]) {
+        let members = fetched.iter().filter_map(|pointer| pointers::open(channel, pointer));
+        let others: Vec<_> = members.filter(|member| member.peer != me).collect();
+        debug!(members = others.len(), "fetched the members of a channel from the ring");
+        self.visits.push(FinishedVisit { channel, members: Some(others) });
+    }
+
+    fn retry_soon(&mut self, now: Instant, number: u64) {
+        debug!(query = number, "a search ended in doubt");
+        self.queries.on_doubt(now, number);
+    }
+
     fn finish(&mut self, number: u64, answer: Result<RingAnswer, RingError>) {
-        if self.queries.remove(number).is_some_and(|query| query.is_owed) {
+        let Some(query) = self.queries.remove(number) else { return };
+        match &answer {
+            Ok(_) => trace!(query = number, kind = query.kind.label(), "a query was answered"),
+            Err(error) => {
+                debug!(query = number, kind = query.kind.label(), %error, "a query failed")
+            }
+        }
+        if query.asker == Asker::Application {
             self.events.push_back(RingEvent::Answered(QueryId(number), answer));
         }
     }
 
-    pub fn on_placed(&mut self, id: Id, skew: Option<i64>) {
-        let waiting = self
-            .queries
-            .open
-            .iter()
-            .filter(|(_, it)| matches!(it.kind, Kind::Placing(other) if other == id));
-        for number in waiting.map(|(&number, _)| number).collect::<Vec<_>>() {
-            self.finish(
-                number,
-                skew.map_or(Ok(RingAnswer::Published), |ahead_secs| {
-                    Err(RingError::Clock { ahead_secs })
-                }),
-            );
+    /// Others can now find this id of ours.
+    pub fn on_placed(&mut self, router: &Router, id: Id) {
+        let is_waiting = |kind: &_| matches!(kind, QueryKind::AwaitPlace(other) if *other == id);
+        let waiting: Vec<_> = self.queries.matching(is_waiting).collect();
+        for number in waiting {
+            self.finish(number, published(router));
         }
     }
 
-    fn each_census(&mut self, mut act: impl FnMut(u64, &mut Census)) {
-        for number in &self.censuses {
-            if let Some(Query { kind: Kind::Census(census, _), .. }) =
-                self.queries.open.get_mut(number)
-            {
-                act(*number, census);
+    /// Calls `act` with the number and the state of each query that is enumerating.
+    fn for_each_enumeration(&mut self, mut act: impl FnMut(u64, &mut Enumeration)) {
+        for &number in &self.enumerating {
+            if let Some(QueryKind::Enumerate { enumeration, .. }) = self.queries.kind_mut(number) {
+                act(number, enumeration);
             }
         }
     }
 
-    /// Returns the ids to solicit.
+    /// An instance has listed the ids of its name. Returns those to solicit.
     pub fn on_advertised(&mut self, now: Instant, from: PeerId, target: Id, ids: &[Id]) -> Vec<Id> {
         let mut wanted = BTreeSet::new();
-        self.each_census(|_, census| wanted.extend(census.on_advertised(now, from, target, ids)));
+        self.for_each_enumeration(|_, enumeration| {
+            wanted.extend(enumeration.on_advertised(now, from, target, ids));
+        });
         wanted.into_iter().collect()
     }
 
@@ -359,8 +368,8 @@ impl Asking {
         target: Id,
         certificates: &[Certificate],
     ) {
-        self.each_census(|_, census| {
-            census.on_certificates(now, router, (from, target), certificates)
+        self.for_each_enumeration(|_, enumeration| {
+            enumeration.on_certificates(now, router, from, target, certificates);
         });
     }
 
@@ -368,115 +377,99 @@ impl Asking {
         &mut self,
         now: Instant,
         router: &mut Router,
-        query: u64,
+        number: u64,
         peer: PeerId,
     ) {
-        self.each_census(|number, census| {
-            if number == query {
-                census.on_silence(now, router, query, peer);
-            }
-        });
-    }
-
-    /// Moves each census on, and ends those that are done.
-    pub fn advance(&mut self, now: Instant, router: &mut Router) {
-        let mut progress = Vec::new();
-        self.each_census(|number, it| {
-            progress
-                .push((number, it.advance(now, router, number).then_some(it.active + STRAGGLING)))
-        });
-        for (number, until) in progress {
-            match until.filter(|&until| now < until) {
-                Some(until) => self.queries.wake_at(number, until),
-                None => self.end_census(number),
-            }
+        if let Some(QueryKind::Enumerate { enumeration, .. }) = self.queries.kind_mut(number) {
+            enumeration.on_silence(now, router, number, peer);
         }
     }
 
-    fn end_census(&mut self, number: u64) {
-        self.censuses.remove(&number);
-        let Some(Query { kind: Kind::Census(census, hops), .. }) = self.queries.remove(number)
-        else {
-            return;
-        };
-        let failure = if census.is_denied() { RingError::NotFound } else { RingError::TimedOut };
-        let instances: Vec<_> = census.confirmed().map(instance).collect();
-        let answer = if instances.is_empty() {
-            Err(failure)
-        } else {
+    /// Moves each enumeration on, and ends those that are done or have been idle for too long.
+    pub fn advance_enumerations(&mut self, now: Instant, router: &mut Router) {
+        let mut ended = Vec::new();
+        for &number in &self.enumerating {
+            let Some(QueryKind::Enumerate { enumeration, .. }) = self.queries.kind_mut(number)
+            else {
+                continue;
+            };
+            let is_waiting = enumeration.advance(now, router, number);
+            let idle_at = enumeration.last_activity + IDLE_TIMEOUT;
+            if is_waiting && now < idle_at {
+                self.queries.wake_at(number, idle_at);
+            } else {
+                ended.push(number);
+            }
+        }
+        for number in ended {
+            self.end_enumeration(number);
+        }
+    }
+
+    fn end_enumeration(&mut self, number: u64) {
+        self.enumerating.remove(&number);
+        let Some(query) = self.queries.remove(number) else { return };
+        let QueryKind::Enumerate { enumeration, hops } = query.kind else { return };
+        let is_denied = enumeration.is_denied();
+        let instances: Vec<_> = enumeration.into_confirmed().map(instance).collect();
+        debug!(query = number, instances = instances.len(), is_denied, "enumerated a name");
+        let answer = if !instances.is_empty() {
             Ok(RingAnswer::Resolved(Resolution { instances, hops }))
+        } else if is_denied {
+            Err(RingError::NotFound)
+        } else {
+            Err(RingError::TimedOut)
         };
         self.events.push_back(RingEvent::Answered(QueryId(number), answer));
     }
 
-    pub fn on_found(
-        &mut self,
-        now: Instant,
-        router: &mut Router,
-        number: u64,
-        pointers: Vec<Pointer>,
-    ) {
-        let Some(Query { kind: Kind::Keys(keys), .. }) = self.queries.open.get_mut(&number) else {
+    /// A keeper has sent pointers for a list of keys.
+    pub fn on_found(&mut self, now: Instant, router: &mut Router, number: u64, found: &[Pointer]) {
+        let Some(QueryKind::FindKeys(lookup)) = self.queries.kind_mut(number) else {
+            debug!(query = number, "dropped pointers: no such list of keys is open");
             return;
         };
-        for pointer in pointers.iter().filter(|it| router.is_valid_pointer(now, it)) {
-            if let Some((holders, holder)) =
-                keys.holders.get_mut(&pointer.record.key).zip(pointers::holder(pointer))
-            {
-                holders.retain(|old| old.peer != holder.peer);
-                holders.extend((holders.len() < PER_KEY).then_some(holder));
+        for pointer in found {
+            if router.check_pointer(now, pointer) {
+                lookup.on_pointer(pointer);
             }
         }
-        if keys.is_complete() {
-            let answer = keys.answer();
+        if lookup.is_complete() {
+            let answer = lookup.answer();
             self.finish(number, Ok(answer));
         }
     }
 
-    pub fn on_list_done(&mut self, now: Instant, (number, items): Done) {
-        let answer = match self.queries.open.get_mut(&number).map(|query| &mut query.kind) {
-            Some(Kind::Keys(keys)) => {
-                keys.receipt = Some(
-                    items
-                        .into_iter()
-                        .map(|(key, reached, found)| (key, (reached, found)))
-                        .collect::<BTreeMap<_, _>>(),
-                );
-                if !keys.is_complete() {
-                    return self.queries.wake_at(number, now + STRAGGLING);
-                }
-                keys.answer()
-            }
-            _ => {
-                let peers = |wanted| {
-                    items
-                        .iter()
-                        .filter(|it| it.1 == wanted)
-                        .map(|it| PeerId(it.0))
-                        .collect::<BTreeSet<_>>()
-                        .into_iter()
-                        .collect()
-                };
-                RingAnswer::Sent(Receipt { reached: peers(true), missed: peers(false) })
-            }
+    pub fn on_list_finished(&mut self, now: Instant, list: FinishedList) {
+        let number = list.nonce;
+        let Some(QueryKind::FindKeys(lookup)) = self.queries.kind_mut(number) else {
+            self.finish(number, Ok(RingAnswer::Sent(receipt(&list.outcomes))));
+            return;
         };
-        self.finish(number, Ok(answer));
-    }
-
-    pub fn hurry(&mut self, number: u64, until: Instant) {
-        if self.queries.open.contains_key(&number) {
-            self.cut_offs.set(number, Some(until));
+        lookup.on_receipt(&list.outcomes);
+        if lookup.is_complete() {
+            let answer = lookup.answer();
+            self.finish(number, Ok(answer));
+        } else {
+            self.queries.wake_at(number, now + IDLE_TIMEOUT);
         }
     }
 
-    fn cut_off(&mut self, now: Instant, router: &Router, number: u64) {
-        match self.queries.open.get(&number).map(|query| &query.kind) {
-            Some(Kind::Census(..)) => self.end_census(number),
-            Some(Kind::Name(name, _)) => {
+    /// Has a query that resolves a name end at `until`, with what it has by then.
+    pub fn hurry(&mut self, number: u64, until: Instant) {
+        if self.is_open(number) {
+            self.early_ends.set(number, Some(until));
+        }
+    }
+
+    fn end_early(&mut self, now: Instant, router: &Router, number: u64) {
+        let Some(query) = self.queries.open.get(&number) else { return };
+        match query.kind {
+            QueryKind::Enumerate { .. } => self.end_enumeration(number),
+            QueryKind::Resolve { name, .. } => {
                 // A holder that we know of and that does not answer is what has held the search up.
-                let mut holders =
-                    router.cache.iter().filter(|(_, known)| known.claim.name == *name);
-                let is_silent = holders.any(|(_, known)| router.is_suspect(known.claim.peer));
+                let mut holders = router.cache.iter().filter(|(_, entry)| entry.claim.name == name);
+                let is_silent = holders.any(|(_, holder)| router.is_suspect(holder.claim.peer));
                 let failure = if is_silent && !router.may_be_cut_off(now) {
                     RingError::NotFound
                 } else {
@@ -484,51 +477,55 @@ impl Asking {
                 };
                 self.finish(number, Err(failure));
             }
-            Some(Kind::Keeper { .. } | Kind::Seed) => self.finish(number, Err(RingError::TimedOut)),
+            QueryKind::FindKeeper { .. } | QueryKind::AnyNode => {
+                self.finish(number, Err(RingError::TimedOut));
+            }
             _ => {}
         }
     }
 
     pub fn poll_event(&mut self) -> Option<RingEvent> {
-        self.events
-            .pop_front()
-            .inspect(|event| self.owed -= usize::from(matches!(event, RingEvent::Answered(..))))
+        let event = self.events.pop_front()?;
+        if matches!(event, RingEvent::Answered(..)) {
+            self.owed -= 1;
+        }
+        Some(event)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.queries.deadline(), self.cut_offs.first(), self.pointers.deadline()])
+        earliest([self.queries.deadline(), self.early_ends.first(), self.pointers.deadline()])
     }
 
     /// Returns the searches that are to be made again.
     pub fn handle_timeout(&mut self, now: Instant, router: &mut Router) -> Vec<u64> {
         for key in self.pointers.handle_timeout(now) {
-            self.ask(now, router, Kind::Store(key, None), false);
+            self.open(now, router, QueryKind::StorePointer { key, fetch_for: None }, Asker::Node);
         }
-        for (_, number) in self.cut_offs.take_due(now) {
-            self.cut_off(now, router, number);
+        for (_, number) in self.early_ends.take_due(now) {
+            self.end_early(now, router, number);
         }
-        let mut again = Vec::new();
+        let mut retries = Vec::new();
         for number in self.queries.take_due(now) {
             let query = &self.queries.open[&number];
-            let failure = router
-                .witness
-                .skew()
-                .map_or(RingError::TimedOut, |ahead_secs| RingError::Clock { ahead_secs });
+            let has_time_left = query.until.is_some_and(|until| now < until);
             match &query.kind {
-                Kind::Census(..) => {}
-                Kind::Keys(keys) => self.finish(number, Ok(keys.answer())),
-                Kind::Probe(..) | Kind::Placing(_) => self.finish(number, Err(failure)),
-                _ if query.until > Some(now) => again.push(number),
-                kind => {
-                    self.visits.extend(if let Kind::Store(_, channel) = kind {
-                        channel.map(|it| (it, None))
-                    } else {
-                        None
-                    });
-                    self.finish(number, Err(failure));
+                // `advance_enumerations` decides when these end.
+                QueryKind::Enumerate { .. } => {}
+                QueryKind::FindKeys(lookup) => self.finish(number, Ok(lookup.answer())),
+                QueryKind::Probe { .. } | QueryKind::AwaitPlace(_) => self.give_up(router, number),
+                _ if has_time_left => retries.push(number),
+                &QueryKind::StorePointer { fetch_for: Some(channel), .. } => {
+                    self.visits.push(FinishedVisit { channel, members: None });
+                    self.give_up(router, number);
                 }
+                _ => self.give_up(router, number),
             }
         }
-        again
+        retries
+    }
+
+    fn give_up(&mut self, router: &Router, number: u64) {
+        let failure = router.clock.error().unwrap_or(RingError::TimedOut);
+        self.finish(number, Err(failure));
     }
 }

@@ -3,17 +3,21 @@
 //! An id is announced by a request for the one beside it, synchronizes with the node that answers,
 //! and floods its certificate to its last level. From then on it synchronizes with the next node on
 //! each side, probes its widest gaps, and renews. A node that cannot be reached takes no place: in each
-//! round it lodges its certificates with the nodes nearest to them.
+//! round it registers as a guest with the nodes nearest to its ids.
 
-use alloc::{boxed::Box, collections::BTreeMap, vec::Vec};
+use alloc::{collections::BTreeMap, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
+use tracing::debug;
 
 use super::{
-    cache::DIRECT,
+    cache_sync,
     certificates::{millis, next_issue},
-    router::{Errand, Router, Target},
+    flood,
+    outgoing::Target,
+    router::{NewEntry, Router},
+    upkeep::{self, UpkeepSearch},
 };
 use crate::{
     base::{
@@ -22,212 +26,230 @@ use crate::{
         token_bucket::{Rate, TokenBucket},
     },
     model::config::Config,
-    wire::{
-        codec::MAX_LIST,
-        ring::{Certificate, Claim, Endorsement, Id, NameKey, RingMessage},
-    },
+    wire::ring::{Certificate, Claim, Endorsement, Id, NameKey},
 };
 
 /// The pauses between a new id's first rounds, while those that joined with it settle too.
-const EARLY_PAUSES: [u64; 3] = [3, 10, 30];
+const EARLY_PAUSES_SECS: [u64; 3] = [3, 10, 30];
 /// An id that has been about for this long should have been known to its neighbours.
-const ESTABLISHED: Duration = Duration::from_secs(20);
-/// How many far entries are led to the other ring, for each sign that there is one.
+const ESTABLISHED_AFTER: Duration = Duration::from_secs(20);
+/// How many far entries are shown to the other ring, for each sign that there is one.
 const INTRODUCTIONS: usize = 3;
-const WARM_UPS: usize = 4;
-const KNOWN_BY_GUESTS: usize = 8;
+/// After one sign of another ring, more are ignored for this long.
+const MERGE_PAUSE: Duration = Duration::from_secs(2);
+/// How many probes go out at once to fill a cache that is new, or is a guest's.
+const MAX_PROBES: usize = 4;
+/// A guest probes until its cache has this many entries.
+const GUEST_CACHE_TARGET: usize = 8;
 /// A portal that has gone is looked for this often, and this many times, beside the usual rounds.
-const VIGIL: (Duration, u32) = (Duration::from_secs(5), 24);
+const PORTAL_RETRY_INTERVAL: Duration = Duration::from_secs(5);
+const PORTAL_RETRIES: u32 = 24;
 /// How often silence, or a sign of another ring, may bring rounds forward. On full lines each round
 /// causes more of both, and without a limit the ring would keep them full by itself.
 const EXTRA_ROUNDS: Rate = Rate { burst: 12, interval: Duration::from_secs(20) };
 
-/// A search that the neighbourhood needs.
-pub enum Need {
-    /// For the id beside this one of ours.
-    Announce(Id, Option<Target>),
-    Probe(Id),
-    Lodge(Box<Certificate>),
-    /// For the id beside another's, starting on what may be another ring.
-    Introduce(Id, Target),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// How far an id is in taking its place. A guest's id goes straight from the first stage to the last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
+    /// Searching for the nearest node.
     Announcing,
+    /// Copying from that node's cache.
     Synchronizing,
-    /// With this many floods unanswered, and whether any has been.
-    Flooding(usize, bool),
+    /// Waiting for the nodes around the id to acknowledge its certificate.
+    Flooding { pending: usize, any_answered: bool },
+    /// Others can find the id.
     Placed,
 }
 
-struct Holding {
+/// One id that this node holds.
+struct Registration {
     name: NameKey,
     endorsement: Option<Endorsement>,
     stage: Stage,
     since: Instant,
-    renewal: Instant,
-    /// The next round's time and number.
-    round: (Instant, usize),
+    renew_at: Instant,
+    next_round_at: Instant,
+    /// The number of the next round, which sets the pause after it.
+    next_round: usize,
     extra_rounds: TokenBucket,
 }
 
-pub struct Holdings {
+impl Registration {
+    fn set_stage(&mut self, id: Id, stage: Stage) {
+        if self.stage != stage {
+            debug!(id = %id.short(), from = ?self.stage, to = ?stage, "an id of ours changed stage");
+        }
+        self.stage = stage;
+    }
+
+    fn knows_neighbours(&self) -> bool {
+        matches!(self.stage, Stage::Flooding { .. } | Stage::Placed)
+    }
+
+    /// Goes back to the quick rounds of a new id.
+    fn restart_rounds(&mut self, at: Instant) {
+        self.next_round_at = at;
+        self.next_round = 0;
+    }
+}
+
+/// A portal that has left the cache, and may come back knowing nobody.
+struct LostPortal {
+    addr: SocketAddr,
+    retry_at: Instant,
+    retries_left: u32,
+}
+
+pub struct Registrations {
+    /// How long a certificate lasts.
     life: Duration,
-    upkeep: Duration,
-    held: BTreeMap<Id, Holding>,
-    calm_until: Instant,
-    /// A portal that has gone, when next to see whether it is back, and how many more times.
-    vigil: Option<(SocketAddr, Instant, u32)>,
-    pub needs: Vec<Need>,
-    /// Ids that others can now find, and ids whose vouchers have run out.
+    /// The pause between rounds, after the early ones.
+    round_interval: Duration,
+    by_id: BTreeMap<Id, Registration>,
+    merge_paused_until: Instant,
+    lost_portal: Option<LostPortal>,
+    /// Searches to be made.
+    pub searches: Vec<UpkeepSearch>,
+    /// Ids that others can now find.
     pub placed: Vec<Id>,
+    /// Ids whose vouchers have run out.
     pub lapsed: Vec<Id>,
 }
 
-fn close_entries(router: &Router, own: Id) -> Vec<Certificate> {
-    let close = router.cache.iter().filter(|&(id, _)| router.cache.is_close(own, id));
-    close.map(|(_, certificate)| certificate.clone()).collect()
-}
-
-/// Sends a certificate to each of `to`. Returns how many that is.
-fn flood(
-    now: Instant,
-    router: &mut Router,
-    certificate: &Certificate,
-    to: &[Certificate],
-    mut flooded: Vec<PeerId>,
-) -> usize {
-    let mut contacts: Vec<_> = to
-        .iter()
-        .filter_map(Certificate::contact)
-        .filter(|it| !flooded.contains(&it.peer))
-        .collect();
-    contacts.sort_unstable();
-    contacts.dedup_by_key(|contact| contact.peer);
-    flooded.extend(contacts.iter().map(|contact| contact.peer).chain([router.me]));
-    flooded.drain(..flooded.len().saturating_sub(MAX_LIST));
-    let message =
-        || RingMessage::Flood { certificate: certificate.clone().into(), flooded: flooded.clone() };
-    contacts
-        .into_iter()
-        .filter(|&to| {
-            router.send_on(now, Errand::Flood(certificate.id()), Target::Contact(to), message())
-        })
-        .count()
-}
-
-impl Holdings {
+impl Registrations {
     pub fn new(config: &Config) -> Self {
-        let (held, needs, placed, lapsed) = Default::default();
-        let (life, upkeep) = (config.name_life, 6 * config.upkeep_interval);
-        Self { life, upkeep, held, calm_until: Instant::ZERO, vigil: None, needs, placed, lapsed }
+        Self {
+            life: config.name_life,
+            round_interval: 6 * config.upkeep_interval,
+            by_id: BTreeMap::new(),
+            merge_paused_until: Instant::ZERO,
+            lost_portal: None,
+            searches: Vec::new(),
+            placed: Vec::new(),
+            lapsed: Vec::new(),
+        }
     }
 
     pub fn count(&self) -> usize {
-        self.held.len()
+        self.by_id.len()
+    }
+
+    fn ids(&self) -> Vec<Id> {
+        self.by_id.keys().copied().collect()
     }
 
     pub fn is_placed(&self, id: Id) -> bool {
-        self.held.get(&id).is_some_and(|holding| holding.stage == Stage::Placed)
+        self.by_id.get(&id).is_some_and(|registration| registration.stage == Stage::Placed)
     }
 
     /// Whether some id of ours knows its surroundings.
-    pub fn knows_its_place(&self) -> bool {
-        self.held.values().any(|it| matches!(it.stage, Stage::Flooding(..) | Stage::Placed))
+    pub fn knows_neighbours(&self) -> bool {
+        self.by_id.values().any(Registration::knows_neighbours)
     }
 
-    pub fn hold(
+    /// Begins to hold a name. One that is held already takes the new endorsement.
+    pub fn register(
         &mut self,
         now: Instant,
         router: &mut Router,
         name: NameKey,
         endorsement: Option<Endorsement>,
-    ) -> Id {
+    ) {
         let id = name.id(router.me);
-        let holding = Holding {
+        debug!(id = %id.short(), routes = router.routes(), "registering an id in the ring");
+        let registration = self.by_id.entry(id).or_insert(Registration {
             name,
             endorsement,
             stage: Stage::Announcing,
             since: now,
-            renewal: now,
-            round: (now, 0),
+            renew_at: now,
+            next_round_at: now,
+            next_round: 0,
             extra_rounds: TokenBucket::default(),
-        };
-        self.held.entry(id).and_modify(|held| held.endorsement = endorsement).or_insert(holding);
-        self.shelve(router);
+        });
+        registration.endorsement = endorsement;
+        self.centre_cache(router);
         self.renew(now, router, id);
-        id
     }
 
-    fn shelve(&self, router: &mut Router) {
-        let places = self.held.keys().copied().filter(|_| router.routes()).collect();
+    /// Arranges the cache around our places. A guest has none.
+    fn centre_cache(&self, router: &mut Router) {
+        let places = if router.routes() { self.ids() } else { Vec::new() };
         router.cache.set_own(places, &mut router.rng);
     }
 
     /// The node has begun or ceased to route, so each id starts afresh.
-    pub fn change_role(&mut self, now: Instant, router: &mut Router) {
-        for holding in self.held.values_mut() {
-            (holding.stage, holding.round) = (Stage::Announcing, (now, 0));
+    pub fn on_role_changed(&mut self, now: Instant, router: &mut Router) {
+        for (&id, registration) in &mut self.by_id {
+            registration.set_stage(id, Stage::Announcing);
+            registration.restart_rounds(now);
         }
-        self.shelve(router);
+        self.centre_cache(router);
     }
 
     pub fn withdraw(&mut self, now: Instant, router: &mut Router, id: Id) {
-        let Some((_, old)) = self.held.remove(&id).zip(router.own.remove(&id)) else { return };
-        let issued = next_issue(old.claim.issued, router.witness.wall(now));
-        let tombstone =
-            Certificate::sign(Claim { addrs: Vec::new(), issued, ..old.claim }, &router.identity);
+        let registration = self.by_id.remove(&id);
+        let certificate = router.own.remove(&id);
+        let (Some(_), Some(old)) = (registration, certificate) else { return };
+        debug!(id = %id.short(), "withdrawing an id from the ring");
+        let issued = next_issue(old.claim.issued, router.clock.wall(now));
+        let claim = Claim { addrs: Vec::new(), issued, ..old.claim };
+        let withdrawal = Certificate::sign(claim, &router.identity);
         if router.routes() {
-            flood(now, router, &tombstone, &close_entries(router, id), Vec::new());
+            flood::start(now, router, id, &withdrawal);
         } else {
-            self.needs.push(Need::Lodge(tombstone.into()));
+            self.searches.push(UpkeepSearch::RegisterGuest(withdrawal.into()));
         }
-        self.shelve(router);
+        self.centre_cache(router);
     }
 
-    pub fn ids(&self) -> Vec<Id> {
-        self.held.keys().copied().collect()
+    pub fn withdraw_all(&mut self, now: Instant, router: &mut Router) {
+        for id in self.ids() {
+            self.withdraw(now, router, id);
+        }
+    }
+
+    pub fn renew_all(&mut self, now: Instant, router: &mut Router) {
+        for id in self.ids() {
+            self.renew(now, router, id);
+        }
     }
 
     /// Signs the id's certificate anew, and tells its last level.
-    pub fn renew(&mut self, now: Instant, router: &mut Router, id: Id) {
-        let Some(holding) = self.held.get_mut(&id) else { return };
-        let issued = next_issue(
-            router.own.get(&id).map_or(0, |old| old.claim.issued),
-            router.witness.wall(now),
-        );
-        let Holding { name, endorsement, .. } = *holding;
-        let expires = endorsement
-            .iter()
-            .fold(issued + millis(self.life), |it, voucher| it.min(voucher.expires));
-        if expires <= issued {
-            self.lapsed.push(id);
-            return self.withdraw(now, router, id);
+    fn renew(&mut self, now: Instant, router: &mut Router, id: Id) {
+        let Some(registration) = self.by_id.get_mut(&id) else { return };
+        let last_issue = router.own.get(&id).map_or(0, |old| old.claim.issued);
+        let issued = next_issue(last_issue, router.clock.wall(now));
+        let mut expires = issued + millis(self.life);
+        if let Some(endorsement) = registration.endorsement {
+            expires = expires.min(endorsement.expires);
         }
-        holding.renewal = now + (self.life / 3).min(Duration::from_millis(expires - issued));
+        if expires <= issued {
+            debug!(id = %id.short(), "the voucher of an id has run out");
+            self.lapsed.push(id);
+            self.withdraw(now, router, id);
+            return;
+        }
+        registration.renew_at = now + (self.life / 3).min(Duration::from_millis(expires - issued));
         let claim = Claim {
-            name,
+            name: registration.name,
             peer: router.me,
-            addrs: router.presence.addrs.clone(),
-            relays: router.presence.relays,
+            addrs: router.reachability.addrs.clone(),
+            relays: router.reachability.relays,
             routes: router.routes(),
             traits: router.traits(now),
             issued,
             expires,
-            endorsement,
+            endorsement: registration.endorsement,
         };
         let certificate = Certificate::sign(claim, &router.identity);
-        // Those that have it as a place must hear even that it is no longer one.
-        let was_place = router.own.get(&id).is_some_and(|old| old.claim.routes);
-        if was_place
-            && certificate.contact().is_some()
-            && matches!(holding.stage, Stage::Flooding(..) | Stage::Placed)
-        {
-            flood(now, router, &certificate, &close_entries(router, id), Vec::new());
+        // Nodes that have cached the id must hear of the renewal, even if the id no longer routes.
+        let did_route = router.own.get(&id).is_some_and(|old| old.claim.routes);
+        if did_route && certificate.contact().is_some() && registration.knows_neighbours() {
+            flood::start(now, router, id, &certificate);
         }
         if !router.routes() {
-            self.needs.push(Need::Lodge(certificate.clone().into()));
+            self.searches.push(UpkeepSearch::RegisterGuest(certificate.clone().into()));
         }
         router.own.insert(id, certificate);
     }
@@ -240,64 +262,71 @@ impl Holdings {
         own: Id,
         nearest: Option<&Certificate>,
     ) {
-        let Some(holding) = self.held.get_mut(&own).filter(|it| it.stage == Stage::Announcing)
-        else {
+        let Some(registration) = self.by_id.get_mut(&own) else { return };
+        if registration.stage != Stage::Announcing {
             return;
-        };
-        if !router.routes() {
-            holding.stage = Stage::Placed;
-            return self.placed.push(own);
         }
-        holding.stage = Stage::Synchronizing;
+        if !router.routes() {
+            registration.set_stage(own, Stage::Placed);
+            self.placed.push(own);
+            return;
+        }
+        registration.set_stage(own, Stage::Synchronizing);
         match nearest.and_then(Certificate::contact) {
-            Some(contact) => Self::synchronize(now, router, own, Target::Contact(contact)),
+            Some(contact) => cache_sync::synchronize(now, router, own, Target::Contact(contact)),
             None => self.on_synchronized(now, router, own),
         }
     }
 
-    fn synchronize(now: Instant, router: &mut Router, own: Id, with: Target) {
-        router.send_on(
-            now,
-            Errand::Synchronize(own),
-            with,
-            RingMessage::Synchronize { target: own, same_name: false },
-        );
-    }
-
     pub fn on_synchronized(&mut self, now: Instant, router: &mut Router, own: Id) {
-        let Some(holding) = self.held.get_mut(&own).filter(|it| it.stage == Stage::Synchronizing)
-        else {
+        let Some(registration) = self.by_id.get_mut(&own) else { return };
+        if registration.stage != Stage::Synchronizing {
             return;
-        };
-        let count =
-            flood(now, router, &router.own[&own].clone(), &close_entries(router, own), Vec::new());
-        holding.stage = Stage::Flooding(count + 1, count == 0);
-        self.needs.extend(router.cache.gaps(own).into_iter().take(WARM_UPS).map(Need::Probe));
-        self.on_flooded(own, false);
+        }
+        let certificate = router.own[&own].clone();
+        let sent = flood::start(now, router, own, &certificate);
+        if sent == 0 {
+            registration.set_stage(own, Stage::Placed);
+            self.placed.push(own);
+        } else {
+            registration.set_stage(own, Stage::Flooding { pending: sent, any_answered: false });
+        }
+        self.probe_gaps(router, own, MAX_PROBES);
     }
 
-    pub fn on_flooded(&mut self, own: Id, was_answered: bool) {
-        let Some(holding) = self.held.get_mut(&own) else { return };
-        let Stage::Flooding(left, answered) = holding.stage else { return };
-        holding.stage = match (left - 1, answered || was_answered) {
-            (0, true) => Stage::Placed,
-            (0, false) => Stage::Announcing,
-            (left, answered) => Stage::Flooding(left, answered),
-        };
-        self.placed.extend((holding.stage == Stage::Placed).then_some(own));
-    }
-
-    /// A node next to `own` did not answer, so the one beyond it is asked soon.
-    pub fn on_silence(&mut self, now: Instant, own: Id) {
-        if let Some(holding) = self.held.get_mut(&own)
-            && now < holding.round.0
-            && holding.extra_rounds.take(now, EXTRA_ROUNDS)
-        {
-            holding.round.0 = now;
+    fn probe_gaps(&mut self, router: &Router, own: Id, limit: usize) {
+        for gap in router.cache.gaps(own).into_iter().take(limit) {
+            self.searches.push(UpkeepSearch::Probe(gap));
         }
     }
 
-    /// Passes a flood on to those around its id that have not had it.
+    /// One node has acknowledged the flood of `own`, or has not in time.
+    pub fn on_flood_outcome(&mut self, own: Id, was_answered: bool) {
+        let Some(registration) = self.by_id.get_mut(&own) else { return };
+        let Stage::Flooding { pending, any_answered } = registration.stage else { return };
+        let pending = pending - 1;
+        let any_answered = any_answered || was_answered;
+        if pending > 0 {
+            registration.stage = Stage::Flooding { pending, any_answered };
+        } else if any_answered {
+            registration.set_stage(own, Stage::Placed);
+            self.placed.push(own);
+        } else {
+            registration.set_stage(own, Stage::Announcing);
+        }
+    }
+
+    /// A node next to `own` did not answer, so the one beyond it is asked soon.
+    pub fn on_silent_neighbour(&mut self, now: Instant, own: Id) {
+        if let Some(registration) = self.by_id.get_mut(&own)
+            && now < registration.next_round_at
+            && registration.extra_rounds.take(now, EXTRA_ROUNDS)
+        {
+            registration.next_round_at = now;
+        }
+    }
+
+    /// Learns a flooded certificate, and passes it on if it is news and close to an id of ours.
     pub fn on_flood(
         &mut self,
         now: Instant,
@@ -306,171 +335,153 @@ impl Holdings {
         certificate: &Certificate,
         flooded: Vec<PeerId>,
     ) {
-        let (id, peer) = (certificate.id(), certificate.claim.peer);
+        let id = certificate.id();
         let is_news = !router.has_seen(id, certificate.claim.issued);
         if !router.learn(now, from, certificate) {
             return;
         }
-        // It chose us from its own cache, and so has our certificate.
-        router
-            .learnt
-            .iter_mut()
-            .for_each(|(other, is_told)| *is_told |= *other == id && from == peer);
-        if is_news && router.routes() && self.held.keys().any(|&own| router.cache.is_close(own, id))
+        if from == certificate.claim.peer {
+            // The holder chose us from its own cache, and so has our certificate.
+            for entry in router.new_entries.iter_mut().filter(|entry| entry.id == id) {
+                entry.knows_us = true;
+            }
+        }
+        if is_news
+            && router.routes()
+            && self.by_id.keys().any(|&own| router.cache.is_close(own, id))
         {
-            let (up, down) = router.cache.sides(id);
-            let around = up
-                .take(DIRECT / 2)
-                .chain(down.take(DIRECT / 2))
-                .filter_map(|it| router.cache.get(it));
-            let around: Vec<_> = around.filter(|it| it.claim.peer != peer).cloned().collect();
-            flood(now, router, certificate, &around, flooded);
+            flood::pass_on(now, router, certificate, flooded);
         }
     }
 
     /// An id that may not yet know its neighbours, and so may hold what belongs anywhere.
-    pub fn newest(&self, now: Instant) -> Option<Id> {
-        self.held.iter().find(|(_, it)| now - it.since < ESTABLISHED).map(|(&id, _)| id)
+    pub fn recent_id(&self, now: Instant) -> Option<Id> {
+        let mut registrations = self.by_id.iter();
+        let (&id, _) = registrations.find(|(_, held)| now - held.since < ESTABLISHED_AFTER)?;
+        Some(id)
     }
 
-    /// Makes our ids known to a new entry that is close to them. Returns those that it is next to.
-    pub fn on_learnt(
-        &mut self,
-        now: Instant,
-        router: &mut Router,
-        id: Id,
-        is_told: bool,
-    ) -> Vec<Id> {
-        let Some(entry) = router.cache.get(id).cloned().filter(|_| router.routes()) else {
+    /// Makes our ids known to a new entry that is their direct neighbour. Returns those ids.
+    pub fn on_new_entry(&mut self, now: Instant, router: &mut Router, new: &NewEntry) -> Vec<Id> {
+        if !router.routes() {
             return Vec::new();
-        };
-        let mut beside = Vec::new();
-        for (&own, holding) in self
-            .held
-            .iter_mut()
-            .filter(|(_, it)| matches!(it.stage, Stage::Flooding(..) | Stage::Placed))
-        {
-            if !router.cache.is_direct(own, id) {
+        }
+        let Some(entry) = router.cache.get(new.id) else { return Vec::new() };
+        let contact = entry.contact();
+        let is_established =
+            entry.claim.issued + millis(ESTABLISHED_AFTER) < router.clock.wall(now);
+
+        let mut adjacent = Vec::new();
+        for (&own, registration) in &mut self.by_id {
+            if !registration.knows_neighbours() || !router.cache.is_direct(own, new.id) {
                 continue;
             }
-            beside.push(own);
-            let Some(to) = entry.contact().map(Target::Contact) else { continue };
-            if !is_told {
-                let known = close_entries(router, own)
-                    .iter()
-                    .map(|it| it.claim.peer)
-                    .take(MAX_LIST)
-                    .collect();
-                router.send_on(
-                    now,
-                    Errand::Nothing,
-                    to,
-                    RingMessage::Flood {
-                        certificate: router.own[&own].clone().into(),
-                        flooded: known,
-                    },
-                );
+            adjacent.push(own);
+            let Some(contact) = contact else { continue };
+            let to = Target::Contact(contact);
+            if !new.knows_us {
+                flood::send_to_neighbour(now, router, own, to);
             }
-            let is_old = entry.claim.issued + millis(ESTABLISHED) < router.witness.wall(now);
-            if is_old
-                && now - holding.since > ESTABLISHED
-                && self.calm_until <= now
-                && holding.extra_rounds.take(now, EXTRA_ROUNDS)
+            // Two old ids that did not know each other are a sign of two rings. Joining them only
+            // here would take a step for every node; from many places it takes a few.
+            let suggests_two_rings = is_established && now - registration.since > ESTABLISHED_AFTER;
+            if suggests_two_rings
+                && self.merge_paused_until <= now
+                && registration.extra_rounds.take(now, EXTRA_ROUNDS)
             {
-                // Two old ids that did not know each other are a sign of two rings. Joining them
-                // only here would take a step for every node; from many places it takes a few.
-                self.calm_until = now + Duration::from_secs(2);
-                holding.round = (now + Duration::from_secs(1), 0);
-                Self::synchronize(now, router, own, to);
-                let far =
-                    router.cache.iter().map(|(id, _)| id).sample(&mut router.rng, INTRODUCTIONS);
-                self.needs.extend(far.into_iter().map(|id| Need::Introduce(id, to)));
+                debug!(peer = ?contact.peer, "merging with what may be another ring");
+                self.merge_paused_until = now + MERGE_PAUSE;
+                registration.restart_rounds(now + Duration::from_secs(1));
+                cache_sync::synchronize(now, router, own, to);
+                let cached = router.cache.iter().map(|(id, _)| id);
+                for id in cached.sample(&mut router.rng, INTRODUCTIONS) {
+                    self.searches.push(UpkeepSearch::Introduce { id, to });
+                }
             }
         }
-        beside
+        adjacent
     }
 
-    fn round(&mut self, now: Instant, router: &mut Router, own: Id) {
-        let Some(holding) = self.held.get_mut(&own) else { return };
-        let is_cut_off =
-            router.routes() && router.cache.count() == 0 && router.entrances().next().is_some();
-        if is_cut_off || holding.stage == Stage::Synchronizing {
-            holding.stage = Stage::Announcing;
+    /// Does one round of upkeep for `own`, and schedules the next.
+    fn run_round(&mut self, now: Instant, router: &mut Router, own: Id) {
+        let Some(registration) = self.by_id.get_mut(&own) else { return };
+        let is_cut_off = router.routes()
+            && router.cache.count() == 0
+            && router.bootstrap_addrs().next().is_some();
+        if is_cut_off || registration.stage == Stage::Synchronizing {
+            registration.set_stage(own, Stage::Announcing);
         }
-        let number = if holding.stage == Stage::Announcing { 0 } else { holding.round.1 };
-        let pause = EARLY_PAUSES.get(number).map_or(self.upkeep, |&secs| Duration::from_secs(secs));
-        holding.round =
-            (now + pause.min(self.life / 6) * router.rng.random_range(48..64) / 64, number + 1);
+        let is_announcing = registration.stage == Stage::Announcing;
+        let round = if is_announcing { 0 } else { registration.next_round };
+        let pause = match EARLY_PAUSES_SECS.get(round) {
+            Some(&secs) => Duration::from_secs(secs),
+            None => self.round_interval,
+        };
+        let jittered = pause.min(self.life / 6) * router.rng.random_range(48..64) / 64;
+        registration.next_round_at = now + jittered;
+        registration.next_round = round + 1;
+
         if !router.routes() {
-            // It is told of nobody, and would be lost with the few that it knows.
-            let probes =
-                WARM_UPS.min(KNOWN_BY_GUESTS.saturating_sub(router.cache.count())).min(number);
-            self.needs.extend((0..probes).map(|_| Need::Probe(Id(router.rng.random()))));
-            // The first round comes with a new certificate, which is on its way.
-            let is_first = holding.renewal - now + Duration::from_secs(1) > self.life / 3;
-            return self
-                .needs
-                .extend((!is_first).then(|| Need::Lodge(router.own[&own].clone().into())));
-        }
-        if holding.stage == Stage::Announcing {
-            return self.needs.push(Need::Announce(own, None));
-        }
-        let (up, down) = router.cache.sides(own);
-        let is_sound = |it: &&Certificate| !router.is_suspect(it.claim.peer);
-        let next = [
-            up.filter_map(|id| router.cache.get(id)).find(is_sound),
-            down.filter_map(|id| router.cache.get(id)).find(is_sound),
-        ];
-        for contact in next.map(|it| it.and_then(Certificate::contact)).into_iter().flatten() {
-            Self::synchronize(now, router, own, Target::Contact(contact));
-        }
-        self.needs.extend(router.cache.gaps(own).into_iter().take(1).map(Need::Probe));
-        // A far entry is not told of renewals, so it is asked before its certificate runs out.
-        let soon = router.witness.wall(now) + millis(self.life / 3);
-        let stale = router
-            .cache
-            .iter()
-            .filter(|(_, it)| it.claim.expires < soon && !router.is_suspect(it.claim.peer));
-        for (id, contact) in stale
-            .filter_map(|(id, it)| Some((id, it.contact()?)))
-            .take(MAX_LIST / 2)
-            .collect::<Vec<_>>()
-        {
-            router.send_on(
-                now,
-                Errand::Nothing,
-                Target::Contact(contact),
-                RingMessage::Solicit { target: id, ids: [id].into() },
-            );
-        }
-        // The larger the ring, the more rarely each node checks that its entrances are on it too.
-        let odds = 1 + (router.cache.count() as u32).pow(2) / 128;
-        let entrance = router.entrances().collect::<Vec<_>>().into_iter().choose(&mut router.rng);
-        if let Some(addr) = entrance.filter(|_| number > 0 && router.rng.random_ratio(1, odds)) {
-            self.needs.push(Need::Announce(own, Some(Target::Address(addr))));
+            // Nobody floods to a guest, so it would be lost along with the few nodes that it knows.
+            let missing = GUEST_CACHE_TARGET.saturating_sub(router.cache.count());
+            for _ in 0..MAX_PROBES.min(missing).min(round) {
+                self.searches.push(UpkeepSearch::Probe(Id(router.rng.random())));
+            }
+            // The first round comes with a new certificate, which is on its way already.
+            let is_just_renewed =
+                registration.renew_at - now + Duration::from_secs(1) > self.life / 3;
+            if !is_just_renewed {
+                self.searches.push(UpkeepSearch::RegisterGuest(router.own[&own].clone().into()));
+            }
+        } else if is_announcing {
+            self.searches.push(UpkeepSearch::Announce(own));
+        } else {
+            upkeep::synchronize_with_neighbours(now, router, own);
+            self.probe_gaps(router, own, 1);
+            upkeep::refresh_expiring(now, router, self.life / 3);
+            if let Some(search) = upkeep::check_bootstrap(router, own, round) {
+                self.searches.push(search);
+            }
         }
     }
 
-    pub fn on_portal_gone(&mut self, now: Instant, addr: SocketAddr) {
-        self.vigil = Some((addr, now + VIGIL.0, VIGIL.1));
+    /// Checks that a new portal leads to the ring in which we have our places.
+    pub fn on_portal_added(&mut self, router: &Router, addr: SocketAddr) {
+        if !router.routes() {
+            return;
+        }
+        for (&id, registration) in &self.by_id {
+            if registration.stage == Stage::Placed {
+                self.searches.push(UpkeepSearch::Introduce { id, to: Target::Address(addr) });
+            }
+        }
     }
 
-    fn keep_vigil(&mut self, now: Instant, router: &Router) {
-        let Some((addr, _, left)) = self.vigil.take_if(|(_, at, _)| *at <= now) else { return };
-        if left > 0 && router.cache.iter().all(|(_, it)| !it.claim.addrs.contains(&addr)) {
-            self.vigil = Some((addr, now + VIGIL.0, left - 1));
-            self.needs.extend(
-                self.held.keys().map(|&own| Need::Announce(own, Some(Target::Address(addr)))),
-            );
+    pub fn on_portal_lost(&mut self, now: Instant, addr: SocketAddr) {
+        debug!(%addr, "a portal has left the ring, and will be looked for");
+        let retry_at = now + PORTAL_RETRY_INTERVAL;
+        self.lost_portal = Some(LostPortal { addr, retry_at, retries_left: PORTAL_RETRIES });
+    }
+
+    fn retry_lost_portal(&mut self, now: Instant, router: &Router) {
+        let due = self.lost_portal.take_if(|portal| portal.retry_at <= now);
+        let Some(LostPortal { addr, retries_left, .. }) = due else { return };
+        let is_back = router.cache.iter().any(|(_, entry)| entry.claim.addrs.contains(&addr));
+        if is_back || retries_left == 0 {
+            debug!(%addr, is_back, "stopped looking for a lost portal");
+            return;
+        }
+        let retry_at = now + PORTAL_RETRY_INTERVAL;
+        self.lost_portal = Some(LostPortal { addr, retry_at, retries_left: retries_left - 1 });
+        for &id in self.by_id.keys() {
+            self.searches.push(UpkeepSearch::Introduce { id, to: Target::Address(addr) });
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.held
-            .values()
-            .map(|holding| holding.renewal.min(holding.round.0))
-            .chain(self.vigil.map(|(_, at, _)| at))
-            .min()
+        let of_ids = self.by_id.values().map(|held| held.renew_at.min(held.next_round_at));
+        let of_portal = self.lost_portal.as_ref().map(|portal| portal.retry_at);
+        of_ids.chain(of_portal).min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant, router: &mut Router) {
@@ -478,13 +489,14 @@ impl Holdings {
             return;
         }
         router.drop_expired(now);
-        self.keep_vigil(now, router);
+        self.retry_lost_portal(now, router);
         for id in self.ids() {
-            if self.held[&id].renewal <= now {
+            if self.by_id[&id].renew_at <= now {
                 self.renew(now, router, id);
             }
-            if self.held.get(&id).is_some_and(|holding| holding.round.0 <= now) {
-                self.round(now, router, id);
+            // The renewal withdraws an id whose voucher has run out.
+            if self.by_id.get(&id).is_some_and(|registration| registration.next_round_at <= now) {
+                self.run_round(now, router, id);
             }
         }
     }

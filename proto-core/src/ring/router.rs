@@ -1,8 +1,10 @@
 //! What every part of the ring works with: the cache, our own certificates, and a way to send
 //! that notices who does not answer.
+//!
+//! A node that does not acknowledge a message in time becomes a suspect, and is routed around. A
+//! suspect that stays silent is removed from the cache. Any message from it clears the suspicion.
 
 use alloc::{
-    boxed::Box,
     collections::{BTreeMap, BTreeSet, VecDeque},
     vec::Vec,
 };
@@ -10,9 +12,18 @@ use core::{net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
 use rand::RngExt;
-use tracing::debug;
+use tracing::{debug, trace};
 
-use super::{RingStats, cache::Cache, certificates::Flaw, clock_check::Witness, id::Distance};
+use super::{
+    cache::Cache,
+    certificates::Flaw,
+    clock_check::ClockCheck,
+    id::Distance,
+    outgoing::{AckOutcome, HasHeard, Outgoing, SentFor, Target},
+    removals::{Removal, Removals},
+    request_limits::RequestLimits,
+    types::RingStats,
+};
 use crate::{
     base::{
         contact::Contact,
@@ -20,7 +31,6 @@ use crate::{
         nat_kind::NatKind,
         random::Rng,
         time::{Deadlines, Instant, earliest},
-        token_bucket::{Rate, TokenBucket},
     },
     model::{
         config::Config,
@@ -33,135 +43,77 @@ use crate::{
     },
 };
 
-/// A handshake and a round trip across the world. Then the node is suspect, and routed around.
+/// How long an acknowledgement may take: a handshake and a round trip across the world.
 const HOP_TIME: Duration = Duration::from_secs(1);
 /// The same, and a handshake with the relay, on a way that is twice as long.
 const RELAYED_HOP_TIME: Duration = Duration::from_millis(2500);
-/// How many more of those a node is given whose link is heard from. Its line or ours is full, and the
-/// message will still get there. To send a search another way as well would double it at every hop.
+/// How many more hop times a node is given while its link is heard from. Its line or ours is full, and
+/// the message will still get there. To send a search another way as well would double it at every hop.
 const MAX_EXTENSIONS: u8 = 7;
 /// How often we send one query of another node's another way after a silence. The first copy may yet
 /// arrive, so without a limit the copies would multiply for as long as they keep the lines full.
 const MAX_DETOURS: usize = 3;
-/// The same for a query of our own, which may have to try every entrance. It needs a limit too, since a
+/// The same for a query of our own, which may have to try every portal. It needs a limit too, since a
 /// copy can be refused and come back, and is then sent on like the first.
-const MAX_OWN_DETOURS: usize = MAX_ENTRANCES;
-/// A line counts as full for this long after a node that is alive was twice late to acknowledge.
-const FULL_LINE_MEMORY: Duration = Duration::from_secs(10);
-/// How often a request may go out meanwhile. Searches that are late are made again, so without a limit
-/// they could keep a slow line full for good.
-const FULL_LINE_RATE: Rate = Rate { burst: 8, interval: Duration::from_secs(2) };
-const REMEMBERED_DETOURS: usize = 512;
-/// A suspect that stays silent for this long is dropped.
-const GRACE: Duration = Duration::from_secs(5);
-/// For so long, others' word does not bring back an entry that was dropped.
-const MOURNING: Duration = Duration::from_secs(60);
+const MAX_OWN_DETOURS: usize = MAX_PORTALS;
+/// A suspect that stays silent for this long is removed from the cache.
+const SUSPECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// For this long, the word of others does not bring back an entry that was removed for its silence.
+const REMOVAL_MEMORY: Duration = Duration::from_secs(60);
 /// The round trip that is assumed of a node that we have not spoken to.
-const UNMEASURED: Duration = Duration::from_millis(100);
-const LONELINESS: Duration = Duration::from_secs(30);
-const MAX_AWAITED: usize = 4096;
-const MAX_BURIED: usize = 1024;
-const MAX_ENTRANCES: usize = 64;
-const MAX_LOST: usize = 8;
-
-#[derive(Clone, Copy, Debug)]
-pub enum Target {
-    /// Over a link that is open, or not at all.
-    Linked(PeerId),
-    Contact(Contact),
-    Address(SocketAddr),
-}
-
-impl Target {
-    fn peer(self) -> Option<PeerId> {
-        match self {
-            Self::Linked(peer) | Self::Contact(Contact { peer, .. }) => Some(peer),
-            Self::Address(_) => None,
-        }
-    }
-}
-
-pub struct Outgoing {
-    pub to: Target,
-    pub token: Option<u32>,
-    pub message: RingMessage,
-    pub body: Bytes,
-}
-
-/// What is to be done when a message has been acknowledged, or has not been in time.
-pub enum Errand {
-    /// `entrance` counts the entrances that have been tried, and `via` is the entry otherwise.
-    Hop {
-        request: Box<Request>,
-        via: Option<Id>,
-        entrance: usize,
-    },
-    Flood(Id),
-    Synchronize(Id),
-    List(u64),
-    /// A guest that has been found silent.
-    Guest(Id),
-    Job(u64),
-    Nothing,
-}
-
-/// An errand, whom it went to, and whether that one answered.
-pub type Outcome = (Errand, Option<PeerId>, bool);
+const ASSUMED_RTT: Duration = Duration::from_millis(100);
+/// After a silence this long, a node with no portal takes itself to be the last in the ring.
+const ALONE_AFTER: Duration = Duration::from_secs(30);
+const MAX_UNACKED: usize = 4096;
+const MAX_PORTALS: usize = 64;
+const MAX_SILENT_ADDRS: usize = 8;
 
 /// A message that has yet to be acknowledged.
-struct Awaited {
-    errand: Errand,
+struct Unacked {
+    sent_for: SentFor,
     to: Target,
     extensions: u8,
 }
 
-/// An id that has been given up, as of this issue of its certificate.
-#[derive(Clone, Copy)]
-struct Burial {
-    issued: u64,
-    /// Whether its holder has said so. Otherwise it has only been silent, or has ceased to route.
-    is_withdrawn: bool,
+/// An entry that has just been added to the cache.
+pub struct NewEntry {
+    pub id: Id,
+    /// Whether its holder is known to have our certificate.
+    pub knows_us: bool,
 }
-
-/// Whether a packet has come from a node within some time, or as lately as its round trip allows.
-pub type HasHeard<'a> = &'a dyn Fn(Target, Duration) -> bool;
 
 pub struct Router {
     pub identity: Identity,
     pub me: PeerId,
     pub rng: Rng,
-    pub witness: Witness,
-    pub presence: Reachability,
-    pub kind: NatKind,
+    pub clock: ClockCheck,
+    pub reachability: Reachability,
+    pub nat_kind: NatKind,
     started: Instant,
     capacity_kbit: u32,
     ranking: Ranking,
-    /// Of some of the peers in the cache.
+    /// The round trips to some of the peers in the cache.
     round_trips: BTreeMap<PeerId, Duration>,
     pub cache: Cache<Certificate>,
     /// The certificates of the ids that we hold.
     pub own: BTreeMap<Id, Certificate>,
     pub stats: RingStats,
     pub outgoing: VecDeque<Outgoing>,
-    /// Entries that have just been added, and whether each is known to have our certificate.
-    pub learnt: Vec<(Id, bool)>,
+    pub new_entries: Vec<NewEntry>,
     /// When someone failed to answer, if nobody has been heard since.
     unheard_since: Option<Instant>,
-    /// Portals whose entries have just gone.
-    pub parted: Vec<SocketAddr>,
     pub portals: Vec<SocketAddr>,
-    /// Nodes that were dropped, in case it was the network that failed.
-    lost: VecDeque<SocketAddr>,
-    awaited: BTreeMap<u32, Awaited>,
-    hop_timers: Deadlines<u32>,
-    /// The query of each recent detour, from the newest.
-    detours: VecDeque<u64>,
-    line_full_until: Instant,
-    requests_on_full_line: TokenBucket,
+    /// Portals whose entries have just left the cache.
+    pub lost_portals: Vec<SocketAddr>,
+    /// The nodes that were last removed for their silence, in case it was the network that failed.
+    silent_addrs: VecDeque<SocketAddr>,
+    /// By token, as are their timers.
+    unacked: BTreeMap<u32, Unacked>,
+    ack_timers: Deadlines<u32>,
+    pub request_limits: RequestLimits,
+    /// When each suspect is to be removed.
     suspects: Deadlines<PeerId>,
-    /// For ids that were dropped or withdrawn, the newest issue that is not to be cached again.
-    buried: BTreeMap<Id, Burial>,
-    burials: Deadlines<Id>,
+    removals: Removals,
 }
 
 impl Router {
@@ -170,9 +122,9 @@ impl Router {
             me: identity.peer_id(),
             identity,
             rng,
-            witness: Witness::default(),
-            presence: Reachability { is_reachable: true, ..Reachability::default() },
-            kind: NatKind::Unknown,
+            clock: ClockCheck::default(),
+            reachability: Reachability { is_reachable: true, ..Reachability::default() },
+            nat_kind: NatKind::Unknown,
             started: now,
             capacity_kbit: config.capacity_kbit,
             ranking: config.ranking,
@@ -181,25 +133,22 @@ impl Router {
             own: BTreeMap::new(),
             stats: RingStats::default(),
             outgoing: VecDeque::new(),
-            learnt: Vec::new(),
+            new_entries: Vec::new(),
             unheard_since: None,
-            parted: Vec::new(),
             portals: Vec::new(),
-            lost: VecDeque::new(),
-            awaited: BTreeMap::new(),
-            hop_timers: Deadlines::new(),
-            detours: VecDeque::new(),
-            line_full_until: Instant::ZERO,
-            requests_on_full_line: TokenBucket::default(),
+            lost_portals: Vec::new(),
+            silent_addrs: VecDeque::new(),
+            unacked: BTreeMap::new(),
+            ack_timers: Deadlines::new(),
+            request_limits: RequestLimits::new(),
             suspects: Deadlines::new(),
-            buried: BTreeMap::new(),
-            burials: Deadlines::new(),
+            removals: Removals::new(),
         }
     }
 
     /// Whether our ids have places in the ring, and are not others' guests.
     pub fn routes(&self) -> bool {
-        self.presence.is_reachable
+        self.reachability.is_reachable
     }
 
     /// Whether we hold a place, and so keep things for others.
@@ -207,9 +156,10 @@ impl Router {
         self.routes() && !self.own.is_empty()
     }
 
+    /// What others rank this node by.
     pub fn traits(&self, now: Instant) -> Traits {
         Traits {
-            kind: self.kind,
+            kind: self.nat_kind,
             uptime_secs: (now - self.started).as_secs() as u32,
             capacity_kbit: self.capacity_kbit,
         }
@@ -217,17 +167,25 @@ impl Router {
 
     pub fn note_round_trip(&mut self, peer: PeerId, rtt: Duration) {
         if self.round_trips.len() > 2 * self.cache.count() {
-            let cached: BTreeSet<_> = self.cache.iter().map(|(_, it)| it.claim.peer).collect();
+            let cached: BTreeSet<_> =
+                self.cache.iter().map(|(_, entry)| entry.claim.peer).collect();
             self.round_trips.retain(|peer, _| cached.contains(peer));
         }
         self.round_trips.insert(peer, rtt);
     }
 
-    /// Returns whether it is new.
+    /// Returns whether the portal was added.
     pub fn add_portal(&mut self, addr: SocketAddr) -> bool {
-        let is_new = !self.portals.contains(&addr) && self.portals.len() < MAX_ENTRANCES;
-        self.portals.extend(is_new.then_some(addr));
-        is_new
+        if self.portals.contains(&addr) {
+            return false;
+        }
+        if self.portals.len() >= MAX_PORTALS {
+            debug!(%addr, "ignored a portal: there are too many");
+            return false;
+        }
+        debug!(%addr, "added a portal to the ring");
+        self.portals.push(addr);
+        true
     }
 
     pub fn remove_portal(&mut self, addr: SocketAddr) {
@@ -235,8 +193,8 @@ impl Router {
     }
 
     /// Addresses at which the ring may be found, when the cache does not lead to it.
-    pub fn entrances(&self) -> impl Iterator<Item = SocketAddr> {
-        self.portals.iter().chain(&self.lost).copied()
+    pub fn bootstrap_addrs(&self) -> impl Iterator<Item = SocketAddr> {
+        self.portals.iter().chain(&self.silent_addrs).copied()
     }
 
     pub fn has_portals(&self) -> bool {
@@ -248,54 +206,45 @@ impl Router {
     }
 
     /// Sends a message that must be acknowledged. Returns false if too many are waiting for that.
-    pub fn send_on(
+    pub fn send_acked(
         &mut self,
         now: Instant,
-        errand: Errand,
+        sent_for: SentFor,
         to: Target,
         message: RingMessage,
     ) -> bool {
-        let is_relayed = matches!(to, Target::Contact(it) if !it.is_reachable);
-        self.send_within(
-            now,
-            errand,
-            to,
-            message,
-            if is_relayed { RELAYED_HOP_TIME } else { HOP_TIME },
-        )
+        let is_relayed = matches!(to, Target::Contact(contact) if !contact.is_reachable);
+        let timeout = if is_relayed { RELAYED_HOP_TIME } else { HOP_TIME };
+        self.send_acked_by(now + timeout, sent_for, to, message)
     }
 
-    fn send_within(
+    fn send_acked_by(
         &mut self,
-        now: Instant,
-        errand: Errand,
+        deadline: Instant,
+        sent_for: SentFor,
         to: Target,
         message: RingMessage,
-        limit: Duration,
     ) -> bool {
-        if self.awaited.len() >= MAX_AWAITED {
+        if self.unacked.len() >= MAX_UNACKED {
+            debug!(?to, "dropped a message of the ring: too many are unacknowledged");
             self.stats.dropped += 1;
             return false;
         }
         let token = self.rng.random();
-        self.awaited.insert(token, Awaited { errand, to, extensions: 0 });
-        self.hop_timers.set(token, Some(now + limit));
+        self.unacked.insert(token, Unacked { sent_for, to, extensions: 0 });
+        self.ack_timers.set(token, Some(deadline));
         self.outgoing.push_back(Outgoing { to, token: Some(token), message, body: Bytes::new() });
         true
     }
 
-    /// Whether a request may go out. It is then counted.
-    pub fn take_request(&mut self, now: Instant) -> bool {
-        self.line_full_until <= now || self.requests_on_full_line.take(now, FULL_LINE_RATE)
+    pub fn awaits_ack(&self, token: u32) -> bool {
+        self.unacked.contains_key(&token)
     }
 
-    pub fn awaits(&self, token: u32) -> bool {
-        self.awaited.contains_key(&token)
-    }
-
-    pub fn on_ack(&mut self, token: u32) -> Option<Outcome> {
-        self.hop_timers.set(token, None);
-        self.awaited.remove(&token).map(|awaited| (awaited.errand, awaited.to.peer(), true))
+    pub fn on_ack(&mut self, token: u32) -> Option<AckOutcome> {
+        self.ack_timers.set(token, None);
+        let Unacked { sent_for, to, .. } = self.unacked.remove(&token)?;
+        Some(AckOutcome { sent_for, peer: to.peer(), was_answered: true })
     }
 
     pub fn on_heard(&mut self, peer: PeerId) {
@@ -304,64 +253,61 @@ impl Router {
     }
 
     /// Asks a guest whether it is there, and waits as long as for a suspect.
-    pub fn check_on(&mut self, now: Instant, id: Id, contact: Contact) {
-        if !self
-            .awaited
+    pub fn check_guest(&mut self, now: Instant, id: Id, contact: Contact) {
+        let is_under_way = self
+            .unacked
             .values()
-            .any(|awaited| matches!(awaited.errand, Errand::Guest(guest) if guest == id))
-        {
-            self.send_within(
-                now,
-                Errand::Guest(id),
-                Target::Contact(contact),
-                RingMessage::Ping,
-                GRACE,
-            );
+            .any(|unacked| matches!(unacked.sent_for, SentFor::GuestCheck(guest) if guest == id));
+        if !is_under_way {
+            let deadline = now + SUSPECT_TIMEOUT;
+            let to = Target::Contact(contact);
+            self.send_acked_by(deadline, SentFor::GuestCheck(id), to, RingMessage::Ping);
         }
     }
 
     /// Whether we have no portal, and the others have been silent for so long that they have gone.
-    pub fn is_last(&self, now: Instant) -> bool {
-        !self.has_portals() && self.unheard_since.is_some_and(|since| since + LONELINESS <= now)
+    pub fn is_alone(&self, now: Instant) -> bool {
+        !self.has_portals() && self.unheard_since.is_some_and(|since| since + ALONE_AFTER <= now)
     }
 
     /// Whether it may be our own network that has failed.
     pub fn may_be_cut_off(&self, now: Instant) -> bool {
-        self.unheard_since.is_some() && !self.is_last(now)
-    }
-
-    fn drop_entries(&mut self, test: impl Fn(Id, &Certificate) -> bool) {
-        let gone = self
-            .cache
-            .iter()
-            .filter(|&(id, it)| test(id, it) && matches!(it.claim.name, NameKey::Peer { .. }));
-        self.parted.extend(
-            gone.flat_map(|(_, it)| &it.claim.addrs).filter(|it| self.portals.contains(it)),
-        );
-        self.cache.retain(|id, it| !test(id, it));
+        self.unheard_since.is_some() && !self.is_alone(now)
     }
 
     pub fn is_suspect(&self, peer: PeerId) -> bool {
         self.suspects.contains(peer)
     }
 
-    fn count(&mut self, checked: Result<(), Flaw>) -> bool {
-        match checked {
-            Ok(()) => {}
-            Err(Flaw::Untimely) => self.stats.expired += 1,
-            Err(Flaw::Oversized) => self.stats.oversized += 1,
-            Err(Flaw::Forged) => self.stats.forged += 1,
+    /// Whether this node began the search.
+    pub fn is_own_request(&self, request: &Request) -> bool {
+        request.relays.first().is_some_and(|first| first.peer == self.me)
+    }
+
+    pub fn count_flaw(&mut self, flaw: Flaw) {
+        match flaw {
+            Flaw::Untimely => self.stats.expired += 1,
+            Flaw::Oversized => self.stats.oversized += 1,
+            Flaw::Forged => self.stats.forged += 1,
         }
-        checked.is_ok()
     }
 
-    pub fn is_valid_pointer(&mut self, now: Instant, pointer: &Pointer) -> bool {
-        self.count(pointer.check(self.witness.wall(now)))
+    /// Returns whether a pointer is valid. One that is not is counted.
+    pub fn check_pointer(&mut self, now: Instant, pointer: &Pointer) -> bool {
+        if let Err(flaw) = pointer.check(self.clock.wall(now)) {
+            debug!(signer = ?pointer.record.signer, ?flaw, "dropped a pointer");
+            self.count_flaw(flaw);
+            return false;
+        }
+        true
     }
 
-    /// From the nearest of our places, if we hold any.
+    /// How far `id` is from the nearest of our places, if we hold any.
     pub fn distance_to(&self, id: Id) -> Option<Distance> {
-        self.own.keys().map(|own| own.distance(id)).min().filter(|_| self.routes())
+        if !self.routes() {
+            return None;
+        }
+        self.own.keys().map(|own| own.distance(id)).min()
     }
 
     /// The certificate that we have for `id`, whether ours or another's.
@@ -371,135 +317,176 @@ impl Router {
 
     /// Checks a certificate, and caches it if it is the newest and routes. Returns whether it is valid.
     pub fn learn(&mut self, now: Instant, from: PeerId, certificate: &Certificate) -> bool {
-        let (id, claim) = (certificate.id(), &certificate.claim);
+        let id = certificate.id();
+        let claim = &certificate.claim;
+        let wall = self.clock.wall(now);
         let known = self.certificate(id);
-        let (is_same, known_issue) = (known == Some(certificate), known.map(|it| it.claim.issued));
-        if !self.count(certificate.check(self.witness.wall(now), is_same)) {
+        let known_issue = known.map(|known| known.claim.issued);
+        if let Err(flaw) = certificate.check(wall, known == Some(certificate)) {
+            debug!(?from, peer = ?claim.peer, ?flaw, "dropped a certificate");
+            self.count_flaw(flaw);
             return false;
         }
-        let burial = self.buried.get(&id).copied();
-        if burial.is_some_and(|burial| burial.is_withdrawn && claim.issued < burial.issued) {
+        let removal = self.removals.get(id);
+        if removal.is_some_and(|removal| removal.is_withdrawn && claim.issued < removal.issued) {
             debug!(peer = ?claim.peer, "dropped the certificate of a name that has been withdrawn since");
             self.stats.expired += 1;
             return false;
         }
-        // A node that speaks for itself is alive, whatever we thought.
-        let buried = burial.map(|burial| burial.issued).filter(|_| from != claim.peer);
-        if claim.peer == self.me || Some(claim.issued) <= known_issue.max(buried) {
+        let removed_issue = match removal {
+            // A node that speaks for itself is alive, whatever we thought.
+            Some(removal) if from != claim.peer => Some(removal.issued),
+            _ => None,
+        };
+        let is_newest = known_issue.max(removed_issue).is_none_or(|issued| issued < claim.issued);
+        if claim.peer == self.me || !is_newest {
             return true;
         }
-        let wall = self.witness.wall(now);
-        let Self { kind, ranking, ref round_trips, .. } = *self;
+
+        let was_cached = known_issue.is_some();
+        let is_withdrawn = certificate.contact().is_none();
+        if is_withdrawn || (was_cached && !claim.routes) {
+            debug!(peer = ?claim.peer, id = %id.short(), is_withdrawn, "an id has left the ring");
+            self.remove_entries(|other, _| other == id);
+            let until = now + Duration::from_millis(claim.expires.saturating_sub(wall));
+            self.removals.insert(id, Removal { issued: claim.issued, is_withdrawn }, until);
+            return true;
+        }
+        if !claim.routes {
+            // Only a guest's keepers hold its certificate, and not in their caches.
+            return true;
+        }
+        if self.add_to_cache(wall, id, certificate) {
+            // Silence at the node's old address says nothing of the new.
+            self.suspects.set(claim.peer, None);
+            if !was_cached {
+                trace!(peer = ?claim.peer, id = %id.short(), "cached a new id");
+                self.new_entries.push(NewEntry { id, knows_us: false });
+            }
+        }
+        true
+    }
+
+    /// Returns whether the cache took the certificate. A full level prefers the better ranked nodes.
+    fn add_to_cache(&mut self, wall: u64, id: Id, certificate: &Certificate) -> bool {
         let cost = |Certificate { claim, .. }: &Certificate| {
-            let rtt = round_trips.get(&claim.peer).copied().unwrap_or(UNMEASURED);
+            let rtt = self.round_trips.get(&claim.peer).copied().unwrap_or(ASSUMED_RTT);
             let mut candidate = Candidate::of(claim.peer, claim.traits, rtt);
             candidate.uptime += Duration::from_millis(wall.saturating_sub(claim.issued));
-            // It may have signed before it knew, and it routes because it has no NAT.
+            // The node may have signed before it knew its kind, and it routes because it has no NAT.
             if candidate.nat == NatKind::Unknown {
                 candidate.nat = NatKind::Open;
             }
-            ranking.cost(kind, &candidate)
+            self.ranking.cost(self.nat_kind, &candidate)
         };
-        let is_withdrawn = certificate.contact().is_none();
-        if !claim.routes && known_issue.is_none() && !is_withdrawn {
-            // A guest is its keepers' business.
-        } else if is_withdrawn || !claim.routes {
-            self.drop_entries(|other, _| other == id);
-            self.bury(
-                id,
-                Burial { issued: claim.issued, is_withdrawn },
-                now + Duration::from_millis(claim.expires.saturating_sub(self.witness.wall(now))),
-            );
-        } else if self.cache.insert(id, certificate.clone(), cost, &mut self.rng) {
-            // Silence at its old address says nothing of the new.
-            self.suspects.set(claim.peer, None);
-            self.learnt.extend(known_issue.is_none().then_some((id, false)));
-        }
-        true
+        self.cache.insert(id, certificate.clone(), cost, &mut self.rng)
     }
 
-    /// Whether we have `id` at this issue or a later one, or have given it up.
+    /// Removes entries from the cache, and notes the portals among them.
+    fn remove_entries(&mut self, is_removed: impl Fn(Id, &Certificate) -> bool) {
+        for (id, entry) in self.cache.iter() {
+            if is_removed(id, entry) && matches!(entry.claim.name, NameKey::Peer { .. }) {
+                let portals = entry.claim.addrs.iter().filter(|addr| self.portals.contains(addr));
+                self.lost_portals.extend(portals);
+            }
+        }
+        self.cache.retain(|id, entry| !is_removed(id, entry));
+    }
+
+    /// Whether we have `id` at this issue or a later one, or have removed it at such an issue.
     pub fn has_seen(&self, id: Id, issued: u64) -> bool {
-        Some(issued)
-            <= self
-                .certificate(id)
-                .map(|it| it.claim.issued)
-                .max(self.buried.get(&id).map(|burial| burial.issued))
+        let known_issue = self.certificate(id).map(|known| known.claim.issued);
+        let removed_issue = self.removals.get(id).map(|removal| removal.issued);
+        known_issue.max(removed_issue).is_some_and(|newest| issued <= newest)
     }
 
+    /// Whether the certificate of `id` is worth asking for.
     pub fn wants(&self, id: Id) -> bool {
-        self.cache.wants(id) && !self.buried.contains_key(&id)
-    }
-
-    fn bury(&mut self, id: Id, burial: Burial, until: Instant) {
-        self.buried.insert(id, burial);
-        self.burials.set(id, Some(until));
-        let surplus = self.burials.keys().next().filter(|_| self.buried.len() > MAX_BURIED);
-        if let Some(id) = surplus {
-            self.buried.remove(&id);
-            self.burials.set(id, None);
-        }
+        self.cache.wants(id) && self.removals.get(id).is_none()
     }
 
     pub fn drop_expired(&mut self, now: Instant) {
-        let wall = self.witness.wall(now);
-        self.cache.retain(|_, certificate| certificate.check(wall, true).is_ok());
+        let wall = self.clock.wall(now);
+        self.cache.retain(|_, entry| {
+            let is_current = entry.check(wall, true).is_ok();
+            if !is_current {
+                debug!(peer = ?entry.claim.peer, "dropped an expired certificate from the cache");
+            }
+            is_current
+        });
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.hop_timers.first(), self.suspects.first(), self.burials.first()])
+        earliest([self.ack_timers.first(), self.suspects.first(), self.removals.deadline()])
     }
 
-    /// Returns the errands that were not acknowledged in time.
-    pub fn handle_timeout(&mut self, now: Instant, has_heard: HasHeard<'_>) -> Vec<Outcome> {
-        self.burials.take_due(now).into_iter().for_each(|(_, id)| _ = self.buried.remove(&id));
+    /// Returns the messages that were not acknowledged in time.
+    pub fn handle_timeout(&mut self, now: Instant, has_heard: HasHeard<'_>) -> Vec<AckOutcome> {
+        self.removals.handle_timeout(now);
         for (_, peer) in self.suspects.take_due(now) {
-            let held = self.cache.iter().filter(|(_, it)| it.claim.peer == peer);
-            for (id, claim) in held.map(|(id, it)| (id, it.claim.clone())).collect::<Vec<_>>() {
-                debug!(?peer, "dropping a silent node from the cache");
-                self.bury(id, Burial { issued: claim.issued, is_withdrawn: false }, now + MOURNING);
-                self.lost.retain(|addr| !claim.addrs.contains(addr));
-                self.lost.truncate(MAX_LOST - 1);
-                claim.addrs.first().into_iter().for_each(|&addr| self.lost.push_front(addr));
-            }
-            self.drop_entries(|_, certificate| certificate.claim.peer == peer);
+            self.remove_silent(now, peer);
         }
-        let mut failed = Vec::new();
-        for (_, token) in self.hop_timers.take_due(now) {
-            let Some(mut awaited) = self.awaited.remove(&token) else { continue };
-            if awaited.extensions < MAX_EXTENSIONS && has_heard(awaited.to, HOP_TIME) {
-                awaited.extensions += 1;
-                if awaited.extensions > 1 {
-                    self.line_full_until = now + FULL_LINE_MEMORY;
-                }
-                self.awaited.insert(token, awaited);
-                self.hop_timers.set(token, Some(now + HOP_TIME));
-                continue;
+        let mut unanswered = Vec::new();
+        for (_, token) in self.ack_timers.take_due(now) {
+            if let Some(outcome) = self.on_ack_overdue(now, token, has_heard) {
+                unanswered.push(outcome);
             }
-            self.unheard_since.get_or_insert(now);
-            if let Some(peer) = awaited.to.peer().filter(|&peer| !self.is_suspect(peer)) {
-                self.suspects.set(peer, Some(now + GRACE));
-            }
-            if let Errand::Hop { request, .. } = &awaited.errand
-                && !self.take_detour(request)
-            {
-                debug!(peer = ?awaited.to.peer(), request.query, "dropped a request: it has had too many detours");
-                continue;
-            }
-            failed.push((awaited.errand, awaited.to.peer(), false));
         }
-        failed
+        unanswered
     }
 
-    /// Whether a request may go another way after a silence. It is then counted.
-    fn take_detour(&mut self, request: &Request) -> bool {
-        let is_ours = request.relays.first().is_some_and(|first| first.peer == self.me);
-        let most = if is_ours { MAX_OWN_DETOURS } else { MAX_DETOURS };
-        if self.detours.iter().filter(|&&query| query == request.query).count() >= most {
-            return false;
+    /// Removes every id of a suspect that has stayed silent.
+    fn remove_silent(&mut self, now: Instant, peer: PeerId) {
+        for (id, Certificate { claim, .. }) in self.cache.iter() {
+            if claim.peer != peer {
+                continue;
+            }
+            debug!(?peer, "dropping a silent node from the cache");
+            let removal = Removal { issued: claim.issued, is_withdrawn: false };
+            self.removals.insert(id, removal, now + REMOVAL_MEMORY);
+            self.silent_addrs.retain(|addr| !claim.addrs.contains(addr));
+            self.silent_addrs.truncate(MAX_SILENT_ADDRS - 1);
+            if let Some(&addr) = claim.addrs.first() {
+                self.silent_addrs.push_front(addr);
+            }
         }
-        self.detours.truncate(REMEMBERED_DETOURS - 1);
-        self.detours.push_front(request.query);
-        true
+        self.remove_entries(|_, entry| entry.claim.peer == peer);
+    }
+
+    /// Returns `None` if the message is given more time, or is a request that may not go another way.
+    fn on_ack_overdue(
+        &mut self,
+        now: Instant,
+        token: u32,
+        has_heard: HasHeard<'_>,
+    ) -> Option<AckOutcome> {
+        let mut unacked = self.unacked.remove(&token)?;
+        if unacked.extensions < MAX_EXTENSIONS && has_heard(unacked.to, HOP_TIME) {
+            unacked.extensions += 1;
+            debug!(to = ?unacked.to, unacked.extensions, "a live node is late to acknowledge");
+            if unacked.extensions > 1 {
+                self.request_limits.on_line_full(now);
+            }
+            self.unacked.insert(token, unacked);
+            self.ack_timers.set(token, Some(now + HOP_TIME));
+            return None;
+        }
+
+        debug!(to = ?unacked.to, "a node of the ring did not acknowledge in time");
+        self.unheard_since.get_or_insert(now);
+        let peer = unacked.to.peer();
+        if let Some(peer) = peer
+            && !self.is_suspect(peer)
+        {
+            self.suspects.set(peer, Some(now + SUSPECT_TIMEOUT));
+        }
+        if let SentFor::Hop { request, .. } = &unacked.sent_for {
+            let limit = if self.is_own_request(request) { MAX_OWN_DETOURS } else { MAX_DETOURS };
+            if !self.request_limits.take_detour(request.query, limit) {
+                debug!(?peer, request.query, "dropped a request: it has had too many detours");
+                return None;
+            }
+        }
+        Some(AckOutcome { sent_for: unacked.sent_for, peer, was_answered: false })
     }
 }

@@ -9,9 +9,10 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use super::router::{Router, Target};
+use super::{outgoing::Target, router::Router};
 use crate::{
     base::{
+        contact::Contact,
         identity::PeerId,
         tally::Tally,
         time::{Deadlines, Instant},
@@ -22,34 +23,46 @@ use crate::{
 /// How many nodes keep each item.
 const KEEPERS: usize = 3;
 /// How many are kept under one key.
-pub const PER_KEY: usize = 32;
+pub const MAX_PER_KEY: usize = 32;
 /// So many of those go to the signers that have been there longest, and the rest to the latest to come.
 /// Signers are free, so junk must neither drive out those who were there nor shut out those who come.
-const SENIORS: usize = PER_KEY / 2;
+const RESERVED_FOR_OLDEST: usize = MAX_PER_KEY / 2;
 const MAX_ITEMS: usize = 65_536;
 /// A signer with more than this gives way first when the store is full.
-const SIGNERS_SHARE: usize = 64;
-const REST_PER_ITEM: Duration = Duration::from_micros(200);
+const FAIR_SHARE: usize = 64;
+/// A hand-over looks at every item, and is charged this much time for each.
+const HAND_OVER_COST_PER_ITEM: Duration = Duration::from_micros(200);
+/// Hand-overs are skipped while more than this much of their cost is yet to pass.
+const MAX_HAND_OVER_DEBT: Duration = Duration::from_secs(1);
 
-pub type ChannelDescription = (Id, PeerId);
+/// Where an item is kept.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Slot {
+    key: Id,
+    signer: PeerId,
+}
 
 /// Something signed, of which each signer has one under a key.
 pub trait Kept: Clone {
-    fn place(&self) -> ChannelDescription;
-    /// When it was issued, and when it expires.
-    fn life(&self) -> (u64, u64);
+    fn slot(&self) -> Slot;
+    fn issued(&self) -> u64;
+    fn expires(&self) -> u64;
     fn is_withdrawn(&self) -> bool;
     /// Asks another node to keep these.
     fn message(items: Vec<Self>) -> RingMessage;
 }
 
 impl Kept for Pointer {
-    fn place(&self) -> ChannelDescription {
-        (self.record.key, self.record.signer)
+    fn slot(&self) -> Slot {
+        Slot { key: self.record.key, signer: self.record.signer }
     }
 
-    fn life(&self) -> (u64, u64) {
-        (self.record.issued, self.record.expires)
+    fn issued(&self) -> u64 {
+        self.record.issued
+    }
+
+    fn expires(&self) -> u64 {
+        self.record.expires
     }
 
     fn is_withdrawn(&self) -> bool {
@@ -62,12 +75,16 @@ impl Kept for Pointer {
 }
 
 impl Kept for Certificate {
-    fn place(&self) -> ChannelDescription {
-        (self.id(), self.claim.peer)
+    fn slot(&self) -> Slot {
+        Slot { key: self.id(), signer: self.claim.peer }
     }
 
-    fn life(&self) -> (u64, u64) {
-        (self.claim.issued, self.claim.expires)
+    fn issued(&self) -> u64 {
+        self.claim.issued
+    }
+
+    fn expires(&self) -> u64 {
+        self.claim.expires
     }
 
     fn is_withdrawn(&self) -> bool {
@@ -87,13 +104,16 @@ struct Entry<T> {
 }
 
 pub struct Store<T> {
-    items: BTreeMap<ChannelDescription, Entry<T>>,
+    items: BTreeMap<Slot, Entry<T>>,
+    /// How many items have come, which numbers each arrival.
     arrivals: u64,
+    /// The signer and the key of each item.
     by_signer: BTreeSet<(PeerId, Id)>,
+    /// How many items each signer has.
     signers: Tally,
-    expiries: Deadlines<ChannelDescription>,
+    expiries: Deadlines<Slot>,
     /// When the hand-overs so far will have been paid for.
-    rest_until: Instant,
+    hand_overs_paid_at: Instant,
 }
 
 impl<T: Kept> Store<T> {
@@ -104,7 +124,7 @@ impl<T: Kept> Store<T> {
             by_signer: BTreeSet::new(),
             signers: Tally::default(),
             expiries: Deadlines::new(),
-            rest_until: Instant::ZERO,
+            hand_overs_paid_at: Instant::ZERO,
         }
     }
 
@@ -113,133 +133,137 @@ impl<T: Kept> Store<T> {
     }
 
     fn entries(&self, first: Id, last: Id) -> impl Iterator<Item = &Entry<T>> {
-        let places = (first, PeerId([0; 32]))..=(last, PeerId([0xff; 32]));
-        self.items.range(places).map(|(_, entry)| entry)
+        let first = Slot { key: first, signer: PeerId([0; 32]) };
+        let last = Slot { key: last, signer: PeerId([0xff; 32]) };
+        self.items.range(first..=last).map(|(_, entry)| entry)
     }
 
+    /// The items under the keys from `first` to `last`, with the withdrawn ones.
     pub fn between(&self, first: Id, last: Id) -> impl Iterator<Item = &T> {
         self.entries(first, last).map(|entry| &entry.item)
     }
 
+    /// The items under `key` that are not withdrawn.
     pub fn get(&self, key: Id) -> Vec<T> {
         self.between(key, key).filter(|item| !item.is_withdrawn()).cloned().collect()
     }
 
     /// Keeps an item that has been checked, if it is its signer's newest. Returns whether it is.
-    pub fn keep(&mut self, now: Instant, wall: u64, item: T) -> bool {
-        let place @ (key, signer) = item.place();
-        let (issued, expires) = item.life();
+    fn keep(&mut self, now: Instant, wall: u64, item: T) -> bool {
+        let slot = item.slot();
         self.arrivals += 1;
-        let first_arrival = match self.items.get(&place) {
-            Some(old) if old.item.life().0 >= issued => return false,
+        let first_arrival = match self.items.get(&slot) {
+            Some(old) if old.item.issued() >= item.issued() => return false,
             Some(old) => old.first_arrival,
             None => {
-                self.by_signer.insert((signer, key));
-                self.signers.add(signer);
+                self.by_signer.insert((slot.signer, slot.key));
+                self.signers.add(slot.signer);
                 self.arrivals
             }
         };
-        self.expiries.set(place, Some(now + Duration::from_millis(expires.saturating_sub(wall))));
-        self.items.insert(place, Entry { item, first_arrival, last_arrival: self.arrivals });
-        if let Some(surplus) = self.surplus_under(key).or_else(|| self.surplus_in_all()) {
-            debug!(signer = ?surplus.1, "dropped something that was kept for another: too many");
+        let life_left = Duration::from_millis(item.expires().saturating_sub(wall));
+        self.expiries.set(slot, Some(now + life_left));
+        self.items.insert(slot, Entry { item, first_arrival, last_arrival: self.arrivals });
+        if let Some(surplus) = self.surplus_under(slot.key).or_else(|| self.surplus_in_all()) {
+            debug!(signer = ?surplus.signer, "dropped something that was kept for another: too many");
             self.remove(surplus);
         }
         true
     }
 
-    fn surplus_under(&self, key: Id) -> Option<ChannelDescription> {
-        self.entries(key, key).nth(PER_KEY)?;
+    /// The item to drop, if there are too many under `key`.
+    fn surplus_under(&self, key: Id) -> Option<Slot> {
+        if self.entries(key, key).count() <= MAX_PER_KEY {
+            return None;
+        }
         let mut entries: Vec<_> = self.entries(key, key).collect();
         entries.sort_by_key(|entry| entry.first_arrival);
         let withdrawn = entries.iter().find(|entry| entry.item.is_withdrawn());
-        let stalest = entries[SENIORS..].iter().min_by_key(|entry| entry.last_arrival);
-        withdrawn.or(stalest).map(|entry| entry.item.place())
+        let stalest = entries[RESERVED_FOR_OLDEST..].iter().min_by_key(|entry| entry.last_arrival);
+        withdrawn.or(stalest).map(|entry| entry.item.slot())
     }
 
-    fn surplus_in_all(&self) -> Option<ChannelDescription> {
+    /// The item to drop, if the whole store has too many.
+    fn surplus_in_all(&self) -> Option<Slot> {
         if self.count() <= MAX_ITEMS {
             return None;
         }
-        match self.signers.greediest_over(SIGNERS_SHARE) {
+        match self.signers.greediest_over(FAIR_SHARE) {
             Some(signer) => {
-                let (_, key) = self.by_signer.range((signer, Id([0; 32]))..).next()?;
-                Some((*key, signer))
+                let &(_, key) = self.by_signer.range((signer, Id([0; 32]))..).next()?;
+                Some(Slot { key, signer })
             }
-            // Were it the first to expire, junk that is signed once for a day would outlast all renewals.
+            // The last to expire goes. Were it the first, junk that is signed once for a day would
+            // outlast all renewals.
             None => self.expiries.keys().next_back(),
         }
     }
 
-    fn remove(&mut self, place @ (key, signer): ChannelDescription) {
-        if self.items.remove(&place).is_some() {
-            self.by_signer.remove(&(signer, key));
-            self.signers.remove(signer);
+    fn remove(&mut self, slot: Slot) {
+        if self.items.remove(&slot).is_some() {
+            self.by_signer.remove(&(slot.signer, slot.key));
+            self.signers.remove(slot.signer);
         }
-        self.expiries.set(place, None);
+        self.expiries.set(slot, None);
     }
 
-    /// Drops what `signer` has left under `key`, unless it is withdrawn.
+    /// Drops what a silent `signer` has left under `key`, unless it is withdrawn.
     pub fn forget(&mut self, key: Id, signer: PeerId) {
-        if self.items.get(&(key, signer)).is_some_and(|entry| !entry.item.is_withdrawn()) {
-            self.remove((key, signer));
+        let slot = Slot { key, signer };
+        if self.items.get(&slot).is_some_and(|entry| !entry.item.is_withdrawn()) {
+            debug!(?signer, "dropped something that was kept for another: its signer is silent");
+            self.remove(slot);
         }
     }
 
     /// Keeps an item that has reached the node nearest to its key, and has the next few keep it too.
-    pub fn share(&mut self, now: Instant, router: &mut Router, item: T) {
-        let others = router
-            .cache
-            .nearest(item.place().0)
-            .filter(|(_, it)| !router.is_suspect(it.claim.peer));
-        for contact in
-            others.filter_map(|(_, it)| it.contact()).take(KEEPERS - 1).collect::<Vec<_>>()
-        {
-            router.send(Target::Contact(contact), T::message(vec![item.clone()]));
+    pub fn keep_and_replicate(&mut self, now: Instant, router: &mut Router, item: T) {
+        let nearest = router.cache.nearest(item.slot().key).map(|(_, entry)| entry);
+        let alive = nearest.filter(|entry| !router.is_suspect(entry.claim.peer));
+        let keepers: Vec<_> = alive.filter_map(Certificate::contact).take(KEEPERS - 1).collect();
+        for keeper in keepers {
+            router.send(Target::Contact(keeper), T::message(vec![item.clone()]));
         }
-        self.keep(now, router.witness.wall(now), item);
+        self.keep(now, router.clock.wall(now), item);
     }
 
-    /// Keeps what another node has passed on. While many join, the sender may not have known the nearest.
+    /// Keeps what another node has passed on. While many join, the sender may not have known the nearest
+    /// node, so each new item also goes to one that is nearer than we are.
     pub fn take_over(&mut self, now: Instant, router: &mut Router, from: PeerId, items: Vec<T>) {
-        let mut onward = BTreeMap::<_, Vec<_>>::new();
-        for item in
-            items.into_iter().filter(|it| self.keep(now, router.witness.wall(now), it.clone()))
-        {
-            let (key, _) = item.place();
-            let nearest = router
-                .cache
-                .nearest(key)
-                .next()
-                .filter(|(id, _)| Some(id.distance(key)) < router.distance_to(key));
-            if let Some(nearer) =
-                nearest.and_then(|(_, it)| it.contact()).filter(|it| it.peer != from)
+        let mut onward = BTreeMap::<Contact, Vec<T>>::new();
+        for item in items {
+            let is_new = self.keep(now, router.clock.wall(now), item.clone());
+            if is_new
+                && let Some(nearer) = nearer_than_us(router, item.slot().key)
+                && nearer.peer != from
             {
                 onward.entry(nearer).or_default().push(item);
             }
         }
-        onward
-            .into_iter()
-            .for_each(|(to, items)| router.send(Target::Contact(to), T::message(items)));
+        for (to, items) in onward {
+            router.send(Target::Contact(to), T::message(items));
+        }
     }
 
-    /// Gives a new neighbour the items that it is now among the nearest to.
-    pub fn hand_over(&mut self, now: Instant, router: &mut Router, own: Id, neighbour: Id) {
-        // A neighbour that comes and goes must not keep us at it. Renewals make up for what is skipped.
-        if self.rest_until > now + Duration::from_secs(1) {
+    /// Gives a new neighbour of `own` the items that it is now among the nearest to.
+    fn hand_over(&mut self, now: Instant, router: &mut Router, own: Id, neighbour: Id) {
+        // A neighbour that comes and goes must not keep us busy. Renewals make up for what is skipped.
+        if self.hand_overs_paid_at > now + MAX_HAND_OVER_DEBT {
+            debug!(neighbour = %neighbour.short(), "skipped a hand-over: there have been too many");
             return;
         }
-        self.rest_until = self.rest_until.max(now) + REST_PER_ITEM * self.count() as u32;
-        let Some(contact) = router.cache.get(neighbour).and_then(|it| it.contact()) else { return };
-        let is_its = |key: Id| {
-            let mut nearest = router.cache.nearest(key).map(|(id, _)| id);
-            nearest.by_ref().take(KEEPERS - 1).any(|id| id == neighbour)
-                || (nearest.next() == Some(neighbour)
-                    && neighbour.distance(key) < own.distance(key))
+        let cost = HAND_OVER_COST_PER_ITEM * self.count() as u32;
+        self.hand_overs_paid_at = self.hand_overs_paid_at.max(now) + cost;
+        let Some(contact) = router.cache.get(neighbour).and_then(Certificate::contact) else {
+            return;
         };
-        let items = self.items.values().map(|entry| &entry.item);
-        let theirs: Vec<_> = items.filter(|item| is_its(item.place().0)).cloned().collect();
-        for items in theirs.chunks(PER_KEY) {
+        let mut theirs = Vec::new();
+        for (slot, entry) in &self.items {
+            if is_keeper_of(router, own, neighbour, slot.key) {
+                theirs.push(entry.item.clone());
+            }
+        }
+        for items in theirs.chunks(MAX_PER_KEY) {
             router.send(Target::Contact(contact), T::message(items.into()));
         }
     }
@@ -249,9 +273,27 @@ impl<T: Kept> Store<T> {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        for (_, place) in self.expiries.take_due(now) {
-            self.remove(place);
+        for (_, slot) in self.expiries.take_due(now) {
+            self.remove(slot);
         }
+    }
+}
+
+/// The entry that is nearest to `key`, if it is nearer than our own places.
+fn nearer_than_us(router: &Router, key: Id) -> Option<Contact> {
+    let own_distance = router.distance_to(key)?;
+    let (id, entry) = router.cache.nearest(key).next()?;
+    if id.distance(key) < own_distance { entry.contact() } else { None }
+}
+
+/// Whether `neighbour` is among the nearest to `key`, of the cache and `own` together.
+fn is_keeper_of(router: &Router, own: Id, neighbour: Id, key: Id) -> bool {
+    let rank = router.cache.nearest(key).take(KEEPERS).position(|(id, _)| id == neighbour);
+    match rank {
+        // The last keeper is either this entry or `own`.
+        Some(rank) if rank == KEEPERS - 1 => neighbour.distance(key) < own.distance(key),
+        Some(_) => true,
+        None => false,
     }
 }
 
@@ -259,6 +301,14 @@ impl<T: Kept> Store<T> {
 pub struct Stores {
     pub pointers: Store<Pointer>,
     pub guests: Store<Certificate>,
+}
+
+impl Stores {
+    /// Gives a new neighbour of `own` the items of both kinds that it should now keep.
+    pub fn hand_over(&mut self, now: Instant, router: &mut Router, own: Id, neighbour: Id) {
+        self.pointers.hand_over(now, router, own, neighbour);
+        self.guests.hand_over(now, router, own, neighbour);
+    }
 }
 
 #[cfg(test)]
@@ -271,13 +321,14 @@ mod tests {
     }
 
     fn keep(store: &mut Store<Pointer>, key: usize, signer: usize, issued: u64, expires: u64) {
-        let (key, signer) = (Id(numbered(key)), PeerId(numbered(signer)));
+        let key = Id(numbered(key));
+        let signer = PeerId(numbered(signer));
         let record = Record { key, signer, issued, expires, value: "here".into() };
         store.keep(Instant::ZERO, 0, Pointer { record, signature: [0; 64] });
     }
 
     fn has(store: &Store<Pointer>, key: usize, signer: usize) -> bool {
-        store.items.contains_key(&(Id(numbered(key)), PeerId(numbered(signer))))
+        store.items.contains_key(&Slot { key: Id(numbered(key)), signer: PeerId(numbered(signer)) })
     }
 
     #[test]
@@ -289,7 +340,7 @@ mod tests {
         }
         keep(&mut store, 0, 2, 1, 100);
         assert!(has(&store, 0, 1) && has(&store, 0, 2));
-        assert_eq!(store.count(), PER_KEY);
+        assert_eq!(store.count(), MAX_PER_KEY);
     }
 
     #[test]

@@ -7,6 +7,7 @@ use rand::SeedableRng;
 use super::{certificates::millis, *};
 use crate::{
     link::Remote,
+    model::channel_spec::ChannelSpec,
     wire::{codec::Writer, ring::*},
 };
 
@@ -39,7 +40,8 @@ fn hear(ring: &mut Ring, message: RingMessage, body: Bytes) -> Vec<RingMessage> 
 }
 
 fn claim(name: NameKey) -> Claim {
-    let (issued, addrs) = (millis(WALL), vec![Remote::numbered(2).contact.addr]);
+    let issued = millis(WALL);
+    let addrs = vec![Remote::numbered(2).contact.addr];
     Claim {
         name,
         peer: identity(2).peer_id(),
@@ -60,8 +62,11 @@ fn flood(ring: &mut Ring, claim: Claim) {
 
 #[test]
 fn a_false_expired_or_oversized_certificate_is_counted_and_never_cached_relayed_or_returned() {
-    let (victim, guardian, me) = (identity(3).peer_id(), identity(4), identity(2));
-    let (alice, group) = (Name::friendly("alice").unwrap(), Name::group(guardian.peer_id()));
+    let victim = identity(3).peer_id();
+    let guardian = identity(4);
+    let me = identity(2);
+    let alice = Name::friendly("alice").unwrap();
+    let group = Name::group(guardian.peer_id());
     let vouched = |peer, until| Claim {
         endorsement: Some(Voucher::issue(&guardian, &group, peer, until).unwrap().0),
         ..claim(group.key)
@@ -85,8 +90,8 @@ fn a_false_expired_or_oversized_certificate_is_counted_and_never_cached_relayed_
     let mut ring = node();
     for claim in claims {
         let bad = Some(Certificate::sign(claim.clone(), &me));
-        let (target, relays) =
-            (claim.name.id(claim.peer), vec![Hop { peer: victim, accepted: true }]);
+        let target = claim.name.id(claim.peer);
+        let relays = vec![Hop { peer: victim, accepted: true }];
         let request = Request {
             query: 1,
             target,
@@ -103,7 +108,7 @@ fn a_false_expired_or_oversized_certificate_is_counted_and_never_cached_relayed_
             pointers: vec![],
             is_sure: true,
             hops: 1,
-            relays: vec![victim, ring.router.me],
+            relays: vec![victim, ring.parts.router.me],
         };
         for message in [
             RingMessage::Request { request: request.into() },
@@ -119,23 +124,25 @@ fn a_false_expired_or_oversized_certificate_is_counted_and_never_cached_relayed_
     }
     let RingStats { cached, forged, expired, oversized, .. } = ring.stats();
     assert_eq!((cached, forged, expired, oversized), (0, 15, 6, 6));
-    [honest, vouched(me.peer_id(), 2 * WALL)].into_iter().for_each(|claim| flood(&mut ring, claim));
+    flood(&mut ring, honest);
+    flood(&mut ring, vouched(me.peer_id(), 2 * WALL));
     assert_eq!(ring.stats().cached, 2);
 }
 
 #[test]
 fn neither_an_older_certificate_nor_a_withdrawn_one_comes_back() {
-    let (mut ring, old) = (node(), claim(Name::friendly("alice").unwrap().key));
+    let mut ring = node();
+    let old = claim(Name::friendly("alice").unwrap().key);
     let moved = Claim {
         issued: old.issued + 1,
         addrs: vec![Remote::numbered(7).contact.addr],
         ..old.clone()
     };
-    [moved.clone(), old.clone()].into_iter().for_each(|claim| flood(&mut ring, claim));
-    assert!(ring.router.cache.iter().map(|(_, it)| &it.claim).eq([&moved]));
-    [Claim { issued: old.issued + 2, addrs: vec![], ..old }, moved]
-        .into_iter()
-        .for_each(|claim| flood(&mut ring, claim));
+    flood(&mut ring, moved.clone());
+    flood(&mut ring, old.clone());
+    assert!(ring.parts.router.cache.iter().map(|(_, entry)| &entry.claim).eq([&moved]));
+    flood(&mut ring, Claim { issued: old.issued + 2, addrs: vec![], ..old });
+    flood(&mut ring, moved);
     assert_eq!(ring.stats().cached, 0);
 }
 
@@ -173,7 +180,7 @@ fn a_refused_request_goes_on_by_another_way() {
     flood(&mut ring, claim(NameKey::Peer { peer: identity(2).peer_id() }));
     let mut request = request(1);
     request.relays.extend([
-        Hop { peer: ring.router.me, accepted: true },
+        Hop { peer: ring.parts.router.me, accepted: true },
         Hop { peer: PeerId([9; 32]), accepted: false },
     ]);
     assert!(matches!(
@@ -184,46 +191,49 @@ fn a_refused_request_goes_on_by_another_way() {
 
 #[test]
 fn a_forwarder_can_neither_change_a_payload_nor_add_a_recipient_nor_deliver_twice() {
-    let (mut origin, mut ring) =
-        (Ring::new(NOW, &Config::default(), identity(5), Rng::seed_from_u64(5)), node());
+    let mut origin = Ring::new(NOW, &Config::default(), identity(5), Rng::seed_from_u64(5));
+    let mut ring = node();
     origin.set_wall(NOW, WALL);
     flood(&mut origin, claim(NameKey::Peer { peer: identity(2).peer_id() }));
     let mut share_for = |peer: PeerId| {
         origin
             .send_list(NOW, &|_| None, (vec![peer.0], Some("real".into())), Splitting::default())
             .unwrap();
-        let sent = core::iter::from_fn(|| origin.poll_outgoing()).map(|it| it.message);
-        sent.filter_map(|it| if let RingMessage::Share { share } = it { Some(share) } else { None })
-            .last()
-            .unwrap()
+        let mut last_share = None;
+        while let Some(outgoing) = origin.poll_outgoing() {
+            if let RingMessage::Share { share } = outgoing.message {
+                last_share = Some(share);
+            }
+        }
+        last_share.unwrap()
     };
-    let (ours, mut others) = (share_for(ring.router.me), share_for(identity(6).peer_id()));
+    let ours = share_for(ring.parts.router.me);
+    let mut others = share_for(identity(6).peer_id());
     others.items = ours.items.clone();
     for (share, payload) in [(&ours, "fake"), (&others, "real"), (&ours, "real"), (&ours, "real")] {
         hear(&mut ring, RingMessage::Share { share: share.clone() }, payload.into());
     }
     let delivered: Vec<_> =
-        core::iter::from_fn(|| ring.poll_delivery()).map(|it| it.payload).collect();
+        core::iter::from_fn(|| ring.poll_delivery()).map(|delivery| delivery.payload).collect();
     assert_eq!((delivered, ring.stats().forged), (vec!["real".into()], 2));
 }
 
 #[test]
 fn what_the_ring_keeps_of_a_private_channel_shows_neither_it_nor_its_member() {
-    let (mut ring, spec) = (node(), crate::model::channel_spec::ChannelSpec::new("game", "lobby"));
+    let mut ring = node();
+    let spec = ChannelSpec::new("game", "lobby");
     let [right, wrong] = [1, 2].map(|n| spec.clone().secret(&[n; 16]).id());
     ring.visit(NOW, right, Duration::from_secs(60), true);
-    let [pointer] = &ring.stores.pointers.get(pointers::channel_key(right))[..] else {
+    let [pointer] = &ring.parts.stores.pointers.get(pointers::channel_key(right))[..] else {
         panic!("not one pointer")
     };
-    let (kept, member) = (
-        Vec::new().put(pointer).clone(),
-        Contact::new(ring.router.me, Remote::numbered(1).contact.addr),
-    );
+    let kept = Vec::new().put(pointer).clone();
+    let member = Contact::new(ring.parts.router.me, Remote::numbered(1).contact.addr);
     for secret in [&right.0[..], &spec.id().0, &member.peer.0, &[192, 0, 2, 1]] {
         assert!(!kept.windows(secret.len()).any(|part| part == secret));
     }
     assert_eq!(
-        [right, wrong, spec.id()].map(|id| pointers::unseal(id, pointer)),
+        [right, wrong, spec.id()].map(|id| pointers::open(id, pointer)),
         [Some(member), None, None]
     );
 }
