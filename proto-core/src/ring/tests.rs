@@ -1,4 +1,4 @@
-//! One node of the ring, and a peer that lies to it.
+//! One node of the ring with a peer that lies to it, and then a small ring of honest nodes.
 
 use alloc::{boxed::Box, vec, vec::Vec};
 
@@ -236,4 +236,155 @@ fn what_the_ring_keeps_of_a_private_channel_shows_neither_it_nor_its_member() {
         [right, wrong, spec.id()].map(|id| pointers::open(id, pointer)),
         [Some(member), None, None]
     );
+}
+
+const ROUTERS: usize = 8;
+const GUESTS: usize = 2;
+
+struct Member {
+    ring: Ring,
+    contact: Contact,
+    is_alive: bool,
+}
+
+/// A few nodes that pass their messages to each other at once, with no links.
+struct Network {
+    now: Instant,
+    members: Vec<Member>,
+}
+
+impl Network {
+    /// Every node has joined through the first. The last ones are guests.
+    fn joined() -> Self {
+        let mut network = Self { now: Instant::ZERO, members: Vec::new() };
+        for index in 0..ROUTERS + GUESTS {
+            network.join(index as u8 + 1, index < ROUTERS);
+        }
+        network
+    }
+
+    fn join(&mut self, number: u8, is_reachable: bool) {
+        let identity = Identity::from_secret([number; 32]);
+        let peer = identity.peer_id();
+        let addr = Remote::numbered(number).contact.addr;
+        let rng = Rng::seed_from_u64(number.into());
+        let mut ring = Ring::new(self.now, &Config::default(), identity, rng);
+        ring.set_wall(self.now, WALL + (self.now - Instant::ZERO));
+        let reachability = Reachability { addrs: vec![addr], is_reachable, ..Default::default() };
+        ring.set_presence(self.now, NatKind::Unknown, Some(reachability));
+        if let Some(portal) = self.members.first() {
+            ring.add_portal(self.now, portal.contact.addr);
+        }
+        self.members.push(Member { ring, contact: Contact::new(peer, addr), is_alive: true });
+        self.publish(self.members.len() - 1, Name::peer(peer));
+    }
+
+    fn publish(&mut self, index: usize, name: Name) {
+        let answer = self.ask(index, |ring, now| ring.publish(now, name, None));
+        assert_eq!(answer, RingAnswer::Published);
+    }
+
+    /// Has one node make a query, and runs the network until the answer has come.
+    fn ask(
+        &mut self,
+        index: usize,
+        query: impl FnOnce(&mut Ring, Instant) -> Result<QueryId, RingError>,
+    ) -> RingAnswer {
+        query(&mut self.members[index].ring, self.now).unwrap();
+        loop {
+            self.deliver_all();
+            if let Some(RingEvent::Answered(_, answer)) = self.members[index].ring.poll_event() {
+                return answer.unwrap();
+            }
+            let deadlines = self.alive().filter_map(|member| member.ring.deadline());
+            let now = deadlines.min().unwrap().max(self.now);
+            self.now = now;
+            for member in self.alive() {
+                member.ring.handle_timeout(now, &|_| None, &|_, _| false);
+            }
+        }
+    }
+
+    fn alive(&mut self) -> impl Iterator<Item = &mut Member> {
+        self.members.iter_mut().filter(|member| member.is_alive)
+    }
+
+    fn next_message(&mut self) -> Option<(Contact, Outgoing)> {
+        self.alive().find_map(|member| Some((member.contact, member.ring.poll_outgoing()?)))
+    }
+
+    fn deliver_all(&mut self) {
+        let now = self.now;
+        while let Some((from, Outgoing { to, token, message, body })) = self.next_message() {
+            let receiver = self.alive().find(|member| match to {
+                Target::Linked(peer) => member.contact.peer == peer,
+                Target::Contact(contact) => member.contact.peer == contact.peer,
+                Target::Address(addr) => member.contact.addr == addr,
+            });
+            if let Some(Member { ring, .. }) = receiver {
+                let heading = Heading { token, time: ring.wall(now) };
+                ring.handle(now, &|_| None, from, heading, message, body);
+            }
+        }
+    }
+
+    fn peers(&self, indices: impl IntoIterator<Item = usize>) -> Vec<PeerId> {
+        let mut peers: Vec<_> =
+            indices.into_iter().map(|index| self.members[index].contact.peer).collect();
+        peers.sort_unstable();
+        peers
+    }
+}
+
+#[test]
+fn a_list_reaches_each_live_peer_once_and_its_receipt_names_the_dead() {
+    let mut network = Network::joined();
+    network.members[3].is_alive = false;
+    let everyone = network.peers(0..ROUTERS + GUESTS);
+    for how in [Splitting::default().direct(false), Splitting::default().parts(3).unwrap()] {
+        let list = (everyone.iter().map(|peer| peer.0).collect(), Some("hello".into()));
+        let answer = network.ask(1, |ring, now| ring.send_list(now, &|_| None, list, how));
+        let RingAnswer::Sent(receipt) = answer else { panic!("no receipt") };
+        assert_eq!(receipt.missed, network.peers([3]));
+        for member in network.alive() {
+            assert_eq!(member.ring.poll_delivery().unwrap().payload, "hello");
+            assert!(!member.ring.has_delivery());
+        }
+    }
+}
+
+#[test]
+fn a_list_of_keys_gives_the_holders_of_each_in_the_order_asked() {
+    let mut network = Network::joined();
+    for (holder, key) in [(2, b"a"), (5, b"a"), (6, b"c")] {
+        network.ask(holder, |ring, now| ring.publish_key(now, key));
+    }
+    let items = [b"c", b"b", b"a"].map(|key| Id::of_key(key).0).to_vec();
+    let how = Splitting::default();
+    let answer =
+        network.ask(ROUTERS, |ring, now| ring.send_list(now, &|_| None, (items, None), how));
+    let RingAnswer::Keys(found) = answer else { panic!("no keys") };
+    let counts: Vec<_> = found.iter().map(|holders| holders.as_ref().map(Vec::len)).collect();
+    assert_eq!(counts, [Some(1), Some(0), Some(2)]);
+}
+
+#[test]
+fn every_live_holder_of_a_name_is_found_whether_it_routes_or_is_a_guest() {
+    let mut network = Network::joined();
+    let name = Name::friendly("team").unwrap();
+    let holders_found = |network: &mut Network| {
+        let answer = network.ask(1, |ring, now| ring.resolve(now, Some(&name), 10));
+        let RingAnswer::Resolved(resolution) = answer else { panic!("not resolved") };
+        resolution.instances.iter().map(|instance| instance.peer).collect::<Vec<_>>()
+    };
+    for guest in [ROUTERS, ROUTERS + 1] {
+        network.publish(guest, name.clone());
+    }
+    assert_eq!(holders_found(&mut network), network.peers([ROUTERS, ROUTERS + 1]));
+
+    for router in [2, 4, 6] {
+        network.publish(router, name.clone());
+    }
+    network.members[4].is_alive = false;
+    assert_eq!(holders_found(&mut network), network.peers([2, 6, ROUTERS, ROUTERS + 1]));
 }
