@@ -8,11 +8,13 @@ mod action;
 mod diameter;
 mod edges;
 mod gossip;
+mod hole_filler;
 mod islands;
 mod join;
 mod offers;
 mod participant_link;
 mod repair;
+mod root_route;
 mod sample;
 mod slots;
 mod walk_budget;
@@ -35,11 +37,11 @@ use self::{
     diameter::Diameter,
     edges::{Change, Edges},
     gossip::Gossip,
-    islands::root_route::Bearing,
     join::{bootstrap::Seeker, ring_listing::Listing},
     repair::{
         relayed_upgrade::Improving, restraint::Restraint, rounds::Filling, vacancies::Vacancies,
     },
+    root_route::Bearing,
     sample::Sample,
     walk_budget::WalkBudget,
 };

@@ -1,4 +1,3 @@
 //! How parts of a channel that have lost touch notice that, and become one again.
 
 pub mod island_merge;
-pub mod root_route;

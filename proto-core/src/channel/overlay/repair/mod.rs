@@ -1,7 +1,6 @@
 //! How a member replaces the neighbours that it has lost, or should not keep.
 
 pub mod eclipse;
-pub mod fill_holes;
 pub mod lost_neighbours;
 pub mod pairing;
 pub mod relayed_upgrade;

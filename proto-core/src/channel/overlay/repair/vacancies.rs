@@ -9,7 +9,7 @@ use crate::{
     base::contact::Contact,
     channel::overlay::{
         action::{Actions, Target},
-        islands::root_route::{Bearing, MAX_DISTANCE},
+        root_route::{Bearing, MAX_DISTANCE},
     },
     link::Remote,
     wire::{

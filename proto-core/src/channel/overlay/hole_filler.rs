@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use rand::seq::IteratorRandom;
 
-use super::{rounds::BRISK_ROUNDS, vacancies::Partner};
+use super::repair::{rounds::BRISK_ROUNDS, vacancies::Partner};
 use crate::{
     base::{time::Instant, token_bucket::Rate},
     channel::overlay::{Overlay, Target},
