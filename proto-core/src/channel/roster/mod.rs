@@ -1,10 +1,20 @@
 //! Who is in a channel and in its sub-channels, from notes that members sign about themselves.
 //!
-//! A note floods the channel, and each new neighbour is sent all of them. It lapses unless its
+//! A note floods the channel, and each new neighbour is sent all of them. A note expires unless its
 //! author renews it. The more notes there are, the more rarely they are renewed, so that their cost
 //! to each member stays the same.
+//!
+//! A note is *stored* (`entry`) and owed to the neighbours (`spreading`) until a later version replaces
+//! it, it expires, or it is pushed out of a full table. In the last two cases it leaves a *tombstone*
+//! (`tombstones`), which keeps that version out for a while.
+//!
+//! Each origin has at most one note, which bears its signature, and the table stays within `limits`.
+//! Start reading at [`Roster::handle`] for the notes of others, and at `Roster::renew` for our own.
 
+mod entry;
+mod limits;
 mod spreading;
+mod tombstones;
 
 use alloc::{
     collections::{BTreeMap, BTreeSet},
@@ -13,9 +23,14 @@ use alloc::{
 };
 use core::time::Duration;
 
-use tracing::debug;
+use tracing::{debug, trace};
 
-use self::spreading::{Seniority, Spreading};
+use self::{
+    entry::{Entry, Seniority},
+    limits::{MAX_NOTES, MAX_NOTES_PER_KEY},
+    spreading::Spreading,
+    tombstones::Tombstones,
+};
 use crate::{
     base::{
         contact::Contact,
@@ -37,63 +52,36 @@ use crate::{
     },
 };
 
-const MAX_NOTES: usize = 4096;
-/// A member that crashes and comes back leaves its old note behind for a while.
-const MAX_NOTES_PER_KEY: usize = 8;
-/// About what a note takes on the wire beside its sub-channels.
-const NOTE_SIZE: usize = 200;
 const SHORTEST_RENEWAL: Duration = Duration::from_secs(5);
 /// The whole channel renews one note in this time.
 const RENEWAL_PER_NOTE: Duration = Duration::from_millis(250);
 /// How many renewals a note outlasts.
-const LIVES: u32 = 3;
+const RENEWALS_PER_LIFE: u32 = 3;
+/// A note loses this much of its life at each hop, and then leaves a tombstone. Otherwise one that is
+/// about to expire would circle for ever, new again at each member.
+const LIFE_LOST_PER_HOP: Duration = Duration::from_millis(100);
 
-/// A note loses this much of its life at each hop, and is then remembered for at least `MOURNING`.
-/// Otherwise one that is about to lapse would circle for ever, new again at each member.
-const TOLL: Duration = Duration::from_millis(100);
-const MOURNING: Duration = Duration::from_secs(60);
-
-struct Entry {
-    note: Note,
-    signature: Signature,
-    /// `None` for our own.
-    author: Option<Contact>,
-    until: Instant,
-    seniority: Seniority,
-}
-
-impl Entry {
-    fn size(&self) -> usize {
-        NOTE_SIZE + self.note.sub_channels.iter().map(String::len).sum::<usize>()
-    }
-
-    fn to_message(&self, now: Instant) -> RosterMessage {
-        RosterMessage::Note {
-            note: self.note.clone(),
-            signature: self.signature,
-            author: self.author,
-            life_ms: (self.until - now).as_millis() as u32,
-        }
-    }
-}
+/// The places of the two flags in [`Roster::changed`].
+const MEMBERS: usize = 0;
+const SUB_CHANNELS: usize = 1;
 
 pub struct Roster {
     channel: ChannelId,
+    /// What we say of ourselves. Its version is 0 until it is first signed.
     own: Note,
     /// When to sign `own` again.
-    renewal: Option<Instant>,
+    renew_at: Option<Instant>,
     notes: BTreeMap<Origin, Entry>,
     by_seniority: BTreeSet<Seniority>,
+    /// How many notes have been stored, which gives each new origin its seniority.
     arrivals: u64,
-    keys: Tally,
-    lapses: Deadlines<Origin>,
-    /// The versions of notes that have lapsed lately.
-    lapsed: BTreeMap<Origin, u64>,
-    mourning: Deadlines<Origin>,
+    notes_per_key: Tally,
+    expiries: Deadlines<Origin>,
+    tombstones: Tombstones,
     spreading: Spreading,
     /// Whether the members, and the sub-channels, may have changed since these were cleared.
     pub changed: [bool; 2],
-    /// Members that have just been found to be in a sub-channel.
+    /// Members that have just been found to be in a sub-channel, each after that sub-channel's id.
     pub sightings: Vec<(ChannelId, Contact)>,
 }
 
@@ -102,102 +90,127 @@ impl Roster {
         Self {
             channel,
             own: Note { origin, version: 0, is_listed, sub_channels: Vec::new() },
-            renewal: is_listed.then_some(now),
+            renew_at: is_listed.then_some(now),
             notes: BTreeMap::new(),
             by_seniority: BTreeSet::new(),
             arrivals: 0,
-            keys: Tally::default(),
-            lapses: Deadlines::new(),
-            lapsed: BTreeMap::new(),
-            mourning: Deadlines::new(),
+            notes_per_key: Tally::default(),
+            expiries: Deadlines::new(),
+            tombstones: Tombstones::new(),
             spreading: Spreading::new(),
             changed: [false; 2],
             sightings: Vec::new(),
         }
     }
 
+    /// How many sub-channels this member says it is in.
     pub fn own_count(&self) -> usize {
         self.own.sub_channels.len()
     }
 
-    /// The sub-channels that this member says it is in. It takes effect at the next timeout.
+    /// The sub-channels that this member says it is in. A change takes effect at the next timeout.
     pub fn own_sub_channels(&mut self, now: Instant) -> &mut Vec<String> {
-        self.renewal = Some(now);
+        self.renew_at = Some(now);
         &mut self.own.sub_channels
     }
 
     /// Says that this member has gone, if it has ever said anything.
     pub fn withdraw(&mut self, now: Instant, identity: &Identity) {
-        (self.own.is_listed, self.own.sub_channels) = (false, Vec::new());
+        self.own.is_listed = false;
+        self.own.sub_channels = Vec::new();
         if self.own.version > 0 {
             self.renew(now, identity);
         }
     }
 
+    /// Signs and spreads the next version of our own note.
     fn renew(&mut self, now: Instant, identity: &Identity) {
         self.own.version += 1;
         let pause = SHORTEST_RENEWAL.max(RENEWAL_PER_NOTE * self.notes.len() as u32);
-        let has_news = self.own.is_listed || !self.own.sub_channels.is_empty();
-        self.renewal = has_news.then(|| now + pause);
-        let signature = identity.sign(&self.own.hash(self.channel));
-        let seniority = self.seniority(self.own.origin, true);
-        let until = now + LIVES * pause;
-        self.store(
-            now,
-            Entry { note: self.own.clone(), signature, author: None, until, seniority },
-        );
+        let has_something_to_say = self.own.is_listed || !self.own.sub_channels.is_empty();
+        self.renew_at = has_something_to_say.then(|| now + pause);
+        let entry = Entry {
+            note: self.own.clone(),
+            signature: identity.sign(&self.own.hash(self.channel)),
+            author: None,
+            expires_at: now + RENEWALS_PER_LIFE * pause,
+            seniority: self.assign_seniority(self.own.origin, true),
+        };
+        self.store(now, entry);
     }
 
-    fn seniority(&mut self, origin: Origin, is_trusted: bool) -> Seniority {
+    /// An origin keeps its seniority for as long as it has a note here.
+    fn assign_seniority(&mut self, origin: Origin, is_trusted: bool) -> Seniority {
         self.arrivals += 1;
-        let fresh = Seniority { is_untrusted: !is_trusted, arrival: self.arrivals, origin };
-        self.notes.get(&origin).map_or(fresh, |old| old.seniority)
+        match self.notes.get(&origin) {
+            Some(old) => old.seniority,
+            None => Seniority { is_untrusted: !is_trusted, arrival: self.arrivals, origin },
+        }
     }
 
+    /// Keeps and spreads a note, in place of any earlier one of its origin.
     fn store(&mut self, now: Instant, entry: Entry) {
         let origin = entry.note.origin;
-        let old = self.notes.get(&origin).map(|old| &old.note);
-        let (was_listed, was_in) =
-            old.map_or((false, &[][..]), |old| (old.is_listed, &old.sub_channels));
-        self.changed[0] |= entry.note.is_listed != was_listed;
-        self.changed[1] |= entry.note.sub_channels != was_in;
-        for name in entry.note.sub_channels.iter().filter(|name| !was_in.contains(name)) {
-            self.sightings.extend(entry.author.map(|it| (self.channel.sub_channel(name), it)));
-        }
-        self.lapses.set(origin, Some(entry.until));
+        trace!(author = ?origin.peer, version = entry.note.version, "stored a note");
+        self.record_changes(&entry);
+        self.expiries.set(origin, Some(entry.expires_at));
         self.spreading.spread(now, entry.seniority, entry.size());
         self.by_seniority.insert(entry.seniority);
-        if self.notes.insert(origin, entry).is_none() {
-            self.keys.add(origin.peer);
+        let replaced = self.notes.insert(origin, entry);
+        if replaced.is_none() {
+            self.notes_per_key.add(origin.peer);
         }
         if let Some(surplus) = self.surplus() {
             debug!(author = ?surplus.peer, "dropped a note: too many");
-            self.lapse(now, surplus);
+            self.remove_with_tombstone(now, surplus);
         }
     }
 
-    /// The note that must go, if a key or the table has too many.
-    fn surplus(&self) -> Option<Origin> {
-        let is_full = self.notes.len() > MAX_NOTES;
-        let origins = self.by_seniority.iter().map(|seniority| seniority.origin);
-        let is_anothers = |origin: &Origin| *origin != self.own.origin;
-        match self.keys.greediest_over(if is_full { 1 } else { MAX_NOTES_PER_KEY }) {
-            Some(peer) => origins.filter(is_anothers).find(|origin| origin.peer == peer),
-            None if !is_full => None,
-            // The senior half stays, and the latest to come gets a place in the other.
-            None => {
-                let trusted =
-                    self.by_seniority.iter().take_while(|next| !next.is_untrusted).count();
-                origins.skip(trusted.clamp(MAX_NOTES / 2, MAX_NOTES - 1)).find(is_anothers)
+    /// Records in `changed` and `sightings` how `new` differs from the note that it will replace.
+    fn record_changes(&mut self, new: &Entry) {
+        let note = &new.note;
+        let old = self.notes.get(&note.origin).map(|old| &old.note);
+        let was_listed = old.is_some_and(|old| old.is_listed);
+        let old_names = old.map(|old| old.sub_channels.as_slice()).unwrap_or_default();
+        if note.is_listed != was_listed {
+            debug!(author = ?note.origin.peer, is_listed = note.is_listed, "the roster has changed");
+            self.changed[MEMBERS] = true;
+        }
+        if note.sub_channels != old_names {
+            let count = note.sub_channels.len();
+            debug!(author = ?note.origin.peer, count, "a member's sub-channels have changed");
+            self.changed[SUB_CHANNELS] = true;
+        }
+        let Some(author) = new.author else { return };
+        for name in &note.sub_channels {
+            if !old_names.contains(name) {
+                self.sightings.push((self.channel.sub_channel(name), author));
             }
         }
     }
 
+    /// The note that must go, if a key or the table has too many. Our own never does.
+    fn surplus(&self) -> Option<Origin> {
+        let is_full = self.notes.len() > MAX_NOTES;
+        let origins = self.by_seniority.iter().map(|seniority| seniority.origin);
+        let is_anothers = |origin: &Origin| *origin != self.own.origin;
+        let share = if is_full { 1 } else { MAX_NOTES_PER_KEY };
+        if let Some(greediest) = self.notes_per_key.greediest_over(share) {
+            return origins.filter(is_anothers).find(|origin| origin.peer == greediest);
+        }
+        if !is_full {
+            return None;
+        }
+        // The senior half stays, and the latest to come gets a place in the other half.
+        let trusted = self.by_seniority.iter().take_while(|seniority| !seniority.is_untrusted);
+        let protected = trusted.count().clamp(MAX_NOTES / 2, MAX_NOTES - 1);
+        origins.skip(protected).find(is_anothers)
+    }
+
     /// Drops a note, and does not take that version again for a while.
-    fn lapse(&mut self, now: Instant, origin: Origin) {
-        if let Some(entry) = self.notes.get(&origin).filter(|_| self.lapsed.len() < MAX_NOTES) {
-            self.lapsed.insert(origin, entry.note.version);
-            self.mourning.set(origin, Some(now + MOURNING));
+    fn remove_with_tombstone(&mut self, now: Instant, origin: Origin) {
+        if let Some(entry) = self.notes.get(&origin) {
+            self.tombstones.add(now, &entry.note);
         }
         self.remove(origin);
     }
@@ -212,16 +225,20 @@ impl Roster {
     }
 
     fn remove(&mut self, origin: Origin) {
-        self.lapses.set(origin, None);
-        if let Some(Entry { note, seniority, .. }) = self.notes.remove(&origin) {
-            self.spreading.cancel(seniority);
-            self.by_seniority.remove(&seniority);
-            self.keys.remove(origin.peer);
-            self.changed[0] |= note.is_listed;
-            self.changed[1] |= !note.sub_channels.is_empty();
+        self.expiries.set(origin, None);
+        let Some(Entry { note, seniority, .. }) = self.notes.remove(&origin) else { return };
+        self.spreading.cancel(seniority);
+        self.by_seniority.remove(&seniority);
+        self.notes_per_key.remove(origin.peer);
+        if note.is_listed {
+            self.changed[MEMBERS] = true;
+        }
+        if !note.sub_channels.is_empty() {
+            self.changed[SUB_CHANNELS] = true;
         }
     }
 
+    /// Owes a new neighbour every note.
     pub fn attach(&mut self, link: LinkId) {
         self.spreading.attach(link, self.by_seniority.clone());
     }
@@ -230,6 +247,7 @@ impl Roster {
         self.spreading.detach(link);
     }
 
+    /// Takes a note from a neighbour. `is_trusted` says whether the channel trusts its author.
     pub fn handle(
         &mut self,
         now: Instant,
@@ -238,34 +256,48 @@ impl Roster {
         is_trusted: bool,
     ) -> Result<(), Violation> {
         let RosterMessage::Note { note, signature, author, life_ms } = message;
-        let (origin, version) = (note.origin, note.version);
-        let known = self.notes.get(&origin).map(|entry| entry.note.version);
-        if !self.spreading.is_attached(from.link)
-            || origin == self.own.origin
-            || known > Some(version)
-            || self.lapsed.get(&origin) >= Some(&version)
-        {
+        let origin = note.origin;
+        if !self.spreading.is_attached(from.link) {
+            debug!(from = ?from.peer(), "dropped a note: not from a neighbour");
             return Ok(());
         }
-        if known < Some(version) {
-            let names = &note.sub_channels;
-            let is_sound =
-                names.len() <= MAX_SUB_CHANNELS && names.iter().all(|it| it.len() <= MAX_NAME);
-            let verifier = origin.peer.verifier().filter(|_| is_sound);
-            if !verifier.is_some_and(|it| it.verify(&note.hash(self.channel), &signature)) {
+        let stored_version = self.notes.get(&origin).map(|entry| entry.note.version);
+        let is_outdated = stored_version.is_some_and(|stored| stored > note.version);
+        if origin == self.own.origin || is_outdated || self.tombstones.covers(&note) {
+            trace!(author = ?origin.peer, is_outdated, "dropped a note: our own, outdated or expired");
+            return Ok(());
+        }
+        if stored_version != Some(note.version) {
+            if !self.is_genuine(&note, &signature) {
+                debug!(from = ?from.peer(), author = ?origin.peer, "dropped a note: forged or too large");
                 return Err(Violation::Forgery);
             }
-            let longest = RENEWAL_PER_NOTE * MAX_NOTES as u32 * LIVES;
-            let until =
-                now + Duration::from_millis(life_ms.into()).min(longest).saturating_sub(TOLL);
-            let author = Some(Contact { peer: origin.peer, ..author.unwrap_or(from.contact) });
-            let seniority = self.seniority(origin, is_trusted);
-            self.store(now, Entry { note, signature, author, until, seniority });
+            let longest_life = RENEWAL_PER_NOTE * MAX_NOTES as u32 * RENEWALS_PER_LIFE;
+            let life = Duration::from_millis(life_ms.into()).min(longest_life);
+            let entry = Entry {
+                note,
+                signature,
+                author: Some(Contact { peer: origin.peer, ..author.unwrap_or(from.contact) }),
+                expires_at: now + life.saturating_sub(LIFE_LOST_PER_HOP),
+                seniority: self.assign_seniority(origin, is_trusted),
+            };
+            self.store(now, entry);
         }
+        // The sender has this version, so it need not be sent back.
         if let Some(entry) = self.notes.get(&origin) {
             self.spreading.cancel_for(from.link, entry.seniority);
         }
         Ok(())
+    }
+
+    /// Whether a note is within the limits, and signed by its author for this channel.
+    fn is_genuine(&self, note: &Note, signature: &Signature) -> bool {
+        let names = &note.sub_channels;
+        if names.len() > MAX_SUB_CHANNELS || names.iter().any(|name| name.len() > MAX_NAME) {
+            return false;
+        }
+        let Some(verifier) = note.origin.peer.verifier() else { return false };
+        verifier.verify(&note.hash(self.channel), signature)
     }
 
     /// Whether `link` may be sent a note now.
@@ -274,7 +306,8 @@ impl Roster {
     }
 
     pub fn poll_message(&mut self, now: Instant, link: LinkId) -> Option<RosterMessage> {
-        let entry = self.notes.get(&self.spreading.next_for(now, link)?.origin)?;
+        let next = self.spreading.next_for(now, link)?;
+        let entry = self.notes.get(&next.origin)?;
         self.spreading.on_sent(now, link, entry.seniority, entry.size());
         Some(entry.to_message(now))
     }
@@ -282,8 +315,8 @@ impl Roster {
     /// Our own note, whatever the budgets, if `link` has yet to be sent it.
     pub fn poll_own(&mut self, now: Instant, link: LinkId) -> Option<RosterMessage> {
         let entry = self.notes.get(&self.own.origin)?;
-        let is_owed = self.spreading.cancel_for(link, entry.seniority)
-            || self.spreading.is_deferred(entry.seniority);
+        let was_queued = self.spreading.cancel_for(link, entry.seniority);
+        let is_owed = was_queued || self.spreading.is_deferred(entry.seniority);
         is_owed.then(|| entry.to_message(now))
     }
 
@@ -299,9 +332,9 @@ impl Roster {
     pub fn sub_channels(&self) -> Vec<SubChannel> {
         let mut members = BTreeMap::<&String, BTreeSet<PeerId>>::new();
         for Entry { note, .. } in self.notes.values() {
-            note.sub_channels
-                .iter()
-                .for_each(|name| _ = members.entry(name).or_default().insert(note.origin.peer));
+            for name in &note.sub_channels {
+                members.entry(name).or_default().insert(note.origin.peer);
+            }
         }
         let describe = |(name, members): (&String, BTreeSet<_>)| SubChannel {
             name: name.clone(),
@@ -319,22 +352,21 @@ impl Roster {
 
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.renewal,
-            self.lapses.first(),
-            self.mourning.first(),
+            self.renew_at,
+            self.expiries.first(),
+            self.tombstones.deadline(),
             self.spreading.deadline(),
         ])
     }
 
     pub fn handle_timeout(&mut self, now: Instant, identity: &Identity) {
-        if self.renewal.is_some_and(|at| at <= now) {
+        if self.renew_at.is_some_and(|at| at <= now) {
             self.renew(now, identity);
         }
-        for (_, origin) in self.mourning.take_due(now) {
-            self.lapsed.remove(&origin);
-        }
-        for (_, origin) in self.lapses.take_due(now) {
-            self.lapse(now, origin);
+        self.tombstones.handle_timeout(now);
+        for (_, origin) in self.expiries.take_due(now) {
+            debug!(author = ?origin.peer, "dropped a note: it has expired");
+            self.remove_with_tombstone(now, origin);
         }
         for note in self.spreading.handle_timeout(now) {
             let size = self.notes.get(&note.origin).map_or(0, Entry::size);

@@ -5,13 +5,16 @@
 
 use alloc::collections::{BTreeMap, BTreeSet};
 
+use tracing::debug;
+
+use super::{entry::Seniority, limits::MAX_NOTES};
 use crate::{
     base::{
         identity::PeerId,
         time::{Deadlines, Instant, earliest},
         token_bucket::{ByteRate, TokenBucket},
     },
-    wire::{bundle::Origin, packet::LinkId},
+    wire::packet::LinkId,
 };
 
 /// Several of the largest notes at once, and then twice what their renewals need.
@@ -19,26 +22,19 @@ const PER_KEY: ByteRate = ByteRate { per_sec: 2 << 10, burst: 16 << 10 };
 /// Eighty new members a second. Renewals need a twentieth of it.
 const PER_LINK: ByteRate = ByteRate { per_sec: 16 << 10, burst: 16 << 10 };
 
-/// The order in which notes are sent. It is also the order in which they keep their places.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Seniority {
-    pub is_untrusted: bool,
-    /// Counts up with each origin that is new here.
-    pub arrival: u64,
-    pub origin: Origin,
-}
-
+/// The notes that one neighbour is owed.
 #[derive(Default)]
 struct Queue {
-    /// What we had before it was a neighbour, which needs no budget.
+    /// What we had before the peer became a neighbour, which needs no budget.
     backlog: BTreeSet<Seniority>,
+    /// What has come since.
     news: BTreeSet<Seniority>,
-    sent: TokenBucket,
+    budget: TokenBucket,
 }
 
 pub struct Spreading {
     queues: BTreeMap<LinkId, Queue>,
-    keys: BTreeMap<PeerId, TokenBucket>,
+    key_budgets: BTreeMap<PeerId, TokenBucket>,
     /// Notes that wait for their key's budget.
     deferred: Deadlines<Seniority>,
     /// When a note that waits for a link's budget may go.
@@ -49,7 +45,7 @@ impl Spreading {
     pub fn new() -> Self {
         Self {
             queues: BTreeMap::new(),
-            keys: BTreeMap::new(),
+            key_budgets: BTreeMap::new(),
             deferred: Deadlines::new(),
             resume_at: None,
         }
@@ -69,26 +65,42 @@ impl Spreading {
 
     /// Owes every neighbour a note of `size` bytes, as soon as its key has the budget.
     pub fn spread(&mut self, now: Instant, note: Seniority, size: usize) {
-        if self.keys.len() >= 2 * super::MAX_NOTES {
-            self.keys.retain(|_, allowance| !allowance.is_unused(now));
-            // Made-up keys are held back by the links' budgets, so forgetting some costs little.
-            while self.keys.len() > super::MAX_NOTES {
-                self.keys.pop_first();
+        self.limit_key_budgets(now);
+        let budget = self.key_budgets.entry(note.origin.peer).or_default();
+        match budget.spend(now, size, PER_KEY) {
+            Ok(()) => {
+                self.deferred.set(note, None);
+                for queue in self.queues.values_mut() {
+                    queue.news.insert(note);
+                }
+            }
+            Err(room_at) => {
+                debug!(author = ?note.origin.peer, wait = ?(room_at - now), "deferred a note: its key's budget is spent");
+                self.deferred.set(note, Some(room_at));
             }
         }
-        let spent = self.keys.entry(note.origin.peer).or_default().spend(now, size, PER_KEY);
-        self.deferred.set(note, spent.err());
-        for queue in self.queues.values_mut().filter(|_| spent.is_ok()) {
-            queue.news.insert(note);
+    }
+
+    fn limit_key_budgets(&mut self, now: Instant) {
+        if self.key_budgets.len() < 2 * MAX_NOTES {
+            return;
+        }
+        self.key_budgets.retain(|_, budget| !budget.is_unused(now));
+        // Made-up keys are held back by the links' budgets, so forgetting some costs little.
+        while self.key_budgets.len() > MAX_NOTES {
+            self.key_budgets.pop_first();
         }
     }
 
-    /// Notes that `link` does not need the note. Returns whether it was owed it.
+    /// Stops owing `link` the note. Returns whether the note was owed.
     pub fn cancel_for(&mut self, link: LinkId, note: Seniority) -> bool {
-        let queue = self.queues.get_mut(&link);
-        queue.is_some_and(|queue| queue.backlog.remove(&note) | queue.news.remove(&note))
+        let Some(queue) = self.queues.get_mut(&link) else { return false };
+        let was_in_backlog = queue.backlog.remove(&note);
+        let was_news = queue.news.remove(&note);
+        was_in_backlog || was_news
     }
 
+    /// Stops owing anyone the note.
     pub fn cancel(&mut self, note: Seniority) {
         self.deferred.set(note, None);
         for queue in self.queues.values_mut() {
@@ -107,7 +119,8 @@ impl Spreading {
         if let Some(&note) = queue.backlog.first() {
             return Some(note);
         }
-        let (&note, room_at) = (queue.news.first()?, queue.sent.room_at(PER_LINK));
+        let note = *queue.news.first()?;
+        let room_at = queue.budget.room_at(PER_LINK);
         if now < room_at {
             self.resume_at = earliest([self.resume_at, Some(room_at)]);
             return None;
@@ -118,9 +131,10 @@ impl Spreading {
     pub fn on_sent(&mut self, now: Instant, link: LinkId, note: Seniority, size: usize) {
         let Some(queue) = self.queues.get_mut(&link) else { return };
         queue.news.remove(&note);
-        if !queue.backlog.remove(&note) {
+        let was_in_backlog = queue.backlog.remove(&note);
+        if !was_in_backlog {
             // `next_for` has seen to it that there is room.
-            _ = queue.sent.spend(now, size, PER_LINK);
+            queue.budget.spend(now, size, PER_LINK).ok();
         }
     }
 
@@ -130,7 +144,9 @@ impl Spreading {
 
     /// Returns the notes to try to spread again.
     pub fn handle_timeout(&mut self, now: Instant) -> impl Iterator<Item = Seniority> + use<> {
-        self.resume_at.take_if(|at| *at <= now);
+        if self.resume_at.is_some_and(|at| at <= now) {
+            self.resume_at = None;
+        }
         self.deferred.take_due(now).into_iter().map(|(_, note)| note)
     }
 }
