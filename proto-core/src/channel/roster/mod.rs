@@ -14,6 +14,8 @@
 mod entry;
 mod limits;
 mod spreading;
+#[cfg(test)]
+mod tests;
 mod tombstones;
 
 use alloc::{
