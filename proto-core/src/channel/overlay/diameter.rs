@@ -8,23 +8,27 @@ use crate::base::time::Instant;
 const FLOOR: u8 = 4;
 /// Above the diameter of a million members at the default degree.
 pub const CAP: u8 = 16;
+/// The estimate falls by one hop in this time.
 const SECONDS_PER_STEP: u64 = 30;
 
 #[derive(Default)]
 pub struct Diameter {
+    /// The last hop count that was no less than the estimate.
     peak: u8,
-    at: Instant,
+    peak_at: Instant,
 }
 
 impl Diameter {
     pub fn observe(&mut self, now: Instant, hops: u8) {
         if hops >= self.estimate(now) {
-            *self = Self { peak: hops.min(CAP), at: now };
+            self.peak = hops.min(CAP);
+            self.peak_at = now;
         }
     }
 
     pub fn estimate(&self, now: Instant) -> u8 {
-        let steps = u8::try_from((now - self.at).as_secs() / SECONDS_PER_STEP).unwrap_or(u8::MAX);
+        let age = now - self.peak_at;
+        let steps = u8::try_from(age.as_secs() / SECONDS_PER_STEP).unwrap_or(u8::MAX);
         self.peak.saturating_sub(steps).max(FLOOR)
     }
 }
@@ -41,7 +45,9 @@ mod tests {
         let mut diameter = Diameter::default();
         diameter.observe(after(0), 255);
         assert_eq!(diameter.estimate(after(0)), CAP);
-        (1..=600).for_each(|secs| diameter.observe(after(secs), 7));
+        for secs in 1..=600 {
+            diameter.observe(after(secs), 7);
+        }
         assert_eq!(diameter.estimate(after(600)), 7);
     }
 }

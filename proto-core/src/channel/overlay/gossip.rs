@@ -5,9 +5,11 @@ use core::time::Duration;
 use crate::base::time::Instant;
 
 pub struct Gossip<T> {
+    /// The least time between two tellings.
     pause: Duration,
     told: Option<T>,
     told_at: Option<Instant>,
+    /// Whether there is news that waits for the pause to end.
     is_pending: bool,
 }
 
@@ -23,7 +25,7 @@ impl<T: PartialEq> Gossip<T> {
     /// The value to tell every neighbour now, if it is news and they have had their pause.
     pub fn update(&mut self, now: Instant, value: T) -> Option<&T> {
         let is_news = self.told.as_ref() != Some(&value);
-        self.is_pending = is_news && Some(now) < self.quiet_until();
+        self.is_pending = is_news && self.quiet_until().is_some_and(|until| now < until);
         if !is_news || self.is_pending {
             return None;
         }
@@ -42,7 +44,7 @@ impl<T: PartialEq> Gossip<T> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.quiet_until().filter(|_| self.is_pending)
+        if self.is_pending { self.quiet_until() } else { None }
     }
 
     fn quiet_until(&self) -> Option<Instant> {
