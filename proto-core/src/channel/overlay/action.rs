@@ -1,4 +1,4 @@
-//! What the overlay wants done.
+//! What the overlay asks its owner to do. The overlay itself touches no link.
 
 use alloc::collections::VecDeque;
 use core::net::SocketAddr;
@@ -12,6 +12,7 @@ use crate::{
     },
 };
 
+/// Where a message goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
     Link(LinkId),
@@ -21,25 +22,38 @@ pub enum Target {
     Address(SocketAddr),
 }
 
+/// A request to leave our address under the channel in the ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Visit {
+    /// A way into the ring, if one has just shown itself.
+    pub portal: Option<SocketAddr>,
+    /// Whether to fetch the others that are listed.
+    pub fetch: bool,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Action {
     Send(Target, OverlayMessage),
     /// The link carries the channel's traffic from now on.
     Attach(Remote),
+    /// The link no longer carries the channel's traffic.
     Detach(LinkId),
     /// A neighbour has said that it is leaving the channel.
     Left(PeerId),
     /// Nobody knows of a member, so this node is the first.
     Found,
-    VisitRing(super::Visit),
-    /// This member is no neighbour, and may show whether ours are withholding anything.
+    VisitRing(Visit),
+    /// The remote member is no neighbour, and may show whether ours are withholding anything.
     Compare(Remote),
     /// Tell the channel that this participant lacks another for a neighbour.
     Hail,
 }
 
+/// The actions that the owner has yet to poll, the oldest first.
 #[derive(Default)]
-pub struct Actions(pub VecDeque<Action>);
+pub struct Actions {
+    queue: VecDeque<Action>,
+}
 
 impl From<EdgeMessage> for OverlayMessage {
     fn from(message: EdgeMessage) -> Self {
@@ -49,13 +63,18 @@ impl From<EdgeMessage> for OverlayMessage {
 
 impl Actions {
     pub fn push(&mut self, action: Action) {
-        self.0.push_back(action);
+        self.queue.push_back(action);
+    }
+
+    pub fn pop(&mut self) -> Option<Action> {
+        self.queue.pop_front()
     }
 
     pub fn send(&mut self, to: Target, message: impl Into<OverlayMessage>) {
         self.push(Action::Send(to, message.into()));
     }
 
+    /// Sends over a link that is open already.
     pub fn tell(&mut self, to: Remote, message: impl Into<OverlayMessage>) {
         self.send(Target::Link(to.link), message);
     }

@@ -1,48 +1,77 @@
 //! Who a channel's neighbours are.
 //!
-//! Up to `degree + 1` members all link to each other. After that a newcomer takes the middle of
-//! edges found by random walks, which leaves every other member's degree as it was. Holes are filled
-//! from near to far: by a partner, from the sample, by pinning an edge, and through the root.
+//! The overlay is the graph of the channel's members. An *edge* joins two neighbours, each member
+//! wants `degree` of them, and a *hole* is an edge that it lacks. Up to `degree + 1` members all link
+//! to each other. After that a newcomer *pins* edges found by random walks: it takes the middle of
+//! each, which leaves every other member's degree as it was. Holes are filled from near to far: by a
+//! partner, from the sample, by pinning an edge, and through the root.
+//!
+//! # States
+//!
+//! | [`Status`] | The member | At work |
+//! | --- | --- | --- |
+//! | `Seeking` | has no neighbour, and somebody to wait for | `joiner`, `join/` |
+//! | `Alone` | has no neighbour, and knows of no member | `islands/` |
+//! | `PartlyConnected` | has holes that others could fill | `hole_filler`, `repair/` |
+//! | `FullyConnected` | has its degree, or links to everyone | `islands/` |
+//!
+//! # Invariant
+//!
+//! An edge is made only when both ends agree, and is reserved for one seeker at a time. A member
+//! goes beyond its degree only to take an edge that it needs more, and then sheds others.
+//!
+//! # Where to start
+//!
+//! [`Overlay::handle`] takes each message, and `Overlay::settle` draws the consequences of every
+//! input. What comes of them is polled as an [`Action`]. `edges` has the exchange that makes an edge,
+//! and `view` the state that the parts share.
 
 mod action;
+mod announcer;
 mod diameter;
 mod edges;
 mod gossip;
+mod greetings;
 mod hole_filler;
 mod islands;
 mod join;
+mod joiner;
 mod offers;
+mod outsider;
 mod participant_link;
 mod repair;
 mod root_route;
 mod sample;
 mod slots;
+mod view;
 mod walk_budget;
+mod walks;
 
-use alloc::{
-    collections::{BTreeSet, VecDeque},
-    vec::Vec,
-};
+use alloc::{collections::BTreeSet, vec::Vec};
 use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, SeedableRng};
 use tracing::{debug, trace};
 
 pub use self::{
-    action::{Action, Target},
-    join::ring_listing::{LISTED_ROUNDS, Visit},
+    action::{Action, Target, Visit},
+    join::ring_listing::LISTED_ROUNDS,
     repair::lost_neighbours::Failure,
 };
 use self::{
+    announcer::Announcer,
     diameter::Diameter,
     edges::{Change, Edges},
-    gossip::Gossip,
-    join::{bootstrap::Seeker, ring_listing::Listing},
-    repair::{
-        relayed_upgrade::Improving, restraint::Restraint, rounds::Filling, vacancies::Vacancies,
+    hole_filler::HoleFiller,
+    islands::{
+        island_merge::{self, IslandMerge},
+        recall::Recall,
     },
-    root_route::Bearing,
-    sample::Sample,
+    joiner::Joiner,
+    repair::relayed_upgrade::RelayedUpgrade,
+    root_route::RootRoute,
+    slots::RootDistance,
+    view::{RUMOUR_STEPS, View},
     walk_budget::WalkBudget,
 };
 use crate::{
@@ -52,7 +81,6 @@ use crate::{
         nat_kind::NatKind,
         random::Rng,
         time::{Instant, earliest},
-        token_bucket::TokenBucket,
     },
     link::{Obstacle, Remote},
     model::{
@@ -61,66 +89,27 @@ use crate::{
         event::{Seeking, Status},
     },
     wire::{
-        overlay::{EdgeMessage, OverlayMessage, Rank, Standing},
+        overlay::{EdgeMessage, OverlayMessage, Standing},
         packet::LinkId,
     },
 };
 
 /// How many of the sample a new neighbour is given. A few neighbours fill a newcomer's own.
 const MEMBERS_SHARED: usize = 12;
-/// How many members hear of us in each upkeep interval.
-const RUMOUR_STEPS: u8 = 6;
-/// After a failure, a small circle may be a fragment. The sample is tried for this many rounds.
-const SHAKEN_ROUNDS: u32 = 6;
-/// How long remembered members have to answer before a node with no portal founds the channel.
-const BENEFIT_OF_DOUBT: Duration = Duration::from_secs(6);
 
-/// The least and the greatest pause between two lists of our neighbours. Within them it is eight round
-/// trips, so that the lists are up to date by the time that a member with holes looks at them.
-const CIRCLE_PAUSE: (Duration, Duration) = (Duration::from_millis(15), Duration::from_millis(200));
-/// How long a directory has to name some.
-const DIRECTORY_TIME: Duration = Duration::from_secs(2);
-
+/// One member's part in the overlay.
 pub struct Overlay {
-    me: PeerId,
-    rng: Rng,
-    edges: Edges,
-    seeker: Seeker,
-    /// Until then, this node does not found the channel.
-    hold: Option<Instant>,
-    listing: Listing,
-    /// Whether the channel must not be named to whoever happens to be at an address.
-    is_private: bool,
-    /// Whether we have just come in by a portal's hole, and so should link to all its neighbours.
-    is_being_introduced: bool,
-    filling: Filling,
-    sample: Sample,
-    bearing: Bearing,
-    vacancies: Vacancies,
-    matches: TokenBucket,
-    budget: WalkBudget,
+    view: View,
+    joiner: Joiner,
+    hole_filler: HoleFiller,
+    relayed_upgrade: RelayedUpgrade,
+    island_merge: IslandMerge,
+    recall: Recall,
+    announcer: Announcer,
+    walk_budget: WalkBudget,
     pub diameter: Diameter,
-    restraint: Restraint,
-    improving: Improving,
-    /// Whom we have greeted and not yet heard from. Other answers are not believed.
-    greeted: VecDeque<Target>,
-    /// The member of another island that the directory has told us to call.
-    foreigner: Option<PeerId>,
-    /// How often the directory may do that.
-    reunions: TokenBucket,
-    /// Whether we have had a neighbour, and whether a link has failed since we last had enough.
-    has_been_in: bool,
-    is_shaken: bool,
-    /// Whether a member has turned us away since we last had a neighbour.
-    is_barred: bool,
-    told_circle: Gossip<Vec<Contact>>,
-    told_bearing: Gossip<(Rank, u8)>,
-    /// Of the link by which the last message came.
-    last_round_trip: Option<Duration>,
     upkeep_interval: Duration,
     next_upkeep: Instant,
-    /// When next to call a neighbour that has lately fallen silent.
-    next_recall: Option<Instant>,
 }
 
 impl Overlay {
@@ -132,450 +121,471 @@ impl Overlay {
         is_private: bool,
         mut rng: Rng,
     ) -> Self {
+        let edges = Edges::new(me, spec.linking, config.ranking, Rng::from_rng(&mut rng));
+        let joiner = Joiner::new(me, spec, &mut rng);
+        let root_route = RootRoute::new(rng.random());
+        let next_upkeep = now + config.upkeep_interval * rng.random_range(32..64) / 64;
         let mut overlay = Self {
-            me,
-            edges: Edges::new(me, spec.linking, config.ranking, Rng::from_rng(&mut rng)),
-            seeker: Seeker::new(me, spec, &mut rng),
-            hold: None,
-            listing: Listing::new(spec),
-            is_private,
-            is_being_introduced: false,
-            filling: Filling::default(),
-            sample: Sample::new(me),
-            bearing: Bearing::new(rng.random()),
-            vacancies: Vacancies::default(),
-            matches: TokenBucket::default(),
-            budget: WalkBudget::default(),
-            restraint: Restraint::default(),
-            improving: Improving::default(),
-            greeted: VecDeque::new(),
-            foreigner: None,
-            reunions: TokenBucket::default(),
-            has_been_in: false,
-            is_shaken: false,
-            is_barred: false,
+            view: View::new(me, is_private, edges, root_route, rng),
+            joiner,
+            hole_filler: HoleFiller::default(),
+            relayed_upgrade: RelayedUpgrade::default(),
+            island_merge: IslandMerge::default(),
+            recall: Recall::new(config.upkeep_interval),
+            announcer: Announcer::new(),
+            walk_budget: WalkBudget::default(),
             diameter: Diameter::default(),
-            told_circle: Gossip::new(CIRCLE_PAUSE.1),
-            told_bearing: Gossip::new(Duration::from_millis(50)),
             upkeep_interval: config.upkeep_interval,
-            next_upkeep: now + config.upkeep_interval * rng.random_range(32..64) / 64,
-            next_recall: None,
-            last_round_trip: None,
-            rng,
+            next_upkeep,
         };
-        overlay.sample.top_up(&spec.known_members);
-        if spec.parent.is_some() || overlay.sample.iter().len() > 0 {
-            overlay.hold = Some(now + BENEFIT_OF_DOUBT);
-            overlay.filling.on_loss(now);
-        } else if spec.chosen_directory().is_some() {
-            overlay.hold = Some(now + DIRECTORY_TIME);
-        }
-        if spec.secret.is_some() {
-            overlay.listing.ask(None, &mut overlay.edges.actions);
-        }
+        overlay.joiner.start(now, spec, &mut overlay.view);
         overlay.settle(now);
         overlay
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.edges.actions.0.pop_front()
+        self.view.edges.actions.pop()
     }
 
-    /// The relay knows where it stands, so this node may let others in.
+    /// The broadcast knows where it stands, so this node may let others in.
     pub fn set_member(&mut self) {
-        self.edges.is_member = true;
+        self.view.edges.is_member = true;
     }
 
     pub fn set_degree(&mut self, now: Instant, degree: usize) {
-        self.edges.rules.degree = degree;
-        self.filling.on_loss(now);
+        self.change_degree(now, degree);
         self.settle(now);
     }
 
-    /// `fellows` are the other participants, if this member is one among spectators.
-    pub fn set_terms(&mut self, now: Instant, degree: usize, fellows: BTreeSet<PeerId>) {
-        self.edges.company.fellows = fellows;
-        if degree != self.edges.rules.degree {
-            self.edges.rules.degree = degree;
-            self.filling.on_loss(now);
+    /// `participants` are the other participants, if this member is one among spectators.
+    pub fn set_terms(&mut self, now: Instant, degree: usize, participants: BTreeSet<PeerId>) {
+        self.view.edges.participant_link.participants = participants;
+        if degree != self.view.edges.rules.degree {
+            self.change_degree(now, degree);
         }
         self.settle(now);
+    }
+
+    fn change_degree(&mut self, now: Instant, degree: usize) {
+        debug!(degree, "the degree is set");
+        self.view.edges.rules.degree = degree;
+        self.view.rounds.on_loss(now);
     }
 
     /// Parts from a neighbour at once, and forgets it.
     pub fn expel(&mut self, now: Instant, link: LinkId, peer: PeerId) {
-        self.sample.forget(peer);
+        debug!(?peer, "expelling a peer");
+        self.view.sample.forget(peer);
         self.on_link_closed(now, link, None);
     }
 
+    /// Takes the next edge that is offered, with or without room.
     #[cfg(feature = "internals")]
     pub fn stretch_for_any(&mut self, now: Instant) {
-        self.edges.stretch_until = now + slots::REQUEST_LIFE;
+        self.view.edges.extra_edge_until = now + slots::REQUEST_LIFE;
     }
 
+    /// Notes what kind of NAT this node is behind.
     pub fn set_kind(&mut self, now: Instant, kind: NatKind) {
-        if core::mem::replace(&mut self.edges.taste.own, kind) != kind {
-            self.look_for_better(now);
+        if self.view.edges.preference.own_nat != kind {
+            self.view.edges.preference.own_nat = kind;
+            self.review_relayed_edges(now);
         }
-    }
-
-    /// Only the symmetric end of a relayed edge trades it, and only where there is a choice.
-    fn look_for_better(&mut self, now: Instant) {
-        let (taste, degree) = (self.edges.taste, self.edges.rules.degree);
-        let has_choice = self.sample.iter().len() >= (3 * degree).min(sample::SIZE);
-        self.edges.siege.is_large = has_choice;
-        let is_poor = |it: Remote| it.addr.is_none() && taste.shuns(it.contact.kind);
-        let is_wanted =
-            taste.own == NatKind::Symmetric && has_choice && self.neighbours().any(is_poor);
-        self.improving.set_active(now, is_wanted, &mut self.rng);
     }
 
     /// Changes when a node that finds nobody founds the channel.
     pub fn hold_until(&mut self, until: Instant) {
-        self.hold = self.hold.map(|_| until);
+        self.joiner.move_hold(until);
     }
 
     pub fn neighbours(&self) -> impl Iterator<Item = Remote> {
-        self.edges.slots.remotes()
+        self.view.edges.slots.remotes()
     }
 
-    /// How many more neighbours it would take, once it is in the channel.
+    /// How many more neighbours this node would take, once it is in the channel.
     pub fn holes(&self) -> Option<u8> {
-        self.edges
-            .is_member
-            .then(|| self.edges.rules.degree.saturating_sub(self.neighbours().count()) as u8)
+        let edges = &self.view.edges;
+        edges.is_member.then(|| edges.rules.degree.saturating_sub(edges.neighbour_count()) as u8)
     }
 
     /// The neighbours, and then the sample from the freshest.
     pub fn known_members(&self) -> Vec<Contact> {
-        let others = self
-            .sample
-            .iter()
-            .rev()
-            .filter(|it| self.neighbours().all(|near| near.peer() != it.peer));
-        self.neighbours().map(|remote| remote.contact).chain(others).collect()
+        self.view.known_members()
     }
 
-    /// `is_relaying` says whether messages can flow over the links that we have.
-    pub fn status(&self, is_relaying: bool) -> Status {
-        if self.edges.is_alone() {
-            let is_new = self.hold.is_some() || self.filling.round() < 4;
-            let ring = self.listing.obstacle();
-            let knows_some =
-                (self.has_been_in && self.sample.iter().len() > 0) || self.hold.is_some();
-            let remembered =
-                knows_some.then_some(if is_new { Seeking::Contacting } else { Seeking::NoAnswer });
-            self.is_barred
-                .then_some(Seeking::Barred)
-                .or(self.seeker.obstacle())
-                .or(ring)
-                .or(remembered)
-                .map_or(Status::Alone, Status::Seeking)
-        } else if !is_relaying {
+    /// `contact`, with the neighbours that we share with it as its relays, unless it has its own.
+    pub fn with_common_neighbours(&self, contact: Contact) -> Contact {
+        if !contact.relays.is_empty() {
+            return contact;
+        }
+        Contact { relays: self.view.edges.slots.addrs_linked_to(contact.peer).collect(), ..contact }
+    }
+
+    /// `is_broadcasting` says whether messages can flow over the links that we have.
+    pub fn status(&self, is_broadcasting: bool) -> Status {
+        let edges = &self.view.edges;
+        // At an odd degree, one member may be left with a hole that nobody can fill.
+        let even_degree = edges.rules.degree / 2 * 2;
+        if edges.is_alone() {
+            self.joiner.obstacle(&self.view).map_or(Status::Alone, Status::Seeking)
+        } else if !is_broadcasting {
             Status::Seeking(Seeking::Contacting)
-        } else if self.wants_more() && self.neighbours().count() < self.edges.rules.degree & !1 {
-            // At an odd degree, one member may be left with a hole that nobody can fill.
+        } else if self.view.wants_more() && edges.neighbour_count() < even_degree {
             Status::PartlyConnected
         } else {
             Status::FullyConnected
         }
     }
 
-    /// How soon members answer, unless a link has failed: then they may not answer at all.
-    fn round_trip(&self) -> Option<Duration> {
-        let slowest = self.neighbours().map(|remote| remote.rtt).max();
-        slowest.max(self.last_round_trip).filter(|_| !self.is_shaken)
+    /// What a node that is not in the channel answers, so that nobody waits for it.
+    pub fn answer_as_outsider(message: &OverlayMessage) -> Option<OverlayMessage> {
+        outsider::answer(message)
     }
 
-    fn wants_more(&self) -> bool {
-        let slots = &self.edges.slots;
-        if slots.neighbours.is_empty() {
-            return self.sample.iter().len() > 0;
-        }
-        let is_elsewhere =
-            |it: Contact| !slots.involves(it.peer) && !self.edges.lost.is_missing(it.peer);
-        let may_be_fragment = || self.is_shaken && self.sample.iter().any(is_elsewhere);
-        slots.neighbours.len() < self.edges.rules.degree
-            && (!slots.reach_everyone(self.me) || may_be_fragment())
+    /// Whether a message could be an outsider's answer.
+    pub fn is_outsiders(message: &OverlayMessage) -> bool {
+        outsider::is_answer(message)
     }
 
     pub fn handle(&mut self, now: Instant, from: Remote, message: OverlayMessage) {
         trace!(from = ?from.peer(), content = ?message);
-        let cost = match message {
-            OverlayMessage::Edge {
-                message: EdgeMessage::Search | EdgeMessage::Force | EdgeMessage::Trade,
-            } => Some(walk_budget::START_COST),
-            _ => message.is_passing().then_some(1),
-        };
-        if cost.is_some_and(|cost| !self.budget.charge(now, from.link, cost)) {
+        if !self.walk_budget.charge(now, from.link, &message) {
+            debug!(from = ?from.peer(), "dropped an overlay message: the walk budget is spent");
             return;
         }
-        self.edges.lost.on_heard(now, from);
-        self.last_round_trip = Some(from.rtt);
-        let Self { edges, bearing, sample, .. } = self;
+        let view = &mut self.view;
+        view.edges.lost.on_heard(now, from);
+        view.last_round_trip = Some(from.rtt);
         match message {
             OverlayMessage::Hello { portal, is_member } => {
                 self.on_hello(now, from, portal, is_member)
             }
-            OverlayMessage::Answer { portal, standing } => {
-                self.on_answer(now, from, portal, standing)
+            OverlayMessage::Answer { portal: Some(number), standing } => {
+                self.joiner.on_portal_answer(now, from, number, standing, view);
             }
-            OverlayMessage::Edge { message } => {
-                if let EdgeMessage::Walk { walk } = message
-                    && edges.uses(from)
-                {
-                    sample.refresh(walk.seeker);
-                }
-                // The distance to the root is a hop count too, and needs no traffic.
-                edges.walk_length =
-                    2 * self.diameter.estimate(now).max(bearing.distance.min(diameter::CAP));
-                edges.handle(now, from, message);
+            OverlayMessage::Answer { portal: None, standing } => {
+                self.on_answer(now, from, standing)
             }
+            OverlayMessage::Edge { message } => self.on_edge_message(now, from, message),
             // The rest is only believed of neighbours.
-            _ if !edges.uses(from) => {}
-            OverlayMessage::Neighbours { contacts } => {
-                sample.top_up(&contacts);
-                if self.is_being_introduced {
-                    contacts.iter().for_each(|&contact| edges.call(now, contact));
-                }
-                edges
-                    .slots
-                    .get_mut(from.link)
-                    .into_iter()
-                    .zip([contacts])
-                    .for_each(|(it, all)| it.circle = Some(all));
+            _ if !view.edges.is_attached(from) => {
+                debug!(from = ?from.peer(), "dropped an overlay message: not from a neighbour");
             }
-            OverlayMessage::Members { contacts } => sample.top_up(&contacts),
+            OverlayMessage::Neighbours { contacts } => self.on_neighbour_list(now, from, contacts),
+            OverlayMessage::Members { contacts } => view.sample.top_up(&contacts),
             OverlayMessage::Rumour { member, steps } => {
                 let member = member.unwrap_or(from.contact);
-                sample.refresh(member);
-                self.spread_rumour(
-                    Some(member),
-                    steps.min(RUMOUR_STEPS).saturating_sub(1),
-                    from.link,
-                );
+                view.sample.refresh(member);
+                let steps_left = steps.min(RUMOUR_STEPS).saturating_sub(1);
+                view.spread_rumour(Some(member), steps_left, from.link);
             }
             OverlayMessage::Bearing { root, distance } => {
-                edges
-                    .slots
-                    .get_mut(from.link)
-                    .into_iter()
-                    .for_each(|it| it.bearing = Some((root, distance)));
+                if let Some(neighbour) = view.edges.slots.get_mut(from.link) {
+                    neighbour.root_distance = Some(RootDistance { root, distance });
+                }
             }
             OverlayMessage::Vacancy { vacancy } => {
-                let partner = self.vacancies.on_vacancy(from, vacancy, bearing, &mut edges.actions);
-                self.on_match(now, partner);
+                self.hole_filler.on_vacancy(now, from, vacancy, view)
             }
-            OverlayMessage::Match { vacancy } => {
-                let partner = Vacancies::descend(
-                    vacancy,
-                    |it| edges.slots.is_neighbour(it),
-                    &mut edges.actions,
-                );
-                self.on_match(now, partner);
-            }
+            OverlayMessage::Match { vacancy } => self.hole_filler.on_match(now, vacancy, view),
         }
         self.settle(now);
     }
 
-    /// What a node that is not in the channel answers, so that nobody waits for it.
-    pub fn answer_as_outsider(message: &OverlayMessage) -> Option<OverlayMessage> {
-        match *message {
-            OverlayMessage::Hello { portal, .. } => {
-                Some(OverlayMessage::Answer { portal, standing: Standing::Absent })
-            }
-            OverlayMessage::Edge { ref message } => {
-                Edges::answer_as_outsider(message).map(Into::into)
-            }
-            _ => None,
+    fn on_hello(&mut self, now: Instant, from: Remote, portal: Option<u8>, is_member: bool) {
+        let edges = &mut self.view.edges;
+        let standing = if edges.is_member {
+            Standing::Member { has_room: edges.has_room(), root: self.view.root_route.root }
+        } else {
+            self.joiner.bootstrap.standing()
+        };
+        debug!(from = ?from.peer(), is_member, ?standing, "answering a hello");
+        edges.actions.tell(from, OverlayMessage::Answer { portal, standing });
+        if !is_member {
+            return;
         }
-    }
-
-    /// Whether a message could be such an answer.
-    pub fn is_outsiders(message: &OverlayMessage) -> bool {
-        use EdgeMessage::*;
-        matches!(
-            message,
-            OverlayMessage::Answer { standing: Standing::Absent, .. }
-                | OverlayMessage::Edge {
-                    message: Decline { .. } | Release { .. } | Refuse | Unlink
-                }
-        )
-    }
-
-    fn spread_rumour(&mut self, member: Option<Contact>, steps: u8, came_by: LinkId) {
-        if let Some(next) = self
-            .edges
-            .slots
-            .onward(came_by, member.map(|it| it.peer), &mut self.rng)
-            .filter(|_| steps > 0)
+        if edges.is_alone() {
+            self.introduce(now, from.contact);
+        } else if edges.participant_link.wants(&edges.slots, from.peer())
+            && edges.is_stranger(now, from.peer())
         {
-            self.edges.actions.tell(next, OverlayMessage::Rumour { member, steps });
+            edges.slots.ask(now, from, None, &mut edges.actions);
         }
     }
 
-    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, failure: Option<Failure>) {
-        if failure.is_some() && self.edges.slots.is_neighbour(link) {
-            self.is_shaken = true;
-            self.next_recall.get_or_insert(now + self.recall_interval());
+    /// Takes the answer to a greeting, and makes the best use of a member that is a stranger.
+    fn on_answer(&mut self, now: Instant, from: Remote, standing: Standing) {
+        let view = &mut self.view;
+        let was_greeted = view.greetings.take(from);
+        if !was_greeted {
+            debug!(from = ?from.peer(), "dropped an answer: we have not greeted its sender");
+            return;
         }
-        self.edges.on_link_closed(now, link, failure);
+        debug!(from = ?from.peer(), ?standing, "a greeting was answered");
+        let Standing::Member { has_room, root } = standing else {
+            self.joiner.on_answer_without_member(from, standing, view);
+            return;
+        };
+        view.sample.refresh(from.contact);
+        if !view.edges.is_stranger(now, from.peer()) {
+            return;
+        }
+        let meeting = self.island_merge.meet(now, from, root, view);
+        if has_room && view.edges.holes() > 0 {
+            view.edges.on_hole_offered(now, from);
+        } else if meeting.is_referred_island {
+            view.edges.ask_for_extra_edge(now, from, EdgeMessage::Force);
+        } else {
+            let is_forced = self.hole_filler.try_force(now, from, view);
+            if !is_forced {
+                meeting.bridge_or_compare(now, view);
+            }
+        }
+    }
+
+    fn on_edge_message(&mut self, now: Instant, from: Remote, message: EdgeMessage) {
+        let view = &mut self.view;
+        if let EdgeMessage::Walk { walk } = message
+            && view.edges.is_attached(from)
+        {
+            view.sample.refresh(walk.seeker);
+        }
+        // The distance to the root is a hop count too, and needs no traffic.
+        let root_distance = view.root_route.distance.min(diameter::CAP);
+        view.edges.walks.length = 2 * self.diameter.estimate(now).max(root_distance);
+        view.edges.handle(now, from, message);
+    }
+
+    fn on_neighbour_list(&mut self, now: Instant, from: Remote, contacts: Vec<Contact>) {
+        self.view.sample.top_up(&contacts);
+        if self.joiner.links_to_listed {
+            for &contact in &contacts {
+                self.view.edges.ask_for_hole(now, contact);
+            }
+        }
+        if let Some(neighbour) = self.view.edges.slots.get_mut(from.link) {
+            neighbour.listed = Some(contacts);
+        }
+    }
+
+    /// Takes the members that were found in the ring, or `None` if the ring did not answer.
+    pub fn on_ring(&mut self, now: Instant, members: Option<Vec<Contact>>) {
+        let Some(mut members) = members else {
+            self.joiner.listing.on_silence(&mut self.view.edges.actions);
+            return;
+        };
+        self.joiner.listing.stop_waiting();
+        members.retain(|contact| self.view.edges.is_stranger(now, contact.peer));
+        debug!(strangers = members.len(), "the ring answered");
+        if self.view.edges.is_outside() && !members.is_empty() {
+            self.joiner.on_ring_members(now, &members, &mut self.view);
+        } else {
+            island_merge::greet_listed(members, &mut self.view);
+        }
         self.settle(now);
     }
 
-    pub fn on_moved(&mut self, now: Instant, remote: Remote) {
-        if let Some(neighbour) = self.edges.slots.get_mut(remote.link) {
-            let (old, new) =
-                (core::mem::replace(&mut neighbour.remote, remote).contact, remote.contact);
-            self.sample.refresh(new);
-            if !old.leads_to(&new) {
-                self.spread_rumour(Some(new), RUMOUR_STEPS, remote.link);
-            }
+    /// Takes the members that the directory knows of.
+    pub fn on_introduced(&mut self, now: Instant, members: &[Contact]) {
+        if self.view.edges.is_outside() {
+            self.joiner.on_directory_members(now, members, &mut self.view);
             self.settle(now);
         }
     }
 
+    /// The directory cannot reach a lost neighbour either.
+    pub fn on_gone(&mut self, peer: PeerId) {
+        self.view.sample.forget(peer);
+    }
+
+    /// Calls a member that the directory takes to be on another island. Its answer shows whether it is.
+    pub fn reunite(&mut self, now: Instant, contact: Contact) {
+        self.island_merge.on_referral(now, contact, &mut self.view);
+    }
+
+    /// Pins an edge near `through`, and sheds two of ours if that makes too many.
+    pub fn bridge(&mut self, now: Instant, through: Remote) {
+        island_merge::bridge(now, through, &mut self.view);
+    }
+
+    /// Hears of a member from outside the overlay.
+    pub fn introduce(&mut self, now: Instant, contact: Contact) {
+        island_merge::on_member_sighted(now, contact, &mut self.view);
+        self.settle(now);
+    }
+
+    /// The participant at `contact` lacks another for a neighbour.
+    pub fn on_hail(&mut self, now: Instant, contact: Contact) {
+        let edges = &self.view.edges;
+        if edges.participant_link.welcomes(&edges.slots, contact.peer, edges.rules.degree)
+            && edges.is_stranger(now, contact.peer)
+        {
+            self.view.greet(Target::Contact(contact));
+        }
+    }
+
+    pub fn on_link_closed(&mut self, now: Instant, link: LinkId, failure: Option<Failure>) {
+        if failure.is_some() && self.view.edges.slots.is_neighbour(link) {
+            self.view.has_recent_failure = true;
+            self.recall.on_neighbour_failed(now);
+        }
+        self.view.edges.on_link_closed(now, link, failure);
+        self.settle(now);
+    }
+
+    /// A link has taken another way, or its peer is to be called differently.
+    pub fn on_moved(&mut self, now: Instant, remote: Remote) {
+        let Some(neighbour) = self.view.edges.slots.get_mut(remote.link) else { return };
+        let old_contact = neighbour.remote.contact;
+        neighbour.remote = remote;
+        self.view.sample.refresh(remote.contact);
+        if !old_contact.leads_to(&remote.contact) {
+            debug!(peer = ?remote.peer(), addr = %remote.contact.addr, "a neighbour has moved");
+            self.view.spread_rumour(Some(remote.contact), RUMOUR_STEPS, remote.link);
+        }
+        self.settle(now);
+    }
+
     pub fn on_unreachable(&mut self, now: Instant, addr: SocketAddr, obstacle: Obstacle) {
-        self.seeker.on_unreachable(addr, obstacle);
+        self.joiner.on_unreachable(addr, obstacle);
         self.settle(now);
     }
 
     /// Parts from every neighbour.
     pub fn leave(&mut self) {
-        self.edges.leave();
+        self.view.edges.leave();
     }
 
     /// Draws every consequence of a change.
     fn settle(&mut self, now: Instant) {
-        self.edges.settle(now);
-        for change in core::mem::take(&mut self.edges.changes) {
+        self.view.edges.settle(now);
+        for change in core::mem::take(&mut self.view.edges.changes) {
             self.on_change(now, change);
         }
-        if self.bearing.update(now, &self.edges.slots.neighbours) {
-            self.filling.revive(now, &mut self.rng);
+        let has_new_root = self.view.root_route.update(now, &self.view.edges.slots.neighbours);
+        if has_new_root {
+            self.view.rounds.revive(now, &mut self.view.rng);
         }
-        let is_alone = self.edges.is_alone();
-        self.seeker.set_active(now, is_alone);
-        for (number, addr) in self.seeker.take_due(now) {
-            self.hello(Target::Address(addr), Some(number));
-        }
-        self.hold.take_if(|until| *until <= now || !is_alone);
-        if !is_alone {
-            self.listing.stop_waiting();
-        }
-        if !self.edges.is_member
-            && is_alone
-            && self.hold.is_none()
-            && !self.is_barred
-            && self.listing.obstacle().is_none()
-            && self.seeker.obstacle().is_none()
-        {
-            debug!("founding the channel");
-            self.edges.is_member = true;
-            self.edges.actions.push(Action::Found);
-            self.listing.visit(true, &mut self.edges.actions);
-        }
-        self.is_shaken &= self.filling.round() <= SHAKEN_ROUNDS
-            && self.neighbours().count() < self.edges.rules.degree;
-        let wants_more = self.wants_more();
-        self.filling.set_active(now, wants_more, self.round_trip(), &mut self.rng);
-        if self.edges.expected > 0 {
-            self.filling.await_walks(now);
-        }
-        if !wants_more && !is_alone {
-            self.edges.expected = 0;
-            if self.edges.slots.reach_everyone(self.me) {
-                self.diameter = Diameter::default();
-            }
-        }
-        self.look_for_better(now);
-        self.edges.company.settle(now, &self.edges.slots, &mut self.rng);
-        self.tell_neighbours(now);
+        self.joiner.settle(now, &mut self.view);
+        self.review_rounds(now);
+        self.review_relayed_edges(now);
+        let edges = &mut self.view.edges;
+        edges.participant_link.settle(now, &edges.slots, &mut self.view.rng);
+        self.announcer.announce(now, &mut self.view);
     }
 
     fn on_change(&mut self, now: Instant, change: Change) {
+        let view = &mut self.view;
         match change {
             Change::Gained(remote) => {
-                (self.has_been_in, self.is_barred) = (true, false);
-                let contacts = self.sample.choose(MEMBERS_SHARED, &mut self.rng);
-                self.sample.refresh(remote.contact);
-                self.edges.actions.tell(remote, OverlayMessage::Members { contacts });
-                if let Some(&(root, distance)) = self.told_bearing.told() {
-                    self.edges.actions.tell(remote, OverlayMessage::Bearing { root, distance });
-                }
-                self.told_circle.forget();
+                self.joiner.on_neighbour_gained();
+                let contacts = view.sample.choose(MEMBERS_SHARED, &mut view.rng);
+                view.sample.refresh(remote.contact);
+                view.edges.actions.tell(remote, OverlayMessage::Members { contacts });
+                self.announcer.on_neighbour_gained(remote, &mut view.edges);
             }
             Change::Lost { partner } => {
-                self.is_being_introduced = false;
-                self.filling.on_loss(now);
-                let partner = partner.filter(|it| self.edges.is_stranger(now, it.peer));
-                partner.into_iter().for_each(|partner| self.hello(Target::Contact(partner), None));
+                self.joiner.links_to_listed = false;
+                view.rounds.on_loss(now);
+                if let Some(partner) = partner
+                    && view.edges.is_stranger(now, partner.peer)
+                {
+                    view.greet(Target::Contact(partner));
+                }
             }
             Change::Left(peer) => {
-                self.sample.forget(peer);
-                self.edges.actions.push(Action::Left(peer));
+                view.sample.forget(peer);
+                view.edges.actions.push(Action::Left(peer));
             }
         }
     }
 
-    fn tell_neighbours(&mut self, now: Instant) {
-        let circle = self.neighbours().map(|remote| remote.contact).collect();
-        let (least, greatest) = CIRCLE_PAUSE;
-        self.told_circle
-            .set_pause(self.round_trip().map_or(greatest, |rtt| (8 * rtt).clamp(least, greatest)));
-        let circle = self.told_circle.update(now, circle);
-        let bearing = self.told_bearing.update(now, (self.bearing.root, self.bearing.distance));
-        let circle =
-            circle.map(|contacts| OverlayMessage::Neighbours { contacts: contacts.clone() });
-        let bearing = bearing.map(|&(root, distance)| OverlayMessage::Bearing { root, distance });
-        for message in circle.iter().chain(&bearing) {
-            self.edges.slots.remotes().for_each(|to| self.edges.actions.tell(to, message.clone()));
+    /// Starts or stops the rounds in which holes are filled.
+    fn review_rounds(&mut self, now: Instant) {
+        let view = &mut self.view;
+        view.review_recent_failure();
+        if view.wants_more() {
+            view.rounds.start(now, view.round_trip(), &mut view.rng);
+            if view.edges.expected_edges > 0 {
+                view.rounds.await_walks(now);
+            }
+            return;
         }
+        view.rounds.stop();
+        if !view.edges.is_alone() {
+            view.edges.expected_edges = 0;
+            if view.edges.slots.reach_everyone(view.me) {
+                self.diameter = Diameter::default();
+            }
+        }
+    }
+
+    /// Only the symmetric end of a relayed edge trades it, and only where there is a choice.
+    fn review_relayed_edges(&mut self, now: Instant) {
+        let edges = &mut self.view.edges;
+        let is_large = self.view.sample.len() >= (3 * edges.rules.degree).min(sample::SIZE);
+        edges.eclipse.is_channel_large = is_large;
+        let is_relayed =
+            |remote: Remote| remote.addr.is_none() && edges.preference.avoids(remote.contact.kind);
+        let is_wanted = edges.preference.own_nat == NatKind::Symmetric
+            && is_large
+            && edges.slots.remotes().any(is_relayed);
+        self.relayed_upgrade.set_active(now, is_wanted, &mut self.view.rng);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         earliest([
-            self.edges.deadline(),
-            self.seeker.deadline(),
-            self.filling.deadline(),
-            self.improving.deadline(),
-            self.edges.company.deadline(),
-            self.told_circle.deadline(),
-            self.told_bearing.deadline(),
-            self.hold,
+            self.view.edges.deadline(),
+            self.view.edges.participant_link.deadline(),
+            self.view.rounds.deadline(),
+            self.joiner.deadline(),
+            self.relayed_upgrade.deadline(),
+            self.announcer.deadline(),
+            self.recall.deadline(),
             Some(self.next_upkeep),
-            self.next_recall,
         ])
     }
 
-    /// `settled` says whether every neighbour can supply all that the relay lacks.
+    /// `is_settled` says whether the neighbours can supply all that the broadcast lacks.
     pub fn handle_timeout(
         &mut self,
         now: Instant,
-        settled: impl Fn() -> bool,
+        is_settled: impl Fn() -> bool,
         rtt: impl Fn(LinkId) -> Option<Duration>,
     ) {
-        self.edges.handle_timeout(now, settled);
-        let count = self.neighbours().count();
-        let in_need = count + 1 < self.edges.rules.degree || count < self.edges.rules.min_degree;
-        if let Some(round) = self.filling.take_round(now, in_need, self.round_trip(), &mut self.rng)
-        {
-            self.fill(now, round);
+        let view = &mut self.view;
+        view.edges.handle_timeout(now, is_settled);
+        let count = view.edges.neighbour_count();
+        let lacks_several = count + 1 < view.edges.rules.degree;
+        let is_in_need = lacks_several || count < view.edges.rules.min_degree;
+        let round = view.rounds.take_round(now, is_in_need, view.round_trip(), &mut view.rng);
+        if let Some(round) = round {
+            self.joiner.links_to_listed = false;
+            self.hole_filler.run_round(now, round, view);
         }
-        if self.edges.company.take_hail(now) {
-            self.edges.actions.push(Action::Hail);
+        if view.edges.participant_link.take_hail(now) {
+            view.edges.actions.push(Action::Hail);
         }
-        if self.improving.take_turn(now) && count + 1 >= self.edges.rules.degree {
-            self.edges.trade_up(now);
+        let is_upgrade_due = self.relayed_upgrade.take_turn(now);
+        if is_upgrade_due && !lacks_several {
+            view.edges.seek_direct_edge(now);
         }
-        if self.next_recall.take_if(|at| *at <= now).is_some() {
-            self.recall(now);
-        }
+        self.recall.handle_timeout(now, view);
         if self.next_upkeep <= now {
-            self.next_upkeep = now + self.upkeep_interval * self.rng.random_range(56..72) / 64;
-            self.edges.drop_slow(now, rtt);
-            self.keep_up(now);
+            self.run_upkeep(now, rtt);
         }
         self.settle(now);
+    }
+
+    /// Sheds slow neighbours, keeps samples and the ring's listing fresh, and looks for other islands.
+    fn run_upkeep(&mut self, now: Instant, rtt: impl Fn(LinkId) -> Option<Duration>) {
+        let view = &mut self.view;
+        self.next_upkeep = now + self.upkeep_interval * view.rng.random_range(56..72) / 64;
+        view.edges.shed_slow(now, rtt);
+        view.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
+        if view.edges.is_member {
+            self.joiner.listing.on_upkeep(view.root_route.distance, &mut view.edges.actions);
+        }
+        island_merge::search(now, &self.joiner.bootstrap, view);
     }
 }

@@ -1,62 +1,111 @@
 //! A participant's link to another participant, in a channel where most are spectators.
 //!
-//! One that has none hails the channel, ever more rarely. Those that hear it say hello, and it asks the
-//! first. Both ends shed a spectator if they must, and neither gives the last such edge away.
+//! A participant that has no such link hails the channel, ever more rarely. The participants that
+//! hear the hail say hello, and the hailer asks the first. Both ends shed a spectator if they must,
+//! and neither gives the last such edge away.
 
 use alloc::collections::BTreeSet;
 use core::time::Duration;
 
 use rand::RngExt;
+use tracing::debug;
 
 use super::slots::Slots;
-use crate::base::{identity::PeerId, random::Rng, time::Instant};
+use crate::base::{backoff::Backoff, identity::PeerId, random::Rng, time::Instant};
 
+/// The first hail comes after between a half and the whole of this.
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
-const MAX_DOUBLINGS: u32 = 8;
+const BETWEEN_HAILS: Backoff = Backoff::new(Duration::from_secs(4), 8);
 
-#[derive(Default)]
-pub struct Company {
-    /// The other participants. It is empty for a spectator.
-    pub fellows: BTreeSet<PeerId>,
-    /// When to hail next, and how often that has been done in vain.
-    next: Option<(Instant, u32)>,
+#[derive(Clone, Copy)]
+struct NextHail {
+    at: Instant,
+    pause_after: Backoff,
 }
 
-impl Company {
-    pub fn count(&self, slots: &Slots) -> usize {
-        slots.remotes().filter(|it| self.fellows.contains(&it.peer())).count()
+#[derive(Default)]
+pub struct ParticipantLink {
+    /// The other participants. The set is empty for a spectator.
+    pub participants: BTreeSet<PeerId>,
+    /// `None` unless we have neighbours, and lack a participant among them.
+    next_hail: Option<NextHail>,
+}
+
+impl ParticipantLink {
+    /// How many of the neighbours are participants.
+    fn count(&self, slots: &Slots) -> usize {
+        slots.remotes().filter(|remote| self.participants.contains(&remote.peer())).count()
     }
 
     /// Whether `peer` is the only participant among the neighbours.
     pub fn is_last(&self, slots: &Slots, peer: PeerId) -> bool {
-        self.fellows.contains(&peer) && self.count(slots) == 1
+        self.participants.contains(&peer) && self.count(slots) == 1
     }
 
     /// Whether `peer` should be asked, with or without room.
     pub fn wants(&self, slots: &Slots, peer: PeerId) -> bool {
-        self.fellows.contains(&peer) && !self.fellows.iter().any(|&it| slots.involves(it))
+        self.participants.contains(&peer)
+            && !self.participants.iter().any(|&participant| slots.involves(participant))
     }
 
     /// Whether `peer` should be let in, with or without room. Spectators keep half of the edges.
     pub fn welcomes(&self, slots: &Slots, peer: PeerId, degree: usize) -> bool {
-        self.fellows.contains(&peer) && self.count(slots) < (degree / 2).max(2)
+        self.participants.contains(&peer) && self.count(slots) < (degree / 2).max(2)
     }
 
+    /// Starts or stops hailing, after the neighbours or the participants may have changed.
     pub fn settle(&mut self, now: Instant, slots: &Slots, rng: &mut Rng) {
-        if self.fellows.is_empty() || slots.neighbours.is_empty() || self.count(slots) > 0 {
-            self.next = None;
-        } else if self.next.is_none() {
-            self.next = Some((now + FIRST_PAUSE * rng.random_range(32..64) / 64, 0));
+        if self.participants.is_empty() || slots.neighbours.is_empty() || self.count(slots) > 0 {
+            self.next_hail = None;
+        } else if self.next_hail.is_none() {
+            let at = now + FIRST_PAUSE * rng.random_range(32..64) / 64;
+            self.next_hail = Some(NextHail { at, pause_after: BETWEEN_HAILS });
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.next.map(|(at, _)| at)
+        self.next_hail.map(|hail| hail.at)
     }
 
+    /// Returns whether a hail is due, and if so schedules the next.
     pub fn take_hail(&mut self, now: Instant) -> bool {
-        let Some((_, tries)) = self.next.filter(|&(at, _)| at <= now) else { return false };
-        self.next = Some((now + FIRST_PAUSE * (2 << tries), MAX_DOUBLINGS.min(tries + 1)));
+        let Some(hail) = self.next_hail.filter(|hail| hail.at <= now) else { return false };
+        let pause = hail.pause_after.delay();
+        debug!(next_in = ?pause, "hailing the channel: no neighbour is a participant");
+        self.next_hail =
+            Some(NextHail { at: now + pause, pause_after: hail.pause_after.doubled() });
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::vec::Vec;
+
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::link::Remote;
+
+    #[test]
+    fn a_participant_hails_ever_more_rarely_until_another_is_its_neighbour() {
+        let mut rng = Rng::seed_from_u64(0);
+        let mut slots = Slots::default();
+        slots.add(Remote::numbered(1));
+        let mut link = ParticipantLink::default();
+        link.participants.insert(Remote::numbered(2).peer());
+        link.settle(Instant::ZERO, &slots, &mut rng);
+
+        let mut pauses = Vec::new();
+        for _ in 0..10 {
+            let now = link.deadline().unwrap();
+            assert!(link.take_hail(now));
+            pauses.push((link.deadline().unwrap() - now).as_secs());
+        }
+        assert_eq!(pauses, [4, 8, 16, 32, 64, 128, 256, 512, 1024, 1024]);
+
+        slots.add(Remote::numbered(2));
+        link.settle(link.deadline().unwrap(), &slots, &mut rng);
+        assert_eq!(link.deadline(), None);
     }
 }

@@ -1,59 +1,94 @@
 //! The way to the root, which is the member with the least rank that can be reached.
 //!
-//! The root's rank names an island, and the root is where members with holes find each other. It is
-//! a distance vector, so it costs nothing while the graph is still. When a root goes, the distance
-//! to it counts up to a limit, and then it is forgotten.
+//! The root's rank names an island, and the root is where members with holes find each other. The
+//! route is a distance vector, so it costs nothing while the graph is still. When a root goes, the
+//! distance to it counts up to a limit, and then that root is forgotten.
 
 use core::time::Duration;
 
-use crate::{
-    base::time::Instant, channel::overlay::slots::Neighbour, link::Remote, wire::overlay::Rank,
-};
+use tracing::debug;
+
+use super::slots::{Neighbour, RootDistance};
+use crate::{base::time::Instant, link::Remote, wire::overlay::Rank};
 
 /// Above the diameter of a million members at the least degree.
 pub const MAX_DISTANCE: u8 = 24;
 /// Counting up to that limit takes about this long.
-const SETTLING: Duration = Duration::from_secs(4);
-/// Long enough for each member to have one upkeep.
+const SETTLING_TIME: Duration = Duration::from_secs(4);
+/// How long a root counts as new: long enough for each member to have one upkeep.
 const NEW_FOR: Duration = Duration::from_secs(22);
 
-pub struct Bearing {
-    own: Rank,
+pub struct RootRoute {
+    own_rank: Rank,
     pub root: Rank,
+    /// In hops.
     pub distance: u8,
-    /// The next hop to the root, unless we are it.
-    pub toward: Option<Remote>,
-    changed: Instant,
+    /// `None` if we are the root.
+    pub next_hop: Option<Remote>,
+    root_changed_at: Instant,
 }
 
-impl Bearing {
-    pub fn new(own: Rank) -> Self {
-        Self { own, root: own, distance: 0, toward: None, changed: Instant::ZERO }
+/// A way to a root through one neighbour.
+struct Candidate {
+    neighbour: Remote,
+    neighbours_route: RootDistance,
+}
+
+impl RootRoute {
+    pub fn new(own_rank: Rank) -> Self {
+        Self {
+            own_rank,
+            root: own_rank,
+            distance: 0,
+            next_hop: None,
+            root_changed_at: Instant::ZERO,
+        }
     }
 
-    /// Returns whether the root is another than before.
+    pub fn is_root(&self) -> bool {
+        self.next_hop.is_none()
+    }
+
+    /// Takes the shortest way to the least root that a neighbour names. Returns whether the root is
+    /// another than before.
     pub fn update(&mut self, now: Instant, neighbours: &[Neighbour]) -> bool {
-        let ways = neighbours.iter().filter_map(|neighbour| {
-            let (root, distance) = neighbour.bearing?;
-            (root < self.own && distance < MAX_DISTANCE)
-                .then(|| (root, distance + 1, Some(neighbour.remote)))
-        });
-        let best = ways.min_by_key(|&(root, distance, _)| (root, distance));
-        let old = self.root;
-        (self.root, self.distance, self.toward) = best.unwrap_or((self.own, 0, None));
-        if self.root != old {
-            self.changed = now;
+        let old_root = self.root;
+        let candidates = neighbours.iter().filter_map(|neighbour| self.through(neighbour));
+        match candidates.min_by_key(|candidate| candidate.neighbours_route) {
+            Some(best) => {
+                self.root = best.neighbours_route.root;
+                self.distance = best.neighbours_route.distance + 1;
+                self.next_hop = Some(best.neighbour);
+            }
+            None => {
+                self.root = self.own_rank;
+                self.distance = 0;
+                self.next_hop = None;
+            }
         }
-        self.root != old
+        if self.root == old_root {
+            return false;
+        }
+        debug!(root = ?self.root, distance = self.distance, "the root has changed");
+        self.root_changed_at = now;
+        true
+    }
+
+    fn through(&self, neighbour: &Neighbour) -> Option<Candidate> {
+        let route = neighbour.root_distance?;
+        if route.root >= self.own_rank || route.distance >= MAX_DISTANCE {
+            return None;
+        }
+        Some(Candidate { neighbour: neighbour.remote, neighbours_route: route })
     }
 
     /// Whether we have lately come under another root, as one side does when islands merge.
     pub fn is_new(&self, now: Instant) -> bool {
-        now - self.changed < NEW_FOR
+        now - self.root_changed_at < NEW_FOR
     }
 
     /// Whether a member that names this root is on another island, as far as we can tell.
     pub fn is_apart_from(&self, now: Instant, root: Rank) -> bool {
-        root != self.root && now - self.changed >= SETTLING
+        root != self.root && now - self.root_changed_at >= SETTLING_TIME
     }
 }

@@ -13,13 +13,21 @@ pub struct Sample {
     me: PeerId,
     /// The stalest first. Silence removes nobody, since it may be our own network that is down.
     contacts: VecDeque<Contact>,
-    /// Where the last call for probes left off.
+    /// Where the last call of `next_few` left off, counted from the freshest.
     turn: usize,
 }
 
 impl Sample {
     pub fn new(me: PeerId) -> Self {
         Self { me, contacts: VecDeque::new(), turn: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.contacts.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.contacts.is_empty()
     }
 
     /// Notes a member that is known to be alive. Returns whether it is new to us.
@@ -39,10 +47,12 @@ impl Sample {
     /// circulate for ever.
     pub fn top_up(&mut self, contacts: &[Contact]) {
         for &contact in contacts {
-            if self.contacts.len() < SIZE
-                && self.iter().all(|it| it.peer != contact.peer)
-                && self.refresh(contact)
-            {
+            if self.contacts.len() >= SIZE || self.iter().any(|known| known.peer == contact.peer) {
+                continue;
+            }
+            let is_added = self.refresh(contact);
+            if is_added {
+                // Hearsay goes to the stale end.
                 self.contacts.rotate_right(1);
             }
         }
@@ -50,24 +60,35 @@ impl Sample {
 
     /// Returns whether the peer was known.
     pub fn forget(&mut self, peer: PeerId) -> bool {
-        let at = self.iter().position(|contact| contact.peer == peer);
-        at.and_then(|at| self.contacts.remove(at)).is_some()
+        let Some(place) = self.iter().position(|contact| contact.peer == peer) else {
+            return false;
+        };
+        self.contacts.remove(place);
+        true
     }
 
+    /// The stalest first.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Contact> + ExactSizeIterator + Clone {
         self.contacts.iter().copied()
     }
 
+    /// Up to `count` at random.
     pub fn choose(&self, count: usize, rng: &mut Rng) -> Vec<Contact> {
         self.iter().sample(rng, count)
     }
 
-    /// The next few that are `wanted`, so that repeated calls go through them all, freshest first.
-    pub fn next(&mut self, count: usize, wanted: impl Fn(PeerId) -> bool) -> Vec<Contact> {
-        let (len, from) = (self.contacts.len(), self.turn);
-        let round = self.iter().rev().cycle().enumerate().skip(from).take(len);
-        let picks: Vec<_> = round.filter(|(_, it)| wanted(it.peer)).take(count).collect();
-        self.turn = picks.last().map_or(0, |(at, _)| (at + 1) % len);
-        picks.into_iter().map(|(_, contact)| contact).collect()
+    /// The next `count` that are wanted, so that repeated calls go through them all, freshest first.
+    pub fn next_few(&mut self, count: usize, is_wanted: impl Fn(PeerId) -> bool) -> Vec<Contact> {
+        let len = self.contacts.len();
+        let once_round = self.iter().rev().cycle().enumerate().skip(self.turn).take(len);
+        let wanted = once_round.filter(|(_, contact)| is_wanted(contact.peer));
+        let mut picks = Vec::new();
+        let mut next_turn = 0;
+        for (place, contact) in wanted.take(count) {
+            picks.push(contact);
+            next_turn = (place + 1) % len;
+        }
+        self.turn = next_turn;
+        picks
     }
 }

@@ -4,25 +4,43 @@
 use alloc::collections::BTreeMap;
 use core::time::Duration;
 
-use crate::{base::time::Instant, wire::packet::LinkId};
+use crate::{
+    base::time::Instant,
+    model::channel_rules::MAX_DEGREE,
+    wire::{
+        overlay::{EdgeMessage, OverlayMessage},
+        packet::LinkId,
+    },
+};
 
 const PERIOD: Duration = Duration::from_secs(2);
-/// A portal's neighbours carry the walks of a thousand newcomers a second.
+/// What a link may spend in one period. A portal's neighbours carry the walks of a thousand
+/// newcomers a second.
 const ALLOWANCE: u32 = 4096;
 /// Lets a newcomer of the greatest degree start all its walks at once.
-pub const START_COST: u32 = ALLOWANCE / crate::model::channel_rules::MAX_DEGREE as u32;
+const START_COST: u32 = ALLOWANCE / MAX_DEGREE as u32;
+const STEP_COST: u32 = 1;
 
 #[derive(Default)]
 pub struct WalkBudget {
     spent: BTreeMap<LinkId, u32>,
-    until: Instant,
+    period_ends: Instant,
 }
 
 impl WalkBudget {
-    /// Returns whether the link could afford it.
-    pub fn charge(&mut self, now: Instant, link: LinkId, cost: u32) -> bool {
-        if self.until <= now {
-            *self = Self { spent: BTreeMap::new(), until: now + PERIOD };
+    /// Charges `link` for a message that starts a walk or is passed on. Other messages are free.
+    /// Returns whether the link could afford the message.
+    pub fn charge(&mut self, now: Instant, link: LinkId, message: &OverlayMessage) -> bool {
+        let cost = match message {
+            OverlayMessage::Edge {
+                message: EdgeMessage::Search | EdgeMessage::Force | EdgeMessage::Trade,
+            } => START_COST,
+            _ if message.is_passing() => STEP_COST,
+            _ => return true,
+        };
+        if self.period_ends <= now {
+            self.spent.clear();
+            self.period_ends = now + PERIOD;
         }
         let spent = self.spent.entry(link).or_default();
         *spent = spent.saturating_add(cost);

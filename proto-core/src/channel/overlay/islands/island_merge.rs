@@ -1,262 +1,166 @@
-//! Meeting those who are not neighbours: portals, sampled members, and members of other islands.
+//! Greeting members that may be on another island, and joining the islands if they are.
 
 use alloc::vec::Vec;
-use core::time::Duration;
+use core::{net::SocketAddr, time::Duration};
 
 use rand::{RngExt, seq::IteratorRandom};
 use tracing::debug;
 
 use crate::{
-    base::{contact::Contact, identity::PeerId, time::Instant, token_bucket::Rate},
-    channel::overlay::{Action, BENEFIT_OF_DOUBT, Overlay, RUMOUR_STEPS, Target},
-    link::Remote,
-    wire::{
-        overlay::{EdgeMessage, OverlayMessage, Standing},
-        packet::LinkId,
+    base::{
+        contact::Contact,
+        identity::PeerId,
+        time::Instant,
+        token_bucket::{Rate, TokenBucket},
     },
+    channel::overlay::{
+        action::{Action, Target},
+        join::bootstrap::Bootstrap,
+        view::View,
+    },
+    link::Remote,
+    wire::overlay::{EdgeMessage, Rank},
 };
 
-/// More than a sweep of every portal and a round of probes.
-const MAX_GREETED: usize = 256;
-/// By default that is one every 2 s, and a dial lasts 5 s.
-const RECALLS_PER_UPKEEP: u32 = 10;
 /// A directory must not be able to make its members flood a third party.
-const REUNIONS: Rate = Rate { burst: 4, interval: Duration::from_secs(2) };
+const REFERRAL_RATE: Rate = Rate { burst: 4, interval: Duration::from_secs(2) };
+/// How many of the members that the ring lists are greeted.
+const LISTED_GREETED: usize = 3;
+/// One upkeep in so many also looks for the neighbours that were lost long ago.
+const LONG_LOST_ODDS: u32 = 4;
+/// A member greets one of its sample in at least one upkeep in so many.
+const SAMPLE_ODDS: u32 = 8;
+const SAMPLE_ODDS_IN_ECLIPSE: u32 = 2;
 
-impl Overlay {
-    pub(in crate::channel::overlay) fn hello(&mut self, to: Target, portal: Option<u8>) {
-        if portal.is_none() {
-            self.greeted.retain(|&other| other != to);
-            self.greeted.truncate(MAX_GREETED - 1);
-            self.greeted.push_front(to);
-        }
-        self.edges
-            .actions
-            .send(to, OverlayMessage::Hello { portal, is_member: self.edges.is_member });
-    }
+/// What the answer of a member that is no neighbour says about islands.
+#[derive(Clone, Copy)]
+pub struct Meeting {
+    member: Remote,
+    root: Rank,
+    /// Whether the directory sent us to the member, and the member's root is indeed not ours.
+    pub is_referred_island: bool,
+    /// Whether the member is a lost neighbour with which to mend a partition that has just healed.
+    mends_partition: bool,
+}
 
-    /// Whoever is now at a remembered address is as good a way back in, if it can be called there.
-    pub(in crate::channel::overlay) fn whoever_is_at(&self, contact: Contact) -> Target {
-        if self.is_private || !contact.relays.is_empty() {
-            Target::Contact(contact)
+#[derive(Default)]
+pub struct IslandMerge {
+    /// The member of another island that the directory has told us to call.
+    referred: Option<PeerId>,
+    /// How often the directory may do that.
+    referrals: TokenBucket,
+}
+
+impl IslandMerge {
+    /// Greets a member that the directory takes to be on another island.
+    pub fn on_referral(&mut self, now: Instant, contact: Contact, view: &mut View) {
+        let peer = contact.peer;
+        if !view.edges.is_stranger(now, peer) {
+            debug!(?peer, "dropped the directory's referral: not a stranger");
+        } else if self.referrals.take(now, REFERRAL_RATE) {
+            self.referred = Some(peer);
+            view.greet(Target::Contact(contact));
         } else {
-            Target::Address(contact.addr)
+            debug!(?peer, "dropped the directory's referral: too many");
         }
     }
 
-    /// `contact`, with the neighbours that we share with it as its relays, unless it has its own.
-    pub fn with_common_neighbours(&self, contact: Contact) -> Contact {
-        if !contact.relays.is_empty() {
-            return contact;
+    /// Notes that a stranger, whom we greeted, is a member under `root`.
+    pub fn meet(&mut self, now: Instant, member: Remote, root: Rank, view: &mut View) -> Meeting {
+        let was_missing = view.edges.lost.stop_looking_for(member.peer());
+        // After a partition, one meeting would leave the halves joined by two edges only. So half of
+        // the lost neighbours that are met again soon after the merge are bridged to as well.
+        let mends_partition = was_missing && view.root_route.is_new(now) && view.rng.random();
+        let is_referred = self.referred == Some(member.peer());
+        if is_referred {
+            self.referred = None;
         }
-        let neighbours = self.edges.slots.neighbours.iter();
-        let common = neighbours.filter(|neighbour| neighbour.knows(contact.peer));
-        Contact {
-            relays: common.filter_map(|neighbour| neighbour.remote.addr).collect(),
-            ..contact
-        }
+        let is_referred_island = is_referred && root != view.root_route.root;
+        Meeting { member, root, is_referred_island, mends_partition }
     }
+}
 
-    pub(in crate::channel::overlay) fn on_hello(
-        &mut self,
-        now: Instant,
-        from: Remote,
-        portal: Option<u8>,
-        is_member: bool,
-    ) {
-        let standing = match self.edges.is_member {
-            true => Standing::Member { has_room: self.edges.has_room(), root: self.bearing.root },
-            false => self.seeker.standing(),
-        };
-        self.edges.actions.tell(from, OverlayMessage::Answer { portal, standing });
-        if is_member
-            && self.edges.company.wants(&self.edges.slots, from.peer())
-            && self.edges.is_stranger(now, from.peer())
-            && !self.edges.is_alone()
-        {
-            self.edges.slots.ask(now, from, None, &mut self.edges.actions);
-        }
-        if is_member && self.edges.is_alone() {
-            self.introduce(now, from.contact);
-        }
-    }
-
-    /// Takes the members that were found in the ring, or `None` if that did not answer.
-    pub fn on_ring(&mut self, now: Instant, members: Option<Vec<Contact>>) {
-        let Some(mut members) = members else {
-            return self.listing.on_silence(&mut self.edges.actions);
-        };
-        self.listing.stop_waiting();
-        members.retain(|contact| self.edges.is_stranger(now, contact.peer));
-        if !self.edges.is_member && self.edges.is_alone() && !members.is_empty() {
-            self.sample.top_up(&members);
-            self.hold.get_or_insert(now + BENEFIT_OF_DOUBT);
-            self.filling.on_loss(now);
-        } else if self.bearing.toward.is_none() && self.edges.rules.seeks_islands {
-            // Each island's root and its neighbours are listed, so any other is likely to be apart.
-            self.filling.forces = self.edges.holes() / 2;
-            let some = members.into_iter().sample(&mut self.rng, 3);
-            some.into_iter().for_each(|contact| self.hello(Target::Contact(contact), None));
-        }
-        self.settle(now);
-    }
-
-    /// Takes the members that the directory knows of.
-    pub fn on_introduced(&mut self, now: Instant, members: &[Contact]) {
-        if !self.edges.is_member && self.edges.is_alone() {
-            if !members.is_empty() {
-                self.sample.top_up(members);
-                self.hold = Some(now + BENEFIT_OF_DOUBT);
-                self.filling.on_loss(now);
-            }
-            self.hold.take_if(|_| self.sample.iter().len() == 0);
-            self.settle(now);
-        }
-    }
-
-    /// The directory cannot reach a lost neighbour either.
-    pub fn on_gone(&mut self, peer: PeerId) {
-        self.sample.forget(peer);
-    }
-
-    /// Calls a member that the directory takes to be on another island. Its answer shows whether it is.
-    pub fn reunite(&mut self, now: Instant, contact: Contact) {
-        if self.edges.is_stranger(now, contact.peer) && self.reunions.take(now, REUNIONS) {
-            self.foreigner = Some(contact.peer);
-            self.hello(Target::Contact(contact), None);
-        }
-    }
-
-    /// A participant lacks another for a neighbour.
-    pub fn on_hail(&mut self, now: Instant, contact: Contact) {
-        let edges = &self.edges;
-        if edges.company.welcomes(&edges.slots, contact.peer, edges.rules.degree)
-            && edges.is_stranger(now, contact.peer)
-        {
-            self.hello(Target::Contact(contact), None);
-        }
-    }
-
-    /// Hears of a member from outside the overlay.
-    pub fn introduce(&mut self, now: Instant, contact: Contact) {
-        let is_new = self.sample.refresh(contact);
-        // One meeting is enough to join two islands, so it is left to the root.
-        if is_new && self.bearing.toward.is_none() && self.edges.is_stranger(now, contact.peer) {
-            self.filling.forces = self.edges.holes() / 2;
-            self.hello(Target::Contact(contact), None);
-        }
-        self.settle(now);
-    }
-
-    pub(in crate::channel::overlay) fn on_answer(
-        &mut self,
-        now: Instant,
-        from: Remote,
-        portal: Option<u8>,
-        standing: Standing,
-    ) {
-        let numbered = portal.zip(from.addr);
-        let may_enter = numbered.is_some_and(|it| self.seeker.on_answer(now, it, standing));
-        let is_it = |to: &Target| {
-            matches!(*to, Target::Contact(it) if it.peer == from.peer())
-                || Some(*to) == from.addr.map(Target::Address)
-        };
-        let greeting = self.greeted.iter().position(is_it).filter(|_| portal.is_none());
-        let is_portal = numbered.is_some_and(|it| self.seeker.has(it));
-        if greeting.and_then(|at| self.greeted.remove(at)).is_none() && !is_portal {
+impl Meeting {
+    /// Bridges to the member if it is apart from us. Otherwise a member that has enough neighbours
+    /// checks them against this stranger.
+    pub fn bridge_or_compare(self, now: Instant, view: &mut View) {
+        if !view.edges.rules.seeks_islands {
+            // Whether the member is apart from us is left to the directory.
             return;
         }
-        let Standing::Member { has_room, root } = standing else {
-            self.is_barred |= standing == Standing::Barred && self.edges.is_alone();
-            if standing == Standing::Absent {
-                if portal.is_some() && !self.edges.is_member {
-                    self.listing.ask(from.addr, &mut self.edges.actions);
-                }
-                self.sample.forget(from.peer());
-                self.edges.lost.on_found(from.peer());
-            }
-            return;
-        };
-        self.sample.refresh(from.contact);
-        let holes = self.edges.holes();
-        if may_enter {
-            self.is_being_introduced = has_room;
-            self.edges.expected = if has_room { 0 } else { holes / 2 };
-            return if has_room { self.edges.consider(now, from) } else { self.edges.search(from) };
-        }
-        if portal.is_some() || !self.edges.is_stranger(now, from.peer()) {
-            return;
-        }
-        // After a partition, one meeting would leave the halves joined by two edges only.
-        let is_reunion =
-            self.edges.lost.on_found(from.peer()) && self.bearing.is_new(now) && self.rng.random();
-        let is_below_least = self.neighbours().count() < self.edges.rules.min_degree;
-        let is_foreign =
-            self.foreigner.take_if(|it| *it == from.peer()).is_some() && root != self.bearing.root;
-        if has_room && holes > 0 {
-            self.edges.consider(now, from);
-        } else if is_foreign {
-            self.edges.stretch(now, from, EdgeMessage::Force);
-        } else if holes >= 2 && self.filling.forces > 0 {
-            self.filling.forces -= 1;
-            self.edges.actions.tell(from, EdgeMessage::Force);
-        } else if holes == 1 && is_below_least && self.restraint.allow(now) {
-            self.edges.stretch(now, from, EdgeMessage::Force);
-        } else if !self.edges.rules.seeks_islands {
-            // Whether it is apart from us is left to the directory.
-        } else if is_reunion || self.bearing.is_apart_from(now, root) {
-            self.bridge(now, from);
-        } else if !self.wants_more() {
-            self.edges.actions.push(Action::Compare(from));
+        if self.mends_partition || view.root_route.is_apart_from(now, self.root) {
+            bridge(now, self.member, view);
+        } else if !view.wants_more() {
+            view.edges.actions.push(Action::Compare(self.member));
         }
     }
+}
 
-    /// Pins an edge near `through`, and sheds two of ours if that makes too many.
-    pub fn bridge(&mut self, now: Instant, through: Remote) {
-        debug!(peer = ?through.peer(), "met a member that is apart from us");
-        self.edges.stretch(now, through, EdgeMessage::Search);
-    }
+/// Pins an edge near `through`. Two of our neighbours are shed if that makes too many.
+pub fn bridge(now: Instant, through: Remote, view: &mut View) {
+    debug!(peer = ?through.peer(), "met a member that is apart from us");
+    view.edges.ask_for_extra_edge(now, through, EdgeMessage::Search);
+}
 
-    pub(in crate::channel::overlay) fn recall_interval(&self) -> Duration {
-        self.upkeep_interval / RECALLS_PER_UPKEEP
+/// Has the root greet a few of the `strangers` that the ring lists. Each island's root and its
+/// neighbours are listed, so a listed stranger is likely to be apart from us.
+pub fn greet_listed(strangers: Vec<Contact>, view: &mut View) {
+    if !view.root_route.is_root() || !view.edges.rules.seeks_islands {
+        return;
     }
+    view.allow_forcing();
+    for contact in strangers.into_iter().sample(&mut view.rng, LISTED_GREETED) {
+        view.greet(Target::Contact(contact));
+    }
+}
 
-    /// Calls one of the neighbours that have lately fallen silent. Most such silences are a line that
-    /// is down for some seconds, and a dial is then under way when it comes back.
-    pub(in crate::channel::overlay) fn recall(&mut self, now: Instant) {
-        let is_alone = self.edges.is_alone();
-        let silent = self.edges.lost.lately_silent(now, is_alone).choose(&mut self.rng);
-        if let Some(contact) = silent.filter(|_| is_alone || self.edges.rules.seeks_islands) {
-            self.filling.forces = self.edges.holes() / 2;
-            self.hello(self.whoever_is_at(contact), None);
-            self.next_recall = Some(now + self.recall_interval());
-        }
+/// Notes a member that was heard of outside the overlay, and greets it if it may be apart from us.
+pub fn on_member_sighted(now: Instant, contact: Contact, view: &mut View) {
+    let is_new = view.sample.refresh(contact);
+    // One meeting is enough to join two islands, so the meeting is left to the root.
+    if is_new && view.root_route.is_root() && view.edges.is_stranger(now, contact.peer) {
+        view.allow_forcing();
+        view.greet(Target::Contact(contact));
     }
+}
 
-    /// Keeps samples fresh, and meets members that may be on another island.
-    pub(in crate::channel::overlay) fn keep_up(&mut self, now: Instant) {
-        self.spread_rumour(None, RUMOUR_STEPS, LinkId(0));
-        if self.edges.is_member {
-            self.listing.keep_up(self.bearing.distance, &mut self.edges.actions);
-        }
-        if !self.edges.rules.seeks_islands {
-            return;
-        }
-        // There are about three times as many members at each step from the root, so a portal
-        // gets a few visits from each island, whatever its size.
-        let odds = 3u32.saturating_pow(self.bearing.distance.into());
-        let rng = &mut self.rng;
-        let portal = self.seeker.choose(rng).filter(|_| rng.random_ratio(1, odds));
-        let portal =
-            portal.filter(|&addr| self.edges.slots.remotes().all(|it| it.addr != Some(addr)));
-        let lost = self.edges.lost.choose(now, rng.random_ratio(1, 4), rng);
-        let strangers = self.sample.iter().filter(|it| self.edges.is_stranger(now, it.peer));
-        let is_besieged = self.edges.siege.is_on(now, self.edges.rules.degree);
-        let sampled = strangers
-            .choose(rng)
-            .filter(|_| rng.random_ratio(1, odds.min(if is_besieged { 2 } else { 8 })));
-        let lost = lost.map(|it| self.whoever_is_at(it));
-        let targets = [portal.map(Target::Address), lost, sampled.map(Target::Contact)];
-        targets.into_iter().flatten().for_each(|target| self.hello(target, None));
+/// The search of one upkeep, which may greet a portal, a lost neighbour and a member of the sample.
+pub fn search(now: Instant, bootstrap: &Bootstrap, view: &mut View) {
+    if !view.edges.rules.seeks_islands {
+        return;
     }
+    // There are about three times as many members at each step from the root, so a portal
+    // gets a few visits from each island, whatever its size.
+    let odds = 3u32.saturating_pow(view.root_route.distance.into());
+    if let Some(addr) = choose_portal(odds, bootstrap, view) {
+        view.greet(Target::Address(addr));
+    }
+    let includes_long_lost = view.rng.random_ratio(1, LONG_LOST_ODDS);
+    if let Some(lost) = view.edges.lost.choose(now, includes_long_lost, &mut view.rng) {
+        view.greet(view.whoever_is_at(lost));
+    }
+    if let Some(stranger) = choose_from_sample(now, odds, view) {
+        view.greet(Target::Contact(stranger));
+    }
+}
+
+/// One time in `odds`, a portal that is not our neighbour.
+fn choose_portal(odds: u32, bootstrap: &Bootstrap, view: &mut View) -> Option<SocketAddr> {
+    let addr = bootstrap.choose(&mut view.rng)?;
+    let is_our_turn = view.rng.random_ratio(1, odds);
+    if !is_our_turn || view.edges.slots.remotes().any(|remote| remote.addr == Some(addr)) {
+        return None;
+    }
+    Some(addr)
+}
+
+/// At least one time in `odds`, a stranger from the sample.
+fn choose_from_sample(now: Instant, odds: u32, view: &mut View) -> Option<Contact> {
+    let edges = &view.edges;
+    let strangers = view.sample.iter().filter(|contact| edges.is_stranger(now, contact.peer));
+    let stranger = strangers.choose(&mut view.rng)?;
+    let is_eclipsed = edges.eclipse.is_suspected(now, edges.rules.degree);
+    let longest_odds = if is_eclipsed { SAMPLE_ODDS_IN_ECLIPSE } else { SAMPLE_ODDS };
+    let is_our_turn = view.rng.random_ratio(1, odds.min(longest_odds));
+    is_our_turn.then_some(stranger)
 }

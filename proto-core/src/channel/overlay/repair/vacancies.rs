@@ -1,15 +1,18 @@
 //! Pairing members that have holes, however far apart they are.
 //!
 //! A vacancy climbs to the root, which keeps one and matches it with the next. That takes a few
-//! hops, where asking the whole channel would take a message on every link.
+//! hops, where asking the whole channel would take a message on every link. Each method returns a
+//! partner if the match turns out to be for this member.
 
 use alloc::vec::Vec;
 
+use tracing::debug;
+
 use crate::{
-    base::contact::Contact,
+    base::{contact::Contact, identity::PeerId},
     channel::overlay::{
         action::{Actions, Target},
-        root_route::{Bearing, MAX_DISTANCE},
+        root_route::{MAX_DISTANCE, RootRoute},
     },
     link::Remote,
     wire::{
@@ -18,12 +21,22 @@ use crate::{
     },
 };
 
-/// Another member, and how many holes it has.
-pub type Partner = (Contact, u8);
+/// Another member that has holes.
+#[derive(Clone, Copy)]
+pub struct Partner {
+    pub contact: Contact,
+    pub holes: u8,
+}
 
 #[derive(Default)]
 pub struct Vacancies {
+    /// At the root: the vacancy that waits for another.
     waiting: Option<Vacancy>,
+}
+
+/// Whose vacancy it is, or `None` for our own.
+fn owner(vacancy: &Vacancy) -> Option<PeerId> {
+    vacancy.member.map(|member| member.peer)
 }
 
 impl Vacancies {
@@ -31,56 +44,87 @@ impl Vacancies {
     pub fn post(
         &mut self,
         holes: usize,
-        bearing: &Bearing,
+        route: &RootRoute,
         actions: &mut Actions,
     ) -> Option<Partner> {
-        self.climb(Vacancy { member: None, holes: holes as u8, path: Vec::new() }, bearing, actions)
+        debug!(holes, root_distance = route.distance, "posting a vacancy to the root");
+        self.climb(Vacancy { member: None, holes: holes as u8, path: Vec::new() }, route, actions)
     }
 
+    /// Takes a vacancy from a neighbour that is further from the root.
     pub fn on_vacancy(
         &mut self,
         from: Remote,
         mut vacancy: Vacancy,
-        bearing: &Bearing,
+        route: &RootRoute,
         actions: &mut Actions,
     ) -> Option<Partner> {
         vacancy.member.get_or_insert(from.contact);
         vacancy.path.push(from.link);
-        (vacancy.path.len() <= MAX_DISTANCE.into())
-            .then(|| self.climb(vacancy, bearing, actions))?
+        if vacancy.path.len() > MAX_DISTANCE.into() {
+            debug!(from = ?from.peer(), "dropped a vacancy: its path is too long");
+            return None;
+        }
+        self.climb(vacancy, route, actions)
     }
 
+    /// Passes a vacancy on toward the root. The root keeps it, or matches it with the one it kept.
     fn climb(
         &mut self,
         vacancy: Vacancy,
-        bearing: &Bearing,
+        route: &RootRoute,
         actions: &mut Actions,
     ) -> Option<Partner> {
-        if let Some(toward) = bearing.toward {
-            actions.tell(toward, OverlayMessage::Vacancy { vacancy });
+        if let Some(next_hop) = route.next_hop {
+            actions.tell(next_hop, OverlayMessage::Vacancy { vacancy });
             return None;
         }
-        let peer = |vacancy: &Vacancy| vacancy.member.map(|member| member.peer);
-        let Some(other) = self.waiting.take().filter(|other| peer(other) != peer(&vacancy)) else {
-            self.waiting = Some(vacancy);
-            return None;
-        };
-        // Both are told, since the path of the one that waited may have broken.
-        let for_other = Vacancy { path: other.path.clone(), ..vacancy };
-        let for_new = Vacancy { path: vacancy.path, ..other };
-        let answers = [for_other, for_new].into_iter().filter(|it| it.member.is_some());
-        answers.filter_map(|answer| Self::descend(answer, |_| true, actions)).last()
+        match self.waiting.take() {
+            Some(earlier) if owner(&earlier) != owner(&vacancy) => {
+                Self::match_up(earlier, vacancy, actions)
+            }
+            _ => {
+                self.waiting = Some(vacancy);
+                None
+            }
+        }
     }
 
-    /// Passes a match on toward its member, or returns it if that is us.
+    /// Sends each vacancy back along the path of the other. Both members are told, since the path of
+    /// the one that waited may have broken.
+    fn match_up(
+        mut earlier: Vacancy,
+        mut later: Vacancy,
+        actions: &mut Actions,
+    ) -> Option<Partner> {
+        debug!(earlier = ?owner(&earlier), later = ?owner(&later), "matched two vacancies");
+        core::mem::swap(&mut earlier.path, &mut later.path);
+        let mut own_partner = None;
+        for vacancy in [later, earlier] {
+            // Our own vacancy names no contact, so the other member could not call us.
+            if vacancy.member.is_none() {
+                continue;
+            }
+            if let Some(partner) = Self::descend(vacancy, |_| true, actions) {
+                own_partner = Some(partner);
+            }
+        }
+        own_partner
+    }
+
+    /// Passes a match on toward the member that it is for.
     pub fn descend(
         mut vacancy: Vacancy,
         is_neighbour: impl Fn(LinkId) -> bool,
         actions: &mut Actions,
     ) -> Option<Partner> {
-        let Some(link) = vacancy.path.pop() else { return Some((vacancy.member?, vacancy.holes)) };
+        let Some(link) = vacancy.path.pop() else {
+            return Some(Partner { contact: vacancy.member?, holes: vacancy.holes });
+        };
         if is_neighbour(link) {
             actions.send(Target::Link(link), OverlayMessage::Match { vacancy });
+        } else {
+            debug!(?link, "dropped a match: its path has broken");
         }
         None
     }
