@@ -43,6 +43,8 @@ mod repair;
 mod root_route;
 mod sample;
 mod slots;
+#[cfg(test)]
+mod tests;
 mod view;
 mod walk_budget;
 mod walks;
