@@ -37,46 +37,49 @@ pub fn listing(channel: ChannelId) -> ring::Id {
     crate::ring::channel_key(channel)
 }
 
-/// What the relay has wanted to send since the last call. From the first call on, none of it is sent.
+/// What the broadcast has wanted to send since the last call. From the first call on, none of it is sent.
 pub fn intercept(node: &mut Node, channel: ChannelId) -> Vec<Letter> {
-    let Some((member, _)) = node.innards(channel) else { return Vec::new() };
-    member.intercepted.replace(Vec::new()).unwrap_or_default()
+    let Some((member, _)) = node.channel_and_links(channel) else { return Vec::new() };
+    member.parts.sender.intercepted.replace(Vec::new()).unwrap_or_default()
 }
 
 pub fn send(node: &mut Node, now: Instant, channel: ChannelId, letter: Letter) {
-    if let Some((member, links)) = node.innards(channel) {
-        member.post(now, links, (letter.link, letter.lane), letter.part, letter.body);
+    if let Some((member, links)) = node.channel_and_links(channel) {
+        member.parts.sender.send_unchecked(now, links, &member.parts.guard, letter);
     }
 }
 
 /// Since when, by its own clock, the node's log has held a whole message of those that `gap` names.
 pub fn held_since(node: &mut Node, channel: ChannelId, gap: &Gap) -> Option<Instant> {
-    node.innards(channel)?.0.broadcast.held_since(gap)
+    node.channel(channel)?.parts.broadcast.held_since(gap)
 }
 
 /// Whether the member holds part of a message that it has neither finished nor reported.
 pub fn awaits_rest(node: &Node, channel: ChannelId) -> bool {
-    node.membership(channel).is_some_and(|member| member.broadcast.awaits_rest())
+    node.channel(channel).is_some_and(|member| member.parts.broadcast.awaits_rest())
 }
 
 /// Whether a link would take more without a queue growing.
 pub fn has_room(node: &mut Node, channel: ChannelId, link: LinkId, lane: Lane) -> bool {
-    node.innards(channel).is_some_and(|(_, links)| links.has_room(link, lane))
+    node.channel_and_links(channel).is_some_and(|(_, links)| links.has_room(link, lane))
 }
 
 /// The member's neighbours, and their links.
 pub fn neighbours(node: &mut Node, channel: ChannelId) -> Vec<(LinkId, PeerId)> {
-    let member = node.innards(channel).into_iter();
-    member.flat_map(|(it, _)| it.overlay.neighbours()).map(|it| (it.link, it.peer())).collect()
+    let Some(member) = node.channel(channel) else { return Vec::new() };
+    member.parts.overlay.neighbours().map(|remote| (remote.link, remote.peer())).collect()
 }
 
 pub fn connect(node: &mut Node, now: Instant, channel: ChannelId, to: Contact) -> Option<LinkId> {
-    node.innards(channel)?.1.connect(now, to)
+    let (_, links) = node.channel_and_links(channel)?;
+    links.connect(now, to)
 }
 
 /// Has the overlay take one more edge, whether or not it has room.
 pub fn stretch(node: &mut Node, now: Instant, channel: ChannelId) {
-    node.innards(channel).into_iter().for_each(|(member, _)| member.overlay.stretch_for_any(now));
+    if let Some((member, _)) = node.channel_and_links(channel) {
+        member.parts.overlay.stretch_for_any(now);
+    }
 }
 
 /// Sends any bytes as a message.
@@ -87,12 +90,14 @@ pub fn send_bytes(
     (link, lane): (LinkId, Lane),
     body: Bytes,
 ) {
-    if let Some((_, links)) = node.innards(channel) {
+    if let Some((_, links)) = node.channel_and_links(channel) {
         links.send_unchecked(now, link, lane, Encoded { body, ..Encoded::default() });
     }
 }
 
 /// Sends any bytes as the frames of one packet.
 pub fn send_frames(node: &mut Node, now: Instant, channel: ChannelId, link: LinkId, frames: &[u8]) {
-    node.innards(channel).into_iter().for_each(|(_, links)| links.send_frames(now, link, frames));
+    if let Some((_, links)) = node.channel_and_links(channel) {
+        links.send_frames(now, link, frames);
+    }
 }

@@ -2,7 +2,9 @@
 
 use alloc::vec::Vec;
 
-use super::Membership;
+use tracing::trace;
+
+use super::{directory_reports::DirectoryReports, member_state::MemberState, parts::Parts};
 use crate::{
     base::{identity::PeerId, time::Instant},
     model::event::{Direct, Event, Gap, Message, Status},
@@ -11,92 +13,144 @@ use crate::{
 
 /// What the application last heard. An event is due wherever the present differs.
 #[derive(Default)]
-pub struct Told {
+pub struct EventOrder {
     status: Option<Status>,
     neighbours: Vec<PeerId>,
     relayed: Vec<PeerId>,
     handed_on: u64,
-    /// That `publish` had no room, and that `send_to` had none on these links.
-    pub full: (bool, Vec<LinkId>),
+    /// Whether `publish` had no room.
+    was_publish_full: bool,
+    /// The links on which `send_to` had no room.
+    full_links: Vec<LinkId>,
 }
 
-impl Membership {
-    fn state_event(&self) -> Option<Event> {
-        let (publish, ref direct) = self.told.full;
-        if self.told.status != Some(self.status) {
-            Some(Event::Status(self.status))
-        } else if self.told.neighbours != self.neighbours {
-            Some(Event::Neighbours(self.neighbours.clone()))
-        } else if self.told.relayed != self.relayed {
-            Some(Event::Relayed(self.relayed.clone()))
-        } else if (publish && self.broadcast.is_writable())
-            || direct.iter().any(|&it| !self.directs.is_full(it))
-        {
-            Some(Event::Writable)
-        } else {
-            let is_waiting = self.told.handed_on < self.broadcast.published();
-            let handed_on = is_waiting.then(|| self.broadcast.handed_on());
-            handed_on.filter(|&seq| seq > self.told.handed_on).map(Event::HandedOn)
+impl EventOrder {
+    /// Has `Writable` follow once `publish` has room.
+    pub fn on_publish_full(&mut self) {
+        self.was_publish_full = true;
+    }
+
+    /// Has `Writable` follow once `send_to` has room on `link`.
+    pub fn on_direct_full(&mut self, link: LinkId) {
+        if !self.full_links.contains(&link) {
+            self.full_links.push(link);
         }
     }
 
-    pub fn has_event(&self) -> bool {
-        let has_news = self.reporting.reporter.as_ref().is_some_and(|it| !it.news.is_empty());
-        let has_side =
-            has_news || self.directs.is_readable() || self.roster.changed.contains(&true);
-        self.broadcast.has_event()
-            || self.guard.has_event()
-            || has_side
-            || self.state_event().is_some()
+    pub fn has_event(
+        &self,
+        parts: &Parts,
+        reports: &DirectoryReports,
+        state: &MemberState,
+    ) -> bool {
+        parts.broadcast.has_event()
+            || parts.guard.has_event()
+            || reports.has_news()
+            || parts.directs.is_readable()
+            || parts.roster.changed.contains(&true)
+            || self.state_event(parts, state).is_some()
     }
 
-    pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
+    /// The next event that is not from a muted peer.
+    pub fn poll(
+        &mut self,
+        now: Instant,
+        parts: &mut Parts,
+        reports: &mut DirectoryReports,
+        state: &MemberState,
+    ) -> Option<Event> {
         loop {
-            let event = self.next_event(now)?;
-            match event {
+            match self.next_event(now, parts, reports, state)? {
                 Event::Message(Message { origin: peer, .. })
                 | Event::Latest(Message { origin: peer, .. })
                 | Event::Gap(Gap { origin: peer, .. })
                 | Event::Direct(Direct { from: peer, .. })
-                    if self.broadcast.is_muted(peer) => {}
+                    if parts.broadcast.is_muted(peer) =>
+                {
+                    trace!(?peer, "dropped an event: the peer is muted");
+                }
                 event => return Some(event),
             }
         }
     }
 
-    fn next_event(&mut self, now: Instant) -> Option<Event> {
-        let event = self
+    fn next_event(
+        &mut self,
+        now: Instant,
+        parts: &mut Parts,
+        reports: &mut DirectoryReports,
+        state: &MemberState,
+    ) -> Option<Event> {
+        let urgent = parts
             .broadcast
             .poll_batch()
-            .or_else(|| self.guard.poll_event())
-            .or_else(|| self.state_event());
-        match &event {
-            Some(Event::Status(status)) => self.told.status = Some(*status),
-            Some(Event::Neighbours(neighbours)) => self.told.neighbours.clone_from(neighbours),
-            Some(Event::Relayed(peers)) => self.told.relayed.clone_from(peers),
-            Some(Event::Writable) => {
-                self.told.full.0 &= !self.broadcast.is_writable();
-                self.told.full.1.retain(|&link| self.directs.is_full(link));
-            }
-            Some(Event::HandedOn(seq)) => self.told.handed_on = *seq,
-            Some(_) => {}
-            None => return self.poll_side_event().or_else(|| self.broadcast.poll_event(now)),
+            .or_else(|| parts.guard.poll_event())
+            .or_else(|| self.state_event(parts, state));
+        if let Some(event) = &urgent {
+            self.record(parts, event);
+            return urgent;
         }
-        event
+        poll_other_parts(parts, reports).or_else(|| parts.broadcast.poll_event(now))
     }
 
-    fn poll_side_event(&mut self) -> Option<Event> {
-        if let Some(news) = self.reporting.reporter.as_mut().and_then(|it| it.news.pop_front()) {
-            return Some(Event::Directory(news));
+    fn state_event(&self, parts: &Parts, state: &MemberState) -> Option<Event> {
+        if self.status != Some(state.status) {
+            return Some(Event::Status(state.status));
         }
-        if core::mem::take(&mut self.roster.changed[0]) {
-            return Some(Event::Roster(self.roster.members()));
+        if self.neighbours != state.neighbours {
+            return Some(Event::Neighbours(state.neighbours.clone()));
         }
-        if core::mem::take(&mut self.roster.changed[1]) {
-            return Some(Event::SubChannels(self.roster.sub_channels()));
+        if self.relayed != state.relayed {
+            return Some(Event::Relayed(state.relayed.clone()));
         }
-        let direct = self.directs.read()?;
-        self.stir();
-        Some(Event::Direct(direct))
+        if (self.was_publish_full && parts.broadcast.is_writable())
+            || self.full_links.iter().any(|&link| !parts.directs.is_full(link))
+        {
+            return Some(Event::Writable);
+        }
+        if self.handed_on < parts.broadcast.published() {
+            let handed_on = parts.broadcast.handed_on();
+            if handed_on > self.handed_on {
+                return Some(Event::HandedOn(handed_on));
+            }
+        }
+        None
     }
+
+    /// Notes that the application has heard `event`.
+    fn record(&mut self, parts: &Parts, event: &Event) {
+        match event {
+            Event::Status(status) => self.status = Some(*status),
+            Event::Neighbours(neighbours) => self.neighbours.clone_from(neighbours),
+            Event::Relayed(peers) => self.relayed.clone_from(peers),
+            Event::Writable => {
+                if parts.broadcast.is_writable() {
+                    self.was_publish_full = false;
+                }
+                self.full_links.retain(|&link| parts.directs.is_full(link));
+            }
+            Event::HandedOn(seq) => self.handed_on = *seq,
+            _ => {}
+        }
+    }
+}
+
+/// The next event of the directory, the roster or the direct messages.
+fn poll_other_parts(parts: &mut Parts, reports: &mut DirectoryReports) -> Option<Event> {
+    if let Some(news) = reports.poll_news() {
+        return Some(Event::Directory(news));
+    }
+    let [have_members_changed, have_sub_channels_changed] = &mut parts.roster.changed;
+    if *have_members_changed {
+        *have_members_changed = false;
+        return Some(Event::Roster(parts.roster.members()));
+    }
+    if *have_sub_channels_changed {
+        *have_sub_channels_changed = false;
+        return Some(Event::SubChannels(parts.roster.sub_channels()));
+    }
+    let direct = parts.directs.read()?;
+    // Reading earns the sender credit, which may now be due.
+    parts.request_full_poll();
+    Some(Event::Direct(direct))
 }

@@ -1,4 +1,4 @@
-//! A message that a member would have sent, caught for a simulated cheat to change.
+//! A channel's message on its way to one link.
 
 use bytes::Bytes;
 
@@ -7,7 +7,7 @@ use crate::{
     wire::{message::Part, packet::LinkId},
 };
 
-/// A message for one link.
+/// A message for one link. A simulated cheat can catch one and change it.
 #[allow(missing_docs)]
 #[derive(Clone, Debug)]
 pub struct Letter {
@@ -15,4 +15,10 @@ pub struct Letter {
     pub lane: Lane,
     pub part: Part,
     pub body: Bytes,
+}
+
+impl Letter {
+    pub(crate) fn without_body(link: LinkId, lane: Lane, part: Part) -> Self {
+        Self { link, lane, part, body: Bytes::new() }
+    }
 }

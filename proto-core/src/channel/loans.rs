@@ -1,15 +1,15 @@
 //! Reading the logs of a member that is no neighbour, because a search has shown that it holds what
 //! the neighbours lack.
 //!
-//! For as long as a loan lasts, the two give each other a seat in the relay, as neighbours do. The
-//! overlay does not know of it, so the graph stays as it is.
+//! For as long as a loan lasts, the two attach each other to the broadcast, as neighbours do. The
+//! overlay does not know of the loan, so the graph stays as it is.
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use tracing::debug;
 
-use super::{Membership, broadcast::Role};
+use super::{broadcast::Role, parts::Parts};
 use crate::{
     base::{
         contact::Contact,
@@ -34,7 +34,7 @@ const REQUEST_LIFE: Duration = Duration::from_secs(60);
 /// How often a borrower looks whether it still needs the loan.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A borrower that needs longer searches again, which gives others their turn.
-const LONGEST: Duration = Duration::from_secs(300);
+const LOAN_LIFE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
@@ -68,138 +68,130 @@ impl Loans {
         };
         self.open.iter().map(due).min()
     }
-}
 
-impl Membership {
-    fn tell_of_loan(
+    /// Asks `holder` for a loan, unless we can read its logs already or borrow from too many.
+    pub fn borrow_from(
         &mut self,
         now: Instant,
         links: &mut Links,
-        link: LinkId,
-        message: LoanMessage,
+        parts: &mut Parts,
+        holder: Contact,
     ) {
-        self.tell(now, links, link, Part::Relay { message: RelayMessage::Loan { message } });
-    }
-
-    pub(super) fn borrow_from(&mut self, now: Instant, links: &mut Links, holder: Contact) {
         // A request whose dial has failed has left no link.
-        self.loans
-            .open
-            .retain(|loan| links.peer(loan.link).is_some() || loan.stage != Stage::Asked);
-        let is_known = holder.peer == self.me.peer
-            || self.broadcast.is_seated(holder.peer)
-            || self.loans.open.iter().any(|loan| loan.peer == holder.peer);
-        if is_known || self.loans.open.len() - self.loans.count_lent() >= MAX_BORROWED {
+        self.open.retain(|loan| links.peer(loan.link).is_some() || loan.stage != Stage::Asked);
+        let peer = holder.peer;
+        let is_known = peer == parts.me.peer
+            || parts.broadcast.is_seated(peer)
+            || self.open.iter().any(|loan| loan.peer == peer);
+        let borrowed = self.open.len() - self.count_lent();
+        if is_known || borrowed >= MAX_BORROWED {
+            debug!(?peer, is_known, borrowed, "did not ask to borrow a member's logs");
             return;
         }
-        let Some(link) = links.connect(now, holder) else { return };
-        debug!(peer = ?holder.peer, "asking to borrow a member's logs");
-        self.loans.open.push(Loan {
-            link,
-            peer: holder.peer,
-            stage: Stage::Asked,
-            until: now + REQUEST_LIFE,
-        });
-        self.tell_of_loan(now, links, link, LoanMessage::Borrow);
+        let Some(link) = links.connect(now, holder) else {
+            debug!(?peer, "did not ask to borrow a member's logs: cannot dial");
+            return;
+        };
+        debug!(?peer, "asking to borrow a member's logs");
+        self.open.push(Loan { link, peer, stage: Stage::Asked, until: now + REQUEST_LIFE });
+        send(now, links, parts, link, LoanMessage::Borrow);
     }
 
-    pub(super) fn on_loan_message(
+    pub fn handle(
         &mut self,
         now: Instant,
         links: &mut Links,
+        parts: &mut Parts,
         from: Remote,
         message: LoanMessage,
     ) {
-        let is_asked = |loan: &Loan| loan.link == from.link && loan.stage == Stage::Asked;
-        let has_seat = self.broadcast.is_seated(from.peer());
+        let is_our_request = |loan: &Loan| loan.link == from.link && loan.stage == Stage::Asked;
+        let is_attached = parts.broadcast.is_seated(from.peer());
         match message {
             // If two ask each other at once, both loans end, and the next searches try again.
             LoanMessage::Borrow
-                if !has_seat
-                    && self.broadcast.is_started()
-                    && self.loans.count_lent() < MAX_LENT
-                    && self.loans.lending.take(now, LENDING_RATE) =>
+                if !is_attached
+                    && parts.broadcast.is_started()
+                    && self.count_lent() < MAX_LENT
+                    && self.lending.take(now, LENDING_RATE) =>
             {
-                self.loans.open.retain(|loan| !is_asked(loan));
-                self.tell_of_loan(now, links, from.link, LoanMessage::Lend);
-                self.begin_loan(now, links, from, Stage::Lent);
+                self.open.retain(|loan| !is_our_request(loan));
+                send(now, links, parts, from.link, LoanMessage::Lend);
+                self.begin(now, links, parts, from, Stage::Lent);
             }
-            LoanMessage::Lend if !has_seat && self.loans.open.iter().any(is_asked) => {
-                self.loans.open.retain(|loan| !is_asked(loan));
-                self.begin_loan(
-                    now,
-                    links,
-                    from,
-                    Stage::Borrowed { next_check: now + CHECK_INTERVAL },
-                );
+            LoanMessage::Lend if !is_attached && self.open.iter().any(is_our_request) => {
+                self.open.retain(|loan| !is_our_request(loan));
+                let stage = Stage::Borrowed { next_check: now + CHECK_INTERVAL };
+                self.begin(now, links, parts, from, stage);
             }
             LoanMessage::Borrow | LoanMessage::Lend => {
                 debug!(peer = ?from.peer(), ?message, "turned a loan down");
-                self.tell_of_loan(now, links, from.link, LoanMessage::End);
+                send(now, links, parts, from.link, LoanMessage::End);
             }
-            LoanMessage::End => self.drop_loan(now, links, from.link),
+            LoanMessage::End => self.remove(now, links, parts, from.link),
         }
     }
 
-    fn begin_loan(&mut self, now: Instant, links: &mut Links, with: Remote, stage: Stage) {
-        debug!(peer = ?with.peer(), ?stage, "a loan begins");
-        self.loans.open.push(Loan {
-            link: with.link,
-            peer: with.peer(),
-            stage,
-            until: now + LONGEST,
-        });
-        links.hold(with.link, true);
-        self.broadcast.attach(now, with, Role::Loan);
-        self.guard.attach(with);
-        self.stir();
-    }
-
-    /// Ends the loan on `link`, if there is one, without a word.
-    pub(super) fn drop_loan(&mut self, now: Instant, links: &mut Links, link: LinkId) {
-        let Some(loan) = self.loans.open.extract_if(.., |loan| loan.link == link).next() else {
-            return;
-        };
-        debug!(peer = ?loan.peer, stage = ?loan.stage, "a loan ends");
-        if loan.stage != Stage::Asked {
-            links.hold(link, false);
-            self.broadcast.detach(now, link);
-            self.guard.detach(link);
-        }
-    }
-
-    fn end_loans(
+    fn begin(
         &mut self,
         now: Instant,
         links: &mut Links,
-        is_over: impl Fn(&Self, &Loan) -> bool,
+        parts: &mut Parts,
+        with: Remote,
+        stage: Stage,
     ) {
-        while let Some(link) =
-            self.loans.open.iter().find(|loan| is_over(self, loan)).map(|loan| loan.link)
-        {
-            self.drop_loan(now, links, link);
-            self.tell_of_loan(now, links, link, LoanMessage::End);
+        debug!(peer = ?with.peer(), ?stage, "a loan begins");
+        self.open.push(Loan { link: with.link, peer: with.peer(), stage, until: now + LOAN_LIFE });
+        links.hold(with.link, true);
+        parts.broadcast.attach(now, with, Role::Loan);
+        parts.guard.attach(with);
+        parts.request_full_poll();
+    }
+
+    /// Ends the loan on `link`, if there is one, without telling the peer.
+    pub fn remove(&mut self, now: Instant, links: &mut Links, parts: &mut Parts, link: LinkId) {
+        let Some(index) = self.open.iter().position(|loan| loan.link == link) else { return };
+        let loan = self.open.remove(index);
+        debug!(peer = ?loan.peer, stage = ?loan.stage, "a loan ends");
+        if loan.stage != Stage::Asked {
+            links.hold(link, false);
+            parts.broadcast.detach(now, link);
+            parts.guard.detach(link);
+        }
+    }
+
+    fn end_where(
+        &mut self,
+        now: Instant,
+        links: &mut Links,
+        parts: &mut Parts,
+        is_over: impl Fn(&Parts, &Loan) -> bool,
+    ) {
+        while let Some(&Loan { link, .. }) = self.open.iter().find(|loan| is_over(parts, loan)) {
+            self.remove(now, links, parts, link);
+            send(now, links, parts, link, LoanMessage::End);
         }
     }
 
     /// Ends any loan with `peer`, as when it becomes a neighbour.
-    pub(super) fn end_loans_with(&mut self, now: Instant, links: &mut Links, peer: PeerId) {
-        self.end_loans(now, links, |_, loan| loan.peer == peer);
+    pub fn end_with(&mut self, now: Instant, links: &mut Links, parts: &mut Parts, peer: PeerId) {
+        self.end_where(now, links, parts, |_, loan| loan.peer == peer);
     }
 
-    pub(super) fn end_all_loans(&mut self, now: Instant, links: &mut Links) {
-        self.end_loans(now, links, |_, _| true);
+    pub fn end_all(&mut self, now: Instant, links: &mut Links, parts: &mut Parts) {
+        self.end_where(now, links, parts, |_, _| true);
     }
 
-    pub(super) fn review_loans(&mut self, now: Instant, links: &mut Links) {
-        self.end_loans(now, links, |member, loan| match loan.stage {
+    /// Ends the loans that have run out, and those that the borrower no longer needs.
+    pub fn handle_timeout(&mut self, now: Instant, links: &mut Links, parts: &mut Parts) {
+        self.end_where(now, links, parts, |parts, loan| match loan.stage {
             _ if loan.until <= now => true,
             Stage::Borrowed { next_check } => {
-                next_check <= now && !member.broadcast.is_of_use(loan.link)
+                next_check <= now && !parts.broadcast.is_of_use(loan.link)
             }
             Stage::Asked | Stage::Lent => false,
         });
-        for loan in &mut self.loans.open {
+        for loan in &mut self.open {
             if let Stage::Borrowed { next_check } = &mut loan.stage
                 && *next_check <= now
             {
@@ -207,4 +199,8 @@ impl Membership {
             }
         }
     }
+}
+
+fn send(now: Instant, links: &mut Links, parts: &mut Parts, link: LinkId, message: LoanMessage) {
+    parts.send_control(now, links, link, Part::Relay { message: RelayMessage::Loan { message } });
 }

@@ -5,8 +5,9 @@ use core::time::Duration;
 
 use bytes::Bytes;
 use rand::SeedableRng;
+use tracing::debug;
 
-use super::Node;
+use super::state::Node;
 use crate::{
     base::{
         contact::Contact,
@@ -38,60 +39,49 @@ impl Node {
             return Err(JoinError::AlreadyJoined);
         }
         RangeError::check("the number of channels", self.channels.len() + 1, 1, MAX_CHANNELS)?;
-        let (now, rng) = (self.advance(now), Rng::from_rng(&mut self.rng));
-        let (mut private_id, mut inherited) = (spec.private_id(), Vec::new());
+        let now = self.advance(now);
+        let rng = Rng::from_rng(&mut self.rng);
+        let mut private_id = spec.private_id();
+        let mut inherited = Vec::new();
         if let Some(parent) = spec.parent {
             let parent = self.channel(parent).ok_or(JoinError::NoParent)?;
-            let count = parent.roster.own_count() + 1;
+            let count = parent.parts.roster.own_count() + 1;
             RangeError::check("the number of sub-channels", count, 1, MAX_SUB_CHANNELS as u64)?;
-            spec.known_members.extend(parent.roster.contacts_in(&spec.instance));
-            inherited = parent.guard.rulings_so_far();
-            private_id = private_id.or(parent.private_id.as_ref().map(|it| it.inner(spec.id())));
+            spec.known_members.extend(parent.parts.roster.contacts_in(&spec.instance));
+            inherited = parent.parts.guard.snapshot_for_sub_channel();
+            if private_id.is_none() {
+                private_id = parent.private_id().map(|parents_id| parents_id.inner(spec.id()));
+            }
         }
+        let clock = self.wall_clock();
         let mut channel = Membership::new(
-            self.clock(),
+            clock,
             &self.config,
             &self.identity,
-            (&spec, private_id),
+            &spec,
+            private_id,
             inherited,
             rng,
         )?;
-        if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
-            parent.roster.own_sub_channels(now).push(spec.instance.clone());
-        }
-        let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
-        let named = spec
-            .portals
-            .iter()
-            .copied()
-            .chain(hosts)
-            .chain(spec.chosen_directory().map(|it| it.addr));
-        self.nat.add_portals(
-            now,
-            &mut self.links,
-            named,
-            spec.parent.is_none() && !spec.known_members.is_empty(),
+        debug!(
+            channel = ?channel.id,
+            portals = spec.portals.len(),
+            known_members = spec.known_members.len(),
+            "joining a channel"
         );
-        self.spread_nat_news();
-        let guesses = spec
-            .portal_hosts
-            .iter()
-            .filter(|_| spec.secret.is_some())
-            .flat_map(|&ip| spec.ports().map(|port| (ip, port).into()));
-        spec.portals
-            .iter()
-            .copied()
-            .chain(guesses)
-            .for_each(|addr| self.ring.add_portal(now, addr));
-
-        channel.overlay.set_kind(now, self.nat.kind());
-        let parent = spec.parent.and_then(|parent| self.status(parent));
-        if spec.known_members.is_empty()
-            && parent.is_some_and(|it| !matches!(it, Status::Seeking(_)))
-        {
-            channel.overlay.hold_until(now + LISTING_TIME);
+        if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
+            parent.parts.roster.own_sub_channels(now).push(spec.instance.clone());
         }
-        channel.choose_directory(now, &mut self.links);
+        self.add_portals_of(&spec);
+
+        channel.parts.overlay.set_kind(now, self.nat.kind());
+        let parents_status = spec.parent.and_then(|parent| self.status(parent));
+        let is_in_parent =
+            parents_status.is_some_and(|status| !matches!(status, Status::Seeking(_)));
+        if is_in_parent && spec.known_members.is_empty() {
+            channel.parts.overlay.hold_until(now + LISTING_TIME);
+        }
+        channel.reports.choose_directory(now, &mut self.links, &channel.parts.guard);
         channel.carry_out(now, &mut self.links);
         // A membership is large, and most nodes have one.
         self.channels.reserve_exact(1);
@@ -100,17 +90,41 @@ impl Node {
         Ok(spec.id())
     }
 
+    /// Tells the NAT service and the ring of the addresses that `spec` names.
+    fn add_portals_of(&mut self, spec: &ChannelSpec) {
+        let now = self.now;
+        // Port 0 stands for a host whose port is to be found.
+        let hosts = spec.portal_hosts.iter().map(|&ip| (ip, 0).into());
+        let directory = spec.chosen_directory().map(|directory| directory.addr);
+        let named = spec.portals.iter().copied().chain(hosts).chain(directory);
+        let knows_members = spec.parent.is_none() && !spec.known_members.is_empty();
+        self.nat.add_portals(now, &mut self.links, named, knows_members);
+        self.spread_nat_news();
+
+        for &addr in &spec.portals {
+            self.ring.add_portal(now, addr);
+        }
+        if spec.secret.is_some() {
+            for &ip in &spec.portal_hosts {
+                for port in spec.ports() {
+                    self.ring.add_portal(now, (ip, port).into());
+                }
+            }
+        }
+    }
+
     /// Leaves a channel at once, and pairs its neighbours off. Messages that are not yet
     /// [handed on](Self::handed_on) may be lost. Its sub-channels go on, but are no longer listed.
     pub fn leave(&mut self, now: Instant, channel: ChannelId) {
         let now = self.advance(now);
-        let Some(channel) = self.channels.extract_if(.., |it| it.id == channel).next() else {
+        let Some(index) = self.channels.iter().position(|member| member.id == channel) else {
             return;
         };
-        if let Some((parent, name)) = &channel.parent
-            && let Some(parent) = self.channel_mut(*parent)
+        let channel = self.channels.remove(index);
+        if let Some(parent) = &channel.parent
+            && let Some(member) = self.channel_mut(parent.id)
         {
-            parent.roster.own_sub_channels(now).retain(|other| other != name);
+            member.parts.roster.own_sub_channels(now).retain(|name| *name != parent.name);
         }
         self.ring.leave(now, channel.listing());
         channel.leave(now, &self.identity, &mut self.links);
@@ -126,8 +140,8 @@ impl Node {
     ) -> Result<(), RangeError> {
         check_degree(degree)?;
         let now = self.advance(now);
-        if let Some(channel) = self.channels.iter_mut().find(|it| it.id == channel) {
-            channel.set_degree(now, &mut self.links, degree);
+        if let Some((channel, links)) = self.channel_and_links(channel) {
+            channel.set_degree(now, links, degree);
         }
         self.dispatch();
         Ok(())
@@ -186,7 +200,7 @@ impl Node {
 
     /// Whether `send_to` would be refused for lack of room.
     pub fn is_full_toward(&self, channel: ChannelId, neighbour: PeerId) -> bool {
-        self.channel(channel).is_some_and(|it| it.is_full_toward(neighbour))
+        self.channel(channel).is_some_and(|member| member.is_full_toward(neighbour))
     }
 
     /// Whether `publish` has room for a message.
@@ -196,58 +210,59 @@ impl Node {
 
     /// The number of the last message published, or 0.
     pub fn published(&self, channel: ChannelId) -> u64 {
-        self.channel(channel).map_or(0, |it| it.broadcast.published())
+        self.channel(channel).map_or(0, |member| member.parts.broadcast.published())
     }
 
     /// The number of the last message that is [safely handed on](Event::HandedOn), or 0.
     pub fn handed_on(&self, channel: ChannelId) -> u64 {
-        self.channel(channel).map_or(0, |it| it.broadcast.handed_on())
+        self.channel(channel).map_or(0, |member| member.parts.broadcast.handed_on())
     }
 
     /// How many of this member's messages are not yet safely handed on, or `None` if it is not in the channel.
     /// To flush, run the node until this is 0.
     pub fn pending(&self, channel: ChannelId) -> Option<u64> {
-        self.channel(channel).map(|it| it.broadcast.published() - it.broadcast.handed_on())
+        self.channel(channel)
+            .map(|member| member.parts.broadcast.published() - member.parts.broadcast.handed_on())
     }
 
     /// The member's standing, or `None` if it is not in the channel.
     pub fn status(&self, channel: ChannelId) -> Option<Status> {
-        self.channel(channel).map(|it| it.status)
+        self.channel(channel).map(|member| member.state.status)
     }
 
     /// The member's neighbours, sorted.
     pub fn neighbours(&self, channel: ChannelId) -> &[PeerId] {
-        self.channel(channel).map_or(&[], |it| &it.neighbours)
+        self.channel(channel).map_or(&[], |member| &member.state.neighbours)
     }
 
     /// Members to give to [`ChannelSpec::known_members`] at the next start, likeliest first.
     pub fn known_members(&self, channel: ChannelId) -> Vec<Contact> {
-        self.channel(channel).map(|it| it.overlay.known_members()).unwrap_or_default()
+        self.channel(channel).map(|member| member.parts.overlay.known_members()).unwrap_or_default()
     }
 
     /// The members that are on the [roster](Event::Roster), sorted.
     pub fn roster(&self, channel: ChannelId) -> Vec<PeerId> {
-        self.channel(channel).map(|it| it.roster.members()).unwrap_or_default()
+        self.channel(channel).map(|member| member.parts.roster.members()).unwrap_or_default()
     }
 
     /// The channel's sub-channels, sorted.
     pub fn sub_channels(&self, channel: ChannelId) -> Vec<SubChannel> {
-        self.channel(channel).map(|it| it.roster.sub_channels()).unwrap_or_default()
+        self.channel(channel).map(|member| member.parts.roster.sub_channels()).unwrap_or_default()
     }
 
     /// The neighbour that supplied the newest of `origin`'s messages, if it still is one.
     pub fn upstream(&self, channel: ChannelId, origin: PeerId) -> Option<PeerId> {
-        self.channel(channel)?.broadcast.upstream(origin)
+        self.channel(channel)?.parts.broadcast.upstream(origin)
     }
 
     /// The epoch in which this member publishes.
     pub fn epoch(&self, channel: ChannelId) -> Option<Epoch> {
-        self.channel(channel).map(|it| it.broadcast.epoch())
+        self.channel(channel).map(|member| member.parts.broadcast.epoch())
     }
 
     /// A channel's counters.
     pub fn channel_stats(&self, channel: ChannelId) -> Option<ChannelStats> {
-        self.channel(channel).map(|it| it.stats(self.now))
+        self.channel(channel).map(|member| member.stats(self.now))
     }
 
     /// The next event of any channel.

@@ -1,8 +1,9 @@
 //! The node's calls to ask a directory and to be one, and the carrying of their messages.
 
 use rand::SeedableRng;
+use tracing::debug;
 
-use super::Node;
+use super::state::Node;
 use crate::{
     base::{contact::Contact, random::Rng, time::Instant},
     directory::{self, Answer, Directory, Request, RequestId, Unsaved},
@@ -23,14 +24,14 @@ impl Node {
         request: Request,
     ) -> Result<RequestId, DirectoryError> {
         let now = self.advance(now);
-        let id = self.asking.ask(now, &mut self.links, directory, request);
+        let id = self.directory_client.ask(now, &mut self.links, directory, request);
         self.dispatch();
         id
     }
 
     /// The next answer from a directory.
     pub fn poll_directory_answer(&mut self) -> Option<(RequestId, Result<Answer, DirectoryError>)> {
-        self.asking.poll_answer()
+        self.directory_client.poll_answer()
     }
 
     /// Makes this node a directory, in place of any that it was. Give it [`Config::directory`](crate::Config::directory).
@@ -51,15 +52,14 @@ impl Node {
     /// Says that a batch is safe on the disk, so that those who asked for its changes are answered.
     pub fn confirm_saved(&mut self, now: Instant, saved: Unsaved) {
         let now = self.advance(now);
-        saved
-            .receipts
-            .into_iter()
-            .for_each(|to| directory::reply(now, &mut self.links, to, Reply::Done));
+        for receipt in saved.receipts {
+            directory::reply(now, &mut self.links, receipt, Reply::Done);
+        }
         self.dispatch();
     }
 
-    /// Now, and the time of day in ms.
-    pub(super) fn clock(&self) -> (Instant, u64) {
+    /// Now, and the time of day in ms, as a directory takes them.
+    pub(super) fn directory_clock(&self) -> (Instant, u64) {
         (self.now, self.ring.wall(self.now))
     }
 
@@ -69,34 +69,44 @@ impl Node {
         message: DirectoryMessage,
         size: usize,
     ) {
-        let clock @ (now, _) = self.clock();
-        let (links, served) =
-            (&mut self.links, self.directory.as_mut().ok_or(DirectoryError::NotADirectory));
+        let now = self.now;
+        let clock = self.directory_clock();
+        let links = &mut self.links;
+        let served = self.directory.as_mut().ok_or(DirectoryError::NotADirectory);
         match message {
             DirectoryMessage::FromMember { channel, message } => {
-                if let Err(why) =
-                    served.and_then(|it| it.on_member(clock, links, from, (channel, message, size)))
-                {
+                let outcome = served.and_then(|served| {
+                    served.on_member(clock, links, from, (channel, message, size))
+                });
+                if let Err(why) = outcome {
+                    debug!(peer = ?from.peer(), ?why, "refused a member's report");
                     directory::refuse(now, links, from.link, channel, why);
                 }
             }
             DirectoryMessage::Ask { request, total, offset, piece } => {
-                let outcome = served.and_then(|it| {
-                    it.on_ask(clock, links, from, ((request, total, offset), &piece))
+                let outcome = served.and_then(|served| {
+                    served.on_ask(clock, links, from, ((request, total, offset), &piece))
                 });
-                if let Some(reply) = outcome.unwrap_or_else(|why| Some(Reply::Refused { why })) {
-                    directory::reply(now, links, (from.link, request), reply);
-                }
+                let reply = match outcome {
+                    Ok(Some(reply)) => reply,
+                    // The request is not whole yet, or will be answered later.
+                    Ok(None) => return,
+                    Err(why) => {
+                        debug!(peer = ?from.peer(), ?why, "refused a request to the directory");
+                        Reply::Refused { why }
+                    }
+                };
+                directory::reply(now, links, (from.link, request), reply);
             }
             DirectoryMessage::ToMember { channel, message } => {
-                if let Some(member) =
-                    self.channels.iter_mut().find(|it| it.reports_to(from.link, channel))
-                {
-                    member.on_directory(now, links, from.link, message);
+                let mut members = self.channels.iter_mut();
+                match members.find(|member| member.reports.reports_to(from.link, channel)) {
+                    Some(member) => member.on_directory_message(now, links, from.link, message),
+                    None => debug!(peer = ?from.peer(), "dropped a message: not our directory"),
                 }
             }
             DirectoryMessage::Reply { request, reply } => {
-                self.asking.on_reply(now, links, from.link, request, *reply)
+                self.directory_client.on_reply(now, links, from.link, request, *reply)
             }
         }
     }

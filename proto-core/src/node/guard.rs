@@ -1,20 +1,20 @@
 //! The node's calls for charters, the floor, alerts and muting.
 
-use super::Node;
+use super::state::Node;
 use crate::{
     base::{
         identity::{Identity, PeerId},
         ids::ChannelId,
         time::Instant,
     },
-    channel::Order,
+    channel::GuardCall,
     model::{charter::Charter, error::GuardError, terms::Terms},
 };
 
 impl Node {
     /// The newest charter that the member has seen, if the channel is [owned](crate::ChannelSpec::owned).
     pub fn charter(&self, channel: ChannelId) -> Option<&Charter> {
-        self.channel(channel)?.guard.charter()
+        self.channel(channel)?.parts.guard.charter()
     }
 
     /// Signs the next version of the charter, and spreads it. The owner's key need not be this node's.
@@ -29,22 +29,20 @@ impl Node {
         terms: Terms,
     ) -> Result<Charter, GuardError> {
         let now = self.advance(now);
-        let channel =
-            self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
-        channel.guard.advance(now);
-        let outcome = channel.amend(now, &mut self.links, owner, terms);
+        let (member, links) = self.channel_and_links(channel).ok_or(GuardError::NotJoined)?;
+        let outcome = member.amend(now, links, owner, terms);
         self.dispatch();
         outcome
     }
 
     /// How many more messages this member may publish, or `None` if there is no limit.
     pub fn floor(&self, channel: ChannelId) -> Option<u64> {
-        self.channel(channel).map_or(Some(0), |it| it.floor())
+        self.channel(channel).map_or(Some(0), |member| member.floor())
     }
 
     /// Has a spectator ask for the floor. Every member gets [`FloorAsked`](crate::Event::FloorAsked).
     pub fn ask_for_floor(&mut self, now: Instant, channel: ChannelId) -> Result<(), GuardError> {
-        self.order(now, channel, Order::AskForFloor)
+        self.call_guard(now, channel, GuardCall::AskForFloor)
     }
 
     /// Lets a spectator that has asked publish so many more messages, in place of any that it had left.
@@ -57,7 +55,7 @@ impl Node {
         peer: PeerId,
         messages: u64,
     ) -> Result<(), GuardError> {
-        self.order(now, channel, Order::GiveFloor { moderator, peer, messages })
+        self.call_guard(now, channel, GuardCall::GiveFloor { moderator, peer, messages })
     }
 
     /// Takes the floor back, after the last of the spectator's messages that this member has.
@@ -80,7 +78,7 @@ impl Node {
         peer: PeerId,
         note: &str,
     ) -> Result<(), GuardError> {
-        self.order(now, channel, Order::Accuse(peer, note.into()))
+        self.call_guard(now, channel, GuardCall::Accuse { peer, note: note.into() })
     }
 
     /// Stops or resumes telling the application what `peer` says. What it says meanwhile is not reported as
@@ -89,21 +87,20 @@ impl Node {
     pub fn set_muted(&mut self, channel: ChannelId, peer: PeerId, is_muted: bool) {
         let now = self.now;
         if let Some(channel) = self.channel_mut(channel) {
-            channel.broadcast.set_muted(now, peer, is_muted);
+            channel.parts.broadcast.set_muted(now, peer, is_muted);
         }
     }
 
-    fn order(
+    fn call_guard(
         &mut self,
         now: Instant,
         channel: ChannelId,
-        order: Order<'_>,
+        call: GuardCall<'_>,
     ) -> Result<(), GuardError> {
         let now = self.advance(now);
-        let channel =
-            self.channels.iter_mut().find(|it| it.id == channel).ok_or(GuardError::NotJoined)?;
-        channel.guard.advance(now);
-        let outcome = channel.obey(now, &self.identity, &mut self.links, order);
+        let member = self.channels.iter_mut().find(|member| member.id == channel);
+        let member = member.ok_or(GuardError::NotJoined)?;
+        let outcome = member.call_guard(now, &self.identity, &mut self.links, call);
         self.dispatch();
         outcome
     }

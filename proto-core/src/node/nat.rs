@@ -3,7 +3,9 @@
 use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 
-use super::Node;
+use tracing::debug;
+
+use super::state::Node;
 use crate::{
     base::{
         identity::PeerId,
@@ -72,20 +74,22 @@ impl Node {
 
     /// The member's neighbours that are reached through a relay, sorted.
     pub fn relayed(&self, channel: ChannelId) -> &[PeerId] {
-        self.channel(channel).map_or(&[], |it| &it.relayed)
+        self.channel(channel).map_or(&[], |member| &member.state.relayed)
     }
 
     /// This member and its neighbours, from the [best host](crate::Ranking::sort_hosts) to the worst
     /// as this member sees them. Its own round trip is the mean of theirs.
     pub fn rank_hosts(&self, channel: ChannelId) -> Vec<Candidate> {
         let Some(channel) = self.channel(channel) else { return Vec::new() };
-        let neighbours = channel.overlay.neighbours();
-        let mut all: Vec<_> =
-            neighbours.filter_map(|it| self.links.candidate(self.now, it.link)).collect();
-        let rtt = all.iter().map(|it| it.rtt / all.len() as u32).sum();
-        all.push(Candidate::of(self.peer_id(), self.links.profile(self.now).traits, rtt));
-        self.config.ranking.sort_hosts(&mut all);
-        all
+        let neighbours = channel.parts.overlay.neighbours();
+        let mut candidates: Vec<_> =
+            neighbours.filter_map(|remote| self.links.candidate(self.now, remote.link)).collect();
+        let count = candidates.len() as u32;
+        let mean_rtt = candidates.iter().map(|candidate| candidate.rtt / count).sum();
+        let traits = self.links.profile(self.now).traits;
+        candidates.push(Candidate::of(self.peer_id(), traits, mean_rtt));
+        self.config.ranking.sort_hosts(&mut candidates);
+        candidates
     }
 
     pub(super) fn on_stun(&mut self, route: Route, datagram: &[u8]) {
@@ -93,17 +97,24 @@ impl Node {
             Ok(stun) if is_dialable(route.remote) => {
                 self.nat.on_stun(self.now, &mut self.links, route, stun)
             }
-            _ => self.links.stats.malformed += 1,
+            _ => {
+                debug!(from = %route.remote, "dropped a STUN message: it or its source is not valid");
+                self.links.stats.malformed += 1;
+            }
         }
     }
 
     /// Tells the ring and the channels what has been found.
     pub(super) fn spread_nat_news(&mut self) {
-        if core::mem::take(&mut self.nat.has_news) {
+        if self.nat.has_news {
+            self.nat.has_news = false;
             self.nat_status = self.nat.status();
-            let (now, kind) = (self.now, self.nat.kind());
+            let now = self.now;
+            let kind = self.nat.kind();
             self.ring.set_presence(now, kind, self.nat.presence());
-            self.channels.iter_mut().for_each(|channel| channel.overlay.set_kind(now, kind));
+            for channel in &mut self.channels {
+                channel.parts.overlay.set_kind(now, kind);
+            }
         }
     }
 }

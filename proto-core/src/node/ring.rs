@@ -6,7 +6,7 @@ use core::{net::SocketAddr, time::Duration};
 use bytes::Bytes;
 use tracing::debug;
 
-use super::Node;
+use super::state::Node;
 use crate::{
     base::{
         contact::Contact,
@@ -32,10 +32,12 @@ use crate::{
 #[derive(Debug)]
 pub struct RingAccess<'a>(&'a mut Node);
 
+/// How the ring learns the contact and the round trip of a peer to which there is a link.
 pub(super) fn link_to(links: &Links) -> impl Fn(PeerId) -> Option<(Contact, Duration)> {
     |peer| links.find(peer).map(|remote| (remote.contact, remote.rtt))
 }
 
+/// Whether anything has come from a peer or an address within `lately`.
 pub(super) fn has_heard(links: &Links, now: Instant, from: Target, lately: Duration) -> bool {
     match from {
         Target::Linked(peer) | Target::Contact(Contact { peer, .. }) => {
@@ -75,38 +77,46 @@ impl Node {
 
     /// Passes on what the channels want of the ring and what it found, and sends its messages.
     pub(super) fn serve_ring(&mut self) {
-        let Self { now, ref config, ref mut ring, ref mut links, ref mut channels, .. } = *self;
+        self.exchange_ring_visits();
+        self.send_ring_messages();
+    }
+
+    /// The answer to one visit may make a channel ask for another.
+    fn exchange_ring_visits(&mut self) {
+        let now = self.now;
+        let Self { config, ring, links, channels, .. } = self;
         loop {
             for channel in channels.iter_mut() {
-                for Visit { portal, fetch } in core::mem::take(&mut channel.ring_errands) {
-                    portal.into_iter().for_each(|addr| ring.add_portal(now, addr));
-                    ring.visit(
-                        now,
-                        channel.listing(),
-                        LISTED_ROUNDS * config.upkeep_interval,
-                        fetch,
-                    );
+                for Visit { portal, fetch } in channel.take_ring_visits() {
+                    if let Some(addr) = portal {
+                        ring.add_portal(now, addr);
+                    }
+                    let listed_for = LISTED_ROUNDS * config.upkeep_interval;
+                    ring.visit(now, channel.listing(), listed_for, fetch);
                 }
             }
             let Some((id, members)) = ring.poll_visit() else { break };
             if let Some(channel) = channels.iter_mut().find(|channel| channel.listing() == id) {
-                channel.overlay.on_ring(now, members);
+                channel.parts.overlay.on_ring(now, members);
                 channel.carry_out(now, links);
             }
         }
+    }
+
+    fn send_ring_messages(&mut self) {
+        let now = self.now;
+        let Self { ring, links, .. } = self;
         while let Some(Outgoing { to, token, message, body }) = ring.poll_outgoing() {
             let link = match to {
-                Target::Linked(peer) => links.find(peer).map(|it| it.link),
+                Target::Linked(peer) => links.find(peer).map(|remote| remote.link),
                 Target::Contact(to) => links.connect(now, to),
                 Target::Address(addr) => links.connect(now, addr),
             };
-            let lane = if matches!(
-                message,
-                RingMessage::Share { .. } | RingMessage::Keep { .. } | RingMessage::Lodge { .. }
-            ) {
-                Lane::Bulk
-            } else {
-                Lane::Control
+            let lane = match message {
+                RingMessage::Share { .. }
+                | RingMessage::Keep { .. }
+                | RingMessage::Lodge { .. } => Lane::Bulk,
+                _ => Lane::Control,
             };
             // Whatever is not sent is as good as lost, which the ring makes up for.
             if let Some(link) = link.filter(|&link| !links.is_backed_up(link, lane)) {
@@ -120,7 +130,15 @@ impl Node {
     }
 }
 
+fn check_size(size: usize, limit: usize) -> Result<(), RingError> {
+    if size > limit {
+        return Err(RingError::TooLarge { size, limit });
+    }
+    Ok(())
+}
+
 impl RingAccess<'_> {
+    /// Makes one call to the ring, and sends the messages that follow from it.
     fn call<T>(&mut self, call: impl FnOnce(&mut crate::ring::Ring, Instant, &Links) -> T) -> T {
         let result = call(&mut self.0.ring, self.0.now, &self.0.links);
         self.0.dispatch();
@@ -131,7 +149,8 @@ impl RingAccess<'_> {
     /// dialled is ignored. A node with no portal is a ring of its own, which others may join.
     pub fn add_portal(&mut self, addr: SocketAddr) {
         if is_dialable(addr) {
-            let (node, addr) = (&mut *self.0, canonical(addr));
+            let node = &mut *self.0;
+            let addr = canonical(addr);
             node.nat.add_portals(node.now, &mut node.links, [addr].into_iter(), false);
             node.spread_nat_news();
             self.call(|ring, now, _| ring.add_portal(now, addr));
@@ -208,13 +227,8 @@ impl RingAccess<'_> {
         payload: Option<Bytes>,
         how: Splitting,
     ) -> Result<QueryId, RingError> {
-        let sizes = [
-            (items.len(), MAX_LIST_LEN),
-            (payload.as_ref().map_or(0, Bytes::len), MAX_SPLIT_PAYLOAD),
-        ];
-        if let Some((size, limit)) = sizes.into_iter().find(|(size, limit)| size > limit) {
-            return Err(RingError::TooLarge { size, limit });
-        }
+        check_size(items.len(), MAX_LIST_LEN)?;
+        check_size(payload.as_ref().map_or(0, Bytes::len), MAX_SPLIT_PAYLOAD)?;
         self.call(|ring, now, links| ring.send_list(now, &link_to(links), (items, payload), how))
     }
 

@@ -1,7 +1,9 @@
-//! What each link has shown at the door, and how much it has asked.
+//! The pass that the peer on each link has shown, and the limits on how much a link may ask.
 
 use alloc::{boxed::Box, collections::BTreeMap};
 use core::time::Duration;
+
+use tracing::debug;
 
 use crate::{
     base::{
@@ -9,6 +11,7 @@ use crate::{
         time::Instant,
         token_bucket::{Rate, TokenBucket},
     },
+    link::Remote,
     model::{charter::Charter, exclusion::Exclusion},
     wire::{
         guard::{Articles, Pass},
@@ -17,31 +20,39 @@ use crate::{
     },
 };
 
-/// Greetings, questions and new passes. An honest link makes a few a second, and a long stall bunches them.
+/// Greetings, questions and new passes. An honest link makes a few a second, and a long stall
+/// bunches them.
 const REQUESTS: Rate = Rate { burst: 2048, interval: Duration::from_millis(10) };
-/// What we send of those ourselves, whoever prompts us. It is half, since they bunch up on the way.
+/// The requests that this member sends, whoever prompts them. The rate is half of [`REQUESTS`],
+/// since they bunch up on the way.
 const OWN_REQUESTS: Rate =
     Rate { burst: REQUESTS.burst / 2, interval: REQUESTS.interval.saturating_mul(2) };
-/// New alerts and hails. An honest neighbour passes on others', so more is dropped and not held against it.
-const RUMOURS: Rate = Rate { burst: 512, interval: Duration::from_millis(16) };
-/// The keys that we take on the word of one neighbour of the first release.
+/// New notices that any key can sign, from authors that are not trusted. An honest neighbour passes
+/// on others' notices, so the excess is dropped and not held against the neighbour.
+const UNTRUSTED_NOTICES: Rate = Rate { burst: 512, interval: Duration::from_millis(16) };
+/// The keys that this member takes on the word of one neighbour of the first release.
 const REFERRALS: Rate = Rate { burst: 4096, interval: Duration::from_millis(250) };
 
 #[derive(Default)]
-struct Visitor {
+struct LinkState {
+    /// The latest genuine pass that the peer has shown.
     pass: Option<Box<Pass>>,
     requests: TokenBucket,
     own_requests: TokenBucket,
-    rumours: TokenBucket,
+    untrusted_notices: TokenBucket,
     referrals: TokenBucket,
 }
 
-/// There is at most one entry for each open link.
+/// The passes and rate limits of links, whether or not they lead to neighbours.
 #[derive(Default)]
-pub struct Door(BTreeMap<LinkId, Visitor>);
+pub struct AdmissionControl {
+    /// There is at most one entry for each open link.
+    links: BTreeMap<LinkId, LinkState>,
+}
 
 impl Pass {
-    /// Whether it is signed as it says. The charter of the day decides whether its issuer counts.
+    /// Whether the pass is for `member` and is signed as it says. The current charter decides
+    /// whether its issuer counts.
     pub(crate) fn is_genuine(&self, charter: &Charter, member: PeerId) -> bool {
         let channel = charter.id();
         self.member == member
@@ -52,17 +63,17 @@ impl Pass {
 }
 
 impl Articles {
-    /// Why `peer` may not come in at the time of day `wall`, given a pass that is genuine.
+    /// Why `peer` may not come in at the time of day `unix_ms`, given a pass that is genuine.
     pub(crate) fn objection(
         &self,
         peer: PeerId,
         pass: Option<&Pass>,
-        wall: u64,
+        unix_ms: u64,
         is_moderator: impl Fn(PeerId) -> bool,
     ) -> Option<Exclusion> {
         let ticket = pass.map(|pass| &pass.ticket);
         let is_invited =
-            ticket.is_some_and(|ticket| wall < ticket.expires && is_moderator(ticket.issuer));
+            ticket.is_some_and(|ticket| unix_ms < ticket.expires && is_moderator(ticket.issuer));
         if self.names(peer) {
             None
         } else if self.is_banned(peer) || ticket.is_some_and(|ticket| self.is_banned(ticket.holder))
@@ -76,50 +87,59 @@ impl Articles {
     }
 }
 
-impl Door {
-    pub fn pass(&self, link: LinkId) -> Option<&Pass> {
-        self.0.get(&link)?.pass.as_deref()
+impl AdmissionControl {
+    fn link_mut(&mut self, link: LinkId) -> &mut LinkState {
+        self.links.entry(link).or_default()
     }
 
+    pub fn pass(&self, link: LinkId) -> Option<&Pass> {
+        self.links.get(&link)?.pass.as_deref()
+    }
+
+    /// Keeps the pass that a peer shows. A new one counts as a request, since it must be verified.
     pub fn on_pass(
         &mut self,
         now: Instant,
-        (link, peer): (LinkId, PeerId),
+        from: Remote,
         pass: Box<Pass>,
         charter: &Charter,
     ) -> Result<(), Violation> {
-        if self.pass(link) != Some(&pass) {
-            self.on_request(now, link)?;
-            pass.is_genuine(charter, peer).then_some(()).ok_or(Violation::Forgery)?;
-            self.0.entry(link).or_default().pass = Some(pass);
+        if self.pass(from.link) == Some(&pass) {
+            return Ok(());
+        }
+        self.on_request(now, from.link)?;
+        if !pass.is_genuine(charter, from.peer()) {
+            debug!(peer = ?from.peer(), "refused a pass: it is forged, or for another key");
+            return Err(Violation::Forgery);
+        }
+        debug!(peer = ?from.peer(), expires = pass.ticket.expires, "a peer has shown a pass");
+        self.link_mut(from.link).pass = Some(pass);
+        Ok(())
+    }
+
+    /// Counts a request that has come on `link`.
+    pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
+        if !self.link_mut(link).requests.take(now, REQUESTS) {
+            debug!(?link, "refused a request: the link has sent too many");
+            return Err(Violation::Flood);
         }
         Ok(())
     }
 
-    pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
-        self.0
-            .entry(link)
-            .or_default()
-            .requests
-            .take(now, REQUESTS)
-            .then_some(())
-            .ok_or(Violation::Flood)
+    /// Whether one more request may be sent on an open link. The request is then counted.
+    pub fn allow_own_request(&mut self, now: Instant, link: LinkId) -> bool {
+        self.link_mut(link).own_requests.take(now, OWN_REQUESTS)
     }
 
-    /// Whether one more request may be sent on an open link. It is then counted.
-    pub fn may_request(&mut self, now: Instant, link: LinkId) -> bool {
-        self.0.entry(link).or_default().own_requests.take(now, OWN_REQUESTS)
+    pub fn allow_untrusted_notice(&mut self, now: Instant, link: LinkId) -> bool {
+        self.link_mut(link).untrusted_notices.take(now, UNTRUSTED_NOTICES)
     }
 
-    pub fn has_room_for_rumour(&mut self, now: Instant, link: LinkId) -> bool {
-        self.0.entry(link).or_default().rumours.take(now, RUMOURS)
-    }
-
-    pub fn has_room_for_referral(&mut self, now: Instant, link: LinkId) -> bool {
-        self.0.entry(link).or_default().referrals.take(now, REFERRALS)
+    pub fn allow_referral(&mut self, now: Instant, link: LinkId) -> bool {
+        self.link_mut(link).referrals.take(now, REFERRALS)
     }
 
     pub fn on_link_closed(&mut self, link: LinkId) {
-        self.0.remove(&link);
+        self.links.remove(&link);
     }
 }

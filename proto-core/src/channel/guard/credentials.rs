@@ -1,7 +1,7 @@
 //! What shows that a key may be heard, and which neighbours have been shown it.
 //!
-//! A credential does not flood the channel. It goes ahead of the first thing of its key's on each link,
-//! so only keys that speak cost anything, and a member has it by the time that it is needed.
+//! A credential does not flood the channel. On each link it goes ahead of the first thing that its
+//! key has signed, so only keys that speak cost anything, and a member has it when it is needed.
 
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::time::Duration;
@@ -19,40 +19,59 @@ use crate::{
 
 /// As many as a channel follows epochs by default.
 const CAPACITY: usize = 16_384;
-/// A sponsor with more gives way first when there is no room.
-const SHARE: usize = 16;
-/// The neighbour may have dropped one for room, so it is shown again after this long.
-const SHOW_AGAIN: Duration = Duration::from_secs(300);
+/// A sponsor with more credentials than this gives way first when there is no room.
+const FAIR_SHARE: usize = 16;
+/// A neighbour may have dropped a credential for room, so each is shown again after this long.
+const SHOW_AGAIN_AFTER: Duration = Duration::from_secs(300);
 
 /// A key has one credential for each purpose.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Purpose {
-    /// Under the charter that is signed for this id.
+    /// To be let in under the charter that is signed for this id.
     Admission(ChannelId),
+    /// To say which of the key's epochs is the live one.
     Succession,
 }
 
-const FIRST_PURPOSE: Purpose = Purpose::Admission(ChannelId([0; 16]));
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Slot {
+    peer: PeerId,
+    purpose: Purpose,
+}
 
-pub struct Entry {
+impl Slot {
+    /// The slot that sorts before all others of `peer`.
+    fn first_of(peer: PeerId) -> Self {
+        Self { peer, purpose: Purpose::Admission(ChannelId([0; 16])) }
+    }
+}
+
+/// A credential, and what decides which one is dropped when there is no room.
+pub struct Credential {
     pub message: GuardMessage,
-    /// Who answers for the room that it takes: a ticket's holder, for one.
+    /// Who answers for the room that the credential takes, such as a ticket's holder.
     pub sponsor: PeerId,
-    /// Whether it had any force when it came.
+    /// Whether the credential had any force when it came.
     pub was_valid: bool,
+    /// Whether the owner or a moderator chose this very key.
     pub is_trusted: bool,
-    /// Whether we have relayed anything of its key, and when that was or else when it came.
+    /// Whether this member has passed on anything that the key has signed.
     pub is_used: bool,
+    /// When it last did so, or else when the credential came.
     pub used_at: Instant,
 }
 
-/// For one link, when each key's credentials were sent on the control lane and on the bulk lane.
+/// When each key's credentials were sent on one link. One lane may overtake the other, so each
+/// carries its own copy.
 #[derive(Default)]
-struct Shown([BTreeMap<PeerId, Instant>; 2]);
+struct Shown {
+    control: BTreeMap<PeerId, Instant>,
+    bulk: BTreeMap<PeerId, Instant>,
+}
 
 #[derive(Default)]
 pub struct Credentials {
-    entries: BTreeMap<(PeerId, Purpose), Entry>,
+    entries: BTreeMap<Slot, Credential>,
     sponsors: Tally,
     shown: BTreeMap<LinkId, Shown>,
 }
@@ -63,54 +82,65 @@ impl Credentials {
     }
 
     pub fn admission(&self, charter: ChannelId, peer: PeerId) -> Option<&Admission> {
-        match &self.entries.get(&(peer, Purpose::Admission(charter)))?.message {
+        let slot = Slot { peer, purpose: Purpose::Admission(charter) };
+        match &self.entries.get(&slot)?.message {
             GuardMessage::Admission { admission, .. } => Some(admission),
             _ => None,
         }
     }
 
     pub fn succession(&self, peer: PeerId) -> Option<&Signed<Succession>> {
-        match &self.entries.get(&(peer, Purpose::Succession))?.message {
+        let slot = Slot { peer, purpose: Purpose::Succession };
+        match &self.entries.get(&slot)?.message {
             GuardMessage::Succession { succession } => Some(succession),
             _ => None,
         }
     }
 
+    /// All the credentials of `peer`.
     pub fn of(&self, peer: PeerId) -> impl Iterator<Item = &GuardMessage> {
-        let from_first = self.entries.range((peer, FIRST_PURPOSE)..);
-        from_first.take_while(move |((key, _), _)| *key == peer).map(|(_, entry)| &entry.message)
+        self.entries
+            .range(Slot::first_of(peer)..)
+            .take_while(move |(slot, _)| slot.peer == peer)
+            .map(|(_, credential)| &credential.message)
     }
 
-    /// `me` keeps its place whatever comes.
-    pub fn insert(&mut self, me: PeerId, (peer, purpose): (PeerId, Purpose), entry: Entry) {
-        self.remove((peer, purpose));
-        self.sponsors.add(entry.sponsor);
-        self.entries.insert((peer, purpose), entry);
-        if self.entries.len() <= CAPACITY {
-            return;
-        }
-        let greediest = self.sponsors.greediest_over(SHARE);
-        let others = self.entries.iter().filter(|((key, _), _)| *key != me);
-        let surplus = others.min_by_key(|(_, entry)| {
-            let is_within_share = Some(entry.sponsor) != greediest;
-            (entry.was_valid, entry.is_trusted, is_within_share, entry.is_used, entry.used_at)
-        });
-        if let Some((&surplus, _)) = surplus {
-            debug!(peer = ?surplus.0, "dropped a credential: too many");
+    /// Replaces any credential of `peer` for `purpose`. Those of `me` are never dropped for room.
+    pub fn insert(&mut self, me: PeerId, peer: PeerId, purpose: Purpose, credential: Credential) {
+        let slot = Slot { peer, purpose };
+        self.remove(slot);
+        self.sponsors.add(credential.sponsor);
+        self.entries.insert(slot, credential);
+        if self.entries.len() > CAPACITY
+            && let Some(surplus) = self.least_valuable(me)
+        {
+            debug!(peer = ?surplus.peer, "dropped a credential: too many");
             self.remove(surplus);
         }
     }
 
-    fn remove(&mut self, (peer, purpose): (PeerId, Purpose)) {
-        if let Some(old) = self.entries.remove(&(peer, purpose)) {
+    fn least_valuable(&self, me: PeerId) -> Option<Slot> {
+        let greediest = self.sponsors.greediest_over(FAIR_SHARE);
+        let others = self.entries.iter().filter(|(slot, _)| slot.peer != me);
+        let (slot, _) = others.min_by_key(|(_, credential)| {
+            let Credential { sponsor, was_valid, is_trusted, is_used, used_at, .. } = **credential;
+            let is_within_share = Some(sponsor) != greediest;
+            (was_valid, is_trusted, is_within_share, is_used, used_at)
+        })?;
+        Some(*slot)
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        if let Some(old) = self.entries.remove(&slot) {
             self.sponsors.remove(old.sponsor);
         }
-        for lane in self.shown.values_mut().flat_map(|shown| &mut shown.0) {
-            lane.remove(&peer);
+        for shown in self.shown.values_mut() {
+            shown.control.remove(&slot.peer);
+            shown.bulk.remove(&slot.peer);
         }
     }
 
-    /// Has them all shown again, since a neighbour may hold one that has just lost its force.
+    /// Has every credential shown again, since a neighbour may hold one that has just lost its force.
     pub fn show_again(&mut self) {
         for shown in self.shown.values_mut() {
             *shown = Shown::default();
@@ -125,7 +155,7 @@ impl Credentials {
         self.shown.remove(&link);
     }
 
-    /// Those of `peer` that must go ahead on a reliable lane. They then count as shown.
+    /// The credentials of `peer` that must go ahead on a reliable lane. They then count as shown.
     pub fn take_unshown(
         &mut self,
         now: Instant,
@@ -133,18 +163,20 @@ impl Credentials {
         lane: Lane,
         peer: PeerId,
     ) -> Vec<GuardMessage> {
-        let Some(Shown(lanes)) = self.shown.get_mut(&link) else { return Vec::new() };
-        let shown = &mut lanes[usize::from(lane == Lane::Bulk)];
-        if shown.get(&peer).is_some_and(|&at| now - at < SHOW_AGAIN) {
+        let Some(shown) = self.shown.get_mut(&link) else { return Vec::new() };
+        let shown_at = if lane == Lane::Bulk { &mut shown.bulk } else { &mut shown.control };
+        if shown_at.get(&peer).is_some_and(|&at| now - at < SHOW_AGAIN_AFTER) {
             return Vec::new();
         }
         let mut messages = Vec::new();
-        let from_first = self.entries.range_mut((peer, FIRST_PURPOSE)..);
-        for (_, entry) in from_first.take_while(|((key, _), _)| *key == peer) {
-            entry.is_used = true;
-            entry.used_at = now;
-            messages.push(entry.message.clone());
-            shown.insert(peer, now);
+        for (slot, credential) in self.entries.range_mut(Slot::first_of(peer)..) {
+            if slot.peer != peer {
+                break;
+            }
+            credential.is_used = true;
+            credential.used_at = now;
+            messages.push(credential.message.clone());
+            shown_at.insert(peer, now);
         }
         messages
     }

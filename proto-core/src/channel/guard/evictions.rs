@@ -1,7 +1,10 @@
-//! The peers that a member has put out, beside those that the charter bans.
+//! The peers that a member has evicted, beside those that the charter bans, and the neighbours that
+//! it has blocked for a while.
 
 use alloc::collections::{BTreeMap, VecDeque};
 use core::time::Duration;
+
+use tracing::debug;
 
 use crate::{
     base::{
@@ -16,47 +19,62 @@ use crate::{
     },
 };
 
-/// One more displaces the oldest.
-const MAX_VERDICTS: usize = 65_536;
-/// An offender could go on showing ever earlier forks, each of which would flood the channel.
+/// One more eviction displaces the oldest.
+const MAX_EVICTIONS: usize = 65_536;
+/// How often a proof may be replaced. An offender could go on showing ever earlier forks, each of
+/// which would flood the channel.
 const MAX_REVISIONS: u8 = 4;
-/// How long a member has nothing to do with a neighbour that it has caught.
-const GRUDGE: Duration = Duration::from_secs(600);
-const MAX_GRUDGES: usize = 1024;
+/// How long a member has nothing to do with a neighbour that it has caught in a violation.
+const BLOCK_TIME: Duration = Duration::from_secs(600);
+const MAX_BLOCKED: usize = 1024;
 
-/// The messages of a convict that still count: those of one epoch, before the first in doubt.
+/// The messages of a proved cheat that still count: those of one epoch, before the first in doubt.
 #[derive(Clone, Copy)]
-pub struct Undoubted {
+pub struct ValidPrefix {
     epoch: Epoch,
     doubt_from: u64,
     anchor: Anchor,
 }
 
+impl ValidPrefix {
+    fn shown_by(evidence: &Evidence) -> Option<Self> {
+        let doubt_from = evidence.doubt_from()?;
+        let anchor = evidence.anchor()?;
+        Some(Self { epoch: evidence.origin().epoch, doubt_from, anchor })
+    }
+}
+
+/// Why a peer is evicted, and which of its messages still count.
 #[derive(Clone, Copy)]
-pub enum Verdict {
+pub enum EvictionReason {
+    /// The peer's own signatures show that it cheated.
     Proved {
-        undoubted: Option<Undoubted>,
+        valid_prefix: Option<ValidPrefix>,
+        /// How often a proof of an earlier fault has replaced the one before.
         revisions: u8,
     },
+    /// A quorum has raised alerts against the peer.
     Outvoted,
+    /// The directory has ordered it.
     Expelled,
-    /// From a channel that this one is inside.
+    /// A channel that this one is inside has evicted the peer.
     Inherited(Exclusion),
 }
 
-impl Verdict {
-    fn undoubted(self, origin: Origin) -> Option<Undoubted> {
-        let Self::Proved { undoubted, .. } = self else { return None };
-        undoubted.filter(|undoubted| undoubted.epoch == origin.epoch)
+impl EvictionReason {
+    fn valid_prefix(self, origin: Origin) -> Option<ValidPrefix> {
+        let Self::Proved { valid_prefix, .. } = self else { return None };
+        valid_prefix.filter(|prefix| prefix.epoch == origin.epoch)
     }
 
     /// The last message of `origin` that may still be taken.
     pub fn limit(self, origin: Origin) -> u64 {
-        self.undoubted(origin).map_or(0, |undoubted| undoubted.doubt_from.saturating_sub(1))
+        self.valid_prefix(origin).map_or(0, |prefix| prefix.doubt_from.saturating_sub(1))
     }
 
+    /// Where the history of `origin` ends.
     pub fn anchor(self, origin: Origin) -> Option<Anchor> {
-        self.undoubted(origin).map(|undoubted| undoubted.anchor)
+        self.valid_prefix(origin).map(|prefix| prefix.anchor)
     }
 
     pub fn exclusion(self) -> Exclusion {
@@ -69,66 +87,91 @@ impl Verdict {
     }
 }
 
-pub struct Verdicts {
-    by_peer: BTreeMap<PeerId, Verdict>,
-    order: VecDeque<PeerId>,
-    grudges: Deadlines<PeerId>,
+pub struct Evictions {
+    by_peer: BTreeMap<PeerId, EvictionReason>,
+    oldest_first: VecDeque<PeerId>,
+    /// Neighbours that only this member has seen misbehave, so that nobody else evicts them.
+    blocked_until: Deadlines<PeerId>,
 }
 
-impl Verdicts {
+impl Evictions {
     pub fn new() -> Self {
-        Self { by_peer: BTreeMap::new(), order: VecDeque::new(), grudges: Deadlines::new() }
+        Self {
+            by_peer: BTreeMap::new(),
+            oldest_first: VecDeque::new(),
+            blocked_until: Deadlines::new(),
+        }
     }
 
-    pub fn get(&self, peer: PeerId) -> Option<Verdict> {
+    pub fn get(&self, peer: PeerId) -> Option<EvictionReason> {
         self.by_peer.get(&peer).copied()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (PeerId, Verdict)> {
-        self.order.iter().filter_map(|&peer| Some((peer, self.get(peer)?)))
+    pub fn contains(&self, peer: PeerId) -> bool {
+        self.by_peer.contains_key(&peer)
     }
 
-    /// The verdict that `evidence` would give if it held, unless that adds nothing. It never lets
-    /// more be heard than the one that it replaces.
-    pub fn weigh(&self, evidence: &Evidence) -> Option<Verdict> {
+    pub fn iter(&self) -> impl Iterator<Item = (PeerId, EvictionReason)> {
+        self.oldest_first.iter().filter_map(|&peer| Some((peer, self.get(peer)?)))
+    }
+
+    /// The eviction that `evidence` would bring if it held, or `None` if that adds nothing. It
+    /// never lets more messages count than the eviction that it replaces.
+    pub fn reason_from(&self, evidence: &Evidence) -> Option<EvictionReason> {
         let origin = evidence.origin();
-        let shown = evidence.doubt_from().zip(evidence.anchor());
-        let undoubted =
-            shown.map(|(doubt_from, anchor)| Undoubted { epoch: origin.epoch, doubt_from, anchor });
+        let valid_prefix = ValidPrefix::shown_by(evidence);
         match self.get(origin.peer) {
-            None => Some(Verdict::Proved { undoubted, revisions: 0 }),
-            Some(old @ Verdict::Proved { revisions, .. }) => {
-                let is_earlier = undoubted?.doubt_from < old.undoubted(origin)?.doubt_from;
-                (is_earlier && evidence.is_exact() && revisions < MAX_REVISIONS)
-                    .then_some(Verdict::Proved { undoubted, revisions: revisions + 1 })
+            None => Some(EvictionReason::Proved { valid_prefix, revisions: 0 }),
+            Some(old @ EvictionReason::Proved { revisions, .. }) => {
+                let is_earlier = valid_prefix?.doubt_from < old.valid_prefix(origin)?.doubt_from;
+                if !is_earlier || !evidence.is_exact() || revisions >= MAX_REVISIONS {
+                    return None;
+                }
+                Some(EvictionReason::Proved { valid_prefix, revisions: revisions + 1 })
             }
-            Some(_) => Some(Verdict::Proved { undoubted: None, revisions: 0 }),
+            Some(_) => Some(EvictionReason::Proved { valid_prefix: None, revisions: 0 }),
         }
     }
 
-    pub fn pass(&mut self, peer: PeerId, verdict: Verdict) {
-        if self.by_peer.insert(peer, verdict).is_none() {
-            self.order.push_back(peer);
+    pub fn insert(&mut self, peer: PeerId, reason: EvictionReason) {
+        let replaced = self.by_peer.insert(peer, reason);
+        if replaced.is_none() {
+            self.oldest_first.push_back(peer);
         }
-        let is_over = self.order.len() > MAX_VERDICTS;
-        self.order.pop_front_if(|_| is_over).and_then(|oldest| self.by_peer.remove(&oldest));
+        if self.oldest_first.len() > MAX_EVICTIONS
+            && let Some(oldest) = self.oldest_first.pop_front()
+        {
+            debug!(peer = ?oldest, "forgot an eviction: too many");
+            self.by_peer.remove(&oldest);
+        }
     }
 
-    pub fn begrudge(&mut self, now: Instant, peer: PeerId) {
-        self.grudges.set(peer, Some(now + GRUDGE));
-        let surplus = self.grudges.keys().next().filter(|_| self.grudges.count() > MAX_GRUDGES);
-        surplus.into_iter().for_each(|oldest| self.grudges.set(oldest, None));
+    pub fn block(&mut self, now: Instant, peer: PeerId) {
+        self.blocked_until.set(peer, Some(now + BLOCK_TIME));
+        if self.blocked_until.count() > MAX_BLOCKED
+            && let Some(surplus) = self.oldest_blocked()
+        {
+            debug!(peer = ?surplus, "unblocked a peer early: too many are blocked");
+            self.blocked_until.set(surplus, None);
+        }
     }
 
-    pub fn has_grudge(&self, peer: PeerId) -> bool {
-        self.grudges.contains(peer)
+    fn oldest_blocked(&self) -> Option<PeerId> {
+        self.blocked_until.keys().next()
     }
 
+    pub fn is_blocked(&self, peer: PeerId) -> bool {
+        self.blocked_until.contains(peer)
+    }
+
+    /// When the next block ends.
     pub fn deadline(&self) -> Option<Instant> {
-        self.grudges.first()
+        self.blocked_until.first()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.grudges.take_due(now);
+        for (_, peer) in self.blocked_until.take_due(now) {
+            debug!(?peer, "unblocked a peer: its time is up");
+        }
     }
 }

@@ -1,127 +1,143 @@
 //! What a sub-channel takes over from the channels that it is inside.
 //!
-//! Their bans, evictions and admission hold in it, and their roles where a charter says so. It keeps
-//! its own copy of these, since it goes on after the member has left its parent.
+//! Their bans, evictions and admission hold in the sub-channel, and their roles where a charter says
+//! so. The sub-channel keeps its own copy of these, since it goes on after the member has left its
+//! parent.
 
-use alloc::{boxed::Box, vec::Vec};
+use alloc::vec::Vec;
 
-use super::{Change, Guard, evictions::Verdict, notice_log::Topic};
+use tracing::debug;
+
+use super::{
+    change::Change, charter_with_pass::CharterWithPass, events::Events, evictions::EvictionReason,
+    notice_log::Topic, passes, permissions::Permissions,
+};
 use crate::{
     base::identity::PeerId,
-    link::Remote,
     model::{
-        charter::{Charter, precedence},
+        charter::precedence,
         eviction::{Cause, Eviction},
         exclusion::Exclusion,
         proof::Proof,
     },
-    wire::guard::{GuardMessage, Notice, Pass},
+    wire::guard::{GuardMessage, Notice},
 };
-
-/// A charter, and this member's pass under it.
-#[derive(Clone)]
-pub struct Authority {
-    pub charter: Charter,
-    pub pass: Option<Box<Pass>>,
-}
 
 /// A change in a channel that its sub-channels must follow.
 #[derive(Clone)]
-pub enum Ruling {
-    Charter(Authority),
-    /// With no cause, it is not reported.
-    PutOut {
+pub enum ParentUpdate {
+    Charter(CharterWithPass),
+    Eviction {
         peer: PeerId,
         exclusion: Exclusion,
+        /// With no cause, the application is not told.
         cause: Option<Cause>,
     },
 }
 
-impl Guard {
-    /// The channel's own, and then those of the channels that it is inside.
-    pub(super) fn authorities(&self) -> Vec<Authority> {
-        let own =
-            self.charter().cloned().map(|charter| Authority { charter, pass: self.pass.clone() });
-        own.into_iter().chain(self.court.parents.iter().cloned()).collect()
-    }
+/// The updates that this channel's own sub-channels have yet to be given.
+#[derive(Default)]
+pub struct Inheritance {
+    pending: Vec<ParentUpdate>,
+}
 
+impl Inheritance {
     /// All that a new sub-channel starts with.
-    pub fn rulings_so_far(&self) -> Vec<Ruling> {
-        let mut rulings: Vec<_> = self.authorities().into_iter().map(Ruling::Charter).collect();
-        for (peer, verdict) in self.court.verdicts.iter() {
-            rulings.push(Ruling::PutOut { peer, exclusion: verdict.exclusion(), cause: None });
+    pub fn snapshot(permissions: &Permissions) -> Vec<ParentUpdate> {
+        let charters = permissions.charters_with_passes();
+        let mut updates: Vec<_> = charters.into_iter().map(ParentUpdate::Charter).collect();
+        for (peer, reason) in permissions.evictions.iter() {
+            let exclusion = reason.exclusion();
+            updates.push(ParentUpdate::Eviction { peer, exclusion, cause: None });
         }
-        rulings
+        updates
     }
 
     /// What has changed since the last call.
-    pub fn take_rulings(&mut self) -> Vec<Ruling> {
-        core::mem::take(&mut self.rulings)
+    pub fn take_pending(&mut self) -> Vec<ParentUpdate> {
+        core::mem::take(&mut self.pending)
     }
 
-    /// Passes on a verdict that this channel has reached itself.
-    pub(super) fn hand_down_verdict(&mut self, peer: PeerId) {
-        let Some(verdict) = self.court.verdicts.get(peer) else { return };
-        let cause = match (verdict, self.court.board.get(Topic::Proof(peer))) {
-            (Verdict::Proved { .. }, Some(Notice::Proof { evidence })) => {
-                Some(Cause::Proof(Proof::new(self.court.channel, self.unruled, evidence.clone())))
-            }
-            (Verdict::Proved { .. }, _) => None,
-            (Verdict::Outvoted, _) => Some(Cause::Quorum),
-            (Verdict::Expelled, _) => Some(Cause::Directory),
-            (Verdict::Inherited(_), _) => return,
+    pub fn pass_on_charter(&mut self, charter: CharterWithPass) {
+        self.pending.push(ParentUpdate::Charter(charter));
+    }
+
+    /// Passes on the eviction of `peer`, if this channel has decided it itself.
+    pub fn pass_on_eviction(&mut self, permissions: &Permissions, peer: PeerId) {
+        let Some(reason) = permissions.evictions.get(peer) else { return };
+        let cause = match reason {
+            EvictionReason::Proved { .. } => proof_against(permissions, peer).map(Cause::Proof),
+            EvictionReason::Outvoted => Some(Cause::Quorum),
+            EvictionReason::Expelled => Some(Cause::Directory),
+            // `inherit` has passed this one on.
+            EvictionReason::Inherited(_) => return,
         };
-        self.rulings.push(Ruling::PutOut { peer, exclusion: verdict.exclusion(), cause });
+        self.pending.push(ParentUpdate::Eviction { peer, exclusion: reason.exclusion(), cause });
     }
 
-    pub fn inherit(&mut self, ruling: Ruling) {
-        match ruling.clone() {
-            Ruling::Charter(authority) => self.inherit_charter(authority),
-            Ruling::PutOut { peer, .. } if self.court.verdicts.get(peer).is_some() => return,
-            Ruling::PutOut { peer, exclusion, cause } => {
-                self.court.put_out(peer, Verdict::Inherited(exclusion));
+    /// Follows an update from the parent, and passes it on.
+    pub fn inherit(
+        &mut self,
+        permissions: &mut Permissions,
+        events: &mut Events,
+        update: ParentUpdate,
+    ) {
+        match update.clone() {
+            ParentUpdate::Charter(charter) => inherit_charter(permissions, events, charter),
+            ParentUpdate::Eviction { peer, exclusion, cause } => {
+                if permissions.evictions.contains(peer) {
+                    return;
+                }
+                permissions.evict(peer, EvictionReason::Inherited(exclusion));
                 if let Some(cause) = cause {
-                    self.report(Eviction { peer, cause, doubt_from: None });
+                    events.push_eviction(Eviction { peer, cause, doubt_from: None });
                 }
             }
         }
-        self.rulings.push(ruling);
+        self.pending.push(update);
     }
+}
 
-    fn inherit_charter(&mut self, authority: Authority) {
-        let (new, parents) = (authority.charter.clone(), &mut self.court.parents);
-        match parents.iter_mut().find(|parent| parent.charter.id() == new.id()) {
-            None => parents.push(authority),
-            Some(old) if precedence(new.articles()) <= precedence(old.charter.articles()) => return,
-            Some(old) => {
-                let old = core::mem::replace(old, authority).charter;
-                for peer in new.articles().banned_since(Some(old.articles())) {
-                    self.report(Eviction { peer, cause: Cause::Ban, doubt_from: None });
-                }
-            }
-        }
-        self.court.changes.push(Change::Everyone);
-        self.keep_passes();
-    }
-
-    /// Whether `peer` has yet to show by what right it is in a channel that this one is inside.
-    pub fn lacks_admission_of(&self, peer: PeerId) -> bool {
-        let mut charters = self.court.parents.iter().map(|parent| &parent.charter);
-        charters.any(|charter| !self.court.is_admitted(charter.id(), charter.articles(), peer))
-    }
-
-    pub fn credentials_of(&self, peer: PeerId) -> Vec<GuardMessage> {
-        self.court.credentials.of(peer).cloned().collect()
-    }
-
-    /// Takes what the parent has of a peer of the first release, which shows nothing in a sub-channel.
-    pub fn inherit_credentials(&mut self, from: Remote, credentials: Vec<GuardMessage>) {
-        for message in credentials {
-            if let GuardMessage::Admission { charter, admission } = message
-                && admission.member() == from.peer()
-            {
-                _ = self.court.on_admission(charter, admission, false);
-            }
+/// Takes the parent's credentials of `peer`, which is of the first release and so shows nothing in a
+/// sub-channel.
+pub fn inherit_credentials(
+    permissions: &mut Permissions,
+    peer: PeerId,
+    credentials: Vec<GuardMessage>,
+) {
+    for message in credentials {
+        if let GuardMessage::Admission { charter, admission } = message
+            && admission.member() == peer
+        {
+            passes::on_local_admission(permissions, charter, admission);
         }
     }
+}
+
+fn proof_against(permissions: &Permissions, peer: PeerId) -> Option<Proof> {
+    let Notice::Proof { evidence } = permissions.notices.get(Topic::Proof(peer))? else {
+        return None;
+    };
+    Some(Proof::new(permissions.channel, permissions.unruled_id, evidence.clone()))
+}
+
+fn inherit_charter(permissions: &mut Permissions, events: &mut Events, new: CharterWithPass) {
+    let id = new.charter.id();
+    let articles = new.charter.articles();
+    let version = articles.version;
+    match permissions.parents.iter_mut().find(|parent| parent.charter.id() == id) {
+        None => permissions.parents.push(new),
+        Some(old) => {
+            if precedence(articles) <= precedence(old.charter.articles()) {
+                return;
+            }
+            for peer in articles.banned_since(Some(old.charter.articles())) {
+                events.push_eviction(Eviction { peer, cause: Cause::Ban, doubt_from: None });
+            }
+            *old = new;
+        }
+    }
+    debug!(parent = ?id, version, "inherited a charter");
+    permissions.changes.push(Change::AllPermissions);
+    passes::keep_own_passes(permissions);
 }

@@ -1,46 +1,55 @@
 //! Who may be in a channel and who may speak in it, and what is done about those that cheat.
 //!
+//! The owner signs a *charter*, which names moderators, participants and bans. Where the charter
+//! admits only those invited, a key shows a *pass*. A *notice* is a signed statement that floods the
+//! channel: a proof, an alert, a grant of the floor, or a request for the floor or for a link.
+//!
+//! To the guard a peer is let in, *blocked* for a while by this member alone, or out: banned, not
+//! invited or *evicted*. A peer that is blocked or out is *barred*, and is no neighbour.
+//!
 //! There are two kinds of evidence, which are never confused. A proof convicts by its own bytes, and
 //! every member checks it again. An alert is one witness's word: the witness drops the neighbour,
 //! and the others only report it, unless the charter sets a quorum.
+//!
+//! The guard decides and does not act: it hands [`Change`]s to the rest of the member. Start at
+//! [`Guard::handle`], and then read `permissions.rs`, which holds the facts that the other files
+//! add to.
 
 mod admission;
+mod change;
+mod charter_with_pass;
 mod credentials;
+mod events;
 mod evictions;
 mod inheritance;
 mod moderation;
+mod neighbours;
 mod notice_check;
 mod notice_log;
+mod own_notices;
 mod passes;
 mod permissions;
+mod quorum;
 mod succession;
 #[cfg(test)]
 mod tests;
+mod wall_clock;
 
-use alloc::{
-    boxed::Box,
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    string::String,
-    vec::Vec,
-};
-use core::time::Duration;
+use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
 
-pub use self::inheritance::Ruling;
+use tracing::{debug, trace};
+
 use self::{
-    admission::Door,
-    evictions::Verdict,
-    inheritance::Authority,
-    notice_check::{Court, OUTCRY},
-    notice_log::Topic,
+    admission::AdmissionControl, charter_with_pass::CharterWithPass, events::Events,
+    evictions::EvictionReason, inheritance::Inheritance, neighbours::Neighbours,
+    notice_check::NoticeCheck, notice_log::Topic, own_notices::OwnNotices, passes::IfEarly,
+    permissions::Permissions, succession::OwnSuccession,
 };
+pub use self::{change::Change, inheritance::ParentUpdate, wall_clock::WallClock};
 use crate::{
     base::{
-        contact::Contact,
-        error::RangeError,
         identity::{Identity, PeerId},
-        ids::ChannelId,
         time::{Instant, earliest},
-        token_bucket::{Rate, TokenBucket},
     },
     link::{Lane, Remote},
     model::{
@@ -50,7 +59,6 @@ use crate::{
         event::Event,
         eviction::{Cause, Eviction},
         exclusion::Exclusion,
-        proof::Proof,
         terms::Terms,
     },
     wire::{
@@ -58,247 +66,209 @@ use crate::{
         bundle::Origin,
         codec::MAX_LIST,
         evidence::{Anchor, Evidence},
-        guard::{Accusation, Articles, Cut, GuardMessage, Hail, Notice, Pass, Signed, Wanted},
+        guard::{Articles, Cut, GuardMessage, Notice, Pass, Signed, Wanted},
+        message::Part,
         packet::LinkId,
-        violation::{Alert, MAX_NOTE, Violation},
+        violation::Violation,
     },
 };
 
-/// A larger notice goes on the bulk lane.
-const MAX_PROMPT: usize = 2048;
-/// Bans and lost votes that wait to be reported. One more displaces the oldest.
-const MAX_UNTOLD: usize = 4096;
-
-/// What the rest of the member must act on.
-pub enum Change {
-    /// A peer has been put out.
-    Standing(PeerId),
-    /// It has shown a right to be heard.
-    Credentials(PeerId),
-    /// It has a new live epoch.
-    Succession(PeerId),
-    /// Anyone may have lost that right.
-    Everyone,
-    Evicted(PeerId, Cause),
-    Floor(Origin),
-    Charter,
-    /// A participant that has no other for a neighbour.
-    Lonely(Contact),
-}
-
-struct Neighbour {
-    remote: Remote,
-    /// The charter that it was last sent.
-    charter: Option<Charter>,
+/// A message that shows a peer why it is barred.
+pub struct Explanation {
+    pub lane: Lane,
+    pub message: GuardMessage,
 }
 
 pub struct Guard {
-    me: Origin,
-    unruled: ChannelId,
-    pass: Option<Box<Pass>>,
-    court: Court,
-    door: Door,
-    neighbours: BTreeMap<LinkId, Neighbour>,
-    outcry: TokenBucket,
-    hails: u64,
-    untold: VecDeque<Eviction>,
-    is_charter_told: bool,
-    /// For the sub-channels.
-    rulings: Vec<Ruling>,
+    permissions: Permissions,
+    admission_control: AdmissionControl,
+    neighbours: Neighbours,
+    notice_check: NoticeCheck,
+    own_notices: OwnNotices,
+    own_succession: OwnSuccession,
+    inheritance: Inheritance,
+    events: Events,
 }
 
 impl Guard {
+    /// Fails if the charters already exclude this member.
     pub fn new(
-        clock: (Instant, u64),
+        clock: WallClock,
         spec: &ChannelSpec,
         me: Origin,
         identity: &Identity,
-        inherited: Vec<Ruling>,
+        inherited: Vec<ParentUpdate>,
     ) -> Result<Self, JoinError> {
-        let unruled = spec.unruled_id();
-        let pass = spec.credential.as_ref().and_then(|it| it.pass(unruled, identity));
-        let pass = pass
-            .filter(|pass| spec.charter.as_ref().is_some_and(|it| pass.is_genuine(it, me.peer)));
-        let (door, neighbours, outcry, untold) = Default::default();
-        let court = Court::new(clock, me, spec.id(), spec.rule, spec.charter.clone());
+        let own_pass = passes::own_pass(spec, identity);
+        let permissions = Permissions::new(clock, spec, me, own_pass);
         let mut guard = Self {
-            me,
-            unruled,
-            pass: pass.map(Box::new),
-            court,
-            door,
-            neighbours,
-            outcry,
-            hails: 0,
-            untold,
-            is_charter_told: spec.charter.is_none(),
-            rulings: Vec::new(),
+            events: Events::new(&permissions),
+            permissions,
+            admission_control: AdmissionControl::default(),
+            neighbours: Neighbours::default(),
+            notice_check: NoticeCheck::new(spec.rule),
+            own_notices: OwnNotices::default(),
+            own_succession: OwnSuccession::default(),
+            inheritance: Inheritance::default(),
         };
-        guard.keep_passes();
-        for ruling in inherited {
-            guard.inherit(ruling);
+        passes::keep_own_passes(&mut guard.permissions);
+        for update in inherited {
+            guard.inherit(update);
         }
-        // Nothing has been heard yet that these could change.
-        guard.court.changes.clear();
-        guard.rulings.clear();
-        guard.exclusion().map(JoinError::Excluded).map_or(Ok(guard), Err)
+        // Nothing has been heard yet that these could change, and there is no sub-channel.
+        guard.permissions.changes.clear();
+        guard.inheritance = Inheritance::default();
+        match guard.exclusion() {
+            Some(exclusion) => Err(JoinError::Excluded(exclusion)),
+            None => Ok(guard),
+        }
     }
 
-    pub fn set_clock(&mut self, clock: (Instant, u64)) {
-        self.court.clock = clock;
+    pub fn set_clock(&mut self, clock: WallClock) {
+        self.permissions.clock = clock;
     }
 
     pub fn advance(&mut self, now: Instant) {
-        self.court.now = now;
-    }
-
-    pub fn is_trusted(&self, peer: PeerId) -> bool {
-        self.court.is_trusted(peer, self.court.pass_of(peer))
-    }
-
-    pub fn is_member(&self, peer: PeerId) -> bool {
-        peer == self.me.peer || self.court.is_member(peer)
+        self.permissions.now = now;
     }
 
     pub fn charter(&self) -> Option<&Charter> {
-        self.court.charter.as_ref()
+        self.permissions.charter.as_ref()
     }
 
-    fn articles(&self) -> Option<&Articles> {
-        self.charter().map(|charter| &charter.articles().content)
+    pub fn charter_message(&self) -> Option<GuardMessage> {
+        self.charter().map(neighbours::charter_message)
     }
 
+    pub fn own_pass(&self) -> Option<&Pass> {
+        self.permissions.own_pass.as_deref()
+    }
+
+    pub fn is_trusted(&self, peer: PeerId) -> bool {
+        self.permissions.is_trusted(peer, self.permissions.pass_of(peer))
+    }
+
+    pub fn is_member(&self, peer: PeerId) -> bool {
+        peer == self.permissions.me.peer || self.permissions.is_member(peer)
+    }
+
+    /// The number of the last message of `origin` that may be taken.
     pub fn limit(&self, origin: Origin) -> u64 {
-        self.court.limit(origin)
+        self.permissions.limit(origin)
     }
 
+    /// Where the history of a convicted origin ends.
     pub fn anchor(&self, origin: Origin) -> Option<Anchor> {
-        self.court.verdicts.get(origin.peer)?.anchor(origin)
+        self.permissions.evictions.get(origin.peer)?.anchor(origin)
     }
 
     /// Why this member is out, if it is.
     pub fn exclusion(&self) -> Option<Exclusion> {
-        let own = self.court.objection(self.me.peer, self.pass.as_deref());
-        let superseded = self.court.is_superseded().then_some(Exclusion::Superseded);
-        own.or(superseded).or_else(|| self.court.parents_objection(self.me.peer))
-    }
-
-    /// Whether this member must sign that its epoch is the live one, before it is heard.
-    pub fn must_succeed(&self) -> bool {
-        !self.court.has_succeeded && self.court.demands_one_epoch()
-    }
-
-    pub fn succeed(&mut self, identity: &Identity, heard: Vec<Cut>) {
-        self.court.succeed(identity, heard);
-    }
-
-    pub fn is_barred(&self, remote: Remote) -> bool {
-        let is_too_old = !remote.abilities.include(Abilities::CREDENTIALS)
-            && self.court.charters().any(|charter| !charter.articles().admits_first_release());
-        is_too_old
-            || self.court.verdicts.has_grudge(remote.peer())
-            || self.court.objection(remote.peer(), self.door.pass(remote.link)).is_some()
-            || self.court.parents_objection(remote.peer()).is_some()
-    }
-
-    pub fn barred_neighbours(&self) -> Vec<(LinkId, PeerId)> {
-        let remotes = self.neighbours.values().map(|neighbour| neighbour.remote);
-        let barred = remotes.filter(|&remote| self.is_barred(remote));
-        barred.map(|remote| (remote.link, remote.peer())).collect()
-    }
-
-    /// What shows a barred peer why it is. One that has shown no ticket is not shown who is inside.
-    pub fn explain(&self, link: LinkId, peer: PeerId) -> Option<(Lane, GuardMessage)> {
-        if let Some(notice) = self.court.board.get(Topic::Proof(peer)) {
-            return Some((Lane::Bulk, GuardMessage::Notice { notice: notice.clone() }));
+        let me = self.permissions.me.peer;
+        if let Some(exclusion) = self.permissions.objection(me, self.own_pass()) {
+            return Some(exclusion);
         }
-        let articles = self.charter()?.articles();
-        let was_inside = self.door.pass(link).is_some()
-            || self.neighbours.contains_key(&link)
+        if self.own_succession.is_superseded(&self.permissions) {
+            return Some(Exclusion::Superseded);
+        }
+        self.permissions.parents_objection(me)
+    }
+
+    /// Whether this member must have nothing to do with the peer on a link.
+    pub fn is_barred(&self, remote: Remote) -> bool {
+        let permissions = &self.permissions;
+        let peer = remote.peer();
+        let is_too_old = !remote.abilities.include(Abilities::CREDENTIALS)
+            && permissions.charters().any(|charter| !charter.articles().admits_first_release());
+        is_too_old
+            || permissions.evictions.is_blocked(peer)
+            || permissions.objection(peer, self.admission_control.pass(remote.link)).is_some()
+            || permissions.parents_objection(peer).is_some()
+    }
+
+    pub fn barred_neighbours(&self) -> Vec<Remote> {
+        self.neighbours.remotes().filter(|&remote| self.is_barred(remote)).collect()
+    }
+
+    /// What shows a barred peer why it is barred: the proof against it, or else the charter. A peer
+    /// that has shown no ticket is not shown who is inside.
+    pub fn explanation_for(&self, remote: Remote) -> Option<Explanation> {
+        let peer = remote.peer();
+        if let Some(notice) = self.permissions.notices.get(Topic::Proof(peer)) {
+            let message = GuardMessage::Notice { notice: notice.clone() };
+            return Some(Explanation { lane: Lane::Bulk, message });
+        }
+        let articles = self.permissions.articles()?;
+        let was_inside = self.admission_control.pass(remote.link).is_some()
+            || self.neighbours.contains(remote.link)
             || articles.is_banned(peer)
             || articles.names(peer);
-        (was_inside || !articles.is_invited_only)
-            .then_some((Lane::Control, self.charter_message()?))
-    }
-
-    pub fn charter_message(&self) -> Option<GuardMessage> {
-        Some(GuardMessage::Charter { charter: self.charter()?.articles().clone().into() })
-    }
-
-    /// The other participants, if this member is one among spectators.
-    pub fn fellows(&self) -> BTreeSet<PeerId> {
-        let articles = self.articles().filter(|it| it.has_spectators && it.names(self.me.peer));
-        let named = articles.into_iter().flat_map(|it| {
-            it.participants
-                .iter()
-                .chain(&it.moderators)
-                .chain([&it.owner])
-                .filter(|&&peer| it.names(peer))
-        });
-        named.copied().filter(|&peer| peer != self.me.peer).collect()
-    }
-
-    pub fn pass(&self) -> Option<&Pass> {
-        self.pass.as_deref()
-    }
-
-    /// Obeys the directory, which cannot put the owner out.
-    pub fn expel(&mut self, peer: PeerId) {
-        if self.court.verdicts.get(peer).is_none()
-            && self.articles().is_none_or(|it| it.owner != peer)
-        {
-            self.court.put_out(peer, Verdict::Expelled);
-            self.court.changes.push(Change::Evicted(peer, Cause::Directory));
+        if articles.is_invited_only && !was_inside {
+            return None;
         }
+        Some(Explanation { lane: Lane::Control, message: self.charter_message()? })
     }
 
-    /// Proofs, and this member's own alerts.
-    pub fn take_unreported(&mut self) -> Vec<Notice> {
-        self.court.board.take_unreported(MAX_LIST, |notice| match Topic::of(notice) {
-            Topic::Alert { witness, .. } => witness == self.me.peer,
-            topic => matches!(topic, Topic::Proof(_)),
-        })
+    pub fn other_participants(&self) -> BTreeSet<PeerId> {
+        self.permissions.other_participants()
     }
 
-    pub fn report_again(&mut self) {
-        self.court.board.unreported = 0;
-    }
-
+    /// What has changed since the last call.
     pub fn take_changes(&mut self) -> Vec<Change> {
-        let changes = core::mem::take(&mut self.court.changes);
+        let changes = core::mem::take(&mut self.permissions.changes);
         for change in &changes {
             match *change {
-                Change::Evicted(peer, ref cause) => {
-                    self.report(Eviction { peer, cause: cause.clone(), doubt_from: None })
+                Change::EvictionToReport(peer, ref cause) => {
+                    let cause = cause.clone();
+                    self.events.push_eviction(Eviction { peer, cause, doubt_from: None });
                 }
-                Change::Standing(peer) => self.hand_down_verdict(peer),
-                Change::Charter | Change::Everyone => self.court.credentials.show_again(),
+                Change::Evicted(peer) => self.inheritance.pass_on_eviction(&self.permissions, peer),
+                Change::Charter | Change::AllPermissions => {
+                    self.permissions.credentials.show_again();
+                }
                 _ => {}
             }
         }
         changes
     }
 
-    fn report(&mut self, eviction: Eviction) {
-        self.untold.drain(..self.untold.len().saturating_sub(MAX_UNTOLD - 1));
-        self.untold.push_back(eviction);
+    pub fn has_changes(&self) -> bool {
+        !self.permissions.changes.is_empty()
     }
 
+    pub fn has_event(&self) -> bool {
+        self.events.has_event(&self.permissions)
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.poll(&mut self.permissions)
+    }
+
+    /// When a block ends, a notice may be sent, or a ticket that matters runs out.
+    pub fn deadline(&self) -> Option<Instant> {
+        let Permissions { evictions, notices, .. } = &self.permissions;
+        let expiry =
+            self.neighbours.first_ticket_expiry(&self.permissions, &self.admission_control);
+        earliest([evictions.deadline(), notices.deadline(), expiry])
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.permissions.notices.handle_timeout(now);
+        self.permissions.evictions.handle_timeout(now);
+    }
+}
+
+/// Links, and what is sent on them.
+impl Guard {
     pub fn attach(&mut self, remote: Remote) {
-        self.neighbours.insert(remote.link, Neighbour { remote, charter: None });
-        self.court.board.attach(remote.link);
-        if remote.abilities.include(Abilities::CREDENTIALS) {
-            self.court.credentials.attach(remote.link);
-        }
+        self.neighbours.attach(&mut self.permissions, remote);
     }
 
     pub fn detach(&mut self, link: LinkId) {
-        self.neighbours.remove(&link);
-        self.court.board.detach(link);
-        self.court.credentials.detach(link);
+        self.neighbours.detach(&mut self.permissions, link);
     }
 
-    /// With a violation, that is why it closed.
+    /// A neighbour whose link closed for a `violation` is blocked, and accused.
     pub fn on_link_closed(
         &mut self,
         now: Instant,
@@ -306,108 +276,168 @@ impl Guard {
         link: LinkId,
         violation: Option<Violation>,
     ) {
-        self.door.on_link_closed(link);
-        if let Some(neighbour) = self.neighbours.get(&link).filter(|_| violation.is_some()) {
-            let peer = neighbour.remote.peer();
-            self.court.verdicts.begrudge(now, peer);
-            // The neighbour is dropped even if we have raised too many.
-            _ = self.accuse(now, identity, peer, (violation, String::new()));
+        self.admission_control.on_link_closed(link);
+        if violation.is_some()
+            && let Some(peer) = self.neighbours.peer(link)
+        {
+            debug!(?peer, ?violation, "blocked a neighbour");
+            self.permissions.evictions.block(now, peer);
+            if let Err(error) = self.accuse(now, identity, peer, violation, String::new()) {
+                debug!(?peer, %error, "raised no alert, but the neighbour stays blocked");
+            }
         }
     }
 
     pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
-        self.door.on_request(now, link)
+        self.admission_control.on_request(now, link)
     }
 
-    pub fn may_request(&mut self, now: Instant, link: LinkId) -> bool {
-        self.door.may_request(now, link)
+    pub fn allow_own_request(&mut self, now: Instant, link: LinkId) -> bool {
+        self.admission_control.allow_own_request(now, link)
     }
 
+    /// The lane of what `link` is to be sent next, if anything.
+    pub fn next_lane(&mut self, link: LinkId) -> Option<Lane> {
+        self.neighbours.next_lane(&mut self.permissions, link)
+    }
+
+    pub fn poll_message(&mut self, link: LinkId) -> Option<GuardMessage> {
+        self.neighbours.poll_message(&mut self.permissions, link)
+    }
+
+    /// What must go ahead of a message on `link`, so that a peer that is no neighbour lets us in.
+    pub fn passes_for(&self, link: LinkId) -> Vec<GuardMessage> {
+        if self.neighbours.contains(link) {
+            return Vec::new();
+        }
+        passes::own_pass_messages(&self.permissions)
+    }
+
+    /// The credentials that must go ahead of `part` on a reliable lane.
+    pub fn credentials_for(&mut self, link: LinkId, lane: Lane, part: &Part) -> Vec<GuardMessage> {
+        let Permissions { credentials, now, .. } = &mut self.permissions;
+        let mut messages = Vec::new();
+        if !credentials.is_empty() {
+            for author in part.authors() {
+                messages.extend(credentials.take_unshown(*now, link, lane, author));
+            }
+        }
+        messages
+    }
+}
+
+/// What comes from peers.
+impl Guard {
     pub fn handle(
         &mut self,
         now: Instant,
         from: Remote,
         message: GuardMessage,
     ) -> Result<(), Violation> {
-        match (message, self.court.charter.as_ref()) {
-            (GuardMessage::Pass { pass }, Some(charter)) => {
-                self.door.on_pass(now, (from.link, from.peer()), pass, charter)?
+        let is_neighbour = self.neighbours.contains(from.link);
+        match message {
+            GuardMessage::Pass { pass } => {
+                let charter = self.permissions.charter.as_ref().ok_or(Violation::Malformed)?;
+                self.admission_control.on_pass(now, from, pass, charter)
             }
-            (GuardMessage::Charter { charter: new }, Some(old)) => {
-                if precedence(&new) > precedence(old.articles()) {
-                    let is_owners = new.owner == old.owner();
-                    self.adopt(
-                        now,
-                        Charter::verified(self.unruled, *new)
-                            .filter(|_| is_owners)
-                            .ok_or(Violation::Forgery)?,
-                    );
-                }
-            }
-            (GuardMessage::Pass { .. } | GuardMessage::Charter { .. }, None) => {
-                return Err(Violation::Malformed);
-            }
-            (GuardMessage::Admission { charter, admission }, _) => {
-                let is_neighbours = self.neighbours.contains_key(&from.link);
+            GuardMessage::Charter { charter } => self.on_charter(now, *charter),
+            GuardMessage::Admission { charter, admission } => {
+                // A peer that is no neighbour may show only its own.
                 let member = admission.member();
-                if member != self.me.peer && (is_neighbours || member == from.peer()) {
-                    self.court.on_admission(charter, admission, is_neighbours)?;
+                if member == self.permissions.me.peer || (!is_neighbour && member != from.peer()) {
+                    trace!(?member, from = ?from.peer(), "dropped a needless admission");
+                    return Ok(());
                 }
+                let if_early = if is_neighbour { IfEarly::Keep } else { IfEarly::Drop };
+                passes::on_admission(&mut self.permissions, charter, admission, if_early)
             }
-            (GuardMessage::Succession { succession }, _) => {
-                if self.neighbours.contains_key(&from.link) {
-                    self.court.on_succession(succession)?;
+            GuardMessage::Succession { succession } => {
+                if !is_neighbour {
+                    debug!(from = ?from.peer(), "dropped a succession: not from a neighbour");
+                    return Ok(());
                 }
+                succession::on_succession(&mut self.permissions, succession)
             }
-            (GuardMessage::Notice { notice }, _) => {
-                let is_ours = Topic::of(&notice) == Topic::Proof(self.me.peer);
-                let is_rumour = matches!(notice, Notice::Alert { .. } | Notice::Hail { .. })
-                    && !self.court.author(&notice).is_trusted;
-                if (is_ours || self.neighbours.contains_key(&from.link))
-                    && self.court.is_news(&notice)
-                    && (!is_rumour || self.door.has_room_for_rumour(now, from.link))
-                {
-                    self.court.check(&notice)?;
-                    self.court.admit(now, notice, Some(from.link));
-                }
-            }
+            GuardMessage::Notice { notice } => self.on_notice(now, from, notice),
+        }
+    }
+
+    fn on_charter(&mut self, now: Instant, new: Signed<Articles>) -> Result<(), Violation> {
+        let old = self.charter().ok_or(Violation::Malformed)?;
+        if precedence(&new) <= precedence(old.articles()) {
+            trace!(version = new.version, "dropped a charter: it is not newer");
+            return Ok(());
+        }
+        let has_same_owner = new.owner == old.owner();
+        match Charter::verified(self.permissions.unruled_id, new) {
+            Some(charter) if has_same_owner => self.adopt(now, charter),
+            _ => return Err(Violation::Forgery),
         }
         Ok(())
     }
 
     fn adopt(&mut self, now: Instant, charter: Charter) {
-        let (new, old) = (charter.articles(), self.court.charter.replace(charter.clone()));
-        for peer in new.banned_since(old.as_ref().map(Charter::articles)) {
-            let cut = new.cuts.iter().find(|cut| cut.origin.peer == peer);
-            let doubt_from = cut.map(|cut| (cut.origin.epoch, cut.through + 1));
-            self.report(Eviction { peer, cause: Cause::Ban, doubt_from });
-        }
-        self.is_charter_told = false;
-        self.court.changes.push(Change::Charter);
-        self.rulings.push(Ruling::Charter(Authority { charter, pass: self.pass.clone() }));
-        self.keep_passes();
-        self.court.recount(now);
+        debug!(version = charter.articles().version, "adopted a charter");
+        let old = self.permissions.charter.replace(charter.clone());
+        self.events.on_charter(&charter, old.as_ref());
+        self.permissions.changes.push(Change::Charter);
+        let pass = self.permissions.own_pass.clone();
+        self.inheritance.pass_on_charter(CharterWithPass { charter, pass });
+        passes::keep_own_passes(&mut self.permissions);
+        quorum::recount(&mut self.permissions, now);
     }
 
-    fn announce(&mut self, now: Instant, notice: Notice) {
-        if self.court.is_news(&notice) {
-            self.court.admit(now, notice, None);
+    fn on_notice(&mut self, now: Instant, from: Remote, notice: Notice) -> Result<(), Violation> {
+        let topic = Topic::of(&notice);
+        // Any peer may show this member why it is out.
+        let is_proof_against_us = topic == Topic::Proof(self.permissions.me.peer);
+        if !is_proof_against_us && !self.neighbours.contains(from.link) {
+            debug!(?topic, from = ?from.peer(), "dropped a notice: not from a neighbour");
+            return Ok(());
         }
+        if !notice_check::is_news(&self.permissions, &notice) {
+            trace!(?topic, "dropped a notice: it is known, or has no force");
+            return Ok(());
+        }
+        let is_untrusted = notice_check::rate_limited_signer(&notice).is_some()
+            && !notice_check::author(&self.permissions, &notice).is_trusted;
+        if is_untrusted && !self.admission_control.allow_untrusted_notice(now, from.link) {
+            debug!(?topic, from = ?from.peer(), "dropped a notice: too many by this link");
+            return Ok(());
+        }
+        self.notice_check.verify(&self.permissions, &notice)?;
+        self.notice_check.accept(&mut self.permissions, now, notice, Some(from.link));
+        Ok(())
     }
 
-    /// Takes what the relay has found. It is checked as any other, so that we can never pass on a false proof.
-    pub fn prosecute(&mut self, now: Instant, evidence: Box<Evidence>) {
+    /// Whether `from` is a neighbour of the first release, which can show no passes, in a channel
+    /// that asks for them.
+    pub fn needs_referrals(&self, from: Remote) -> bool {
+        !from.abilities.include(Abilities::CREDENTIALS)
+            && self.permissions.charters().any(|charter| charter.articles().is_invited_only)
+            && self.neighbours.contains(from.link)
+    }
+
+    /// Takes the word of such a neighbour for the authors of `part`.
+    pub fn refer_authors(&mut self, identity: &Identity, from: Remote, part: &Part) {
+        let Self { permissions, admission_control, .. } = self;
+        passes::refer_authors(permissions, admission_control, identity, from, part);
+    }
+}
+
+/// What this member signs or finds itself.
+impl Guard {
+    /// Takes what the broadcast has found. It is checked like any proof, so that this member can
+    /// never pass on a false one.
+    pub fn on_evidence(&mut self, now: Instant, evidence: Box<Evidence>) {
         let notice = Notice::Proof { evidence };
-        if self.court.is_news(&notice) && self.court.check(&notice).is_ok() {
-            self.court.admit(now, notice, None);
+        if !notice_check::is_news(&self.permissions, &notice) {
+            return;
         }
-    }
-
-    fn cry(&mut self, now: Instant) -> Result<(), GuardError> {
-        self.outcry
-            .take(now, Rate { burst: OUTCRY.burst / 2, interval: 2 * OUTCRY.interval })
-            .then_some(())
-            .ok_or(GuardError::TooOften)
+        match self.notice_check.verify(&self.permissions, &notice) {
+            Ok(()) => self.notice_check.accept(&mut self.permissions, now, notice, None),
+            Err(_) => debug!(topic = ?Topic::of(&notice), "dropped evidence: it proves nothing"),
+        }
     }
 
     pub fn accuse(
@@ -415,38 +445,26 @@ impl Guard {
         now: Instant,
         identity: &Identity,
         accused: PeerId,
-        (violation, note): (Option<Violation>, String),
+        violation: Option<Violation>,
+        note: String,
     ) -> Result<(), GuardError> {
-        RangeError::check("the note's length in bytes", note.len(), 0, MAX_NOTE as u64)?;
-        let witness = self.me.peer;
-        if self.court.board.get(Topic::Alert { accused, witness }).is_none() {
-            self.cry(now)?;
-            let accusation =
-                Accusation { witness, accused, violation, note, pass: self.pass.clone() };
-            self.announce(
-                now,
-                Notice::Alert {
-                    accusation: Signed::new(self.court.channel, accusation, identity).into(),
-                },
-            );
+        let Self { permissions, own_notices, notice_check, .. } = self;
+        let alert = own_notices.sign_alert(permissions, now, identity, accused, violation, note)?;
+        if let Some(alert) = alert {
+            notice_check.accept_own(permissions, now, alert);
         }
         Ok(())
     }
 
-    pub fn hail(
+    /// Asks the whole channel for the floor, or for a link to another participant.
+    pub fn ask_for(
         &mut self,
         now: Instant,
         identity: &Identity,
         wanted: Wanted,
     ) -> Result<(), GuardError> {
-        self.articles().ok_or(GuardError::NotOwned)?;
-        self.cry(now)?;
-        self.hails += 1;
-        let hail = Hail { origin: self.me, serial: self.hails, wanted, pass: self.pass.clone() };
-        self.announce(
-            now,
-            Notice::Hail { hail: Signed::new(self.court.channel, hail, identity).into() },
-        );
+        let request = self.own_notices.sign_request(&self.permissions, now, identity, wanted)?;
+        self.notice_check.accept_own(&mut self.permissions, now, request);
         Ok(())
     }
 
@@ -458,114 +476,86 @@ impl Guard {
         terms: Terms,
         heard: Vec<Cut>,
     ) -> Result<Charter, GuardError> {
-        let old = self.articles().ok_or(GuardError::NotOwned)?;
-        if old.owner != owner.peer_id() {
-            return Err(GuardError::NotOwner);
-        }
-        let cuts = |new: &Articles| moderation::cuts(&self.court, self.unruled, old, new, heard);
-        let charter = Charter::sign(self.unruled, (owner, old.version + 1), terms, cuts)?;
+        let charter = moderation::next_charter(&self.permissions, owner, terms, heard)?;
         self.adopt(now, charter.clone());
         Ok(charter)
     }
 
-    /// With no messages, it takes the floor back. `heard` gives an origin's last message here.
+    /// With no `messages`, takes the floor back. `last_heard` gives an origin's last message here.
     pub fn give_floor(
         &mut self,
         now: Instant,
         moderator: &Identity,
-        (peer, messages): (PeerId, u64),
-        heard: impl Fn(Origin) -> u64,
+        peer: PeerId,
+        messages: u64,
+        last_heard: impl Fn(Origin) -> u64,
     ) -> Result<(), GuardError> {
-        let grants = moderation::grants(&self.court, moderator.peer_id(), (peer, messages), heard)?;
-        for grant in grants {
-            self.announce(
-                now,
-                Notice::Grant { grant: Signed::new(self.court.channel, grant, moderator).into() },
-            );
+        let Self { permissions, notice_check, .. } = self;
+        let signer = moderator.peer_id();
+        for grant in moderation::grants(permissions, signer, peer, messages, last_heard)? {
+            let grant = Box::new(Signed::new(permissions.channel, grant, moderator));
+            notice_check.accept_own(permissions, now, Notice::Grant { grant });
         }
         Ok(())
     }
 
-    /// The lane of what `link` is to be sent next. The charter goes first, since the rest may depend on it.
-    pub fn due(&mut self, link: LinkId) -> Option<Lane> {
-        if self.neighbours.get(&link)?.charter != self.court.charter {
-            return Some(Lane::Control);
-        }
-        let size = self.court.board.peek(self.court.now, link)?;
-        Some(if size > MAX_PROMPT { Lane::Bulk } else { Lane::Control })
+    /// Whether this member must sign that its epoch is the live one, before it is heard.
+    pub fn must_sign_succession(&self) -> bool {
+        self.own_succession.is_due(&self.permissions)
     }
 
-    pub fn poll_message(&mut self, link: LinkId) -> Option<GuardMessage> {
-        let sent = &mut self.neighbours.get_mut(&link)?.charter;
-        if let Some(charter) = self.court.charter.as_ref().filter(|&it| Some(it) != sent.as_ref()) {
-            *sent = Some(charter.clone());
-            return Some(GuardMessage::Charter { charter: charter.articles().clone().into() });
+    pub fn sign_succession(&mut self, identity: &Identity, heard: Vec<Cut>) {
+        self.own_succession.sign(&mut self.permissions, identity, heard);
+    }
+}
+
+/// The directory, and the channels above and below this one.
+impl Guard {
+    /// Obeys the directory, which cannot evict the owner.
+    pub fn expel(&mut self, peer: PeerId) {
+        let is_owner = self.permissions.articles().is_some_and(|articles| articles.owner == peer);
+        if !is_owner && !self.permissions.evictions.contains(peer) {
+            self.permissions.evict(peer, EvictionReason::Expelled);
+            self.permissions.changes.push(Change::EvictionToReport(peer, Cause::Directory));
         }
-        let notice = self.court.board.take(self.court.now, link)?;
-        Some(GuardMessage::Notice { notice })
     }
 
-    pub fn has_event(&self) -> bool {
-        !self.is_charter_told || !self.untold.is_empty() || self.court.board.is_readable()
+    /// The proofs, and this member's own alerts, that the directory has not been told of.
+    pub fn take_unreported(&mut self) -> Vec<Notice> {
+        let me = self.permissions.me.peer;
+        self.permissions.notices.take_unreported(MAX_LIST, |notice| match Topic::of(notice) {
+            Topic::Proof(_) => true,
+            Topic::Alert { witness, .. } => witness == me,
+            Topic::Grant(_) | Topic::Wanted { .. } => false,
+        })
     }
 
-    pub fn poll_event(&mut self) -> Option<Event> {
-        if !core::mem::replace(&mut self.is_charter_told, true) {
-            return self.charter().cloned().map(Event::Charter);
-        }
-        while let Some(notice) = self.court.board.read().cloned() {
-            return Some(match notice {
-                Notice::Proof { evidence } => {
-                    let proof = Proof::new(self.court.channel, self.unruled, evidence);
-                    Event::Evicted(Eviction {
-                        peer: proof.offender(),
-                        doubt_from: proof.doubt_from(),
-                        cause: Cause::Proof(proof),
-                    })
-                }
-                Notice::Alert { accusation } => {
-                    let Accusation { witness, accused, violation, note, .. } = accusation.content;
-                    Event::Alert(Alert { witness, accused, violation, note })
-                }
-                Notice::Grant { grant } => {
-                    Event::Floor { peer: grant.origin.peer, through: grant.through }
-                }
-                Notice::Hail { hail } => match hail.wanted {
-                    Wanted::Floor { published } if self.limit(hail.origin) <= published => {
-                        Event::FloorAsked(hail.origin.peer)
-                    }
-                    _ => continue,
-                },
-            });
-        }
-        self.untold.pop_front().map(Event::Evicted)
+    pub fn report_again(&mut self) {
+        self.permissions.notices.report_again();
     }
 
-    /// When a grudge or, where that matters, our own or a neighbour's ticket runs out.
-    pub fn deadline(&self) -> Option<Instant> {
-        let mut expiry = None;
-        for charter in self.court.charters().filter(|charter| charter.articles().is_invited_only) {
-            let is_own = charter.id() == self.unruled;
-            let neighbours = self.neighbours.values().map(|neighbour| neighbour.remote);
-            let passes = neighbours.filter_map(|remote| match is_own {
-                true => self.door.pass(remote.link),
-                false => self.court.pass_under(charter, remote.peer()),
-            });
-            for pass in passes.chain(self.court.pass_under(charter, self.me.peer)) {
-                let expires = pass.ticket.expires;
-                if !charter.articles().names(pass.member) && expiry.is_none_or(|at| expires < at) {
-                    expiry = Some(expires);
-                }
-            }
-        }
-        let expiry = expiry.map(|at: u64| {
-            self.court.clock.0 + Duration::from_millis(at.saturating_sub(self.court.clock.1))
-        });
-        earliest([self.court.verdicts.deadline(), self.court.board.resume_at, expiry])
+    /// All that a new sub-channel starts with.
+    pub fn snapshot_for_sub_channel(&self) -> Vec<ParentUpdate> {
+        Inheritance::snapshot(&self.permissions)
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
-        self.court.board.resume_at.take_if(|at| *at <= now);
-        self.court.verdicts.handle_timeout(now);
+    pub fn take_updates_for_sub_channels(&mut self) -> Vec<ParentUpdate> {
+        self.inheritance.take_pending()
+    }
+
+    pub fn inherit(&mut self, update: ParentUpdate) {
+        self.inheritance.inherit(&mut self.permissions, &mut self.events, update);
+    }
+
+    pub fn lacks_parents_admission(&self, peer: PeerId) -> bool {
+        self.permissions.lacks_parents_admission(peer)
+    }
+
+    pub fn credentials_of(&self, peer: PeerId) -> Vec<GuardMessage> {
+        self.permissions.credentials.of(peer).cloned().collect()
+    }
+
+    pub fn inherit_credentials(&mut self, peer: PeerId, credentials: Vec<GuardMessage>) {
+        inheritance::inherit_credentials(&mut self.permissions, peer, credentials);
     }
 }

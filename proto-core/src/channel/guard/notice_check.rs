@@ -1,322 +1,230 @@
-//! Judging notices, and what follows from those that hold.
+//! Checking notices, and what follows from those that hold.
 //!
-//! Only a proof, the charter, or a quorum that the charter sets puts a peer out. A notice that is
-//! not signed as it claims is the fault of the neighbour that passed it on. One that merely has no
-//! force is dropped, since that neighbour may hold another version of the charter.
+//! A notice passes three steps: [`is_news`], [`NoticeCheck::verify`] and [`NoticeCheck::accept`].
+//!
+//! Only a proof, the charter, or a quorum that the charter sets evicts a peer. A notice that is not
+//! signed as it claims is the fault of the neighbour that passed it on. One that merely has no force
+//! is dropped, since that neighbour may hold another version of the charter.
 
-use alloc::{
-    boxed::Box,
-    collections::{BTreeMap, BTreeSet},
-    vec::Vec,
-};
+use alloc::collections::BTreeMap;
 use core::time::Duration;
 
 use tracing::debug;
 
 use super::{
-    Change,
-    credentials::Credentials,
-    evictions::{Verdict, Verdicts},
-    inheritance::Authority,
-    notice_log::{Author, Board, Topic},
+    change::Change,
+    notice_log::{Audience, Author, Topic},
+    permissions::Permissions,
+    quorum,
 };
 use crate::{
     base::{
         identity::PeerId,
-        ids::{ChannelId, Epoch},
         time::Instant,
         token_bucket::{Rate, TokenBucket},
     },
-    model::{charter::Charter, rule::Rule},
+    model::rule::Rule,
     wire::{
-        bundle::Origin,
-        guard::{Accusation, Grant, Hail, Notice, Pass, Signed, Wanted},
+        evidence::Evidence,
+        guard::{Grant, Hail, Notice, Pass, Signed, Wanted},
         packet::LinkId,
         violation::{MAX_NOTE, Violation},
     },
 };
-/// The alerts and hails that are taken from one author. It allows itself half, since they bunch up.
-pub const OUTCRY: Rate = Rate { burst: 16, interval: Duration::from_secs(5) };
+
+/// How often an author may raise an alert, or ask for the floor or for a link.
+pub const AUTHOR_RATE: Rate = Rate { burst: 16, interval: Duration::from_secs(5) };
+/// How many authors' rates are followed. Trusted authors have as much room again.
 const MAX_AUTHORS: usize = 4096;
 
-pub struct Court {
-    pub me: Origin,
-    pub channel: ChannelId,
-    pub rule: Option<Rule>,
-    pub charter: Option<Charter>,
-    /// Those of the channels that this one is inside.
-    pub parents: Vec<Authority>,
-    /// A reading of the monotonic clock, and the time of day then in ms.
-    pub clock: (Instant, u64),
-    /// The latest time that the guard has been told.
-    pub now: Instant,
-    pub board: Board,
-    pub verdicts: Verdicts,
-    pub credentials: Credentials,
-    /// Whether this member has signed that its epoch is the live one.
-    pub has_succeeded: bool,
-    authors: BTreeMap<PeerId, TokenBucket>,
-    pub changes: Vec<Change>,
+pub struct NoticeCheck {
+    /// The channel's rule, which a proof may show to be broken.
+    rule: Option<Rule>,
+    author_rates: BTreeMap<PeerId, TokenBucket>,
 }
 
-impl Court {
-    pub fn new(
-        clock: (Instant, u64),
-        me: Origin,
-        channel: ChannelId,
-        rule: Option<Rule>,
-        charter: Option<Charter>,
-    ) -> Self {
-        Self {
-            me,
-            channel,
-            rule,
-            charter,
-            parents: Vec::new(),
-            clock,
-            now: clock.0,
-            board: Board::default(),
-            verdicts: Verdicts::new(),
-            credentials: Credentials::default(),
-            has_succeeded: false,
-            authors: BTreeMap::new(),
-            changes: Vec::new(),
-        }
+impl NoticeCheck {
+    pub fn new(rule: Option<Rule>) -> Self {
+        Self { rule, author_rates: BTreeMap::new() }
     }
 
-    pub fn wall(&self, now: Instant) -> u64 {
-        self.clock.1 + (now - self.clock.0).as_millis() as u64
-    }
-
-    pub fn grant(&self, origin: Origin) -> Option<&Grant> {
-        let Notice::Grant { grant } = self.board.get(Topic::Grant(origin))? else { return None };
-        Some(grant)
-    }
-
-    /// The newest request for the floor in any of `peer`'s epochs, with how much it had published.
-    pub fn floor_request(&self, peer: PeerId) -> Option<(Origin, u64)> {
-        let topic = |byte| Topic::Hail {
-            origin: Origin { peer, epoch: Epoch([byte; 8]) },
-            is_for_floor: byte > 0,
-        };
-        let requests =
-            self.board.between(topic(0), topic(0xff)).filter_map(|(number, notice)| match notice {
-                Notice::Hail { hail } => match hail.wanted {
-                    Wanted::Floor { published } => Some((number, hail.origin, published)),
-                    Wanted::Company { .. } => None,
-                },
-                _ => None,
-            });
-        requests.max().map(|(_, origin, published)| (origin, published))
-    }
-
-    pub fn grants_to(&self, peer: PeerId) -> Vec<Grant> {
-        let topic = |byte| Topic::Grant(Origin { peer, epoch: Epoch([byte; 8]) });
-        let grants = self.board.between(topic(0), topic(0xff));
-        grants
-            .filter_map(|(_, it)| {
-                if let Notice::Grant { grant } = it { Some(grant.content.clone()) } else { None }
-            })
-            .collect()
-    }
-
-    /// Whether it could change anything, which costs no signature to tell.
-    pub fn is_news(&self, notice: &Notice) -> bool {
-        let is_in =
-            |peer, pass: &Option<Box<Pass>>| self.objection(peer, pass.as_deref()).is_none();
-        let articles = self.charter.as_ref().map(Charter::articles);
-        match (notice, self.board.get(Topic::of(notice))) {
-            (Notice::Proof { evidence }, _) => {
-                // Anyone can make a key that convicts itself. That matters only if it could be heard.
-                let origin = evidence.origin();
-                let has_voice = self.charter.as_ref().is_none_or(|charter| {
-                    self.has_voice(charter.id(), charter.articles(), origin.peer)
-                        || charter.articles().origin_cuts().any(|cut| cut.origin == origin)
-                });
-                (has_voice || self.grant(origin).is_some())
-                    && self.verdicts.weigh(evidence).is_some()
-            }
-            (Notice::Alert { accusation: it }, old) => old.is_none() && is_in(it.witness, &it.pass),
-            (Notice::Grant { grant }, old) => {
-                let rank = |it: &Signed<Grant>| (it.version, it.serial, it.signature);
-                let is_older =
-                    matches!(old, Some(Notice::Grant { grant: old }) if rank(grant) <= rank(old));
-                !is_older
-                    && articles.is_some_and(|articles| {
-                        self.is_moderator(articles, grant.moderator)
-                            && grant.version <= articles.version
-                    })
-            }
-            (Notice::Hail { hail }, old) => {
-                let (Hail { origin, serial, wanted, pass }, articles) =
-                    (&hail.content, articles.filter(|it| it.has_spectators));
-                let is_older =
-                    matches!(old, Some(Notice::Hail { hail: old }) if *serial <= old.serial);
-                let is_its = articles.is_some_and(|it| {
-                    it.names(origin.peer) == matches!(wanted, Wanted::Company { .. })
-                });
-                !is_older && is_its && is_in(origin.peer, pass)
-            }
-        }
-    }
-
-    pub fn check(&self, notice: &Notice) -> Result<(), Violation> {
-        let is_genuine = |peer, pass: &Option<Box<Pass>>| {
-            pass.as_ref().is_none_or(|pass| {
-                self.charter.as_ref().is_some_and(|it| pass.is_genuine(it, peer))
-            })
+    /// Checks the signatures of a notice, and that a proof shows what it claims.
+    pub fn verify(&self, permissions: &Permissions, notice: &Notice) -> Result<(), Violation> {
+        let channel = permissions.channel;
+        let is_pass_genuine = |peer, pass: Option<&Pass>| {
+            let Some(pass) = pass else { return true };
+            permissions.charter.as_ref().is_some_and(|charter| pass.is_genuine(charter, peer))
         };
         let is_signed = match notice {
-            Notice::Proof { evidence: it } => {
-                let holds =
-                    it.is_signed(self.channel) && it.shows_guilt(self.channel, self.rule.as_ref());
-                return holds.then_some(()).ok_or(Violation::FalseProof);
+            Notice::Proof { evidence } => {
+                let holds = evidence.is_signed(channel)
+                    && evidence.shows_guilt(channel, self.rule.as_ref());
+                return if holds { Ok(()) } else { Err(Violation::FalseProof) };
             }
-            Notice::Alert { accusation: it } if it.note.len() > MAX_NOTE => {
-                return Err(Violation::Malformed);
+            Notice::Alert { accusation } => {
+                if accusation.note.len() > MAX_NOTE {
+                    return Err(Violation::Malformed);
+                }
+                accusation.is_valid(channel)
+                    && is_pass_genuine(accusation.witness, accusation.pass.as_deref())
             }
-            Notice::Alert { accusation: it } => {
-                it.is_valid(self.channel) && is_genuine(it.witness, &it.pass)
-            }
-            Notice::Grant { grant } => grant.is_valid(self.channel),
+            Notice::Grant { grant } => grant.is_valid(channel),
             Notice::Hail { hail } => {
-                hail.is_valid(self.channel) && is_genuine(hail.origin.peer, &hail.pass)
+                hail.is_valid(channel) && is_pass_genuine(hail.origin.peer, hail.pass.as_deref())
             }
         };
-        is_signed.then_some(()).ok_or(Violation::Forgery)
+        if is_signed { Ok(()) } else { Err(Violation::Forgery) }
     }
 
-    /// Whether the owner or a moderator chose this very key, so that it cannot be one of many made up.
-    pub fn is_trusted(&self, peer: PeerId, pass: Option<&Pass>) -> bool {
-        let Some(articles) = self.charter.as_ref().map(Charter::articles) else { return false };
-        let is_personal =
-            |pass: &Pass| !pass.ticket.is_bearer && self.is_moderator(articles, pass.ticket.issuer);
-        articles.names(peer) || pass.is_some_and(is_personal)
-    }
-
-    pub fn author(&self, notice: &Notice) -> Author {
-        let (peer, pass) = match notice {
-            Notice::Proof { evidence } => {
-                (evidence.origin().peer, self.pass_of(evidence.origin().peer))
-            }
-            Notice::Alert { accusation } => (accusation.witness, accusation.pass.as_deref()),
-            Notice::Grant { grant } => (grant.moderator, None),
-            Notice::Hail { hail } => (hail.origin.peer, hail.pass.as_deref()),
-        };
-        // All that come in on one ticket have one share.
-        let key = pass.map_or(peer, |pass| pass.ticket.holder);
-        Author { key, is_trusted: self.is_trusted(peer, pass) }
-    }
-
-    fn may_cry(&mut self, now: Instant, author: PeerId, is_trusted: bool) -> bool {
-        if self.authors.len() >= MAX_AUTHORS {
-            self.authors.retain(|_, allowance| !allowance.is_unused(now));
+    /// Acts on a notice that is news and has been verified, and logs it to be passed on. `from` is
+    /// `None` for one of this member's own.
+    pub fn accept(
+        &mut self,
+        permissions: &mut Permissions,
+        now: Instant,
+        notice: Notice,
+        from: Option<LinkId>,
+    ) {
+        let author = author(permissions, &notice);
+        let topic = Topic::of(&notice);
+        if let Some(signer) = rate_limited_signer(&notice)
+            && !self.allow_notice_by(now, signer, author.is_trusted)
+        {
+            debug!(?topic, "dropped a notice: its author has sent too many, or there is no room");
+            return;
         }
-        let room = if is_trusted { 2 * MAX_AUTHORS } else { MAX_AUTHORS };
-        self.authors.len() < room && self.authors.entry(author).or_default().take(now, OUTCRY)
-    }
-
-    /// Takes a notice that is news and has been checked.
-    pub fn admit(&mut self, now: Instant, notice: Notice, from: Option<LinkId>) {
-        let author @ Author { is_trusted, .. } = self.author(&notice);
-        let lasts = match &notice {
+        let audience = match &notice {
             Notice::Proof { evidence } => {
-                let (peer, Some(verdict)) = (evidence.origin().peer, self.verdicts.weigh(evidence))
-                else {
-                    return;
-                };
-                self.put_out(peer, verdict);
-                true
+                let Some(reason) = permissions.evictions.reason_from(evidence) else { return };
+                permissions.evict(evidence.origin().peer, reason);
+                Audience::PresentAndFuture
             }
-            Notice::Alert { accusation } if !self.may_cry(now, accusation.witness, is_trusted) => {
-                return;
-            }
-            Notice::Alert { accusation } => self.voter(now, accusation).is_some(),
+            // A newcomer needs only the alerts that count as votes.
+            Notice::Alert { accusation } => match quorum::voter(permissions, now, accusation) {
+                Some(_) => Audience::PresentAndFuture,
+                None => Audience::Present,
+            },
             Notice::Grant { grant } => {
-                self.changes.push(Change::Floor(grant.origin));
-                true
+                permissions.changes.push(Change::Floor(grant.origin));
+                Audience::PresentAndFuture
             }
-            Notice::Hail { hail } if !self.may_cry(now, hail.origin.peer, is_trusted) => return,
             Notice::Hail { hail } => match hail.wanted {
-                Wanted::Floor { .. } => true,
+                Wanted::Floor { .. } => Audience::PresentAndFuture,
                 Wanted::Company { mut contact } => {
+                    // A participant may ask only for a link to itself.
                     contact.peer = hail.origin.peer;
-                    self.changes.extend(from.map(|_| Change::Lonely(contact)));
-                    false
+                    if from.is_some() {
+                        permissions.changes.push(Change::ParticipantLinkWanted(contact));
+                    }
+                    Audience::Present
                 }
             },
         };
-        let topic = Topic::of(&notice);
-        self.board.post(notice, author, from, lasts);
+        debug!(?topic, ?from, "accepted a notice");
+        permissions.notices.insert(notice, author, from, audience);
         if let Topic::Alert { accused, .. } = topic {
-            self.count_votes(now, accused);
+            quorum::count_votes(permissions, now, accused);
         }
     }
 
-    pub fn put_out(&mut self, peer: PeerId, verdict: Verdict) {
-        debug!(?peer, why = ?verdict.exclusion(), "put a peer out");
-        self.verdicts.pass(peer, verdict);
-        self.changes.push(Change::Standing(peer));
-        // Its tickets, grants and referrals go with it.
-        let is_relied_on = |charter: &Charter| {
-            charter.articles().is_invited_only || charter.articles().is_moderator(peer)
-        };
-        if self.charters().any(is_relied_on) {
-            self.changes.push(Change::Everyone);
+    /// Accepts a notice that this member has just signed, and so need not verify.
+    pub fn accept_own(&mut self, permissions: &mut Permissions, now: Instant, notice: Notice) {
+        if is_news(permissions, &notice) {
+            self.accept(permissions, now, notice, None);
+        } else {
+            debug!(topic = ?Topic::of(&notice), "dropped a notice of our own: it has no force");
         }
     }
 
-    /// In whose name an alert counts toward a quorum. All that share a ticket have one vote.
-    fn voter(&self, now: Instant, alert: &Accusation) -> Option<PeerId> {
-        let articles = self.charter.as_ref()?.articles();
-        let named = articles.names(alert.witness).then_some(alert.witness);
-        // A moderator could otherwise make a quorum by itself.
-        let ticket = alert
-            .pass
-            .as_ref()
-            .map(|pass| &pass.ticket)
-            .filter(|it| it.issuer == articles.owner && self.wall(now) < it.expires);
-        let voter = named.or(ticket.map(|it| it.holder))?;
-        let is_out = articles.is_banned(voter)
-            || articles.is_banned(alert.witness)
-            || self.verdicts.get(alert.witness).is_some();
-        (!is_out).then_some(voter)
-    }
-
-    /// Applies a new charter's quorum to the alerts so far, as a newcomer would.
-    pub fn recount(&mut self, now: Instant) {
-        let topic =
-            |byte| Topic::Alert { accused: PeerId([byte; 32]), witness: PeerId([byte; 32]) };
-        let accused = |(_, notice)| {
-            if let Topic::Alert { accused, .. } = Topic::of(notice) { Some(accused) } else { None }
-        };
-        let all: BTreeSet<_> =
-            self.board.between(topic(0), topic(0xff)).filter_map(accused).collect();
-        all.into_iter().for_each(|accused| self.count_votes(now, accused));
-    }
-
-    fn count_votes(&mut self, now: Instant, accused: PeerId) {
-        let Some(articles) =
-            self.charter.as_ref().map(Charter::articles).filter(|it| it.quorum > 0)
-        else {
-            return;
-        };
-        let topic = |byte| Topic::Alert { accused, witness: PeerId([byte; 32]) };
-        let voter = |(_, notice): (_, &Notice)| {
-            if let Notice::Alert { accusation } = notice {
-                self.voter(now, accusation)
-            } else {
-                None
-            }
-        };
-        let voters: BTreeSet<_> =
-            self.board.between(topic(0), topic(0xff)).filter_map(voter).collect();
-        if voters.len() >= articles.quorum.into()
-            && accused != articles.owner
-            && self.verdicts.get(accused).is_none()
-        {
-            self.put_out(accused, Verdict::Outvoted);
-            self.changes.push(Change::Evicted(accused, crate::model::eviction::Cause::Quorum));
+    /// Whether `signer` is within [`AUTHOR_RATE`]. The notice is then counted.
+    fn allow_notice_by(&mut self, now: Instant, signer: PeerId, is_trusted: bool) -> bool {
+        if self.author_rates.len() >= MAX_AUTHORS {
+            self.author_rates.retain(|_, rate| !rate.is_unused(now));
         }
+        let room = if is_trusted { 2 * MAX_AUTHORS } else { MAX_AUTHORS };
+        if self.author_rates.len() >= room {
+            return false;
+        }
+        self.author_rates.entry(signer).or_default().take(now, AUTHOR_RATE)
     }
+}
+
+/// The signer of a notice of a kind that any member may sign at will, and that is therefore limited.
+pub fn rate_limited_signer(notice: &Notice) -> Option<PeerId> {
+    match notice {
+        Notice::Alert { accusation } => Some(accusation.witness),
+        Notice::Hail { hail } => Some(hail.origin.peer),
+        Notice::Proof { .. } | Notice::Grant { .. } => None,
+    }
+}
+
+/// Who answers for the room that `notice` takes. For a proof, that is the offender.
+pub fn author(permissions: &Permissions, notice: &Notice) -> Author {
+    let (peer, pass) = match notice {
+        Notice::Proof { evidence } => {
+            let offender = evidence.origin().peer;
+            (offender, permissions.pass_of(offender))
+        }
+        Notice::Alert { accusation } => (accusation.witness, accusation.pass.as_deref()),
+        Notice::Grant { grant } => (grant.moderator, None),
+        Notice::Hail { hail } => (hail.origin.peer, hail.pass.as_deref()),
+    };
+    // All keys that come in on one ticket have one share.
+    let key = pass.map_or(peer, |pass| pass.ticket.holder);
+    Author { key, is_trusted: permissions.is_trusted(peer, pass) }
+}
+
+/// Whether `notice` could change anything, which can be told without checking a signature.
+pub fn is_news(permissions: &Permissions, notice: &Notice) -> bool {
+    let old = permissions.notices.get(Topic::of(notice));
+    match notice {
+        Notice::Proof { evidence } => is_proof_news(permissions, evidence),
+        Notice::Alert { accusation } => {
+            old.is_none()
+                && permissions.objection(accusation.witness, accusation.pass.as_deref()).is_none()
+        }
+        Notice::Grant { grant } => is_grant_news(permissions, grant, old),
+        Notice::Hail { hail } => is_request_news(permissions, hail, old),
+    }
+}
+
+fn is_proof_news(permissions: &Permissions, evidence: &Evidence) -> bool {
+    // Anyone can make a key that convicts itself. That matters only if the key could be heard.
+    let origin = evidence.origin();
+    let could_publish = permissions.charter.as_ref().is_none_or(|charter| {
+        permissions.may_publish(charter.id(), charter.articles(), origin.peer)
+            || charter.articles().origin_cuts().any(|cut| cut.origin == origin)
+    });
+    let could_be_heard = could_publish || permissions.notices.grant(origin).is_some();
+    could_be_heard && permissions.evictions.reason_from(evidence).is_some()
+}
+
+fn is_grant_news(permissions: &Permissions, grant: &Signed<Grant>, old: Option<&Notice>) -> bool {
+    let precedence = |grant: &Signed<Grant>| (grant.version, grant.serial, grant.signature);
+    if let Some(Notice::Grant { grant: old }) = old
+        && precedence(grant) <= precedence(old)
+    {
+        return false;
+    }
+    let Some(articles) = permissions.articles() else { return false };
+    permissions.is_moderator(articles, grant.moderator) && grant.version <= articles.version
+}
+
+/// In a channel with spectators, only they ask for the floor, and only participants for a link.
+fn is_request_news(permissions: &Permissions, request: &Hail, old: Option<&Notice>) -> bool {
+    if let Some(Notice::Hail { hail: old }) = old
+        && request.serial <= old.serial
+    {
+        return false;
+    }
+    let Some(articles) = permissions.articles() else { return false };
+    if !articles.has_spectators {
+        return false;
+    }
+    let peer = request.origin.peer;
+    let suits_role = match request.wanted {
+        Wanted::Floor { .. } => !articles.names(peer),
+        Wanted::Company { .. } => articles.names(peer),
+    };
+    suits_role && permissions.objection(peer, request.pass.as_deref()).is_none()
 }

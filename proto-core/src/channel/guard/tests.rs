@@ -20,7 +20,7 @@ use crate::{
     wire::{
         bundle::{Content, Header, SignedHeader, body_hash},
         evidence::Bundle,
-        guard::{Grant, Handover},
+        guard::{Accusation, Grant, Handover},
         violation::Violation,
     },
 };
@@ -46,7 +46,8 @@ fn spec() -> ChannelSpec {
 }
 
 fn guard() -> Guard {
-    let mut guard = Guard::new((NOW, 0), &spec(), origin(1), &key(1), vec![]).unwrap();
+    let clock = WallClock { read_at: NOW, unix_ms: 0 };
+    let mut guard = Guard::new(clock, &spec(), origin(1), &key(1), vec![]).unwrap();
     guard.attach(Remote::numbered(2));
     guard
 }
@@ -55,7 +56,7 @@ fn hear(guard: &mut Guard, notice: Notice) -> Result<(), Violation> {
     guard.handle(NOW, Remote::numbered(2), GuardMessage::Notice { notice })
 }
 
-/// By key 4.
+/// An alert whose witness is key 4.
 fn alert(accused: PeerId) -> Notice {
     let accusation = Accusation {
         witness: key(4).peer_id(),
@@ -69,9 +70,11 @@ fn alert(accused: PeerId) -> Notice {
 
 /// One bundle for each value, by key 5 in `epoch`.
 fn history(epoch: u8, values: &[u8]) -> Vec<Bundle> {
-    let (mut previous, origin) = ([0; 32], Origin { epoch: Epoch([epoch; 8]), ..origin(5) });
+    let origin = Origin { epoch: Epoch([epoch; 8]), ..origin(5) };
+    let mut previous = [0; 32];
     let sign = |(index, &value): (u64, &u8)| {
-        let (body, content) = (Bytes::from(vec![1, value]), Content::Whole { count: 1 });
+        let body = Bytes::from(vec![1, value]);
+        let content = Content::Whole { count: 1 };
         let header = Header {
             origin,
             index,
@@ -111,12 +114,13 @@ fn no_choice_of_an_honest_origins_bundles_convicts_it() {
             Err(Violation::FalseProof)
         );
     }
-    assert!(guard.court.verdicts.get(key(5).peer_id()).is_none());
+    assert!(guard.permissions.evictions.get(key(5).peer_id()).is_none());
 }
 
 #[test]
 fn each_kind_of_evidence_convicts_and_only_in_its_own_channel() {
-    let (one, other) = (history(1, &[0, 1, 2]), history(1, &[0, 7, 8]));
+    let one = history(1, &[0, 1, 2]);
+    let other = history(1, &[0, 7, 8]);
     for (evidence, doubt) in [
         (fork(&one[1], &other[1]), 2),
         (fork(&one[1], &other[2]), 2),
@@ -147,22 +151,24 @@ fn each_kind_of_evidence_convicts_and_only_in_its_own_channel() {
 
 #[test]
 fn a_proof_of_an_earlier_fork_replaces_the_first_and_a_later_one_does_not() {
-    let (one, other) = (history(1, &[0, 1, 2]), history(1, &[0, 7, 8]));
+    let one = history(1, &[0, 1, 2]);
+    let other = history(1, &[0, 7, 8]);
     let mut guard = guard();
     for (at, limit) in [(2, 2), (1, 1), (2, 1)] {
-        guard.prosecute(NOW, fork(&one[at], &other[at]).into());
+        guard.on_evidence(NOW, fork(&one[at], &other[at]).into());
         let epoch = Origin { epoch: Epoch([1; 8]), ..origin(5) };
-        assert_eq!(guard.court.verdicts.get(epoch.peer).unwrap().limit(epoch), limit);
+        assert_eq!(guard.permissions.evictions.get(epoch.peer).unwrap().limit(epoch), limit);
     }
 }
 
 #[test]
 fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
-    let (mut guard, from) = (guard(), Remote::numbered(2));
-    let real = guard.articles().unwrap().clone();
+    let mut guard = guard();
+    let from = Remote::numbered(2);
+    let real = guard.permissions.articles().unwrap().clone();
     for owner in [key(9).peer_id(), key(3).peer_id()] {
         let charter = Signed::new(
-            guard.unruled,
+            guard.permissions.unruled_id,
             Articles { owner, version: 2, is_closed: true, ..real.clone() },
             &key(3),
         )
@@ -193,13 +199,16 @@ fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
 
     let invited =
         Invitation::new(&spec()).for_peer(&key(9), key(4).peer_id(), None).unwrap().spec();
-    let anothers = invited.credential.unwrap().pass(guard.unruled, &key(4)).unwrap();
+    let anothers = invited.credential.unwrap().pass(guard.permissions.unruled_id, &key(4)).unwrap();
     assert_eq!(
         guard.handle(NOW, from, GuardMessage::Pass { pass: anothers.clone().into() }),
         Err(Violation::Forgery)
     );
-    let lent =
-        Signed::new(guard.unruled, Handover { member: from.peer(), ..anothers.content }, &key(4));
+    let lent = Signed::new(
+        guard.permissions.unruled_id,
+        Handover { member: from.peer(), ..anothers.content },
+        &key(4),
+    );
     assert_eq!(
         guard.handle(NOW, from, GuardMessage::Pass { pass: lent.into() }),
         Err(Violation::Forgery)
@@ -207,7 +216,7 @@ fn a_charter_a_grant_or_a_pass_that_the_owner_did_not_sign_has_no_force() {
 }
 
 #[test]
-fn alerts_beyond_a_witnesss_ration_are_neither_reported_nor_passed_on() {
+fn alerts_beyond_the_rate_of_one_witness_are_neither_reported_nor_passed_on() {
     let mut guard = guard();
     guard.attach(Remote::numbered(3));
     for accused in 0..100 {
@@ -220,8 +229,10 @@ fn alerts_beyond_a_witnesss_ration_are_neither_reported_nor_passed_on() {
 
 #[test]
 fn a_tag_is_good_only_between_its_two_peers_and_one_way() {
-    let ([a, b, c], id) = ([1, 2, 3].map(|n| key(n).peer_id()), spec().id());
-    let (private_id, wrong) = (PrivateId::new(id, &[1; 16]), PrivateId::new(id, &[2; 16]));
+    let [a, b, c] = [1, 2, 3].map(|number| key(number).peer_id());
+    let id = spec().id();
+    let private_id = PrivateId::new(id, &[1; 16]);
+    let wrong = PrivateId::new(id, &[2; 16]);
     let tag = private_id.tag(a, b);
     assert!(private_id.is_tag(tag, a, b) && !wrong.is_tag(tag, a, b));
     assert!(
@@ -251,7 +262,7 @@ fn an_invitation_carries_everything_and_asks_for_the_rule_and_debug_shows_no_sec
 }
 
 #[test]
-fn keys_that_were_never_let_in_or_heard_can_fill_the_board_with_neither_alerts_nor_proofs() {
+fn keys_that_were_never_let_in_or_heard_can_fill_the_log_with_neither_alerts_nor_proofs() {
     let mut guard = guard();
     let terms = Terms {
         has_spectators: true,
@@ -266,5 +277,5 @@ fn keys_that_were_never_let_in_or_heard_can_fill_the_board_with_neither_alerts_n
         Notice::Proof { evidence: fork(&history(1, &[0])[0], &history(1, &[1])[0]).into() },
     )
     .unwrap();
-    assert!(!guard.court.board.is_readable());
+    assert!(!guard.permissions.notices.is_readable());
 }

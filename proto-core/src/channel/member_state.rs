@@ -1,0 +1,28 @@
+//! Where a member stands in its channel, as the application sees it.
+
+use alloc::vec::Vec;
+
+use crate::{
+    base::identity::PeerId,
+    model::{event::Status, exclusion::Exclusion},
+};
+
+pub struct MemberState {
+    pub status: Status,
+    /// Why the member is out. Once set, it stays.
+    pub exclusion: Option<Exclusion>,
+    /// Sorted, and empty until the broadcast has started.
+    pub neighbours: Vec<PeerId>,
+    /// The neighbours that are reached through a relay, sorted.
+    pub relayed: Vec<PeerId>,
+}
+
+impl MemberState {
+    pub fn new(status: Status) -> Self {
+        Self { status, exclusion: None, neighbours: Vec::new(), relayed: Vec::new() }
+    }
+
+    pub fn is_excluded(&self) -> bool {
+        self.exclusion.is_some()
+    }
+}
