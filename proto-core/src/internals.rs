@@ -78,7 +78,7 @@ pub fn connect(node: &mut Node, now: Instant, channel: ChannelId, to: Contact) -
 /// Has the overlay take one more edge, whether or not it has room.
 pub fn stretch(node: &mut Node, now: Instant, channel: ChannelId) {
     if let Some((member, _)) = node.channel_and_links(channel) {
-        member.parts.overlay.stretch_for_any(now);
+        member.parts.overlay.take_any_edge(now);
     }
 }
 

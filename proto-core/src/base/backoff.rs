@@ -1,6 +1,5 @@
 //! The one back-off: a delay that doubles with each failure, up to a limit.
 
-#![allow(dead_code)] // LATE
 use core::time::Duration;
 
 /// A delay, and how often it has doubled. To start afresh, go back to the value that `new` gave.

@@ -13,6 +13,7 @@ use zeroize::Zeroizing;
 
 use super::{
     error::{KeyError, ParsePeerIdError},
+    hash::{Hash, application_hash, hash},
     secret::Secret,
 };
 pub type Signature = [u8; 64];
@@ -245,5 +246,3 @@ mod tests {
         assert_eq!(id.to_string()[1..].parse::<PeerId>(), Err(ParsePeerIdError));
     }
 }
-
-pub use super::hash::{Hash, application_hash, hash, shorten}; // LATE

@@ -42,5 +42,3 @@ impl ops::Sub for Instant {
 pub(crate) fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<Instant> {
     deadlines.into_iter().flatten().min()
 }
-
-pub use super::deadlines::Deadlines; // LATE

@@ -10,7 +10,8 @@ use super::{guard::Guard, member_state::MemberState, overlay::Overlay, parts::Pa
 use crate::{
     base::{
         contact::Contact,
-        identity::{PeerId, hash},
+        hash::hash,
+        identity::PeerId,
         ids::{ChannelId, Epoch},
         random::Rng,
         time::Instant,

@@ -34,7 +34,7 @@ pub fn enforce(cx: &mut Context<'_>) {
         changes.iter().any(|change| matches!(change, Change::AllPermissions | Change::Charter));
     let has_eviction = changes.iter().any(|change| matches!(change, Change::Evicted(_)));
     if affects_everyone {
-        cx.parts.broadcast.relimit(now, None, &cx.parts.guard);
+        cx.parts.broadcast.on_rights_changed(now, None, &cx.parts.guard);
     }
     if affects_everyone || has_eviction {
         cx.parts.roster.retain(|peer| cx.parts.guard.is_member(peer));
@@ -60,12 +60,12 @@ fn apply_change(cx: &mut Context<'_>, change: Change) {
     let Parts { broadcast, guard, overlay, .. } = &mut *cx.parts;
     match change {
         Change::Evicted(peer) | Change::Credentials(peer) => {
-            broadcast.relimit(now, Some(peer), guard);
+            broadcast.on_rights_changed(now, Some(peer), guard);
         }
         Change::Succession(peer) => broadcast.on_succession(now, peer, guard),
         Change::Floor(origin) => {
             broadcast.ask_again_for(origin);
-            broadcast.relimit(now, Some(origin.peer), guard);
+            broadcast.on_rights_changed(now, Some(origin.peer), guard);
         }
         Change::Charter => {
             cx.reports.choose_directory(now, cx.links, guard);

@@ -81,7 +81,7 @@ impl Loans {
         self.open.retain(|loan| links.peer(loan.link).is_some() || loan.stage != Stage::Asked);
         let peer = holder.peer;
         let is_known = peer == parts.me.peer
-            || parts.broadcast.is_seated(peer)
+            || parts.broadcast.has_neighbour(peer)
             || self.open.iter().any(|loan| loan.peer == peer);
         let borrowed = self.open.len() - self.count_lent();
         if is_known || borrowed >= MAX_BORROWED {
@@ -106,7 +106,7 @@ impl Loans {
         message: LoanMessage,
     ) {
         let is_our_request = |loan: &Loan| loan.link == from.link && loan.stage == Stage::Asked;
-        let is_attached = parts.broadcast.is_seated(from.peer());
+        let is_attached = parts.broadcast.has_neighbour(from.peer());
         match message {
             // If two ask each other at once, both loans end, and the next searches try again.
             LoanMessage::Borrow

@@ -191,7 +191,7 @@ impl Membership {
         let me = self.parts.me.peer;
         // An outsider cannot make a tag, so its answer echoes ours.
         private_id.is_tag(tag, peer, me)
-            || (receive::is_outsiders(part) && private_id.is_tag(tag, me, peer))
+            || (receive::is_outsiders_answer(part) && private_id.is_tag(tag, me, peer))
     }
 
     pub fn set_clock(&mut self, clock: WallClock) {

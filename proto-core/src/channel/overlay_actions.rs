@@ -66,7 +66,7 @@ fn send(cx: &mut Context<'_>, target: Target, message: OverlayMessage) {
         Target::Link(link) => Some(link),
         // The peer may have been silent only because a line was down, and its next datagram may be
         // many minutes away.
-        Target::Contact(to) if cx.links.gate.is_rationed(to.addr) => {
+        Target::Contact(to) if cx.links.amplification.is_rationed(to.addr) => {
             cx.links.connect(now, cx.parts.overlay.with_common_neighbours(to))
         }
         // A seeker may have just restarted, and so lost the link that we have.

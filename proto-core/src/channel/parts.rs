@@ -32,7 +32,7 @@ impl Parts {
     /// Has the next round of sending ask every part, and not the broadcast alone.
     pub fn request_full_poll(&mut self) {
         self.needs_full_poll = true;
-        self.broadcast.set_stirred(true);
+        self.broadcast.set_needs_poll(true);
     }
 
     pub fn send(&mut self, now: Instant, links: &mut Links, letter: Letter) {

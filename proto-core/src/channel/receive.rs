@@ -21,8 +21,8 @@ use crate::{
 };
 
 /// Whether `part` could be the answer of a peer that is outside the channel.
-pub fn is_outsiders(part: &Part) -> bool {
-    matches!(part, Part::Overlay { message } if Overlay::is_outsiders(message))
+pub fn is_outsiders_answer(part: &Part) -> bool {
+    matches!(part, Part::Overlay { message } if Overlay::is_outsiders_answer(message))
 }
 
 pub fn on_message(
@@ -38,7 +38,7 @@ pub fn on_message(
     if part.is_request() {
         guard.on_request(now, from.link)?;
     }
-    let is_heard = is_outsiders(&part) || !guard.is_barred(from);
+    let is_heard = is_outsiders_answer(&part) || !guard.is_barred(from);
     if is_heard && guard.needs_referrals(from) {
         guard.refer_authors(identity, from, &part);
         if guard.has_changes() {
@@ -153,7 +153,7 @@ pub fn on_directory_message(cx: &mut Context<'_>, link: LinkId, message: ToMembe
         ToMember::Welcome { members, is_restricted } => {
             if !reporter.is_listed() {
                 cx.parts.guard.report_again();
-                cx.parts.overlay.on_introduced(now, &members);
+                cx.parts.overlay.on_directory_members(now, &members);
             }
             reporter.on_welcome(now, link, is_restricted);
             cx.reports.report_findings(now, cx.links, cx.parts);
@@ -166,7 +166,7 @@ pub fn on_directory_message(cx: &mut Context<'_>, link: LinkId, message: ToMembe
                 cx.parts.overlay.on_gone(peer);
             }
         }
-        ToMember::Bridge { to } => cx.parts.overlay.reunite(now, to),
+        ToMember::Bridge { to } => cx.parts.overlay.on_foreign_member(now, to),
         ToMember::Orders { orders } => on_orders(cx, orders),
     }
     overlay_actions::carry_out(cx);

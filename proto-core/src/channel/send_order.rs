@@ -18,8 +18,8 @@ impl SendOrder<'_> {
     /// Signs what has been published, and gives each link as much as it has room for.
     pub fn fill_links(&mut self, identity: &Identity) {
         loop {
-            self.parts.broadcast.set_stirred(false);
-            let mut has_progressed = self.parts.broadcast.seal(self.now, identity);
+            self.parts.broadcast.set_needs_poll(false);
+            let mut has_progressed = self.parts.broadcast.sign(self.now, identity);
             let mut needs_full_poll = false;
             // The broadcast knows its neighbours by index.
             let mut index = 0;
@@ -42,12 +42,12 @@ impl SendOrder<'_> {
             // Sending moves cursors, which may free credit or let another bundle be signed.
             let broadcast = &self.parts.broadcast;
             let may_have_more = has_progressed
-                && (needs_full_poll || broadcast.is_stirred() || broadcast.has_unsigned());
+                && (needs_full_poll || broadcast.needs_poll() || broadcast.has_unsigned());
             if !may_have_more {
                 break;
             }
         }
-        self.parts.broadcast.set_stirred(false);
+        self.parts.broadcast.set_needs_poll(false);
     }
 
     fn has_other_than_broadcast(&mut self, link: LinkId) -> bool {

@@ -14,10 +14,7 @@ use super::{
     send::send,
 };
 use crate::{
-    base::{
-        contact::Contact,
-        time::{Deadlines, Instant},
-    },
+    base::{contact::Contact, deadlines::Deadlines, time::Instant},
     link::{Lane, Links},
     model::directory::Findings,
     wire::{
@@ -101,7 +98,7 @@ impl DirectoryClient {
         self.last_id += 1;
         let id = RequestId(self.last_id);
         debug!(?id, directory = %to, "asking a directory");
-        links.gate.name(to.addr);
+        links.amplification.name(to.addr);
         // `transmit` fills in the link.
         let pending = PendingRequest {
             to,

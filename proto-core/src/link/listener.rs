@@ -17,7 +17,7 @@ use super::{
     noise::{Finished, Handshake, LocalKeys},
 };
 use crate::{
-    base::{identity::shorten, random::Rng, time::Instant},
+    base::{hash::shorten, random::Rng, time::Instant},
     wire::{
         codec::{Scratch, Writer},
         packet::{Cookie, LinkId, Packet},

@@ -14,7 +14,8 @@ use zeroize::Zeroizing;
 use super::keys::Key;
 use crate::{
     base::{
-        identity::{Hash, Identity, PeerId, hash},
+        hash::{Hash, hash},
+        identity::{Identity, PeerId},
         random::Rng,
     },
     wire::{

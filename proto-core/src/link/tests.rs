@@ -72,7 +72,7 @@ impl Pair {
     fn run_for(&mut self, secs: u64) {
         let end = self.now + Duration::from_secs(secs);
         loop {
-            while let Some(from) = self.ends.iter().position(Links::is_stirred) {
+            while let Some(from) = self.ends.iter().position(Links::wants_to_transmit) {
                 for mut datagram in sent(&mut self.ends[from], self.now) {
                     if from == 0 {
                         self.dialler_sent.push(datagram.clone());

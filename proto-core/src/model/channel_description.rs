@@ -4,9 +4,8 @@
 
 use alloc::boxed::Box;
 
-pub use super::channel_rules::is_name; // LATE
 use super::{
-    channel_rules::{BroadcastRules, MAX_NAME, check_degree},
+    channel_rules::{BroadcastRules, MAX_NAME, check_degree, is_name},
     channel_spec::ChannelSpec,
     charter::Charter,
     private_id::PrivateId,

@@ -146,7 +146,7 @@ mod tests {
             for host in 1..=3 {
                 let mut theirs = new_links(host);
                 let link = links.connect(NOW, addr(host)).unwrap();
-                while links.is_stirred() {
+                while links.wants_to_transmit() {
                     deliver(&mut links, 9, &mut theirs);
                     deliver(&mut theirs, host, &mut links);
                 }

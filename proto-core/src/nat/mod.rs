@@ -140,7 +140,7 @@ impl Nat {
 
     /// What the ring should publish of the ways to us. `None` while nobody could call us,
     /// when what was said before is still the best.
-    pub fn presence(&self) -> Option<Reachability> {
+    pub fn reachability(&self) -> Option<Reachability> {
         let relays = self.home_relays.addrs();
         let is_reachable = self.is_reachable();
         if self.is_joiner && self.addresses.is_translated().is_none() {
@@ -196,7 +196,7 @@ impl Nat {
         }
         for addr in addrs {
             self.is_joiner = true;
-            links.gate.name(addr);
+            links.amplification.name(addr);
             if !self.portals.contains(&addr) && self.portals.len() < MAX_PORTALS {
                 self.portals.push(addr);
                 links.connect(now, addr);
@@ -208,7 +208,7 @@ impl Nat {
     /// Adds a STUN server that the user has named.
     pub fn add_server(&mut self, now: Instant, links: &mut Links, addr: SocketAddr) {
         if !self.stun_servers.contains(&addr) && self.stun_servers.len() < MAX_SERVERS {
-            links.gate.name(addr);
+            links.amplification.name(addr);
             self.stun_servers.push(addr);
             self.schedule.doubt(now);
             self.review(now, links);
@@ -295,10 +295,12 @@ impl Nat {
     pub fn on_stun(&mut self, now: Instant, links: &mut Links, route: Route, stun: Stun) {
         match (stun.answer(route.remote), &mut self.detection) {
             // Only the node's own socket answers: a fresh one must write to its helper alone.
-            (Some(answer), _) if route.socket.is_none() => links.send_loose(route, answer.to_vec()),
+            (Some(answer), _) if route.socket.is_none() => {
+                links.send_unlinked(route, answer.to_vec())
+            }
             (None, Some(detection)) if detection.awaits(stun.transaction) => {
                 if detection.on_stun(now, route, stun, &mut self.rng) == Sender::Proven {
-                    links.gate.on_answer(route.remote);
+                    links.amplification.on_answer(route.remote);
                 }
                 self.review(now, links);
             }
@@ -321,7 +323,7 @@ impl Nat {
             self.search_timer.stop();
             return;
         }
-        links.gate.networks = self.permitted_networks();
+        links.amplification.networks = self.permitted_networks();
         self.advance_detection(now, links);
         self.update_home_relays(now, links);
         if self.lacks_home_relays() || self.lacks_helpers() {
@@ -484,7 +486,7 @@ impl Nat {
         self.responder.handle_timeout(now);
         self.review(now, links);
         if self.search_timer.deadline().is_some_and(|at| at <= now) {
-            let is_cut_off = self.presence().is_none();
+            let is_cut_off = self.reachability().is_none();
             self.search_timer.on_search(now, is_cut_off);
             self.search(now, links, known());
         }
@@ -515,7 +517,7 @@ impl Nat {
     fn pick_callees(&mut self, links: &Links, mut known: Vec<Contact>) -> Vec<Callee> {
         known.retain(|contact| {
             contact.is_reachable
-                && links.gate.permits(contact.addr)
+                && links.amplification.permits(contact.addr)
                 && !self.portals.contains(&contact.addr)
         });
         known.sort_unstable();
@@ -535,8 +537,8 @@ impl Nat {
 fn send_request(now: Instant, links: &mut Links, request: Request) {
     match request {
         Request::Stun(route, stun) => {
-            if links.gate.try_send(now, route.remote) {
-                links.send_loose(route, stun.to_vec());
+            if links.amplification.try_send(now, route.remote) {
+                links.send_unlinked(route, stun.to_vec());
             }
         }
         Request::Message(link, message) => responder::send_message(now, links, link, message),

@@ -72,7 +72,7 @@ impl Responder {
         };
         let socket = if from_other_port { Some(self.use_second_port(now, rng)) } else { None };
         let indication = Stun { transaction, binding: Binding::Indication };
-        links.send_loose(Route::new(target).with_socket(socket), indication.to_vec());
+        links.send_unlinked(Route::new(target).with_socket(socket), indication.to_vec());
         send_message(now, links, asker.link, NatMessage::Probed { transaction });
     }
 

@@ -74,7 +74,7 @@ impl Node {
         }
         self.add_portals_of(&spec);
 
-        channel.parts.overlay.set_kind(now, self.nat.kind());
+        channel.parts.overlay.set_nat_kind(now, self.nat.kind());
         let parents_status = spec.parent.and_then(|parent| self.status(parent));
         let is_in_parent =
             parents_status.is_some_and(|status| !matches!(status, Status::Seeking(_)));

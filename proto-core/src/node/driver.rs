@@ -103,7 +103,7 @@ impl Node {
             let first = self.first_to_send % self.channels.len().max(1);
             let (later, sooner) = self.channels.split_at_mut(first);
             for channel in sooner.iter_mut().chain(later) {
-                if channel.parts.broadcast.is_stirred() {
+                if channel.parts.broadcast.needs_poll() {
                     channel.fill_links(now, &self.identity, &mut self.links);
                 }
             }
@@ -118,8 +118,8 @@ impl Node {
     /// Whether `poll_transmit` may have work to do. A driver that sleeps while others publish and
     /// read events needs waking only if this is true.
     pub fn wants_to_transmit(&self) -> bool {
-        self.links.is_stirred()
-            || self.channels.iter().any(|channel| channel.parts.broadcast.is_stirred())
+        self.links.wants_to_transmit()
+            || self.channels.iter().any(|channel| channel.parts.broadcast.needs_poll())
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout).

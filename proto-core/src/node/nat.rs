@@ -111,9 +111,9 @@ impl Node {
             self.nat_status = self.nat.status();
             let now = self.now;
             let kind = self.nat.kind();
-            self.ring.set_presence(now, kind, self.nat.presence());
+            self.ring.set_reachability(now, kind, self.nat.reachability());
             for channel in &mut self.channels {
-                channel.parts.overlay.set_kind(now, kind);
+                channel.parts.overlay.set_nat_kind(now, kind);
             }
         }
     }

@@ -7,7 +7,8 @@ use rand::{RngExt, SeedableRng};
 
 use crate::{
     base::{
-        identity::{Identity, PeerId, application_hash},
+        hash::application_hash,
+        identity::{Identity, PeerId},
         ids::ChannelId,
         random::Rng,
         time::Instant,

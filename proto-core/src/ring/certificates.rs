@@ -6,7 +6,8 @@ use core::time::Duration;
 use crate::{
     base::{
         contact::Contact,
-        identity::{Hash, Identity, hash},
+        hash::{Hash, hash},
+        identity::Identity,
         route::is_dialable,
     },
     model::config::LONGEST_LIFE,

@@ -6,7 +6,10 @@
 use core::fmt;
 
 use crate::{
-    base::identity::{PeerId, hash, shorten},
+    base::{
+        hash::{hash, shorten},
+        identity::PeerId,
+    },
     wire::{
         codec::{Scratch, Writer},
         ring::{Id, NameKey},

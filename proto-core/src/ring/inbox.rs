@@ -11,10 +11,7 @@ use super::{
     types::Delivery,
 };
 use crate::{
-    base::{
-        identity::PeerId,
-        time::{Deadlines, Instant},
-    },
+    base::{deadlines::Deadlines, identity::PeerId, time::Instant},
     wire::ring::Order,
 };
 

@@ -17,7 +17,8 @@ use super::{
 use crate::{
     base::{
         contact::Contact,
-        identity::{Hash, PeerId, Signature, hash},
+        hash::{Hash, hash},
+        identity::{PeerId, Signature},
         limits::{MAX_LIST_LEN, MAX_SPLIT_PAYLOAD},
         time::Instant,
     },

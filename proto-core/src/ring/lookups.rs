@@ -25,9 +25,10 @@ use super::{
 use crate::{
     base::{
         contact::Contact,
+        deadlines::Deadlines,
         identity::PeerId,
         ids::ChannelId,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     model::error::RingError,
     wire::ring::{Certificate, Id, Pointer, Request, Response},

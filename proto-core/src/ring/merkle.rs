@@ -6,7 +6,7 @@
 use alloc::{collections::BTreeMap, vec::Vec};
 use core::ops::Range;
 
-use crate::base::identity::{Hash, hash};
+use crate::base::hash::{Hash, hash};
 
 /// A peer id or a key.
 pub type Item = [u8; 32];

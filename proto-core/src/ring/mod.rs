@@ -147,7 +147,7 @@ impl Ring {
     }
 
     /// Sets how others reach this node, if that is known. After a change, everything is signed anew.
-    pub fn set_presence(
+    pub fn set_reachability(
         &mut self,
         now: Instant,
         kind: NatKind,

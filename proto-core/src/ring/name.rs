@@ -7,7 +7,10 @@ use data_encoding::BASE32_NOPAD;
 use unicode_normalization::UnicodeNormalization;
 
 use crate::{
-    base::identity::{Hash, Identity, PeerId, hash},
+    base::{
+        hash::{Hash, hash},
+        identity::{Identity, PeerId},
+    },
     model::error::NameError,
     wire::{
         codec::{MAX_VARINT, Reader, Scratch, Writer},

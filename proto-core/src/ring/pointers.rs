@@ -15,12 +15,7 @@ use super::{
     types::Instance,
 };
 use crate::{
-    base::{
-        contact::Contact,
-        identity::hash,
-        ids::ChannelId,
-        time::{Deadlines, Instant},
-    },
+    base::{contact::Contact, deadlines::Deadlines, hash::hash, ids::ChannelId, time::Instant},
     model::nat::Reachability,
     wire::{
         codec::{Reader, Writer},

@@ -14,10 +14,7 @@ use super::{
     pointers::Pointers, router::Router,
 };
 use crate::{
-    base::{
-        ids::ChannelId,
-        time::{Deadlines, Instant},
-    },
+    base::{deadlines::Deadlines, ids::ChannelId, time::Instant},
     wire::ring::{Certificate, Id, NameKey, Purpose, Request},
 };
 

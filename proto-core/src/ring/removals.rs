@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 
 use crate::{
-    base::time::{Deadlines, Instant},
+    base::{deadlines::Deadlines, time::Instant},
     wire::ring::Id,
 };
 

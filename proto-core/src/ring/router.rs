@@ -27,10 +27,11 @@ use super::{
 use crate::{
     base::{
         contact::Contact,
+        deadlines::Deadlines,
         identity::{Identity, PeerId},
         nat_kind::NatKind,
         random::Rng,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     model::{
         config::Config,

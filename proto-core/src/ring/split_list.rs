@@ -23,8 +23,9 @@ use super::{
 use crate::{
     base::{
         contact::Contact,
+        deadlines::Deadlines,
         identity::PeerId,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     wire::ring::{Id, RingMessage, Share},
 };

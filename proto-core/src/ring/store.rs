@@ -11,12 +11,7 @@ use tracing::debug;
 
 use super::{outgoing::Target, router::Router};
 use crate::{
-    base::{
-        contact::Contact,
-        identity::PeerId,
-        tally::Tally,
-        time::{Deadlines, Instant},
-    },
+    base::{contact::Contact, deadlines::Deadlines, identity::PeerId, tally::Tally, time::Instant},
     wire::ring::{Certificate, Id, Pointer, RingMessage},
 };
 

@@ -22,7 +22,7 @@ fn node() -> Ring {
     let mut ring = Ring::new(NOW, &Config::default(), identity(1), Rng::seed_from_u64(1));
     ring.set_wall(NOW, WALL);
     let addrs = vec![Remote::numbered(1).contact.addr];
-    ring.set_presence(
+    ring.set_reachability(
         NOW,
         NatKind::Unknown,
         Some(Reachability { addrs, is_reachable: true, ..Reachability::default() }),
@@ -271,7 +271,7 @@ impl Network {
         let mut ring = Ring::new(self.now, &Config::default(), identity, rng);
         ring.set_wall(self.now, WALL + (self.now - Instant::ZERO));
         let reachability = Reachability { addrs: vec![addr], is_reachable, ..Default::default() };
-        ring.set_presence(self.now, NatKind::Unknown, Some(reachability));
+        ring.set_reachability(self.now, NatKind::Unknown, Some(reachability));
         if let Some(portal) = self.members.first() {
             ring.add_portal(self.now, portal.contact.addr);
         }

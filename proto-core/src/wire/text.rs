@@ -5,8 +5,7 @@ use alloc::{string::String, vec::Vec};
 use zeroize::Zeroizing;
 
 use super::codec::{Reader, Wire, Writer};
-use crate::base::pasted_text;
-use crate::base::{error::TextError, hash::hash};
+use crate::base::{error::TextError, hash::hash, pasted_text};
 
 const CHECKSUM_LEN: usize = 4;
 

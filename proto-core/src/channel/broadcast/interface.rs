@@ -124,7 +124,7 @@ impl Broadcast {
 
     /// Signs what has been published, as far as the neighbours can take it. Returns whether it
     /// signed anything.
-    pub fn seal(&mut self, now: Instant, identity: &Identity) -> bool {
+    pub fn sign(&mut self, now: Instant, identity: &Identity) -> bool {
         let me = self.publisher.me;
         let has_signed = self.publisher.sign(now, identity, &mut self.streams);
         if has_signed && self.streams.conflicts.on_fresh(now, me) {
@@ -164,7 +164,7 @@ impl Broadcast {
     }
 
     /// Follows a change in what `peer`, or anyone, may publish.
-    pub fn relimit(&mut self, now: Instant, peer: Option<PeerId>, rights: &dyn Rights) {
+    pub fn on_rights_changed(&mut self, now: Instant, peer: Option<PeerId>, rights: &dyn Rights) {
         let set_rights = |stream: &mut Stream| stream.set_rights(rights);
         match peer {
             Some(peer) => self.streams.update_epochs_of(now, peer, set_rights),
@@ -175,7 +175,7 @@ impl Broadcast {
 
     /// Follows a change of `peer`'s live epoch.
     pub fn on_succession(&mut self, now: Instant, peer: PeerId, rights: &dyn Rights) {
-        self.relimit(now, Some(peer), rights);
+        self.on_rights_changed(now, Some(peer), rights);
         let account = self.streams.key_usage.get_mut(peer);
         let is_urgent = account.is_some_and(|account| account.successions.take(now, SUCCESSIONS));
         for origin in self.streams.epochs_of(peer) {
@@ -212,7 +212,7 @@ impl Broadcast {
         });
     }
 
-    /// Has the next `relimit` ask for an origin whose first bundles may have been dropped.
+    /// Has the next `on_rights_changed` ask for an origin whose first bundles may have been dropped.
     pub fn ask_again_for(&mut self, origin: Origin) {
         if self.streams.get(origin).is_none() {
             for neighbour in &mut self.streams.neighbours {
@@ -285,7 +285,7 @@ impl Broadcast {
     }
 
     /// Whether we exchange bundles with `peer`, as a neighbour or by a loan.
-    pub fn is_seated(&self, peer: PeerId) -> bool {
+    pub fn has_neighbour(&self, peer: PeerId) -> bool {
         self.streams.neighbour_with_key(peer).is_some()
     }
 
@@ -357,11 +357,11 @@ impl Broadcast {
     }
 
     /// Whether there may be something to sign or send.
-    pub fn is_stirred(&self) -> bool {
+    pub fn needs_poll(&self) -> bool {
         self.streams.needs_poll
     }
 
-    pub fn set_stirred(&mut self, needs_poll: bool) {
+    pub fn set_needs_poll(&mut self, needs_poll: bool) {
         self.streams.needs_poll = needs_poll;
     }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::{
     base::{
         arena::Arena,
-        identity::{Hash, shorten},
+        hash::{Hash, shorten},
         time::Instant,
     },
     wire::{

@@ -23,7 +23,8 @@ use super::{
 };
 use crate::{
     base::{
-        identity::{Hash, PeerId, Signature},
+        hash::Hash,
+        identity::{PeerId, Signature},
         ids::ChannelId,
         limits::MAX_LATEST_SIZE,
         time::Instant,

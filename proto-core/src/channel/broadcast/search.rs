@@ -17,7 +17,7 @@ use super::{
 use crate::{
     base::{
         contact::Contact,
-        identity::hash,
+        hash::hash,
         time::{Instant, earliest},
         token_bucket::{Rate, TokenBucket},
     },

@@ -5,7 +5,7 @@ use core::time::Duration;
 
 use super::stream::{Stream, sending};
 use crate::{
-    base::time::{Deadlines, Instant},
+    base::{deadlines::Deadlines, time::Instant},
     wire::bundle::Origin,
 };
 

@@ -7,11 +7,7 @@ use core::time::Duration;
 use tracing::debug;
 
 use crate::{
-    base::{
-        identity::PeerId,
-        ids::Epoch,
-        time::{Deadlines, Instant},
-    },
+    base::{deadlines::Deadlines, identity::PeerId, ids::Epoch, time::Instant},
     model::exclusion::Exclusion,
     wire::{
         bundle::Origin,

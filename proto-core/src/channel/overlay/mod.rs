@@ -183,12 +183,12 @@ impl Overlay {
 
     /// Takes the next edge that is offered, with or without room.
     #[cfg(feature = "internals")]
-    pub fn stretch_for_any(&mut self, now: Instant) {
+    pub fn take_any_edge(&mut self, now: Instant) {
         self.view.edges.extra_edge_until = now + slots::REQUEST_LIFE;
     }
 
     /// Notes what kind of NAT this node is behind.
-    pub fn set_kind(&mut self, now: Instant, kind: NatKind) {
+    pub fn set_nat_kind(&mut self, now: Instant, kind: NatKind) {
         if self.view.edges.preference.own_nat != kind {
             self.view.edges.preference.own_nat = kind;
             self.review_relayed_edges(now);
@@ -245,7 +245,7 @@ impl Overlay {
     }
 
     /// Whether a message could be an outsider's answer.
-    pub fn is_outsiders(message: &OverlayMessage) -> bool {
+    pub fn is_outsiders_answer(message: &OverlayMessage) -> bool {
         outsider::is_answer(message)
     }
 
@@ -388,7 +388,7 @@ impl Overlay {
     }
 
     /// Takes the members that the directory knows of.
-    pub fn on_introduced(&mut self, now: Instant, members: &[Contact]) {
+    pub fn on_directory_members(&mut self, now: Instant, members: &[Contact]) {
         if self.view.edges.is_outside() {
             self.joiner.on_directory_members(now, members, &mut self.view);
             self.settle(now);
@@ -401,7 +401,7 @@ impl Overlay {
     }
 
     /// Calls a member that the directory takes to be on another island. Its answer shows whether it is.
-    pub fn reunite(&mut self, now: Instant, contact: Contact) {
+    pub fn on_foreign_member(&mut self, now: Instant, contact: Contact) {
         self.island_merge.on_referral(now, contact, &mut self.view);
     }
 

@@ -433,7 +433,7 @@ fn two_islands_become_one_when_a_member_is_referred_to_the_other() {
     for number in 12..=16 {
         net.join(number, 11);
     }
-    net.with(3, |overlay, now| overlay.reunite(now, remote(13).contact));
+    net.with(3, |overlay, now| overlay.on_foreign_member(now, remote(13).contact));
     net.run_for(secs(30));
     net.assert_whole();
 }

@@ -36,10 +36,11 @@ use self::{
 use crate::{
     base::{
         contact::Contact,
+        deadlines::Deadlines,
         identity::{Identity, PeerId, Signature},
         ids::ChannelId,
         tally::Tally,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     link::Remote,
     model::{

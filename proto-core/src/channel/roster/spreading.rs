@@ -10,8 +10,9 @@ use tracing::debug;
 use super::{entry::Seniority, limits::MAX_NOTES};
 use crate::{
     base::{
+        deadlines::Deadlines,
         identity::PeerId,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
         token_bucket::{ByteRate, TokenBucket},
     },
     wire::packet::LinkId,

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     base::{identity::PeerId, ids::ChannelId},
-    model::channel_description::is_name,
+    model::channel_rules::is_name,
     wire::{
         directory::{ChannelDescription, Orders, Stored},
         directory_values::{DirectoryError, Posting, Summary, World},

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     base::{identity::PeerId, ids::ChannelId},
     directory::request::MAX_POSTING_SIZE,
-    model::{channel_description::is_name, channel_rules::check_degree},
+    model::channel_rules::{check_degree, is_name},
     wire::{
         directory::{Change, ChannelDescription, Orders},
         directory_values::{DirectoryError, Posting},

@@ -15,10 +15,11 @@ use super::{
 };
 use crate::{
     base::{
+        deadlines::Deadlines,
         identity::PeerId,
         ids::ChannelId,
         random::Rng,
-        time::{Deadlines, Instant, earliest},
+        time::{Instant, earliest},
     },
     link::Remote,
     model::{channel_rules::MAX_DEGREE, directory::DirectoryStats},

@@ -78,8 +78,9 @@ impl Links {
     /// The relays that we may send to, other than ourselves. Those that we have a link to come
     /// first.
     fn usable_relays(&self, relays: Relays) -> Relays {
-        let is_usable =
-            |relay: &SocketAddr| self.gate.permits(*relay) && !self.profile.addrs.contains(relay);
+        let is_usable = |relay: &SocketAddr| {
+            self.amplification.permits(*relay) && !self.profile.addrs.contains(relay)
+        };
         let mut usable: Vec<_> = relays.iter().filter(is_usable).collect();
         usable.sort_by_key(|&relay| self.open.at(relay).is_none());
         usable.into_iter().collect()
@@ -91,7 +92,7 @@ impl Links {
             return Some(id);
         }
         let Callee { addr, peer, relays, is_open } = callee;
-        if !self.gate.permits(addr) && relays.is_empty() {
+        if !self.amplification.permits(addr) && relays.is_empty() {
             debug!(%addr, ?peer, "not dialling: no permitted address, and no relay");
             return None;
         }
@@ -120,7 +121,7 @@ impl Links {
         };
         self.timers.set(id, Some(dial.deadline()));
         for way in dial.ways() {
-            if way.direct().is_none_or(|addr| self.gate.try_send(now, addr)) {
+            if way.direct().is_none_or(|addr| self.amplification.try_send(now, addr)) {
                 self.send_along(now, way, &init);
             }
         }

@@ -13,10 +13,11 @@ use tracing::debug;
 use crate::{
     base::{
         contact::Contact,
+        deadlines::Deadlines,
         identity::{Identity, PeerId},
         random::Rng,
         route::Route,
-        time::{Deadlines, Instant},
+        time::Instant,
     },
     link::{
         amplification::AmplificationLimit,
@@ -63,7 +64,7 @@ pub struct Links {
     /// What we tell peers of ourselves, but for the uptime.
     pub(super) profile: Profile,
     /// Limits what is sent to addresses that have never answered.
-    pub gate: AmplificationLimit,
+    pub amplification: AmplificationLimit,
     pub(super) listener: Listener,
     pub(super) dials: BTreeMap<LinkId, Dial>,
     pub(super) open: OpenLinks,
@@ -89,7 +90,7 @@ impl Links {
             rng,
             started: now,
             profile: Profile::default(),
-            gate: AmplificationLimit::new(),
+            amplification: AmplificationLimit::new(),
             dials: BTreeMap::new(),
             open: OpenLinks::default(),
             peers: Peers::default(),
@@ -220,7 +221,7 @@ impl Links {
     }
 
     /// Sends a datagram that is no link's.
-    pub fn send_loose(&mut self, route: Route, datagram: Vec<u8>) {
+    pub fn send_unlinked(&mut self, route: Route, datagram: Vec<u8>) {
         self.unpaced.push(route, datagram);
     }
 
@@ -438,7 +439,7 @@ impl Links {
         session.closing = self.closing;
         debug!(?peer, ?way, "link open");
         if let Some(addr) = way.direct() {
-            self.gate.on_answer(addr);
+            self.amplification.on_answer(addr);
         }
         let announcement = Envelope::Abilities { abilities: Abilities::OURS };
         session.outbound.push(Lane::Control, announcement.seal(Bytes::new()));

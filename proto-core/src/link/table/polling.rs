@@ -18,7 +18,7 @@ impl Links {
     }
 
     /// Whether `poll_transmit` has work to do.
-    pub fn is_stirred(&self) -> bool {
+    pub fn wants_to_transmit(&self) -> bool {
         self.open.has_turns() || !self.unpaced.is_empty()
     }
 
@@ -46,7 +46,7 @@ impl Links {
                         self.send_along(now, way, datagram);
                     }
                 }
-                None if self.is_stirred() => {}
+                None if self.wants_to_transmit() => {}
                 None => return None,
             }
         };
@@ -63,7 +63,7 @@ impl Links {
             return None;
         }
         let link = self.open.get_mut(id)?;
-        let batch = link.session.poll_transmit(now, max_segments, &mut self.gate, out);
+        let batch = link.session.poll_transmit(now, max_segments, &mut self.amplification, out);
         for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
             let is_blocked = link.blocked.flag(lane);
             if *is_blocked && link.session.has_room(lane) {

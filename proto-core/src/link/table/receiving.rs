@@ -196,7 +196,7 @@ impl Links {
         debug!(peer = ?remote.peer(), way = ?new, "link moved");
         self.open.on_moved(remote.link, old, new);
         if let Some(addr) = new.direct() {
-            self.gate.on_answer(addr);
+            self.amplification.on_answer(addr);
         }
         self.send_profile(now, remote.link);
         self.events.push_back(LinkEvent::Moved(remote));
