@@ -4,6 +4,7 @@
 //! exception is a [`proof::Proof`], which needs the channel's rule and so is checked by its own method. Start at
 //! [`channel_spec`] for what goes in, and at [`event`] for what comes out.
 
+mod admission;
 pub mod channel_description;
 pub mod channel_rules;
 pub mod channel_spec;
