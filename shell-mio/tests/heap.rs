@@ -4,24 +4,39 @@ use std::time::{Duration, Instant};
 
 use relaygrid_mio::{ChannelSpec, Driver, Setup, Status};
 
+/// A member that has an acknowledgement to send or to wait for is due sooner.
+const IDLE: Duration = Duration::from_millis(150);
+
 #[test]
 fn an_idle_member_holds_under_256_kib() {
-    let (lobby, started, mut drivers) =
-        (ChannelSpec::new("heap", "lobby"), Instant::now(), Vec::<Driver>::new());
+    let lobby = ChannelSpec::new("heap", "lobby");
+    let started = Instant::now();
+    let poll_all = |drivers: &mut [Driver]| {
+        assert!(started.elapsed() < Duration::from_secs(120));
+        for driver in drivers {
+            driver.poll().unwrap();
+        }
+    };
+    let mut drivers = Vec::<Driver>::new();
     while drivers.len() < 16 {
         let mut driver = Driver::bind(Setup::default().listen(([127, 0, 0, 1], 0).into())).unwrap();
         let channel =
             driver.join(lobby.clone().portals(drivers.first().map(Driver::local_addr))).unwrap();
         drivers.push(driver);
-        while drivers.len() > 1
-            && drivers.iter().any(|it| it.node().status(channel) != Some(Status::FullyConnected))
-        {
-            assert!(started.elapsed() < Duration::from_secs(120));
-            drivers.iter_mut().for_each(|it| it.poll().unwrap());
+        let is_regular =
+            |driver: &Driver| driver.node().status(channel) == Some(Status::FullyConnected);
+        while drivers.len() > 1 && !drivers.iter().all(is_regular) {
+            poll_all(&mut drivers);
         }
     }
     // A socket that has been busy gives its extra buffers back after so many quiet turns.
-    (0..512).for_each(|_| drivers.iter_mut().for_each(|it| it.poll().unwrap()));
+    let mut idle_turns = 0;
+    while idle_turns < 512 {
+        poll_all(&mut drivers);
+        if drivers[8].timeout().is_none_or(|timeout| timeout > IDLE) {
+            idle_turns += 1;
+        }
+    }
     let member = drivers.remove(8);
     let kib = -allocation_counter::measure(|| drop(member)).bytes_current >> 10;
     println!("{kib} KiB");

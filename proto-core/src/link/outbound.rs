@@ -12,6 +12,8 @@ use crate::wire::{
 
 /// How far a stream runs ahead of its first unacknowledged byte.
 pub const STREAM_WINDOW: usize = 2 << 20;
+/// For how many control messages a link keeps room while it has none.
+const IDLE_CONTROL_ROOM: usize = 4;
 /// A frame with less data than this is not worth its header.
 pub const MIN_FRAME: usize = 32;
 
@@ -75,6 +77,10 @@ impl Outbound {
 
     pub fn on_acked(&mut self, carried: &Carried) {
         self.control.on_acked(carried.control.clone());
+        if self.is_control_acked() {
+            // Joining brings a burst of control messages. An idle link need not keep room for another.
+            self.control.messages.shrink_to(IDLE_CONTROL_ROOM);
+        }
         self.bulk.on_acked(carried.bulk.clone());
     }
 
