@@ -1,4 +1,4 @@
-//! Wire values as [text to paste](crate::base::pasted_text), with a checksum that shows a slip in copying.
+//! Wire values as text to paste, with a checksum that shows a slip in copying.
 
 use alloc::{string::String, vec::Vec};
 
