@@ -9,11 +9,11 @@ use arbitrary::Arbitrary;
 use relaygrid_sim::{
     internals::{
         Lane,
+        broadcast::BroadcastMessage,
         bundle::{Content, Header, LatestHeader, Origin, SignedHeader, body_hash},
         codec::{Reader, Wire, Writer},
         guard::{Accusation, Grant, GuardMessage, Hail, Notice, Signed},
         message::{Envelope, Part},
-        relay::RelayMessage,
         ring::{Certificate, Claim, Heading, Id, NameKey, Record, Response, RingMessage},
     },
     *,
@@ -101,23 +101,24 @@ impl Forger {
                     previous: last.map(|it| it.hash(channel)).unwrap_or_default(),
                 };
                 self.last = Some(header.clone());
-                out.put(&relay(RelayMessage::Bundle { hops: 1, header: self.sign(header) }))
+                out.put(&relay(BroadcastMessage::Bundle { hops: 1, header: self.sign(header) }))
                     .bytes(&body);
                 1
             }
             Move::Header(kind, bytes) => {
                 let header = self.sign(Header { origin, ..read(&[&[0; 40], bytes].concat())? });
                 out.put(&relay(if kind % 2 == 0 {
-                    RelayMessage::Skip { header }
+                    BroadcastMessage::Skip { header }
                 } else {
-                    RelayMessage::Header { header }
+                    BroadcastMessage::Header { header }
                 }));
                 1
             }
             Move::Latest(seq, payload) => {
                 let header = LatestHeader { origin, seq: seq.into() };
                 let signature = internals::sign(&key(3), &header.hash(channel, payload));
-                out.put(&relay(RelayMessage::Latest { hops: 1, header, signature })).bytes(payload);
+                out.put(&relay(BroadcastMessage::Latest { hops: 1, header, signature }))
+                    .bytes(payload);
                 2
             }
             Move::Notice(kind, bytes) => {

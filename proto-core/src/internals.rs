@@ -20,6 +20,11 @@ use crate::{
 };
 pub use crate::{channel::letter::Letter, link::Lane, wire::*};
 
+/// The broadcast's messages, named as [`message::Part::Relay`] is.
+pub mod relay {
+    pub use crate::wire::broadcast::BroadcastMessage as RelayMessage;
+}
+
 pub fn sign(identity: &Identity, hash: &[u8; 32]) -> [u8; 64] {
     identity.sign(hash)
 }

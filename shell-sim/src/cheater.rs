@@ -7,12 +7,12 @@ use relaygrid_core::{
     Bytes, ChannelId, Contact, Identity, Instant, Node, PeerId, Violation,
     internals::{
         self, Lane, Letter,
+        broadcast::BroadcastMessage,
         bundle::{Content, Header, Origin, SignedHeader, body_hash},
         guard::{Accusation, Evidence, GuardMessage, Notice, Signed, Statement},
         message::{Envelope, Part},
         overlay::EdgeMessage,
         packet::LinkId,
-        relay::RelayMessage,
     },
 };
 
@@ -196,8 +196,8 @@ impl Cheater {
     fn tamper(&mut self, now: Instant, node: &mut Node, mut letter: Letter, out: &mut Vec<Letter>) {
         let is_withheld = self.withholds_from(node, letter.link);
         let (hops, header) = match &mut letter.part {
-            Part::Relay { message: RelayMessage::Bundle { hops, header } } => (hops, header),
-            Part::Relay { message: RelayMessage::Digests { digests, .. } } if is_withheld => {
+            Part::Relay { message: BroadcastMessage::Bundle { hops, header } } => (hops, header),
+            Part::Relay { message: BroadcastMessage::Digests { digests, .. } } if is_withheld => {
                 digests.clear();
                 return out.push(letter);
             }
@@ -233,7 +233,7 @@ impl Cheater {
         };
         match self.cheat {
             Cheat::Flood => {
-                let question = Part::Relay { message: RelayMessage::AskStarts };
+                let question = Part::Relay { message: BroadcastMessage::AskStarts };
                 std::iter::repeat_n(to_all(question), 1000).flatten().collect()
             }
             Cheat::Accuse => {
@@ -267,7 +267,7 @@ impl Cheater {
                     previous: [0; 32],
                 });
                 let mut letters =
-                    to_all(Part::Relay { message: RelayMessage::Bundle { hops: 1, header } });
+                    to_all(Part::Relay { message: BroadcastMessage::Bundle { hops: 1, header } });
                 for letter in &mut letters {
                     letter.lane = Lane::Bulk;
                     letter.body = body.clone();

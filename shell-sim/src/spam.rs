@@ -5,11 +5,11 @@ use relaygrid_core::{
     Bytes, ChannelId, Epoch, Identity, PeerId,
     internals::{
         self, Lane,
+        broadcast::{BroadcastMessage, Digest, FlowRequest},
         bundle::{Content, Header, LatestHeader, Origin, SignedHeader, body_hash},
         codec::{Reader, Writer},
         guard::{Accusation, Evidence, GuardMessage, Notice, Signed},
         message::{DirectMessage, Envelope, Part},
-        relay::{Digest, FlowRequest, RelayMessage},
         ring::{Heading, Id, Record, Response, RingMessage},
         roster::{Note, RosterMessage},
     },
@@ -201,7 +201,7 @@ impl Spammer {
         let notice =
             |notice| (Part::Guard { message: GuardMessage::Notice { notice } }, Bytes::new());
         let carry = |Bundle { signed, body }| {
-            (broadcast(RelayMessage::Bundle { hops: 1, header: signed }), body)
+            (broadcast(BroadcastMessage::Bundle { hops: 1, header: signed }), body)
         };
         let (part, body) = match self.kind {
             Spam::Messages | Spam::LargeMessages => {
@@ -216,7 +216,7 @@ impl Spammer {
                 let payload = vec![0; 1000];
                 let signature =
                     internals::sign(&self.identity, &header.hash(self.channel, &payload));
-                (broadcast(RelayMessage::Latest { hops: 1, header, signature }), payload.into())
+                (broadcast(BroadcastMessage::Latest { hops: 1, header, signature }), payload.into())
             }
             Spam::Epochs => carry(self.bundle(&self.identity, random_epoch(rng), 0, 100)),
             Spam::Keys => {
@@ -258,7 +258,7 @@ impl Spammer {
                     flow: FlowRequest::Rewind,
                 };
                 (
-                    broadcast(RelayMessage::Digests {
+                    broadcast(BroadcastMessage::Digests {
                         digests: vec![digest].into(),
                         complete: true,
                     }),

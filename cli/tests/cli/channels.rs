@@ -135,7 +135,7 @@ fn a_wrong_secret_or_none_reads_nothing_and_gets_nothing_in_and_no_log_shows_the
 
 /// A member on a socket of its own, which shows its first neighbour another message than the rest.
 fn fork_among(portal: &str, neighbours: usize, is_done: impl Fn() -> bool) -> String {
-    use core::internals::{self, bundle::*, message::Part, relay::RelayMessage};
+    use core::internals::{self, broadcast::BroadcastMessage, bundle::*, message::Part};
     let (socket, began, key) = (
         UdpSocket::bind("127.0.0.1:0").unwrap(),
         Instant::now(),
@@ -155,7 +155,8 @@ fn fork_among(portal: &str, neighbours: usize, is_done: impl Fn() -> bool) -> St
         }
         node.handle_timeout(now());
         for mut letter in internals::intercept(&mut node, channel) {
-            if let Part::Relay { message: RelayMessage::Bundle { header, .. } } = &mut letter.part
+            if let Part::Relay { message: BroadcastMessage::Bundle { header, .. } } =
+                &mut letter.part
                 && !std::mem::replace(&mut has_forked, true)
             {
                 letter.body = "\x05tails".into();

@@ -19,9 +19,9 @@ use crate::{
     },
     link::{Links, Remote},
     wire::{
+        broadcast::{BroadcastMessage, LoanMessage},
         message::Part,
         packet::LinkId,
-        relay::{LoanMessage, RelayMessage},
     },
 };
 
@@ -202,5 +202,10 @@ impl Loans {
 }
 
 fn send(now: Instant, links: &mut Links, parts: &mut Parts, link: LinkId, message: LoanMessage) {
-    parts.send_control(now, links, link, Part::Relay { message: RelayMessage::Loan { message } });
+    parts.send_control(
+        now,
+        links,
+        link,
+        Part::Relay { message: BroadcastMessage::Loan { message } },
+    );
 }

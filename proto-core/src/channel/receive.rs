@@ -9,12 +9,12 @@ use crate::{
     link::{Lane, Remote},
     model::{channel_rules::check_degree, directory::News},
     wire::{
+        broadcast::BroadcastMessage,
         directory::{Orders, ToMember},
         directory_values::Fate,
         message::Part,
         overlay::{OverlayMessage, Standing},
         packet::LinkId,
-        relay::RelayMessage,
         roster::{Note, RosterMessage},
         violation::Violation,
     },
@@ -61,11 +61,11 @@ pub fn on_message(
             turn_away(cx, from, &part);
         }
         Part::Overlay { message } => on_overlay_message(cx, from, message),
-        Part::Relay { message: RelayMessage::Compare } => {
+        Part::Relay { message: BroadcastMessage::Compare } => {
             let message = cx.parts.broadcast.show();
             cx.send_control(from.link, Part::Relay { message });
         }
-        Part::Relay { message: RelayMessage::Loan { message } } => {
+        Part::Relay { message: BroadcastMessage::Loan { message } } => {
             cx.loans.handle(now, cx.links, cx.parts, from, message);
         }
         Part::Relay { message } => on_broadcast_message(cx, from, message, body)?,
@@ -110,7 +110,7 @@ fn on_overlay_message(cx: &mut Context<'_>, from: Remote, message: OverlayMessag
 fn on_broadcast_message(
     cx: &mut Context<'_>,
     from: Remote,
-    message: RelayMessage,
+    message: BroadcastMessage,
     body: Bytes,
 ) -> Result<(), Violation> {
     let now = cx.now;

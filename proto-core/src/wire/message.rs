@@ -8,12 +8,12 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{
     abilities::Abilities,
+    broadcast::{BroadcastMessage, LoanMessage},
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
     directory::DirectoryMessage,
     guard::{GuardMessage, Notice},
     nat::{NatMessage, Profile},
     overlay::OverlayMessage,
-    relay::{LoanMessage, RelayMessage},
     ring::{Heading, RingMessage},
     roster::RosterMessage,
 };
@@ -31,7 +31,8 @@ wire_enum! {
 wire_enum! {
     Part {
         1 => Overlay { message: OverlayMessage },
-        2 => Relay { message: RelayMessage },
+        /// For the broadcast. It has nothing to do with the relays that NATs need.
+        2 => Relay { message: BroadcastMessage },
         3 => Roster { message: RosterMessage },
         4 => Direct { message: DirectMessage },
         5 => Guard { message: GuardMessage },
@@ -41,7 +42,7 @@ wire_enum! {
 impl Part {
     /// The keys whose words it holds or offers.
     pub fn authors(&self) -> SmallVec<[PeerId; 4]> {
-        use RelayMessage::*;
+        use BroadcastMessage::*;
         let origin = match self {
             Self::Relay { message: Digests { digests, .. } } => {
                 let offers = digests.iter().filter(|digest| digest.next > 0 || digest.latest > 0);
@@ -65,7 +66,7 @@ impl Part {
 
     /// Whether it is a greeting or a question, of which a link may carry only so many.
     pub fn is_request(&self) -> bool {
-        use {OverlayMessage::*, RelayMessage::*};
+        use {BroadcastMessage::*, OverlayMessage::*};
         matches!(
             self,
             Self::Overlay { message: Hello { .. } | Members { .. } | Neighbours { .. } }
@@ -100,7 +101,7 @@ impl Envelope {
             self,
             Self::Channel {
                 part: Part::Relay {
-                    message: RelayMessage::Bundle { .. } | RelayMessage::Latest { .. }
+                    message: BroadcastMessage::Bundle { .. } | BroadcastMessage::Latest { .. }
                 } | Part::Direct { message: DirectMessage::Data },
                 ..
             } | Self::Ring { message: RingMessage::Share { .. }, .. }

@@ -5,6 +5,7 @@
 //! define for one part each. Start at [`codec`], whose macros declare them.
 
 pub mod abilities;
+pub mod broadcast;
 pub mod bundle;
 pub mod codec;
 pub mod directory;
@@ -16,7 +17,6 @@ pub mod message;
 pub mod nat;
 pub mod overlay;
 pub mod packet;
-pub mod relay;
 pub mod ring;
 pub mod roster;
 pub mod stamp;

@@ -3,11 +3,11 @@
 use relaygrid_sim::{
     internals::{
         Lane, Letter,
+        broadcast::BroadcastMessage,
         bundle::{Content, Header, LatestHeader, Origin, SignedHeader, body_hash},
         codec::{Reader, Writer},
         guard::{Evidence, GuardMessage, Notice},
         message::{Envelope, Part},
-        relay::RelayMessage,
         ring::{Heading, RingMessage},
     },
     *,
@@ -71,13 +71,13 @@ impl Story {
 
     pub fn bundle(&mut self, payload: &[u8]) -> (Part, Bytes) {
         let (header, body) = self.sign(payload);
-        (Part::Relay { message: RelayMessage::Bundle { hops: 1, header } }, body)
+        (Part::Relay { message: BroadcastMessage::Bundle { hops: 1, header } }, body)
     }
 
     pub fn value(&self, seq: u64, payload: &[u8]) -> (Part, Bytes) {
         let header = LatestHeader { origin: self.origin, seq };
         let signature = internals::sign(&self.key, &header.hash(self.channel, payload));
-        let message = RelayMessage::Latest { hops: 1, header, signature };
+        let message = BroadcastMessage::Latest { hops: 1, header, signature };
         (Part::Relay { message }, Bytes::copy_from_slice(payload))
     }
 

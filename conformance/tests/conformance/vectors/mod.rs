@@ -13,6 +13,10 @@ use relaygrid_core::{
     Bytes, ChannelSpec, Contact, Epoch, Identity, NatKind, PeerId, Violation,
     internals::{
         abilities::Abilities,
+        broadcast::{
+            BroadcastMessage, Checksum, Digest, Fingerprint, FlowRequest, Found, LoanMessage,
+            Position, Record, Search, Want,
+        },
         bundle::*,
         codec::{DecodeError, Reader, Writer},
         directory as dir,
@@ -23,10 +27,6 @@ use relaygrid_core::{
         nat::{NatMessage, Profile, Traits},
         overlay::{EdgeMessage as Edge, OverlayMessage as Overlay, Standing, Vacancy, Walk},
         packet::*,
-        relay::{
-            Checksum, Digest, Fingerprint, FlowRequest, Found, LoanMessage, Position, Record,
-            RelayMessage as Relay, Search, Want,
-        },
         ring,
         roster::{Note, RosterMessage},
     },

@@ -99,24 +99,24 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
         latest: 99,
         flow: FlowRequest::Stop,
     };
-    let relay = [
-        Relay::AskStarts,
-        Relay::Starts {
+    let broadcast = [
+        BroadcastMessage::AskStarts,
+        BroadcastMessage::Starts {
             starts: vec![Position { header: whole.clone(), silent_secs: 60 }],
             last: true,
         },
-        Relay::Ready,
-        Relay::Digests { digests: vec![digest.clone()].into(), complete: true },
-        Relay::Bundle { hops: 2, header: whole },
-        Relay::Skip { header: part.clone() },
-        Relay::Header { header: part },
-        Relay::Latest { hops: 1, header: LatestHeader { origin, seq: 99 }, signature },
-        Relay::Compare,
-        Relay::Shown { digests: vec![digest] },
+        BroadcastMessage::Ready,
+        BroadcastMessage::Digests { digests: vec![digest.clone()].into(), complete: true },
+        BroadcastMessage::Bundle { hops: 2, header: whole },
+        BroadcastMessage::Skip { header: part.clone() },
+        BroadcastMessage::Header { header: part },
+        BroadcastMessage::Latest { hops: 1, header: LatestHeader { origin, seq: 99 }, signature },
+        BroadcastMessage::Compare,
+        BroadcastMessage::Shown { digests: vec![digest] },
     ];
     let mut parts = Vec::from(overlay.map(|message| (name(&message), Part::Overlay { message })));
     parts.extend(edges.map(|edge| (name(&edge), Part::Overlay { message: edge.into() })));
-    parts.extend(relay.map(|message| (name(&message), Part::Relay { message })));
+    parts.extend(broadcast.map(|message| (name(&message), Part::Relay { message })));
     let note =
         RosterMessage::Note { note: note(origin), signature, author: Some(v4), life_ms: 15_000 };
     parts.push((name(&note), Part::Roster { message: note }));
@@ -146,7 +146,7 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
     ];
     let of_nats = probes.map(|message| (name(&message), Envelope::Nat { message }));
     let profile = ("Profile".into(), Envelope::Profile { profile, seen: Some(v4.addr()) });
-    let optional = optional_relay_messages(origin, v4)
+    let optional = optional_broadcast_messages(origin, v4)
         .into_iter()
         .map(|message| (name(&message), Part::Relay { message }));
     parts
@@ -167,20 +167,20 @@ pub fn messages() -> Vec<(String, Envelope, Bytes)> {
 }
 
 /// Those that need an ability.
-fn optional_relay_messages(origin: Origin, holder: Contact) -> Vec<Relay> {
+fn optional_broadcast_messages(origin: Origin, holder: Contact) -> Vec<BroadcastMessage> {
     let (epoch, id) = (Fingerprint::of(origin), [0x1d; 8]);
     let wants = vec![Want { epoch, next: 4, until: 70 }];
     vec![
-        Relay::Checksums { checksums: vec![Checksum { bucket: 31, sum: [0x5c; 8] }] },
-        Relay::Records { records: vec![Record { epoch, next: 4, untouched: 301 }] },
-        Relay::AskAbout { epochs: vec![epoch] },
-        Relay::Search { search: Search { id, hops_left: 24, wants } },
-        Relay::Found { found: Found { id, held: 1, holder: Some(holder) } },
-        Relay::Searched { id, is_complete: true },
-        Relay::Loan { message: LoanMessage::Borrow },
-        Relay::Loan { message: LoanMessage::Lend },
-        Relay::Loan { message: LoanMessage::End },
-        Relay::Abandoned { origin, seq: 300 },
+        BroadcastMessage::Checksums { checksums: vec![Checksum { bucket: 31, sum: [0x5c; 8] }] },
+        BroadcastMessage::Records { records: vec![Record { epoch, next: 4, untouched: 301 }] },
+        BroadcastMessage::AskAbout { epochs: vec![epoch] },
+        BroadcastMessage::Search { search: Search { id, hops_left: 24, wants } },
+        BroadcastMessage::Found { found: Found { id, held: 1, holder: Some(holder) } },
+        BroadcastMessage::Searched { id, is_complete: true },
+        BroadcastMessage::Loan { message: LoanMessage::Borrow },
+        BroadcastMessage::Loan { message: LoanMessage::Lend },
+        BroadcastMessage::Loan { message: LoanMessage::End },
+        BroadcastMessage::Abandoned { origin, seq: 300 },
     ]
 }
 

@@ -22,8 +22,8 @@ use crate::{
     link::Lane,
     wire::{
         abilities::Abilities,
+        broadcast::{BroadcastMessage, Digests, Fingerprint, FlowRequest, Position},
         codec::MAX_LIST,
-        relay::{Digests, Fingerprint, FlowRequest, Position, RelayMessage},
     },
 };
 
@@ -32,14 +32,14 @@ pub fn poll_message(
     now: Instant,
     streams: &mut Streams,
     to: NeighbourIndex,
-) -> Option<RelayMessage> {
+) -> Option<BroadcastMessage> {
     let neighbour = &mut streams.neighbours[to];
     if let Some(from) = neighbour.starts_owed_from.take() {
         return Some(next_starts(now, streams, to, from));
     }
     if !neighbour.told_ready {
         neighbour.told_ready = true;
-        return Some(RelayMessage::Ready);
+        return Some(BroadcastMessage::Ready);
     }
     match neighbour.briefing {
         Briefing::Unwanted => None,
@@ -59,7 +59,7 @@ fn next_starts(
     streams: &mut Streams,
     to: NeighbourIndex,
     from: Bound<Fingerprint>,
-) -> RelayMessage {
+) -> BroadcastMessage {
     let takes_records = streams.neighbours[to].can(Abilities::RECORDS);
     let mut records = Vec::new();
     let mut starts = Vec::new();
@@ -91,17 +91,21 @@ fn next_starts(
     }
     let neighbour = &mut streams.neighbours[to];
     neighbour.starts_owed_from = rest;
-    let starts = RelayMessage::Starts { starts, last: rest.is_none() };
+    let starts = BroadcastMessage::Starts { starts, last: rest.is_none() };
     if records.is_empty() {
         return starts;
     }
     // The queue was empty, since it is sent first.
     neighbour.queue(starts);
-    RelayMessage::Records { records }
+    BroadcastMessage::Records { records }
 }
 
 /// Owes the neighbour a digest of every stream, but for those that a checksum can stand for.
-fn begin_briefing(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Option<RelayMessage> {
+fn begin_briefing(
+    now: Instant,
+    streams: &mut Streams,
+    to: NeighbourIndex,
+) -> Option<BroadcastMessage> {
     streams.neighbours[to].briefing = Briefing::Begun;
     let takes_records = streams.neighbours[to].can(Abilities::RECORDS);
     let log_age = streams.log_age();
@@ -118,7 +122,11 @@ fn begin_briefing(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Op
 
 /// One message of the digests that the neighbour is owed: of streams first, and then of unknown
 /// origins.
-fn next_digests(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Option<RelayMessage> {
+fn next_digests(
+    now: Instant,
+    streams: &mut Streams,
+    to: NeighbourIndex,
+) -> Option<BroadcastMessage> {
     let mut digests = Digests::new();
     let take = |stream: &mut Stream| Some(sending::take_digest(stream, to));
     while digests.len() < MAX_LIST {
@@ -137,5 +145,5 @@ fn next_digests(now: Instant, streams: &mut Streams, to: NeighbourIndex) -> Opti
     } else if digests.is_empty() {
         return None;
     }
-    Some(RelayMessage::Digests { digests, complete: neighbour.briefing == Briefing::Done })
+    Some(BroadcastMessage::Digests { digests, complete: neighbour.briefing == Briefing::Done })
 }

@@ -20,8 +20,8 @@ use super::{
 use crate::{
     link::Remote,
     wire::{
+        broadcast::{BroadcastMessage, Digest, Fingerprint, FlowRequest, Position, Record},
         evidence::Value,
-        relay::{Digest, Fingerprint, FlowRequest, Position, Record, RelayMessage},
         violation::Violation,
     },
 };
@@ -37,55 +37,57 @@ pub struct Dispatch<'a> {
 }
 
 impl Dispatch<'_> {
-    pub fn handle(&mut self, message: RelayMessage, body: Bytes) -> Result<(), Violation> {
+    pub fn handle(&mut self, message: BroadcastMessage, body: Bytes) -> Result<(), Violation> {
         let arrival @ Arrival { now, sender, .. } = self.arrival;
         match message {
-            RelayMessage::AskStarts => {
+            BroadcastMessage::AskStarts => {
                 self.streams.neighbours[sender].on_asked_for_starts();
                 start_positions::pursue(now, self.start, self.streams);
             }
-            RelayMessage::Starts { starts, last } => self.on_starts(starts, last)?,
-            RelayMessage::Ready => self.on_ready(),
-            RelayMessage::Records { records } => self.on_records(records),
-            RelayMessage::Search { search } => {
+            BroadcastMessage::Starts { starts, last } => self.on_starts(starts, last)?,
+            BroadcastMessage::Ready => self.on_ready(),
+            BroadcastMessage::Records { records } => self.on_records(records),
+            BroadcastMessage::Search { search } => {
                 self.searches.on_search(now, self.streams, sender, search)?
             }
-            RelayMessage::Found { found } => {
+            BroadcastMessage::Found { found } => {
                 self.searches.on_found(now, self.streams, self.remote, found)
             }
-            RelayMessage::Searched { id, is_complete } => {
+            BroadcastMessage::Searched { id, is_complete } => {
                 self.searches.on_searched(now, self.streams, self.remote.link, id, is_complete);
             }
             // These may come from a member that is no neighbour, and so are handled before this.
-            RelayMessage::Compare | RelayMessage::Shown { .. } | RelayMessage::Loan { .. } => {}
+            BroadcastMessage::Compare
+            | BroadcastMessage::Shown { .. }
+            | BroadcastMessage::Loan { .. } => {}
 
             _ if self.start.is_some() => {
                 debug!(peer = ?self.remote.peer(), "dropped a message: we do not know where to start");
             }
 
-            RelayMessage::Bundle { hops, header } => {
+            BroadcastMessage::Bundle { hops, header } => {
                 self.receiver.on_bundle(self.streams, arrival, hops, header, body)?
             }
-            RelayMessage::Latest { hops, header, signature } => {
+            BroadcastMessage::Latest { hops, header, signature } => {
                 let value = Value { header, signature, payload: body };
                 self.receiver.on_latest(self.streams, arrival, hops, value)?;
             }
-            RelayMessage::Header { header } => {
+            BroadcastMessage::Header { header } => {
                 self.receiver.on_header(self.streams, arrival, header)?
             }
-            RelayMessage::Skip { header } => {
+            BroadcastMessage::Skip { header } => {
                 self.receiver.on_skip(self.streams, arrival, header)?
             }
-            RelayMessage::Digests { digests, complete } => self.on_digests(&digests, complete),
-            RelayMessage::Checksums { checksums } => {
+            BroadcastMessage::Digests { digests, complete } => self.on_digests(&digests, complete),
+            BroadcastMessage::Checksums { checksums } => {
                 ended_epochs::on_checksums(now, self.streams, sender, &checksums)
             }
-            RelayMessage::AskAbout { epochs } => {
+            BroadcastMessage::AskAbout { epochs } => {
                 for epoch in epochs {
                     ended_epochs::on_question(now, self.streams, sender, epoch);
                 }
             }
-            RelayMessage::Abandoned { origin, seq } => {
+            BroadcastMessage::Abandoned { origin, seq } => {
                 self.streams.update(now, origin, |stream| stream.on_abandoned(seq));
             }
         }

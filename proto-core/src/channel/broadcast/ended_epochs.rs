@@ -19,8 +19,8 @@ use crate::{
     base::time::Instant,
     wire::{
         abilities::Abilities,
+        broadcast::{BroadcastMessage, Checksum, Fingerprint, Record},
         codec::MAX_LIST,
-        relay::{Checksum, Fingerprint, Record, RelayMessage},
     },
 };
 
@@ -44,7 +44,7 @@ fn sums(now: Instant, streams: &Streams) -> [u64; BUCKETS] {
 }
 
 /// The first message of the comparison with `neighbour`.
-pub fn begin(now: Instant, streams: &mut Streams, neighbour: NeighbourIndex) -> RelayMessage {
+pub fn begin(now: Instant, streams: &mut Streams, neighbour: NeighbourIndex) -> BroadcastMessage {
     for (epoch, known) in streams.epoch_index.iter_from(Bound::Unbounded) {
         if matches!(known, KnownEpoch::Record(kept) if kept.is_wanted) {
             streams.neighbours[neighbour].reconciliation.ask_about(epoch);
@@ -56,7 +56,7 @@ pub fn begin(now: Instant, streams: &mut Streams, neighbour: NeighbourIndex) -> 
             checksums.push(Checksum { bucket, sum: sum.to_be_bytes() });
         }
     }
-    RelayMessage::Checksums { checksums }
+    BroadcastMessage::Checksums { checksums }
 }
 
 /// Notes the buckets in which we have records and the neighbour's checksum differs.
@@ -115,11 +115,11 @@ pub fn poll_message(
     now: Instant,
     streams: &mut Streams,
     neighbour: NeighbourIndex,
-) -> Option<RelayMessage> {
+) -> Option<BroadcastMessage> {
     let state = &mut streams.neighbours[neighbour].reconciliation;
     if !state.questions.is_empty() {
         let epochs = core::iter::from_fn(|| state.questions.pop_first()).take(MAX_LIST).collect();
-        return Some(RelayMessage::AskAbout { epochs });
+        return Some(BroadcastMessage::AskAbout { epochs });
     }
     let from = state.sending_from.take()?;
     let differing = state.differing;
@@ -127,5 +127,5 @@ pub fn poll_message(
     let records: Vec<_> = streams.records_from(now, from).filter(differs).take(MAX_LIST).collect();
     let rest = records.get(MAX_LIST - 1).map(|last| Bound::Excluded(last.epoch));
     streams.neighbours[neighbour].reconciliation.sending_from = rest;
-    Some(RelayMessage::Records { records })
+    Some(BroadcastMessage::Records { records })
 }

@@ -10,8 +10,8 @@ use core::ops::Bound;
 use tracing::debug;
 
 use crate::wire::{
+    broadcast::{Fingerprint, Record},
     bundle::Origin,
-    relay::{Fingerprint, Record},
 };
 
 /// How many epochs are known beyond the streams, and the least number of streams that is allowed

@@ -37,8 +37,8 @@ use crate::{
         rate_limit::RateLimit, rule::Rule, stats::ChannelStats,
     },
     wire::{
-        bundle::Origin, evidence::Evidence, guard::Cut, packet::LinkId, relay::RelayMessage,
-        violation::Violation,
+        broadcast::BroadcastMessage, bundle::Origin, evidence::Evidence, guard::Cut,
+        packet::LinkId, violation::Violation,
     },
 };
 
@@ -332,10 +332,10 @@ impl Broadcast {
         &mut self,
         now: Instant,
         sender: Remote,
-        (message, body): (RelayMessage, Bytes),
+        (message, body): (BroadcastMessage, Bytes),
         rights: &dyn Rights,
     ) -> Result<Option<u8>, Violation> {
-        if let RelayMessage::Shown { digests } = &message
+        if let BroadcastMessage::Shown { digests } = &message
             && let Some(check) = &mut self.withholding_check
             && check.stranger.link == sender.link
         {
@@ -377,7 +377,7 @@ impl Broadcast {
         now: Instant,
         index: usize,
         lane: Lane,
-    ) -> Option<(RelayMessage, Bytes)> {
+    ) -> Option<(BroadcastMessage, Bytes)> {
         let to = NeighbourIndex(index);
         if lane == Lane::Control {
             return self.poll_control(now, to).map(|message| (message, Bytes::new()));
@@ -393,7 +393,7 @@ impl Broadcast {
         message
     }
 
-    fn poll_control(&mut self, now: Instant, to: NeighbourIndex) -> Option<RelayMessage> {
+    fn poll_control(&mut self, now: Instant, to: NeighbourIndex) -> Option<BroadcastMessage> {
         let neighbour = &mut self.streams.neighbours[to];
         if let Some(message) = neighbour.queued.pop_front() {
             return Some(message);
@@ -405,21 +405,21 @@ impl Broadcast {
             return None;
         }
         neighbour.starts_request = StartsRequest::Sent;
-        Some(RelayMessage::AskStarts)
+        Some(BroadcastMessage::AskStarts)
     }
 
     /// Starts to check our neighbours against `stranger`, and returns the question for it.
-    pub fn compare_with(&mut self, now: Instant, stranger: Remote) -> Option<RelayMessage> {
+    pub fn compare_with(&mut self, now: Instant, stranger: Remote) -> Option<BroadcastMessage> {
         if self.withholding_check.is_some() || !self.is_started() {
             return None;
         }
         self.withholding_check = Some(WithholdingCheck::new(now, stranger));
-        Some(RelayMessage::Compare)
+        Some(BroadcastMessage::Compare)
     }
 
     /// The answer to a stranger's `Compare`.
-    pub fn show(&self) -> RelayMessage {
-        RelayMessage::Shown { digests: self.streams.recent().map(sending::digest).collect() }
+    pub fn show(&self) -> BroadcastMessage {
+        BroadcastMessage::Shown { digests: self.streams.recent().map(sending::digest).collect() }
     }
 
     /// The neighbour that last supplied `peer`'s messages.
@@ -459,7 +459,7 @@ impl Broadcast {
 
     /// What a leaver tells each neighbour, which may be waiting to hear that its messages are
     /// handed on.
-    pub fn last_digests(&mut self, now: Instant) -> Vec<(LinkId, RelayMessage)> {
+    pub fn last_digests(&mut self, now: Instant) -> Vec<(LinkId, BroadcastMessage)> {
         self.streams.hurry_digests(now);
         let mut messages = Vec::new();
         for to in NeighbourIndex::all(self.streams.neighbours.len()) {

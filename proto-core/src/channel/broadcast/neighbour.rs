@@ -11,8 +11,8 @@ use crate::{
     link::{Inflow, Remote},
     wire::{
         abilities::Abilities,
+        broadcast::{BroadcastMessage, Fingerprint},
         bundle::Origin,
-        relay::{Fingerprint, RelayMessage},
         violation::Violation,
     },
 };
@@ -76,7 +76,7 @@ pub struct Neighbour {
     pub unknown: UnknownOrigins,
     pub reconciliation: Reconciliation,
     /// Control messages that wait for room on the link. They go before all others.
-    pub queued: VecDeque<RelayMessage>,
+    pub queued: VecDeque<BroadcastMessage>,
     /// Limits the searches that the neighbour has us pass on.
     pub searches: TokenBucket,
     /// Limits the bundles that the neighbour is sent a second time.
@@ -141,7 +141,7 @@ impl Neighbour {
     }
 
     /// Returns whether there was room.
-    pub fn queue(&mut self, message: RelayMessage) -> bool {
+    pub fn queue(&mut self, message: BroadcastMessage) -> bool {
         if self.queued.len() >= MAX_QUEUED {
             debug!(peer = ?self.remote.peer(), "dropped a message for a neighbour that is not reading");
             return false;

@@ -8,7 +8,7 @@ use core::time::Duration;
 use super::{log::Log, neighbour::Neighbour, send_cursor::SendCursor};
 use crate::{
     base::time::Instant,
-    wire::{abilities::Abilities, bundle::Origin, relay::RelayMessage},
+    wire::{abilities::Abilities, broadcast::BroadcastMessage, bundle::Origin},
 };
 
 /// The rest of a long message is awaited for `log_age`, and at least for this long.
@@ -61,7 +61,7 @@ impl PartialMessageWait {
             let should_hear = cursor.has.next == log.next()
                 && cursor.told_abandoned < seq
                 && neighbour.can(Abilities::SEARCH);
-            if should_hear && neighbour.queue(RelayMessage::Abandoned { origin, seq }) {
+            if should_hear && neighbour.queue(BroadcastMessage::Abandoned { origin, seq }) {
                 cursor.told_abandoned = seq;
             }
         }

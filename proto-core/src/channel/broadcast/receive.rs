@@ -34,9 +34,9 @@ use crate::{
     },
     wire::{
         abilities::Abilities,
+        broadcast::{Fingerprint, Position},
         bundle::{Content, Header, LatestHeader, Origin, SignedHeader},
         evidence::{Evidence, Value},
-        relay::{Fingerprint, Position},
         violation::Violation,
     },
 };

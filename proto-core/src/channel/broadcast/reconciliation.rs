@@ -3,7 +3,7 @@
 use alloc::collections::BTreeSet;
 use core::ops::Bound;
 
-use crate::wire::relay::Fingerprint;
+use crate::wire::broadcast::Fingerprint;
 
 /// As many as an honest neighbour knows of, with the default limits.
 const MAX_QUESTIONS: usize = 32_768;

@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 
 use super::neighbour_index::NeighbourIndex;
-use crate::wire::relay::FlowRequest;
+use crate::wire::broadcast::FlowRequest;
 
 /// What a neighbour has been told about sending us the origin.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

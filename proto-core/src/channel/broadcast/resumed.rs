@@ -6,7 +6,7 @@
 use core::time::Duration;
 
 use super::{epoch_index::PastEpoch, log::Log};
-use crate::{base::time::Instant, wire::relay::Record};
+use crate::{base::time::Instant, wire::broadcast::Record};
 
 /// Time for the header that an inherited record stands for to come from anywhere in the channel.
 const TIME_FOR_PROOF: Duration = Duration::from_secs(10);

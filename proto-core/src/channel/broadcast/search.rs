@@ -24,9 +24,9 @@ use crate::{
     link::Remote,
     wire::{
         abilities::Abilities,
+        broadcast::{BroadcastMessage, Found, Search, SearchId, Want},
         bundle::Origin,
         packet::LinkId,
-        relay::{Found, RelayMessage, Search, SearchId, Want},
         violation::Violation,
     },
 };
@@ -106,7 +106,7 @@ impl Pending {
     }
 
     /// Sends a message to the neighbour that asked, if one did and it still is one.
-    fn answer(&mut self, streams: &mut Streams, message: RelayMessage) {
+    fn answer(&mut self, streams: &mut Streams, message: BroadcastMessage) {
         let asker =
             streams.neighbours.iter_mut().find(|neighbour| self.is_for(neighbour.remote.link));
         if let Some(asker) = asker
@@ -122,7 +122,7 @@ impl Pending {
             self.held |= held;
             self.answer(
                 streams,
-                RelayMessage::Found { found: Found { id: self.id, held, holder } },
+                BroadcastMessage::Found { found: Found { id: self.id, held, holder } },
             );
         }
     }
@@ -196,12 +196,12 @@ impl Searches {
         let neighbour = &mut streams.neighbours[from];
         if self.seen.contains(&search.id) {
             // What we find goes to the neighbour that asked first.
-            neighbour.queue(RelayMessage::Searched { id: search.id, is_complete: true });
+            neighbour.queue(BroadcastMessage::Searched { id: search.id, is_complete: true });
             return Ok(());
         }
         if self.pending.len() >= MAX_PENDING || !neighbour.searches.take(now, NEIGHBOURS_RATE) {
             debug!(peer = ?neighbour.remote.peer(), "refused a search: too many");
-            neighbour.queue(RelayMessage::Searched { id: search.id, is_complete: false });
+            neighbour.queue(BroadcastMessage::Searched { id: search.id, is_complete: false });
             return Ok(());
         }
         let hops_left = search.hops_left.min(MAX_HOPS);
@@ -239,7 +239,7 @@ impl Searches {
                 hops_left: hops_left.saturating_sub(1),
                 wants: pending.wants.clone(),
             };
-            if hops_left > 0 && neighbour.queue(RelayMessage::Search { search }) {
+            if hops_left > 0 && neighbour.queue(BroadcastMessage::Search { search }) {
                 pending.awaited.push(link);
             } else {
                 pending.is_complete = false;
@@ -307,7 +307,7 @@ impl Searches {
             }
             over.answer(
                 streams,
-                RelayMessage::Searched { id: over.id, is_complete: over.is_complete },
+                BroadcastMessage::Searched { id: over.id, is_complete: over.is_complete },
             );
             over.report(now, streams);
             if !over.is_complete {

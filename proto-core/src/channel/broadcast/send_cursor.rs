@@ -18,8 +18,8 @@ use crate::{
         token_bucket::{ByteRate, TokenBucket},
     },
     wire::{
+        broadcast::{BroadcastMessage, Digest, FlowRequest},
         codec::MAX_VARINT,
-        relay::{Digest, FlowRequest, RelayMessage},
     },
 };
 
@@ -238,14 +238,14 @@ impl SendCursor {
         now: Instant,
         log: &Log,
         quota: &mut Quota,
-    ) -> Option<(RelayMessage, Bytes)> {
+    ) -> Option<(BroadcastMessage, Bytes)> {
         if self.is_presumed {
             self.is_presumed = false;
             // A neighbour that has only a record of the epoch needs this header to chain the bundle
             // to.
             if let Some(header) = log.before(self.next_to_send) {
                 return Some((
-                    RelayMessage::Header { header: header.signed.clone() },
+                    BroadcastMessage::Header { header: header.signed.clone() },
                     Bytes::new(),
                 ));
             }
@@ -266,7 +266,7 @@ impl SendCursor {
         }
         let entry = self.next_entry(log)?;
         let hops = entry.hops.saturating_add(1);
-        let bundle = RelayMessage::Bundle { hops, header: entry.header.signed.clone() };
+        let bundle = BroadcastMessage::Bundle { hops, header: entry.header.signed.clone() };
         let body = entry.body.clone();
         self.next_to_send += 1;
         self.sent_until = self.sent_until.max(self.next_to_send);
@@ -278,7 +278,12 @@ impl SendCursor {
     }
 
     /// Stops the flow until the neighbour has looked elsewhere, and asks again.
-    fn take_skip(&mut self, now: Instant, log: &Log, may_reserve: bool) -> Option<RelayMessage> {
+    fn take_skip(
+        &mut self,
+        now: Instant,
+        log: &Log,
+        may_reserve: bool,
+    ) -> Option<BroadcastMessage> {
         let position = log.resume_point(self.next_to_send);
         if self.reserve.is_none() && may_reserve {
             self.reserve = Reserve::new(now, log, position).map(Box::new);
@@ -295,6 +300,6 @@ impl SendCursor {
             through = header.header.index,
             "offering a skip: the bundles are gone"
         );
-        Some(RelayMessage::Skip { header })
+        Some(BroadcastMessage::Skip { header })
     }
 }

@@ -31,9 +31,9 @@ use crate::{
     link::{Lane, Remote},
     model::config::Config,
     wire::{
+        broadcast::{Fingerprint, Record},
         bundle::Origin,
         packet::LinkId,
-        relay::{Fingerprint, Record},
     },
 };
 

@@ -25,11 +25,12 @@ use crate::{
     },
     wire::{
         abilities::Abilities,
+        broadcast::{
+            BroadcastMessage, Digest, Fingerprint, FlowRequest, Found, Position, Record, Search,
+            Want,
+        },
         bundle::{Content, Origin, SignedHeader},
         evidence::Evidence,
-        relay::{
-            Digest, Fingerprint, FlowRequest, Found, Position, Record, RelayMessage, Search, Want,
-        },
         violation::Violation,
     },
 };
@@ -73,10 +74,10 @@ fn signed(texts: &[&'static str]) -> Vec<TestBundle> {
     signed_in(spec().id(), texts)
 }
 
-fn digest(next: u64, flow: FlowRequest) -> RelayMessage {
+fn digest(next: u64, flow: FlowRequest) -> BroadcastMessage {
     let digest =
         Digest { origin: origin(), next, since: 0, chain: [0; 16], released: 0, latest: 0, flow };
-    RelayMessage::Digests { digests: vec![digest].into(), complete: true }
+    BroadcastMessage::Digests { digests: vec![digest].into(), complete: true }
 }
 
 struct Rig {
@@ -87,15 +88,18 @@ struct Rig {
 impl Rig {
     /// A member with three neighbours, which has been told to start after `starts`.
     fn started_after(starts: Vec<Position>) -> Self {
-        Self::briefed(Abilities::default(), vec![RelayMessage::Starts { starts, last: true }])
+        Self::briefed(Abilities::default(), vec![BroadcastMessage::Starts { starts, last: true }])
     }
 
     /// The same among neighbours of this release.
     fn among_equals() -> Self {
-        Self::briefed(Abilities::OURS, vec![RelayMessage::Starts { starts: vec![], last: true }])
+        Self::briefed(
+            Abilities::OURS,
+            vec![BroadcastMessage::Starts { starts: vec![], last: true }],
+        )
     }
 
-    fn briefed(abilities: Abilities, briefing: Vec<RelayMessage>) -> Self {
+    fn briefed(abilities: Abilities, briefing: Vec<BroadcastMessage>) -> Self {
         let now = Instant::ZERO;
         let me = Identity::from_secret([1; 32]);
         let broadcast = Broadcast::new(
@@ -116,10 +120,10 @@ impl Rig {
             rig.hear(0, message).unwrap();
         }
         for neighbour in 0..3 {
-            rig.hear(neighbour, RelayMessage::Ready).unwrap();
+            rig.hear(neighbour, BroadcastMessage::Ready).unwrap();
             rig.hear(
                 neighbour,
-                RelayMessage::Digests { digests: Default::default(), complete: true },
+                BroadcastMessage::Digests { digests: Default::default(), complete: true },
             )
             .unwrap();
             rig.sent(neighbour, Lane::Control);
@@ -131,7 +135,7 @@ impl Rig {
         Self::started_after(vec![])
     }
 
-    fn hear(&mut self, neighbour: u32, message: RelayMessage) -> Result<(), Violation> {
+    fn hear(&mut self, neighbour: u32, message: BroadcastMessage) -> Result<(), Violation> {
         self.broadcast
             .handle(self.now, Remote::numbered(neighbour as u8), (message, Bytes::new()), &|_| {
                 u64::MAX
@@ -144,7 +148,7 @@ impl Rig {
         neighbour: u32,
         TestBundle { header, body }: &TestBundle,
     ) -> Result<(), Violation> {
-        let message = RelayMessage::Bundle { hops: 1, header: header.clone() };
+        let message = BroadcastMessage::Bundle { hops: 1, header: header.clone() };
         self.broadcast
             .handle(self.now, Remote::numbered(neighbour as u8), (message, body.clone()), &|_| {
                 u64::MAX
@@ -156,7 +160,7 @@ impl Rig {
         self.hear(neighbour, digest(next, FlowRequest::Same)).unwrap();
     }
 
-    fn sent(&mut self, neighbour: u32, lane: Lane) -> Vec<RelayMessage> {
+    fn sent(&mut self, neighbour: u32, lane: Lane) -> Vec<BroadcastMessage> {
         core::iter::from_fn(|| self.broadcast.poll_message(self.now, neighbour as usize, lane))
             .map(|(message, _body)| message)
             .collect()
@@ -171,7 +175,7 @@ impl Rig {
             |digests: &[Digest]| digests.iter().any(|digest| requests.contains(&digest.flow));
         let sent = self.sent(neighbour, Lane::Control);
         sent.iter().any(
-            |message| matches!(message, RelayMessage::Digests { digests, .. } if asks(digests)),
+            |message| matches!(message, BroadcastMessage::Digests { digests, .. } if asks(digests)),
         )
     }
 
@@ -243,8 +247,8 @@ fn a_replayed_epoch_delivers_nothing_to_a_member_or_to_a_newcomer() {
     member.run_for(86_400);
     assert_eq!(member.broadcast.log_bytes(), 0);
 
-    member.hear(1, RelayMessage::AskStarts).unwrap();
-    let RelayMessage::Starts { starts, last: true } = member.sent(1, Lane::Control).remove(0)
+    member.hear(1, BroadcastMessage::AskStarts).unwrap();
+    let BroadcastMessage::Starts { starts, last: true } = member.sent(1, Lane::Control).remove(0)
     else {
         panic!()
     };
@@ -273,7 +277,7 @@ fn a_digest_that_lies_causes_no_gap_and_does_not_hide_an_honest_one() {
 fn a_neighbour_that_offers_to_skip_what_another_supplies_causes_no_gap() {
     let bundles = signed(&["a", "b", "c"]);
     let mut rig = Rig::new();
-    rig.hear(0, RelayMessage::Skip { header: bundles[2].header.clone() }).unwrap();
+    rig.hear(0, BroadcastMessage::Skip { header: bundles[2].header.clone() }).unwrap();
     rig.claim(1, 3);
     for bundle in &bundles {
         rig.run_for(15);
@@ -289,9 +293,9 @@ fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_
     let mut rig = Rig::new();
     let mut unsigned = bundles[3].header.clone();
     unsigned.header.index = 1000;
-    assert_eq!(rig.hear(0, RelayMessage::Skip { header: unsigned }), Err(Violation::Forgery));
+    assert_eq!(rig.hear(0, BroadcastMessage::Skip { header: unsigned }), Err(Violation::Forgery));
     for (neighbour, header) in [(0, &bundles[3].header), (1, &bundles[1].header)] {
-        rig.hear(neighbour, RelayMessage::Skip { header: header.clone() }).unwrap();
+        rig.hear(neighbour, BroadcastMessage::Skip { header: header.clone() }).unwrap();
     }
     rig.claim(1, 4);
     rig.claim(2, 1 << 40);
@@ -312,7 +316,7 @@ fn a_chain_that_was_shown_early_is_compared_when_the_bundle_comes() {
     rig.bundle(0, &bundles[1]).unwrap();
     assert_eq!(
         rig.sent(1, Lane::Bulk),
-        [RelayMessage::Header { header: bundles[1].header.clone() }]
+        [BroadcastMessage::Header { header: bundles[1].header.clone() }]
     );
 }
 
@@ -345,10 +349,10 @@ fn a_newcomer_that_has_only_a_record_of_an_epoch_is_not_replayed_it_and_hears_it
     member.read();
     member.run_for(86_400);
     member.sent(1, Lane::Control);
-    member.hear(1, RelayMessage::AskStarts).unwrap();
+    member.hear(1, BroadcastMessage::AskStarts).unwrap();
     let briefing = member.sent(1, Lane::Control);
     assert!(
-        matches!(&briefing[..], [RelayMessage::Records { .. }, RelayMessage::Starts { starts, .. }] if starts.is_empty())
+        matches!(&briefing[..], [BroadcastMessage::Records { .. }, BroadcastMessage::Starts { starts, .. }] if starts.is_empty())
     );
 
     let mut newcomer = Rig::briefed(Abilities::OURS, briefing);
@@ -368,7 +372,7 @@ fn a_newcomer_that_has_only_a_record_of_an_epoch_is_not_replayed_it_and_hears_it
 fn a_released_peer_that_skips_without_saying_how_far_it_is_ahead_is_asked_to_go_on() {
     let bundles = signed(&["a", "b"]);
     let mut rig = Rig::new();
-    rig.hear(0, RelayMessage::Skip { header: bundles[0].header.clone() }).unwrap();
+    rig.hear(0, BroadcastMessage::Skip { header: bundles[0].header.clone() }).unwrap();
     rig.run_for(6);
     assert_eq!((rig.read(), rig.was_asked(0)), (vec![(1, 1)], true));
 }
@@ -389,16 +393,16 @@ fn a_neighbour_that_is_ahead_and_sends_nothing_is_asked_again_for_as_long_as_tha
 fn a_neighbour_that_names_a_false_holder_to_every_search_cannot_put_a_gap_off_for_good() {
     let bundles = signed(&["a"]);
     let mut rig = Rig::among_equals();
-    rig.hear(0, RelayMessage::Skip { header: bundles[0].header.clone() }).unwrap();
+    rig.hear(0, BroadcastMessage::Skip { header: bundles[0].header.clone() }).unwrap();
     let mut secs = 0;
     while rig.read().is_empty() {
         assert!(secs < 720);
         rig.run_for(1);
         secs += 1;
         for message in rig.sent(1, Lane::Control) {
-            if let RelayMessage::Search { search } = message {
+            if let BroadcastMessage::Search { search } = message {
                 let found = Found { id: search.id, held: u32::MAX, holder: None };
-                rig.hear(1, RelayMessage::Found { found }).unwrap();
+                rig.hear(1, BroadcastMessage::Found { found }).unwrap();
             }
         }
     }
@@ -407,13 +411,14 @@ fn a_neighbour_that_names_a_false_holder_to_every_search_cannot_put_a_gap_off_fo
 
 #[test]
 fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_passed_on() {
-    let found = |id, holder| RelayMessage::Found { found: Found { id, held: 1, holder } };
+    let found = |id, holder| BroadcastMessage::Found { found: Found { id, held: 1, holder } };
     let holder = Remote::numbered(1).contact;
 
     let mut seeker = Rig::among_equals();
-    seeker.hear(0, RelayMessage::Skip { header: signed(&["a"]).remove(0).header }).unwrap();
+    seeker.hear(0, BroadcastMessage::Skip { header: signed(&["a"]).remove(0).header }).unwrap();
     seeker.run_for(11);
-    let Some(RelayMessage::Search { search }) = seeker.sent(1, Lane::Control).into_iter().next()
+    let Some(BroadcastMessage::Search { search }) =
+        seeker.sent(1, Lane::Control).into_iter().next()
     else {
         panic!("no search was begun")
     };
@@ -422,12 +427,12 @@ fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_
 
     let mut forwarder = Rig::among_equals();
     let id = search.id;
-    forwarder.hear(0, RelayMessage::Search { search }).unwrap();
+    forwarder.hear(0, BroadcastMessage::Search { search }).unwrap();
     forwarder.run_for(11);
     forwarder.hear(1, found(id, None)).unwrap();
     assert_eq!(
         forwarder.sent(0, Lane::Control),
-        [RelayMessage::Searched { id, is_complete: false }, found(id, Some(holder))]
+        [BroadcastMessage::Searched { id, is_complete: false }, found(id, Some(holder))]
     );
 }
 
@@ -435,7 +440,7 @@ fn news_of_a_holder_that_comes_after_its_search_has_timed_out_is_still_used_and_
 fn a_flood_of_searches_is_passed_on_only_within_an_allowance_and_a_repeat_not_at_all() {
     let mut rig = Rig::among_equals();
     let want = Want { epoch: Fingerprint::of(origin()), next: 0, until: 1 };
-    let search = |number: u64, wants| RelayMessage::Search {
+    let search = |number: u64, wants| BroadcastMessage::Search {
         search: Search { id: number.to_be_bytes(), hops_left: 255, wants },
     };
     for number in (0..10_000).flat_map(|number| [number, number]) {
@@ -453,8 +458,8 @@ fn a_false_record_from_a_newcomers_first_neighbour_delays_a_live_origin_and_does
     for (next, untouched) in [(1 << 40, 1 << 40), (1, 1 << 40), (1 << 40, 2)] {
         let records = vec![Record { epoch: Fingerprint::of(origin()), next, untouched }];
         let briefing = vec![
-            RelayMessage::Records { records },
-            RelayMessage::Starts { starts: vec![], last: true },
+            BroadcastMessage::Records { records },
+            BroadcastMessage::Starts { starts: vec![], last: true },
         ];
         let mut rig = Rig::briefed(Abilities::OURS, briefing);
         rig.claim(1, 2);

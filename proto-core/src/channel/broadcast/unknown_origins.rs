@@ -10,8 +10,8 @@ use tracing::debug;
 use crate::{
     base::{ids::Epoch, tally::Tally},
     wire::{
+        broadcast::{Digest, FlowRequest},
         bundle::Origin,
-        relay::{Digest, FlowRequest},
     },
 };
 

@@ -10,8 +10,8 @@ use crate::{
     base::time::Instant,
     link::Remote,
     wire::{
+        broadcast::{Digest, Fingerprint},
         bundle::Origin,
-        relay::{Digest, Fingerprint},
     },
 };
 

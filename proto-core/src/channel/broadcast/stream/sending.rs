@@ -13,8 +13,8 @@ use crate::{
     },
     link::Lane,
     wire::{
+        broadcast::{BroadcastMessage, Digest, FlowRequest},
         bundle::LatestHeader,
-        relay::{Digest, FlowRequest, RelayMessage},
     },
 };
 
@@ -93,14 +93,14 @@ pub fn take_data(
     to: NeighbourIndex,
     lane: Lane,
     quota: &mut Quota,
-) -> Option<(RelayMessage, Bytes)> {
+) -> Option<(BroadcastMessage, Bytes)> {
     if lane == Lane::Unreliable {
         return take_value(stream, to);
     }
     if let Some(position) = stream.send_cursors[to].owes_header.take()
         && let Some(header) = stream.log.before(position)
     {
-        return Some((RelayMessage::Header { header: header.signed.clone() }, Bytes::new()));
+        return Some((BroadcastMessage::Header { header: header.signed.clone() }, Bytes::new()));
     }
     if !is_bundle_due(stream, to) {
         return None;
@@ -108,9 +108,9 @@ pub fn take_data(
     stream.send_cursors[to].take_next(now, &stream.log, quota)
 }
 
-fn take_value(stream: &mut Stream, to: NeighbourIndex) -> Option<(RelayMessage, Bytes)> {
+fn take_value(stream: &mut Stream, to: NeighbourIndex) -> Option<(BroadcastMessage, Bytes)> {
     let latest = due_value(stream, to)?;
-    let message = RelayMessage::Latest {
+    let message = BroadcastMessage::Latest {
         hops: latest.hops.saturating_add(1),
         header: LatestHeader { origin: stream.origin, seq: stream.values.seq },
         signature: latest.signature,

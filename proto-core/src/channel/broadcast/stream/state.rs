@@ -39,8 +39,8 @@ use crate::{
     },
     wire::{
         abilities::Abilities,
+        broadcast::{Digest, Fingerprint, Record, Want},
         bundle::Origin,
-        relay::{Digest, Fingerprint, Record, Want},
     },
 };
 

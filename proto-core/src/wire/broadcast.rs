@@ -137,7 +137,7 @@ wire_enum! {
 pub type Digests = SmallVec<[Digest; 2]>;
 
 wire_enum! {
-    RelayMessage {
+    BroadcastMessage {
         /// A newcomer asks where to start.
         0 => AskStarts,
         /// The last header before the newcomer's start, for each origin.
