@@ -108,7 +108,7 @@ libfuzzer_sys::fuzz_target!(|moves: Vec<Move<'_>>| {
     for step in moves.iter().take(32) {
         let to = contact(&sim, if matches!(step, Move::Order(_)) { first } else { server });
         if let Some(message) = message(step, channel) {
-            let bytes = Envelope::Directory { message }.seal(Bytes::new()).head.to_vec().into();
+            let bytes = Envelope::Directory { message }.encode(Bytes::new()).head.to_vec().into();
             sim.call(rogue, |node, now| {
                 let Some(link) = internals::connect(node, now, channel, to) else { return };
                 internals::send_bytes(node, now, channel, (link, Lane::Bulk), bytes);

@@ -20,8 +20,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         frame.encode(&mut again);
         assert_eq!(Frame::decode(&mut Reader(&again)), Ok(Some(frame)));
     }
-    if let Ok((envelope, body)) = Envelope::open(Bytes::copy_from_slice(bytes)) {
-        let sealed = envelope.seal(body);
+    if let Ok((envelope, body)) = Envelope::decode(Bytes::copy_from_slice(bytes)) {
+        let sealed = envelope.encode(body);
         assert_eq!([&sealed.head[..], &sealed.body].concat(), bytes);
     }
     if Stun::decode(bytes).is_ok() || Packet::decode(bytes).is_ok() {

@@ -25,6 +25,13 @@ pub mod relay {
     pub use crate::wire::broadcast::BroadcastMessage as RelayMessage;
 }
 
+impl message::Envelope {
+    /// Another name for [`encode`](Self::encode).
+    pub fn seal(&self, body: Bytes) -> Encoded {
+        self.encode(body)
+    }
+}
+
 pub fn sign(identity: &Identity, hash: &[u8; 32]) -> [u8; 64] {
     identity.sign(hash)
 }

@@ -163,7 +163,7 @@ impl Cheater {
                         internals::send(node, now, channel, Letter { link, lane, part, body })
                     }
                     Some(SpamMessage { envelope, body }) => {
-                        let bytes = Bytes::copy_from_slice(&envelope.seal(body).head);
+                        let bytes = Bytes::copy_from_slice(&envelope.encode(body).head);
                         internals::send_bytes(node, now, channel, (link, lane), bytes);
                     }
                     None => continue,

@@ -25,13 +25,13 @@ fn codec(criterion: &mut Criterion) {
         .find(|it| !it.body.is_empty())
         .unwrap();
     let envelope = Envelope::Channel { channel: rig.channel, part: letter.part };
-    let sealed = envelope.seal(letter.body.clone());
+    let sealed = envelope.encode(letter.body.clone());
     let bytes = Bytes::from([&sealed.head[..], &sealed.body].concat());
     criterion.bench_function("codec/encode a bundle", |it| {
-        it.iter(|| black_box(&envelope).seal(letter.body.clone()))
+        it.iter(|| black_box(&envelope).encode(letter.body.clone()))
     });
     criterion.bench_function("codec/decode a bundle", |it| {
-        it.iter(|| Envelope::open(black_box(bytes.clone())).unwrap())
+        it.iter(|| Envelope::decode(black_box(bytes.clone())).unwrap())
     });
 }
 

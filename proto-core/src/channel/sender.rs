@@ -85,7 +85,7 @@ impl Sender {
     }
 
     fn encode_and_send(&mut self, now: Instant, links: &mut Links, tag: ChannelId, letter: Letter) {
-        let message = Envelope::Channel { channel: tag, part: letter.part }.seal(letter.body);
+        let message = Envelope::Channel { channel: tag, part: letter.part }.encode(letter.body);
         self.bytes_sent += message.size() as u64;
         links.send(now, letter.link, letter.lane, message);
     }

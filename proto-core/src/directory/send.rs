@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub fn send(now: Instant, links: &mut Links, link: LinkId, lane: Lane, message: DirectoryMessage) {
-    links.send(now, link, lane, Envelope::Directory { message }.seal(Bytes::new()));
+    links.send(now, link, lane, Envelope::Directory { message }.encode(Bytes::new()));
 }
 
 /// Sends a request's one answer.

@@ -225,7 +225,7 @@ fn a_peer_that_sends_an_oversized_message_loses_its_link() {
 fn a_message_that_the_peer_would_refuse_is_not_sent() {
     let lookup = |ids: usize| {
         let message = RingMessage::Solicit { target: Id([0; 32]), ids: vec![Id([1; 32]); ids] };
-        Envelope::Ring { heading: Heading { token: None, time: 0 }, message }.seal(Bytes::new())
+        Envelope::Ring { heading: Heading { token: None, time: 0 }, message }.encode(Bytes::new())
     };
     let direct = |size: usize| {
         let part = Part::Direct { message: DirectMessage::Data };

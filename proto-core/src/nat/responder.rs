@@ -27,7 +27,7 @@ use crate::{
 const LINGER: Duration = Duration::from_secs(2);
 
 pub fn send_message(now: Instant, links: &mut Links, link: LinkId, message: NatMessage) {
-    links.send(now, link, Lane::Control, Envelope::Nat { message }.seal(Bytes::new()));
+    links.send(now, link, Lane::Control, Envelope::Nat { message }.encode(Bytes::new()));
 }
 
 /// The fields of a [`NatMessage::Probe`].

@@ -113,7 +113,7 @@ impl Node {
     fn on_message(&mut self, from: Remote, bytes: Bytes) -> Result<(), Violation> {
         let now = self.now;
         let size = bytes.len();
-        let (envelope, body) = match Envelope::open(bytes) {
+        let (envelope, body) = match Envelope::decode(bytes) {
             Ok(decoded) => decoded,
             Err(DecodeError::Unknown) => {
                 debug!(peer = ?from.peer(), "dropped a message: its kind is unknown");
@@ -159,7 +159,7 @@ impl Node {
             && let Some(message) = Overlay::answer_as_outsider(message)
         {
             let answer = Envelope::Channel { channel: tag, part: Part::Overlay { message } };
-            self.links.send(self.now, to.link, Lane::Control, answer.seal(Bytes::new()));
+            self.links.send(self.now, to.link, Lane::Control, answer.encode(Bytes::new()));
         }
     }
 

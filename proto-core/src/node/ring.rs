@@ -121,7 +121,7 @@ impl Node {
             // Whatever is not sent is as good as lost, which the ring makes up for.
             if let Some(link) = link.filter(|&link| !links.is_backed_up(link, lane)) {
                 let heading = Heading { token, time: ring.wall(now) };
-                links.send(now, link, lane, Envelope::Ring { heading, message }.seal(body));
+                links.send(now, link, lane, Envelope::Ring { heading, message }.encode(body));
             } else {
                 debug!(?to, "dropped a message of the ring: there is no link with room");
                 ring.on_unsent(now, &link_to(links), &message);

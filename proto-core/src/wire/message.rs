@@ -109,7 +109,7 @@ impl Envelope {
     }
 
     /// Splits a message into its fields and the payload that some kinds have after them.
-    pub fn open(mut bytes: Bytes) -> Result<(Self, Bytes)> {
+    pub fn decode(mut bytes: Bytes) -> Result<(Self, Bytes)> {
         let mut reader = Reader(&bytes);
         let envelope: Self = reader.get()?;
         ensure(envelope.has_body() || reader.0.is_empty())?;
@@ -117,7 +117,8 @@ impl Envelope {
         Ok((envelope, bytes))
     }
 
-    pub fn seal(&self, body: Bytes) -> Encoded {
+    /// Writes the fields, and keeps `body` beside them without copying it.
+    pub fn encode(&self, body: Bytes) -> Encoded {
         let mut head = Scratch::new();
         head.put(self);
         Encoded { head, body }
@@ -136,7 +137,7 @@ impl Encoded {
         self.head.len() + self.body.len()
     }
 
-    /// Whether [`Envelope::open`] takes it. A list, for one, can be written longer than it may be read.
+    /// Whether [`Envelope::decode`] takes it. A list, for one, can be written longer than it may be read.
     pub fn is_readable(&self) -> bool {
         let envelope = Reader(&self.head).last::<Envelope>();
         envelope.is_ok_and(|envelope| envelope.has_body() || self.body.is_empty())

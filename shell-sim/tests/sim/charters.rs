@@ -55,7 +55,7 @@ fn a_peer_with_a_wrong_secret_or_only_the_id_reads_nothing_and_gets_nothing_in()
             use internals::{message::*, overlay::EdgeMessage};
             let part = Part::Overlay { message: EdgeMessage::Request { replacing: None }.into() };
             let link = internals::connect(node, now, spec.id(), contact).unwrap();
-            let request = Envelope::Channel { channel, part }.seal(Bytes::new()).head.to_vec();
+            let request = Envelope::Channel { channel, part }.encode(Bytes::new()).head.to_vec();
             internals::send_bytes(
                 node,
                 now,

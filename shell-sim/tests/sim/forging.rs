@@ -138,7 +138,7 @@ impl Net {
         let link = self.call(stranger, |node, now| internals::connect(node, now, own, to)).unwrap();
         self.run_for(secs(1));
         let heading = Heading { token: None, time: self.wall_time().as_millis() as u64 };
-        let bytes = Envelope::Ring { heading, message }.seal(Bytes::new()).head.to_vec().into();
+        let bytes = Envelope::Ring { heading, message }.encode(Bytes::new()).head.to_vec().into();
         self.call(stranger, |node, now| {
             internals::send_bytes(node, now, own, (link, Lane::Bulk), bytes)
         });

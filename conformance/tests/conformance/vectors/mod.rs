@@ -77,7 +77,7 @@ fn frame_bytes(frame: &Frame<'_>) -> Vec<u8> {
 }
 
 fn message_bytes(envelope: &Envelope, body: Bytes) -> Vec<u8> {
-    let encoded = envelope.seal(body);
+    let encoded = envelope.encode(body);
     [&encoded.head[..], &encoded.body].concat()
 }
 
@@ -101,7 +101,7 @@ fn frames_match_their_vectors() {
 fn messages_match_their_vectors() {
     for (_, envelope, body) in messages() {
         assert_eq!(
-            Envelope::open(message_bytes(&envelope, body.clone()).into()),
+            Envelope::decode(message_bytes(&envelope, body.clone()).into()),
             Ok((envelope, body))
         );
     }
@@ -130,8 +130,8 @@ fn what_is_signed_matches_its_vectors() {
 fn unknown_optional_frames_and_messages_are_skipped_and_others_are_not() {
     assert_eq!(Frame::decode(&mut Reader(&[0, 0x90, 2, 9, 9, 1])), Ok(Some(Frame::Ping)));
     assert_eq!(Frame::decode(&mut Reader(&[0x70, 2, 9, 9, 1])), Err(DecodeError::Malformed));
-    assert_eq!(Envelope::open(vec![0x90; 18].into()), Err(DecodeError::Unknown));
-    assert_eq!(Envelope::open(vec![0x70; 18].into()), Err(DecodeError::Malformed));
+    assert_eq!(Envelope::decode(vec![0x90; 18].into()), Err(DecodeError::Unknown));
+    assert_eq!(Envelope::decode(vec![0x70; 18].into()), Err(DecodeError::Malformed));
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn damaged_bytes_never_panic_and_what_still_decodes_has_no_second_spelling() {
     let mut decoded = 0;
     for _ in 0..2000 {
         for bytes in messages().into_iter().map(|(_, it, body)| damage(message_bytes(&it, body))) {
-            if let Ok((envelope, body)) = Envelope::open(bytes.clone().into()) {
+            if let Ok((envelope, body)) = Envelope::decode(bytes.clone().into()) {
                 assert_eq!(message_bytes(&envelope, body), bytes);
                 decoded += 1;
             }

@@ -205,7 +205,7 @@ impl Links {
         let Some(link) = self.open.wake(id) else { return };
         link.has_our_profile = true;
         let message = Envelope::Profile { profile, seen: link.session.path.way.direct() };
-        self.send(now, id, Lane::Control, message.seal(Bytes::new()));
+        self.send(now, id, Lane::Control, message.encode(Bytes::new()));
     }
 
     pub(super) fn unused_id(&mut self) -> LinkId {
@@ -442,7 +442,7 @@ impl Links {
             self.amplification.on_answer(addr);
         }
         let announcement = Envelope::Abilities { abilities: Abilities::OURS };
-        session.outbound.push(Lane::Control, announcement.seal(Bytes::new()));
+        session.outbound.push(Lane::Control, announcement.encode(Bytes::new()));
         self.open.insert(id, session);
         self.send_profile(now, id);
         // If the peer's earlier run is alive after all, this tells it that it has been replaced.

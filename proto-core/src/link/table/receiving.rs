@@ -223,7 +223,7 @@ impl Links {
             self.events.push_back(LinkEvent::Message(*sender, message));
             return;
         }
-        match Envelope::open(message) {
+        match Envelope::decode(message) {
             Ok((Envelope::Profile { profile, seen }, _)) => {
                 self.on_profile(now, sender, profile, seen)
             }
