@@ -12,7 +12,7 @@ use relaygrid_sim::{
         broadcast::BroadcastMessage,
         bundle::{Content, Header, LatestHeader, Origin, SignedHeader, body_hash},
         codec::{Reader, Wire, Writer},
-        guard::{Accusation, Grant, GuardMessage, Hail, Notice, Signed},
+        guard::{Accusation, ChannelRequest, Grant, GuardMessage, Notice, Signed},
         message::{Envelope, Part},
         ring::{Certificate, Claim, Heading, Id, NameKey, Record, Response, RingMessage},
     },
@@ -152,9 +152,13 @@ impl Forger {
                         )
                         .into(),
                     },
-                    _ => Notice::Hail {
-                        hail: Signed::new(channel, Hail { origin, ..read(&bytes)? }, &key(3))
-                            .into(),
+                    _ => Notice::Request {
+                        request: Signed::new(
+                            channel,
+                            ChannelRequest { origin, ..read(&bytes)? },
+                            &key(3),
+                        )
+                        .into(),
                     },
                 };
                 out.put(&Envelope::Channel {

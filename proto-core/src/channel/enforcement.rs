@@ -71,7 +71,7 @@ fn apply_change(cx: &mut Context<'_>, change: Change) {
             cx.reports.choose_directory(now, cx.links, guard);
             apply_rules(now, cx.parts, cx.reports, cx.own_rate_limit);
         }
-        Change::ParticipantLinkWanted(contact) => overlay.on_hail(now, contact),
+        Change::ParticipantLinkWanted(contact) => overlay.on_participant_wanted(now, contact),
         Change::EvictionToReport(..) | Change::AllPermissions => {}
     }
 }

@@ -31,7 +31,7 @@ pub fn carry_out(cx: &mut Context<'_>) {
             Action::Detach(link) => detach(cx, link),
             Action::Left(peer) => cx.parts.broadcast.on_left(cx.now, peer),
             Action::VisitRing(visit) => cx.deferred.ring_visits.push(visit),
-            Action::Hail => cx.deferred.wants_participant_link = true,
+            Action::AskForParticipant => cx.deferred.wants_participant_link = true,
             Action::Found => cx.parts.broadcast.set_founder(),
             Action::Compare(stranger) => {
                 if let Some(message) = cx.parts.broadcast.compare_with(cx.now, stranger) {

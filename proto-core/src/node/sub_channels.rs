@@ -51,7 +51,7 @@ impl Node {
                     .is_some_and(|parent| parent.id.sub_channel(&parent.name) == id)
             };
             if let Some(sub_channel) = self.channels.iter_mut().find(is_named) {
-                sub_channel.parts.overlay.introduce(self.now, contact);
+                sub_channel.parts.overlay.on_member_sighted(self.now, contact);
                 sub_channel.carry_out(self.now, &mut self.links);
             }
         }

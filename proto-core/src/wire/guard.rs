@@ -82,7 +82,7 @@ statements! {
     Handover: "pass" by ticket.holder,
     Accusation: "alert" by witness,
     Grant: "grant" by moderator,
-    Hail: "hail" by origin.peer,
+    ChannelRequest: "hail" by origin.peer,
     Referral: "referral" by witness,
     Succession: "succession" by origin.peer,
 }
@@ -207,7 +207,7 @@ wire_enum! {
 
 wire_struct! {
     /// A member's request to the whole channel. It replaces any of its origin with a lower serial.
-    Hail {
+    ChannelRequest {
         origin: Origin,
         serial: u64,
         wanted: Wanted,
@@ -221,7 +221,7 @@ wire_enum! {
         0 => Proof { evidence: Box<Evidence> },
         1 => Alert { accusation: Box<Signed<Accusation>> },
         2 => Grant { grant: Box<Signed<Grant>> },
-        3 => Hail { hail: Box<Signed<Hail>> },
+        3 => Request { request: Box<Signed<ChannelRequest>> },
     }
 }
 

@@ -316,8 +316,8 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
     };
     let value = Value { header: LatestHeader { origin, seq: 2 }, signature, payload: "hi".into() };
     let proof = |evidence: Evidence| Notice::Proof { evidence: evidence.into() };
-    let hail = |wanted| Notice::Hail {
-        hail: signed(Hail { origin, serial: 1, wanted, pass: None }).into(),
+    let request = |wanted| Notice::Request {
+        request: signed(ChannelRequest { origin, serial: 1, wanted, pass: None }).into(),
     };
     let accusation = Accusation {
         witness: peer,
@@ -349,8 +349,8 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
                 .into(),
             },
         ),
-        ("HailForFloor", hail(Wanted::Floor { published: 4 })),
-        ("HailForCompany", hail(Wanted::Company { contact })),
+        ("HailForFloor", request(Wanted::Floor { published: 4 })),
+        ("HailForCompany", request(Wanted::Company { contact })),
     ];
     let admission = |admission| GuardMessage::Admission { charter: lobby().id(), admission };
     let referral = signed(Referral { witness: peer, via: peer, member: peer, pass: None }).into();

@@ -91,10 +91,10 @@ fn event_for(permissions: &Permissions, notice: Notice) -> Option<Event> {
         Notice::Grant { grant } => {
             Some(Event::Floor { peer: grant.origin.peer, through: grant.through })
         }
-        Notice::Hail { hail } => match hail.wanted {
+        Notice::Request { request } => match request.wanted {
             // A request that has been granted meanwhile is not reported.
-            Wanted::Floor { published } if permissions.limit(hail.origin) <= published => {
-                Some(Event::FloorAsked(hail.origin.peer))
+            Wanted::Floor { published } if permissions.limit(request.origin) <= published => {
+                Some(Event::FloorAsked(request.origin.peer))
             }
             _ => None,
         },

@@ -26,7 +26,7 @@ use crate::{
     model::rule::Rule,
     wire::{
         evidence::Evidence,
-        guard::{Grant, Hail, Notice, Pass, Signed, Wanted},
+        guard::{ChannelRequest, Grant, Notice, Pass, Signed, Wanted},
         packet::LinkId,
         violation::{MAX_NOTE, Violation},
     },
@@ -69,8 +69,9 @@ impl NoticeCheck {
                     && is_pass_genuine(accusation.witness, accusation.pass.as_deref())
             }
             Notice::Grant { grant } => grant.is_valid(channel),
-            Notice::Hail { hail } => {
-                hail.is_valid(channel) && is_pass_genuine(hail.origin.peer, hail.pass.as_deref())
+            Notice::Request { request } => {
+                request.is_valid(channel)
+                    && is_pass_genuine(request.origin.peer, request.pass.as_deref())
             }
         };
         if is_signed { Ok(()) } else { Err(Violation::Forgery) }
@@ -108,11 +109,11 @@ impl NoticeCheck {
                 permissions.changes.push(Change::Floor(grant.origin));
                 Audience::PresentAndFuture
             }
-            Notice::Hail { hail } => match hail.wanted {
+            Notice::Request { request } => match request.wanted {
                 Wanted::Floor { .. } => Audience::PresentAndFuture,
                 Wanted::Company { mut contact } => {
                     // A participant may ask only for a link to itself.
-                    contact.peer = hail.origin.peer;
+                    contact.peer = request.origin.peer;
                     if from.is_some() {
                         permissions.changes.push(Change::ParticipantLinkWanted(contact));
                     }
@@ -153,7 +154,7 @@ impl NoticeCheck {
 pub fn rate_limited_signer(notice: &Notice) -> Option<PeerId> {
     match notice {
         Notice::Alert { accusation } => Some(accusation.witness),
-        Notice::Hail { hail } => Some(hail.origin.peer),
+        Notice::Request { request } => Some(request.origin.peer),
         Notice::Proof { .. } | Notice::Grant { .. } => None,
     }
 }
@@ -167,7 +168,7 @@ pub fn author(permissions: &Permissions, notice: &Notice) -> Author {
         }
         Notice::Alert { accusation } => (accusation.witness, accusation.pass.as_deref()),
         Notice::Grant { grant } => (grant.moderator, None),
-        Notice::Hail { hail } => (hail.origin.peer, hail.pass.as_deref()),
+        Notice::Request { request } => (request.origin.peer, request.pass.as_deref()),
     };
     // All keys that come in on one ticket have one share.
     let key = pass.map_or(peer, |pass| pass.ticket.holder);
@@ -184,7 +185,7 @@ pub fn is_news(permissions: &Permissions, notice: &Notice) -> bool {
                 && permissions.objection(accusation.witness, accusation.pass.as_deref()).is_none()
         }
         Notice::Grant { grant } => is_grant_news(permissions, grant, old),
-        Notice::Hail { hail } => is_request_news(permissions, hail, old),
+        Notice::Request { request } => is_request_news(permissions, request, old),
     }
 }
 
@@ -211,8 +212,12 @@ fn is_grant_news(permissions: &Permissions, grant: &Signed<Grant>, old: Option<&
 }
 
 /// In a channel with spectators, only they ask for the floor, and only participants for a link.
-fn is_request_news(permissions: &Permissions, request: &Hail, old: Option<&Notice>) -> bool {
-    if let Some(Notice::Hail { hail: old }) = old
+fn is_request_news(
+    permissions: &Permissions,
+    request: &ChannelRequest,
+    old: Option<&Notice>,
+) -> bool {
+    if let Some(Notice::Request { request: old }) = old
         && request.serial <= old.serial
     {
         return false;

@@ -76,9 +76,9 @@ impl Topic {
                 Self::Alert { accused: accusation.accused, witness: accusation.witness }
             }
             Notice::Grant { grant } => Self::Grant(grant.origin),
-            Notice::Hail { hail } => Self::Wanted {
-                origin: hail.origin,
-                is_floor: matches!(hail.wanted, Wanted::Floor { .. }),
+            Notice::Request { request } => Self::Wanted {
+                origin: request.origin,
+                is_floor: matches!(request.wanted, Wanted::Floor { .. }),
             },
         }
     }
@@ -194,9 +194,9 @@ impl NoticeLog {
         let first = Topic::Wanted { origin: Origin { peer, epoch: FIRST_EPOCH }, is_floor: false };
         let last = Topic::Wanted { origin: Origin { peer, epoch: LAST_EPOCH }, is_floor: true };
         let requests = self.between(first, last).filter_map(|(number, notice)| {
-            let Notice::Hail { hail } = notice else { return None };
-            let Wanted::Floor { published } = hail.wanted else { return None };
-            Some((number, FloorRequest { origin: hail.origin, published }))
+            let Notice::Request { request } = notice else { return None };
+            let Wanted::Floor { published } = request.wanted else { return None };
+            Some((number, FloorRequest { origin: request.origin, published }))
         });
         let (_, newest) = requests.max_by_key(|(number, _)| *number)?;
         Some(newest)

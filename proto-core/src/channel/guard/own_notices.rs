@@ -12,7 +12,7 @@ use crate::{
     },
     model::error::GuardError,
     wire::{
-        guard::{Accusation, Hail, Notice, Signed, Wanted},
+        guard::{Accusation, ChannelRequest, Notice, Signed, Wanted},
         violation::{MAX_NOTE, Violation},
     },
 };
@@ -63,13 +63,15 @@ impl OwnNotices {
         }
         self.count_notice(now)?;
         self.last_serial += 1;
-        let request = Hail {
+        let request = ChannelRequest {
             origin: permissions.me,
             serial: self.last_serial,
             wanted,
             pass: permissions.own_pass.clone(),
         };
-        Ok(Notice::Hail { hail: Box::new(Signed::new(permissions.channel, request, identity)) })
+        Ok(Notice::Request {
+            request: Box::new(Signed::new(permissions.channel, request, identity)),
+        })
     }
 
     fn count_notice(&mut self, now: Instant) -> Result<(), GuardError> {

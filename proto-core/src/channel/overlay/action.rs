@@ -46,7 +46,7 @@ pub enum Action {
     /// The remote member is no neighbour, and may show whether ours are withholding anything.
     Compare(Remote),
     /// Tell the channel that this participant lacks another for a neighbour.
-    Hail,
+    AskForParticipant,
 }
 
 /// The actions that the owner has yet to poll, the oldest first.

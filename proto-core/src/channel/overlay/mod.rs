@@ -307,7 +307,7 @@ impl Overlay {
             return;
         }
         if edges.is_alone() {
-            self.introduce(now, from.contact);
+            self.on_member_sighted(now, from.contact);
         } else if edges.participant_link.wants(&edges.slots, from.peer())
             && edges.is_stranger(now, from.peer())
         {
@@ -411,13 +411,13 @@ impl Overlay {
     }
 
     /// Hears of a member from outside the overlay.
-    pub fn introduce(&mut self, now: Instant, contact: Contact) {
+    pub fn on_member_sighted(&mut self, now: Instant, contact: Contact) {
         island_merge::on_member_sighted(now, contact, &mut self.view);
         self.settle(now);
     }
 
     /// The participant at `contact` lacks another for a neighbour.
-    pub fn on_hail(&mut self, now: Instant, contact: Contact) {
+    pub fn on_participant_wanted(&mut self, now: Instant, contact: Contact) {
         let edges = &self.view.edges;
         if edges.participant_link.welcomes(&edges.slots, contact.peer, edges.rules.degree)
             && edges.is_stranger(now, contact.peer)
@@ -565,8 +565,8 @@ impl Overlay {
             self.joiner.links_to_listed = false;
             self.hole_filler.run_round(now, round, view);
         }
-        if view.edges.participant_link.take_hail(now) {
-            view.edges.actions.push(Action::Hail);
+        if view.edges.participant_link.take_due_request(now) {
+            view.edges.actions.push(Action::AskForParticipant);
         }
         let is_upgrade_due = self.relayed_upgrade.take_turn(now);
         if is_upgrade_due && !lacks_several {

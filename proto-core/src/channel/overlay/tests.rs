@@ -141,7 +141,10 @@ impl Net {
                     node.attached.remove(&(link.0 as u8));
                 }
                 Action::Found => self.founders.push(number),
-                Action::Left(_) | Action::VisitRing(_) | Action::Compare(_) | Action::Hail => {}
+                Action::Left(_)
+                | Action::VisitRing(_)
+                | Action::Compare(_)
+                | Action::AskForParticipant => {}
             }
         }
     }

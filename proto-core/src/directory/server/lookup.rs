@@ -65,7 +65,7 @@ fn entry(channel: &ChannelState, rng: &mut Rng, asker: PeerId) -> Result<Reply, 
     Ok(Reply::Entry {
         summary,
         place: channel.description.clone().into(),
-        members: channel.topology.introduce(asker, rng),
+        members: channel.topology.members_to_try(asker, rng),
     })
 }
 

@@ -223,7 +223,7 @@ impl Monitor {
             checkers,
         });
         let welcome = ToMember::Welcome {
-            members: channel.topology.introduce(peer, context.rng),
+            members: channel.topology.members_to_try(peer, context.rng),
             is_restricted: world_kind == WorldKind::Restricted,
         };
         self.queue(from.link, key, welcome);

@@ -115,7 +115,7 @@ impl Topology {
 
     /// Members for `asker` to link to, taken from a random id onwards. Those with a free link come first, then
     /// the others that are in the channel, then those that are still joining.
-    pub fn introduce(&self, asker: PeerId, rng: &mut Rng) -> Vec<Contact> {
+    pub fn members_to_try(&self, asker: PeerId, rng: &mut Rng) -> Vec<Contact> {
         let start = PeerId(rng.random());
         let mut candidates = Vec::new();
         let free = self.with_free_link.range(start..).chain(self.with_free_link.range(..start));
