@@ -47,7 +47,8 @@ impl EventOrder {
             || parts.guard.has_event()
             || reports.has_news()
             || parts.directs.is_readable()
-            || parts.roster.changed.contains(&true)
+            || parts.roster.changed.members
+            || parts.roster.changed.sub_channels
             || self.state_event(parts, state).is_some()
     }
 
@@ -140,13 +141,12 @@ fn poll_other_parts(parts: &mut Parts, reports: &mut DirectoryReports) -> Option
     if let Some(news) = reports.poll_news() {
         return Some(Event::Directory(news));
     }
-    let [have_members_changed, have_sub_channels_changed] = &mut parts.roster.changed;
-    if *have_members_changed {
-        *have_members_changed = false;
+    if parts.roster.changed.members {
+        parts.roster.changed.members = false;
         return Some(Event::Roster(parts.roster.members()));
     }
-    if *have_sub_channels_changed {
-        *have_sub_channels_changed = false;
+    if parts.roster.changed.sub_channels {
+        parts.roster.changed.sub_channels = false;
         return Some(Event::SubChannels(parts.roster.sub_channels()));
     }
     let direct = parts.directs.read()?;

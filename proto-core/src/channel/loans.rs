@@ -142,7 +142,7 @@ impl Loans {
     ) {
         debug!(peer = ?with.peer(), ?stage, "a loan begins");
         self.open.push(Loan { link: with.link, peer: with.peer(), stage, until: now + LOAN_LIFE });
-        links.hold(with.link, true);
+        links.hold(with.link);
         parts.broadcast.attach(now, with, Role::Loan);
         parts.guard.attach(with);
         parts.request_full_poll();
@@ -154,7 +154,7 @@ impl Loans {
         let loan = self.open.remove(index);
         debug!(peer = ?loan.peer, stage = ?loan.stage, "a loan ends");
         if loan.stage != Stage::Asked {
-            links.hold(link, false);
+            links.release(link);
             parts.broadcast.detach(now, link);
             parts.guard.detach(link);
         }

@@ -116,12 +116,7 @@ impl Membership {
         let mut parts = Parts {
             me,
             overlay,
-            broadcast: Broadcast::new(
-                now,
-                config,
-                (id, spec.rules, spec.rule),
-                (identity, me.epoch),
-            ),
+            broadcast: Broadcast::new(now, config, spec, identity, me.epoch),
             guard,
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
@@ -467,7 +462,9 @@ impl Membership {
             return;
         };
         // A request that is held back for being too frequent is followed by another.
-        if let Err(error) = self.parts.guard.ask_for(now, identity, Wanted::Company { contact }) {
+        if let Err(error) =
+            self.parts.guard.ask_for(now, identity, Wanted::ParticipantLink { contact })
+        {
             debug!(channel = ?self.id, %error, "did not ask for a link to a participant");
         }
         self.parts.request_full_poll();

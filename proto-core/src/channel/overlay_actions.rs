@@ -93,7 +93,7 @@ fn send(cx: &mut Context<'_>, target: Target, message: OverlayMessage) {
 
 fn attach(cx: &mut Context<'_>, remote: Remote) {
     cx.loans.end_with(cx.now, cx.links, cx.parts, remote.peer());
-    cx.links.hold(remote.link, true);
+    cx.links.hold(remote.link);
     cx.parts.broadcast.attach(cx.now, remote, Role::Neighbour);
     cx.parts.roster.attach(remote.link);
     cx.parts.guard.attach(remote);
@@ -102,7 +102,7 @@ fn attach(cx: &mut Context<'_>, remote: Remote) {
 }
 
 fn detach(cx: &mut Context<'_>, link: LinkId) {
-    cx.links.hold(link, false);
+    cx.links.release(link);
     cx.parts.broadcast.detach(cx.now, link);
     cx.parts.roster.detach(link);
     cx.parts.guard.detach(link);

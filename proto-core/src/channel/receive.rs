@@ -115,7 +115,7 @@ fn on_broadcast_message(
 ) -> Result<(), Violation> {
     let now = cx.now;
     let was_started = cx.parts.broadcast.is_started();
-    if let Some(hops) = cx.parts.broadcast.handle(now, from, (message, body), &cx.parts.guard)? {
+    if let Some(hops) = cx.parts.broadcast.handle(now, from, message, body, &cx.parts.guard)? {
         cx.parts.overlay.diameter.observe(now, hops);
     }
     if let Some(holder) = cx.parts.broadcast.take_holder() {

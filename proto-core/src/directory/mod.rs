@@ -22,7 +22,7 @@ pub(crate) use self::{
     client::DirectoryClient,
     reporter::Reporter,
     send::{refuse, reply},
-    server::MAX_PROOF_BYTES,
+    server::{Clock, MAX_PROOF_BYTES, QueryPiece},
 };
 pub use self::{
     request::{Answer, Entry, MAX_POSTING_SIZE, Request, RequestId},

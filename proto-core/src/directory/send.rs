@@ -18,7 +18,7 @@ pub fn send(now: Instant, links: &mut Links, link: LinkId, lane: Lane, message: 
 }
 
 /// Sends a request's one answer.
-pub fn reply(now: Instant, links: &mut Links, (link, request): (LinkId, u64), reply: Reply) {
+pub fn reply(now: Instant, links: &mut Links, link: LinkId, request: u64, reply: Reply) {
     let lane = match reply {
         Reply::Done | Reply::Refused { .. } => Lane::Control,
         _ => Lane::Bulk,

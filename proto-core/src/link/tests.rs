@@ -177,7 +177,7 @@ fn a_link_that_nothing_uses_sends_nothing_and_lapses() {
 #[test]
 fn a_link_in_use_is_pinged_changes_its_key_and_dies_with_its_peer() {
     let mut pair = Pair::linked();
-    pair.ends[0].hold(pair.link, true);
+    pair.ends[0].hold(pair.link);
     pair.run_for(300);
     let last = Packet::decode(pair.dialler_sent.last().unwrap());
     assert!(matches!(last, Ok(Packet::Data(DataHeader { generation: 2, .. }))));
@@ -230,7 +230,7 @@ fn a_message_that_the_peer_would_refuse_is_not_sent() {
     let direct = |size: usize| {
         let part = Part::Direct { message: DirectMessage::Data };
         Envelope::Channel { channel: crate::base::ids::ChannelId([0; 16]), part }
-            .seal(vec![0; size].into())
+            .encode(vec![0; size].into())
     };
     let mut pair = Pair::linked();
     for lane in [Lane::Control, Lane::Bulk, Lane::Unreliable] {

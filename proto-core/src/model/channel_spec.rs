@@ -144,7 +144,7 @@ impl ChannelSpec {
     /// charter's degree and broadcast rules replace those here. Set any secret first.
     pub fn owned(self, owner: &Identity, terms: Terms) -> Result<Self, GuardError> {
         let channel = self.owned_id(owner.peer_id());
-        Ok(self.charter(Charter::sign(channel, (owner, 1), terms, |_| Vec::new())?))
+        Ok(self.charter(Charter::sign(channel, owner, 1, terms, |_| Vec::new())?))
     }
 
     /// Joins an owned channel with any version of its charter, such as one that was saved.

@@ -90,7 +90,8 @@ impl Charter {
     /// `cuts` is given the new articles.
     pub(crate) fn sign(
         channel: ChannelId,
-        (owner, version): (&Identity, u64),
+        owner: &Identity,
+        version: u64,
         terms: Terms,
         cuts: impl FnOnce(&Articles) -> Vec<Cut>,
     ) -> Result<Self, GuardError> {

@@ -57,7 +57,7 @@ impl HomeRelays {
             }
             current => {
                 debug!(peer = ?relay.peer(), is_linked = current.is_some(), "lost a home relay");
-                links.hold(relay.link, false);
+                links.release(relay.link);
                 false
             }
         });
@@ -87,11 +87,11 @@ impl HomeRelays {
                 }
                 if let Some(portal) = self.relays.pop() {
                     debug!(peer = ?portal.peer(), "a portal gives way as a home relay");
-                    links.hold(portal.link, false);
+                    links.release(portal.link);
                 }
             }
             debug!(peer = ?candidate.peer(), addr = %candidate.contact.addr, "took a home relay");
-            links.hold(candidate.link, true);
+            links.hold(candidate.link);
             self.relays.push(candidate);
             self.generation = self.generation.wrapping_add(1);
             self.relays.sort_by_key(&is_portal);

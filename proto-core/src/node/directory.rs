@@ -52,15 +52,14 @@ impl Node {
     /// Says that a batch is safe on the disk, so that those who asked for its changes are answered.
     pub fn confirm_saved(&mut self, now: Instant, saved: Unsaved) {
         let now = self.advance(now);
-        for receipt in saved.receipts {
-            directory::reply(now, &mut self.links, receipt, Reply::Done);
+        for (link, request) in saved.receipts {
+            directory::reply(now, &mut self.links, link, request, Reply::Done);
         }
         self.dispatch();
     }
 
-    /// Now, and the time of day in ms, as a directory takes them.
-    pub(super) fn directory_clock(&self) -> (Instant, u64) {
-        (self.now, self.ring.wall(self.now))
+    pub(super) fn directory_clock(&self) -> directory::Clock {
+        directory::Clock { now: self.now, wall_ms: self.ring.wall(self.now) }
     }
 
     pub(super) fn on_directory_message(
@@ -76,7 +75,7 @@ impl Node {
         match message {
             DirectoryMessage::FromMember { channel, message } => {
                 let outcome = served.and_then(|served| {
-                    served.on_member(clock, links, from, (channel, message, size))
+                    served.on_member(clock, links, from, channel, message, size)
                 });
                 if let Err(why) = outcome {
                     debug!(peer = ?from.peer(), ?why, "refused a member's report");
@@ -84,9 +83,8 @@ impl Node {
                 }
             }
             DirectoryMessage::Ask { request, total, offset, piece } => {
-                let outcome = served.and_then(|served| {
-                    served.on_ask(clock, links, from, ((request, total, offset), &piece))
-                });
+                let piece = directory::QueryPiece { request, total, offset, bytes: &piece };
+                let outcome = served.and_then(|served| served.on_ask(clock, links, from, piece));
                 let reply = match outcome {
                     Ok(Some(reply)) => reply,
                     // The request is not whole yet, or will be answered later.
@@ -96,7 +94,7 @@ impl Node {
                         Reply::Refused { why }
                     }
                 };
-                directory::reply(now, links, (from.link, request), reply);
+                directory::reply(now, links, from.link, request, reply);
             }
             DirectoryMessage::ToMember { channel, message } => {
                 let mut members = self.channels.iter_mut();

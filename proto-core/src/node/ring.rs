@@ -95,9 +95,11 @@ impl Node {
                     ring.visit(now, channel.listing(), listed_for, fetch);
                 }
             }
-            let Some((id, members)) = ring.poll_visit() else { break };
-            if let Some(channel) = channels.iter_mut().find(|channel| channel.listing() == id) {
-                channel.parts.overlay.on_ring(now, members);
+            let Some(visit) = ring.poll_visit() else { break };
+            if let Some(channel) =
+                channels.iter_mut().find(|channel| channel.listing() == visit.channel)
+            {
+                channel.parts.overlay.on_ring(now, visit.members);
                 channel.carry_out(now, links);
             }
         }
@@ -229,7 +231,7 @@ impl RingAccess<'_> {
     ) -> Result<QueryId, RingError> {
         check_size(items.len(), MAX_LIST_LEN)?;
         check_size(payload.as_ref().map_or(0, Bytes::len), MAX_SPLIT_PAYLOAD)?;
-        self.call(|ring, now, links| ring.send_list(now, &link_to(links), (items, payload), how))
+        self.call(|ring, now, links| ring.send_list(now, &link_to(links), items, payload, how))
     }
 
     /// Has this node take and forward lists only from these origins, or with `None` from anyone.

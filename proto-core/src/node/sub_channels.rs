@@ -43,15 +43,14 @@ impl Node {
 
     /// Tells sub-channels of the members that the roster of the channel at `index` has just shown in them.
     pub(super) fn introduce_sightings(&mut self, index: usize) {
-        for (id, contact) in core::mem::take(&mut self.channels[index].parts.roster.sightings) {
+        for sighting in core::mem::take(&mut self.channels[index].parts.roster.sightings) {
             let is_named = |channel: &&mut Membership| {
-                channel
-                    .parent
-                    .as_ref()
-                    .is_some_and(|parent| parent.id.sub_channel(&parent.name) == id)
+                channel.parent.as_ref().is_some_and(|parent| {
+                    parent.id.sub_channel(&parent.name) == sighting.sub_channel
+                })
             };
             if let Some(sub_channel) = self.channels.iter_mut().find(is_named) {
-                sub_channel.parts.overlay.on_member_sighted(self.now, contact);
+                sub_channel.parts.overlay.on_member_sighted(self.now, sighting.member);
                 sub_channel.carry_out(self.now, &mut self.links);
             }
         }

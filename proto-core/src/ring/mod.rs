@@ -74,7 +74,7 @@ pub use self::pointers::channel_key;
 use self::{
     enumerate::MAX_INSTANCES,
     key_lookup::KeyLookup,
-    lookups::Lookups,
+    lookups::{FinishedVisit, Lookups},
     outgoing::HasHeard,
     parts::Parts,
     queries::{Asker, QueryKind},
@@ -304,11 +304,8 @@ impl Ring {
         self.withdraw_pointer(now, pointers::channel_key(channel));
     }
 
-    /// The channel of a visit that has ended, and the members that it found, or `None` if it did not
-    /// reach the ring.
-    pub fn poll_visit(&mut self) -> Option<(ChannelId, Option<Vec<Contact>>)> {
-        let visit = self.parts.lookups.visits.pop()?;
-        Some((visit.channel, visit.members))
+    pub fn poll_visit(&mut self) -> Option<FinishedVisit> {
+        self.parts.lookups.visits.pop()
     }
 
     pub fn restrict_senders(&mut self, senders: Option<Vec<PeerId>>) {
@@ -320,7 +317,8 @@ impl Ring {
         &mut self,
         now: Instant,
         link: LinkTo<'_>,
-        (items, payload): (Vec<[u8; 32]>, Option<Bytes>),
+        items: Vec<[u8; 32]>,
+        payload: Option<Bytes>,
         how: Splitting,
     ) -> Result<QueryId, RingError> {
         let Parts { router, stores, lists, lookups, .. } = &mut self.parts;

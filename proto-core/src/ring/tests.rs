@@ -197,7 +197,7 @@ fn a_forwarder_can_neither_change_a_payload_nor_add_a_recipient_nor_deliver_twic
     flood(&mut origin, claim(NameKey::Peer { peer: identity(2).peer_id() }));
     let mut share_for = |peer: PeerId| {
         origin
-            .send_list(NOW, &|_| None, (vec![peer.0], Some("real".into())), Splitting::default())
+            .send_list(NOW, &|_| None, vec![peer.0], Some("real".into()), Splitting::default())
             .unwrap();
         let mut last_share = None;
         while let Some(outgoing) = origin.poll_outgoing() {
@@ -342,8 +342,9 @@ fn a_list_reaches_each_live_peer_once_and_its_receipt_names_the_dead() {
     network.members[3].is_alive = false;
     let everyone = network.peers(0..ROUTERS + GUESTS);
     for how in [Splitting::default().direct(false), Splitting::default().parts(3).unwrap()] {
-        let list = (everyone.iter().map(|peer| peer.0).collect(), Some("hello".into()));
-        let answer = network.ask(1, |ring, now| ring.send_list(now, &|_| None, list, how));
+        let list = everyone.iter().map(|peer| peer.0).collect();
+        let answer = network
+            .ask(1, |ring, now| ring.send_list(now, &|_| None, list, Some("hello".into()), how));
         let RingAnswer::Sent(receipt) = answer else { panic!("no receipt") };
         assert_eq!(receipt.missed, network.peers([3]));
         for member in network.alive() {
@@ -361,8 +362,7 @@ fn a_list_of_keys_gives_the_holders_of_each_in_the_order_asked() {
     }
     let items = [b"c", b"b", b"a"].map(|key| Id::of_key(key).0).to_vec();
     let how = Splitting::default();
-    let answer =
-        network.ask(ROUTERS, |ring, now| ring.send_list(now, &|_| None, (items, None), how));
+    let answer = network.ask(ROUTERS, |ring, now| ring.send_list(now, &|_| None, items, None, how));
     let RingAnswer::Keys(found) = answer else { panic!("no keys") };
     let counts: Vec<_> = found.iter().map(|holders| holders.as_ref().map(Vec::len)).collect();
     assert_eq!(counts, [Some(1), Some(0), Some(2)]);

@@ -201,7 +201,7 @@ wire_enum! {
         /// The floor, for what follows this message.
         0 => Floor { published: u64 },
         /// A link to another participant.
-        1 => Company { contact: Contact },
+        1 => ParticipantLink { contact: Contact },
     }
 }
 

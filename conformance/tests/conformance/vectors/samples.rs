@@ -350,7 +350,7 @@ fn guard_messages(origin: Origin, contact: Contact) -> Vec<(&'static str, guard:
             },
         ),
         ("HailForFloor", request(Wanted::Floor { published: 4 })),
-        ("HailForCompany", request(Wanted::Company { contact })),
+        ("HailForCompany", request(Wanted::ParticipantLink { contact })),
     ];
     let admission = |admission| GuardMessage::Admission { charter: lobby().id(), admission };
     let referral = signed(Referral { witness: peer, via: peer, member: peer, pass: None }).into();

@@ -27,14 +27,14 @@ use crate::{
     base::{
         contact::Contact,
         identity::{Identity, PeerId},
-        ids::{ChannelId, Epoch},
+        ids::Epoch,
         time::{Instant, earliest},
         token_bucket::Rate,
     },
     link::{Inflow, Lane, Remote},
     model::{
-        channel_rules::BroadcastRules, config::Config, error::PublishError, event::Event,
-        rate_limit::RateLimit, rule::Rule, stats::ChannelStats,
+        channel_rules::BroadcastRules, channel_spec::ChannelSpec, config::Config,
+        error::PublishError, event::Event, rate_limit::RateLimit, stats::ChannelStats,
     },
     wire::{
         broadcast::BroadcastMessage, bundle::Origin, evidence::Evidence, guard::Cut,
@@ -63,9 +63,12 @@ impl Broadcast {
     pub fn new(
         now: Instant,
         config: &Config,
-        (channel, rules, rule): (ChannelId, BroadcastRules, Option<Rule>),
-        (identity, epoch): (&Identity, Epoch),
+        spec: &ChannelSpec,
+        identity: &Identity,
+        epoch: Epoch,
     ) -> Self {
+        let channel = spec.id();
+        let ChannelSpec { rules, rule, .. } = *spec;
         let me = Origin { peer: identity.peer_id(), epoch };
         let mut own = Stream::new(now, me, identity.verifier(), rules);
         own.inbox = None;
@@ -332,7 +335,8 @@ impl Broadcast {
         &mut self,
         now: Instant,
         sender: Remote,
-        (message, body): (BroadcastMessage, Bytes),
+        message: BroadcastMessage,
+        body: Bytes,
         rights: &dyn Rights,
     ) -> Result<Option<u8>, Violation> {
         if let BroadcastMessage::Shown { digests } = &message

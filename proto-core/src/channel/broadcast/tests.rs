@@ -102,12 +102,7 @@ impl Rig {
     fn briefed(abilities: Abilities, briefing: Vec<BroadcastMessage>) -> Self {
         let now = Instant::ZERO;
         let me = Identity::from_secret([1; 32]);
-        let broadcast = Broadcast::new(
-            now,
-            &Config::default(),
-            (spec().id(), spec().rules, None),
-            (&me, EPOCH),
-        );
+        let broadcast = Broadcast::new(now, &Config::default(), &spec(), &me, EPOCH);
         let mut rig = Self { now, broadcast };
         for neighbour in 0..3 {
             rig.broadcast.attach(
@@ -137,7 +132,7 @@ impl Rig {
 
     fn hear(&mut self, neighbour: u32, message: BroadcastMessage) -> Result<(), Violation> {
         self.broadcast
-            .handle(self.now, Remote::numbered(neighbour as u8), (message, Bytes::new()), &|_| {
+            .handle(self.now, Remote::numbered(neighbour as u8), message, Bytes::new(), &|_| {
                 u64::MAX
             })
             .map(drop)
@@ -150,7 +145,7 @@ impl Rig {
     ) -> Result<(), Violation> {
         let message = BroadcastMessage::Bundle { hops: 1, header: header.clone() };
         self.broadcast
-            .handle(self.now, Remote::numbered(neighbour as u8), (message, body.clone()), &|_| {
+            .handle(self.now, Remote::numbered(neighbour as u8), message, body.clone(), &|_| {
                 u64::MAX
             })
             .map(drop)

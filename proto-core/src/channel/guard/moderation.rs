@@ -27,7 +27,7 @@ pub fn next_charter(
         return Err(GuardError::NotOwner);
     }
     let cuts_for = |new: &Articles| cuts(permissions, old, new, heard);
-    let charter = Charter::sign(permissions.unruled_id, (owner, old.version + 1), terms, cuts_for)?;
+    let charter = Charter::sign(permissions.unruled_id, owner, old.version + 1, terms, cuts_for)?;
     Ok(charter)
 }
 

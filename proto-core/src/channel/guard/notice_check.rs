@@ -111,7 +111,7 @@ impl NoticeCheck {
             }
             Notice::Request { request } => match request.wanted {
                 Wanted::Floor { .. } => Audience::PresentAndFuture,
-                Wanted::Company { mut contact } => {
+                Wanted::ParticipantLink { mut contact } => {
                     // A participant may ask only for a link to itself.
                     contact.peer = request.origin.peer;
                     if from.is_some() {
@@ -229,7 +229,7 @@ fn is_request_news(
     let peer = request.origin.peer;
     let suits_role = match request.wanted {
         Wanted::Floor { .. } => !articles.names(peer),
-        Wanted::Company { .. } => articles.names(peer),
+        Wanted::ParticipantLink { .. } => articles.names(peer),
     };
     suits_role && permissions.objection(peer, request.pass.as_deref()).is_none()
 }

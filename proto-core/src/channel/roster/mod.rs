@@ -64,9 +64,19 @@ const RENEWALS_PER_LIFE: u32 = 3;
 /// about to expire would circle for ever, new again at each member.
 const LIFE_LOST_PER_HOP: Duration = Duration::from_millis(100);
 
-/// The places of the two flags in [`Roster::changed`].
-const MEMBERS: usize = 0;
-const SUB_CHANNELS: usize = 1;
+/// What may have changed since the application was last told.
+#[derive(Debug, Default, PartialEq)]
+pub struct Changes {
+    pub members: bool,
+    pub sub_channels: bool,
+}
+
+/// A member that has just been found to be in a sub-channel.
+#[derive(Debug, PartialEq)]
+pub struct Sighting {
+    pub sub_channel: ChannelId,
+    pub member: Contact,
+}
 
 pub struct Roster {
     channel: ChannelId,
@@ -82,10 +92,8 @@ pub struct Roster {
     expiries: Deadlines<Origin>,
     tombstones: Tombstones,
     spreading: Spreading,
-    /// Whether the members, and the sub-channels, may have changed since these were cleared.
-    pub changed: [bool; 2],
-    /// Members that have just been found to be in a sub-channel, each after that sub-channel's id.
-    pub sightings: Vec<(ChannelId, Contact)>,
+    pub changed: Changes,
+    pub sightings: Vec<Sighting>,
 }
 
 impl Roster {
@@ -101,7 +109,7 @@ impl Roster {
             expiries: Deadlines::new(),
             tombstones: Tombstones::new(),
             spreading: Spreading::new(),
-            changed: [false; 2],
+            changed: Changes::default(),
             sightings: Vec::new(),
         }
     }
@@ -177,17 +185,18 @@ impl Roster {
         let old_names = old.map(|old| old.sub_channels.as_slice()).unwrap_or_default();
         if note.is_listed != was_listed {
             debug!(author = ?note.origin.peer, is_listed = note.is_listed, "the roster has changed");
-            self.changed[MEMBERS] = true;
+            self.changed.members = true;
         }
         if note.sub_channels != old_names {
             let count = note.sub_channels.len();
             debug!(author = ?note.origin.peer, count, "a member's sub-channels have changed");
-            self.changed[SUB_CHANNELS] = true;
+            self.changed.sub_channels = true;
         }
         let Some(author) = new.author else { return };
         for name in &note.sub_channels {
             if !old_names.contains(name) {
-                self.sightings.push((self.channel.sub_channel(name), author));
+                self.sightings
+                    .push(Sighting { sub_channel: self.channel.sub_channel(name), member: author });
             }
         }
     }
@@ -234,10 +243,10 @@ impl Roster {
         self.by_seniority.remove(&seniority);
         self.notes_per_key.remove(origin.peer);
         if note.is_listed {
-            self.changed[MEMBERS] = true;
+            self.changed.members = true;
         }
         if !note.sub_channels.is_empty() {
-            self.changed[SUB_CHANNELS] = true;
+            self.changed.sub_channels = true;
         }
     }
 

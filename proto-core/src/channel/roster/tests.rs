@@ -117,9 +117,9 @@ impl Net {
 fn every_listed_member_is_on_every_roster_for_as_long_as_it_runs() {
     let mut net = Net::row_of(3);
     assert_eq!(net.roster(1).members(), peers(&[1, 2, 3]));
-    net.roster(1).changed = [false; 2];
+    net.roster(1).changed = Changes::default();
     net.run_for(Duration::from_secs(40));
-    assert_eq!(net.roster(1).changed, [false; 2]);
+    assert_eq!(net.roster(1).changed, Changes::default());
     assert_eq!(net.roster(3).members(), peers(&[1, 2, 3]));
 }
 
@@ -175,7 +175,10 @@ fn a_member_of_a_sub_channel_is_sighted_once_however_often_it_renews() {
 
     let roster = net.roster(1);
     let contact = Contact { peer: peer(3), ..Remote::numbered(3).contact };
-    assert_eq!(roster.sightings, [(channel().sub_channel("red"), contact)]);
+    assert_eq!(
+        roster.sightings,
+        [Sighting { sub_channel: channel().sub_channel("red"), member: contact }]
+    );
     assert_eq!(roster.sub_channels(), [SubChannel { name: "red".into(), members: vec![peer(3)] }]);
 }
 

@@ -27,6 +27,7 @@ use rand::SeedableRng;
 use tracing::debug;
 
 pub(crate) use self::channel_state::MAX_PROOF_BYTES;
+pub(crate) use self::request_limits::QueryPiece;
 use self::{
     catalogue::Catalogue,
     changes::Changes,
@@ -34,7 +35,7 @@ use self::{
     journal::Journal,
     lookup::look_up,
     monitor::{Context, Monitor, Outgoing, Removal, SendOrders},
-    request_limits::{QueryPiece, RequestLimits},
+    request_limits::RequestLimits,
 };
 pub use self::{catalogue::Vetting, journal::Unsaved};
 use super::send::send;
@@ -69,10 +70,10 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// The present, by both clocks.
 #[derive(Clone, Copy)]
-struct Clock {
-    now: Instant,
+pub(crate) struct Clock {
+    pub now: Instant,
     /// The time of day.
-    wall_ms: u64,
+    pub wall_ms: u64,
 }
 
 impl Clock {
@@ -237,14 +238,16 @@ impl Directory {
     /// Takes a member's message, which had `size` bytes on the wire.
     pub(crate) fn on_member(
         &mut self,
-        (now, wall_ms): (Instant, u64),
+        clock: Clock,
         links: &mut Links,
         from: Remote,
-        (channel, message, size): (ChannelId, FromMember, usize),
+        channel: ChannelId,
+        message: FromMember,
+        size: usize,
     ) -> Result<(), DirectoryError> {
-        let mut outcome = self.limits.charge(now, from.link, from.peer(), size);
+        let mut outcome = self.limits.charge(clock.now, from.link, from.peer(), size);
         if outcome.is_ok() {
-            outcome = self.with_monitor(Clock { now, wall_ms }, links, |monitor, context| {
+            outcome = self.with_monitor(clock, links, |monitor, context| {
                 monitor.handle(context, from, channel, message)
             });
         }
@@ -255,13 +258,12 @@ impl Directory {
     /// Takes a piece of a request, and returns the reply if that is due now.
     pub(crate) fn on_ask(
         &mut self,
-        (now, wall_ms): (Instant, u64),
+        clock: Clock,
         links: &mut Links,
         from: Remote,
-        ((request, total, offset), bytes): ((u64, usize, usize), &[u8]),
+        piece: QueryPiece<'_>,
     ) -> Result<Option<Reply>, DirectoryError> {
-        let piece = QueryPiece { request, total, offset, bytes };
-        let outcome = self.on_query_piece(Clock { now, wall_ms }, links, from, piece);
+        let outcome = self.on_query_piece(clock, links, from, piece);
         self.count_message(from.peer(), outcome.as_ref().err().copied());
         outcome
     }
@@ -335,14 +337,9 @@ impl Directory {
         }
     }
 
-    pub(crate) fn on_link_closed(
-        &mut self,
-        (now, wall_ms): (Instant, u64),
-        links: &mut Links,
-        link: LinkId,
-    ) {
+    pub(crate) fn on_link_closed(&mut self, clock: Clock, links: &mut Links, link: LinkId) {
         let Some(visitor) = self.limits.on_link_closed(link) else { return };
-        self.with_monitor(Clock { now, wall_ms }, links, |monitor, context| {
+        self.with_monitor(clock, links, |monitor, context| {
             for key in visitor.channels {
                 monitor.remove_member(context, key, visitor.peer, Removal::LinkClosed);
             }
@@ -353,8 +350,8 @@ impl Directory {
         earliest([self.monitor.deadline(), Some(self.next_sweep)])
     }
 
-    pub(crate) fn handle_timeout(&mut self, (now, wall_ms): (Instant, u64), links: &mut Links) {
-        let clock = Clock { now, wall_ms };
+    pub(crate) fn handle_timeout(&mut self, clock: Clock, links: &mut Links) {
+        let now = clock.now;
         if self.next_sweep <= now {
             self.next_sweep = now + SWEEP_INTERVAL;
             self.catalogue.expire_postings(clock.wall_secs());

@@ -300,11 +300,17 @@ impl Links {
         has_room
     }
 
-    /// Says that something starts or stops using the link, which is kept alive meanwhile.
-    pub fn hold(&mut self, id: LinkId, held: bool) {
+    /// Says that something starts to use the link, which is kept alive until as many have released it.
+    pub fn hold(&mut self, id: LinkId) {
         if let Some(link) = self.open.wake(id) {
-            let holds = &mut link.session.liveness.holds;
-            *holds = if held { holds.saturating_add(1) } else { holds.saturating_sub(1) };
+            link.session.liveness.holds = link.session.liveness.holds.saturating_add(1);
+        }
+    }
+
+    /// Undoes one [`hold`](Self::hold).
+    pub fn release(&mut self, id: LinkId) {
+        if let Some(link) = self.open.wake(id) {
+            link.session.liveness.holds = link.session.liveness.holds.saturating_sub(1);
         }
     }
 
