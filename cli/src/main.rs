@@ -66,7 +66,7 @@ fn main() -> ExitCode {
     if let Ok(filter) = std::env::var("RELAYGRID_LOG") {
         let filter = filter
             .parse::<EnvFilter>()
-            .unwrap_or_else(|it| wrong_call(format_args!("RELAYGRID_LOG: {it}")));
+            .unwrap_or_else(|error| wrong_call(format_args!("RELAYGRID_LOG: {error}")));
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
     }
     let outcome = match Command::parse() {

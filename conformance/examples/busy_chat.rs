@@ -27,18 +27,20 @@ fn main() -> Result<(), Box<dyn Error>> {
         let (channel, mut events) = node.join(spec("chat").portal(portal))?;
         let mut files = node.run(|node| {
             Files::join(node, spec("files").portal(portal), Memory::new(SIZE))
-                .map(|it| it.receive(SIZE))
+                .map(|files| files.receive(SIZE))
         })?;
         channel.connected_blocking()?;
         let (heard, saved) = (heard.clone(), saved.clone());
         thread::spawn(move || {
             let events = std::iter::from_fn(|| events.recv_blocking());
-            events.filter(|it| matches!(it, Event::Message(_))).try_for_each(|_| heard.send(()))
+            events
+                .filter(|event| matches!(event, Event::Message(_)))
+                .try_for_each(|_| heard.send(()))
         });
         thread::spawn(move || {
             let outputs = std::iter::from_fn(|| files.recv_blocking());
             outputs
-                .filter(|it| matches!(it, Output::App(FileEvent::Saved { .. })))
+                .filter(|output| matches!(output, Output::App(FileEvent::Saved { .. })))
                 .try_for_each(|_| saved.send(()))
         });
     }

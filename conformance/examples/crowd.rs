@@ -55,10 +55,10 @@ fn main() -> Result<()> {
     let mut lines = BufReader::new(portal.0.stdout.take().ok_or("no output")?).lines();
     let mut find = |event: &str, key: &str| {
         let mut objects =
-            lines.by_ref().filter_map(|it| it.ok()?.parse::<serde_json::Value>().ok());
+            lines.by_ref().filter_map(|line| line.ok()?.parse::<serde_json::Value>().ok());
         objects
-            .find(|it| it["event"] == event)
-            .and_then(|it| it[key].as_str().map(String::from))
+            .find(|object| object["event"] == event)
+            .and_then(|object| object[key].as_str().map(String::from))
             .ok_or("the portal ended")
     };
     let (directory, http): (Contact, _) =
@@ -71,7 +71,7 @@ fn main() -> Result<()> {
     while last_join.elapsed() < STAY {
         let (number, now) = (members.len(), Instant::now());
         poll.poll(&mut events, Some(Duration::from_millis(1)))?;
-        let mut due: Vec<_> = events.iter().map(|it| it.token().0).collect();
+        let mut due: Vec<_> = events.iter().map(|event| event.token().0).collect();
         due.extend(timers.range(..(now, 0)).map(|&(_, at)| at));
         if number < count && last_join.elapsed() > JOIN_INTERVAL {
             last_join = now;
@@ -98,12 +98,12 @@ fn main() -> Result<()> {
     let links = get(&http, &format!("/api/channels/{}", spec.id()))?.matches("\"ends\"").count();
     get(&http, "/metrics")?
         .lines()
-        .filter(|it| it.starts_with("relaygrid_channel_"))
-        .for_each(|it| println!("{it}"));
+        .filter(|line| line.starts_with("relaygrid_channel_"))
+        .for_each(|line| println!("{line}"));
     let status = std::fs::read_to_string(format!("/proc/{}/status", portal.0.id()))?;
     println!(
         "{links} links; {}",
-        status.lines().find(|it| it.starts_with("VmHWM")).ok_or("no VmHWM")?
+        status.lines().find(|line| line.starts_with("VmHWM")).ok_or("no VmHWM")?
     );
     std::mem::forget(members);
     Ok(())

@@ -14,7 +14,7 @@ const SOURCES: u8 = 100;
 
 fn peak_kib() -> Result<u64, Box<dyn Error>> {
     let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status.lines().find_map(|it| it.strip_prefix("VmHWM:")).ok_or("no VmHWM")?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).ok_or("no VmHWM")?;
     Ok(line.trim().trim_end_matches(" kB").parse()?)
 }
 
@@ -27,7 +27,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     channel.connected_blocking()?;
     let bind = |n| {
         UdpSocket::bind(format!("127.0.1.{n}:0"))
-            .and_then(|it| it.connect(victim.local_addr()).map(|()| it))
+            .and_then(|socket| socket.connect(victim.local_addr()).map(|()| socket))
     };
     let sockets = (1..=SOURCES).map(bind).collect::<Result<Vec<_>, _>>()?;
     let (before, mut rng, mut half_open) =
@@ -51,7 +51,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             half_open += 1;
         }
         channel.publish_blocking(round.to_string())?;
-        while !matches!(events.recv_timeout(Duration::from_secs(10))?, Event::Message(it) if it.payload == round.to_string())
+        while !matches!(events.recv_timeout(Duration::from_secs(10))?, Event::Message(message) if message.payload == round.to_string())
         {
         }
     }

@@ -64,11 +64,13 @@ fn until<T>(peer: &mut Peer, mut wanted: impl FnMut(Event) -> Option<T>) -> T {
 }
 
 fn message(peer: &mut Peer) -> Message {
-    until(peer, |event| if let Event::Message(it) = event { Some(it) } else { None })
+    until(peer, |event| if let Event::Message(message) = event { Some(message) } else { None })
 }
 
 fn connect(peer: &mut Peer) {
-    until(peer, |event| matches!(event, Event::Status(it) if it.is_connected()).then_some(()));
+    until(peer, |event| {
+        matches!(event, Event::Status(status) if status.is_connected()).then_some(())
+    });
 }
 
 fn say(peer: &mut Peer, payload: impl Into<Bytes>) {
@@ -82,7 +84,9 @@ fn channel_of<const N: usize>(shell: &dyn Shell) -> [Peer; N] {
         portal.get_or_insert(peer.addr());
         peer
     });
-    peers.iter_mut().for_each(connect);
+    for peer in &mut peers {
+        connect(peer);
+    }
     peers
 }
 
@@ -90,10 +94,9 @@ fn channel_of<const N: usize>(shell: &dyn Shell) -> [Peer; N] {
 pub fn everyone_hears_everyone_once_and_in_order(shell: &dyn Shell) {
     let mut peers = channel_of::<12>(shell);
     for seq in 1..=50 {
-        peers
-            .iter_mut()
-            .enumerate()
-            .for_each(|(number, peer)| say(peer, format!("{number} {seq}")));
+        for (number, peer) in peers.iter_mut().enumerate() {
+            say(peer, format!("{number} {seq}"));
+        }
     }
     let numbers: HashMap<PeerId, usize> = (0..12).map(|n| (identity(n).peer_id(), n)).collect();
     for (own, peer) in peers.iter_mut().enumerate() {
@@ -116,15 +119,23 @@ pub fn what_is_published_before_any_link_is_held_and_then_delivered_once(shell: 
     let mut seeker = start(shell, 1, Some(founder.addr()));
     say(&mut seeker, "early");
     let mut peers = [founder, seeker];
-    peers.iter_mut().for_each(|peer| assert_eq!(message(peer).payload, "early"));
-    peers.iter_mut().for_each(|peer| say(peer, "late"));
-    peers.iter_mut().for_each(|peer| assert_eq!(message(peer).payload, "late"));
+    for peer in &mut peers {
+        assert_eq!(message(peer).payload, "early");
+    }
+    for peer in &mut peers {
+        say(peer, "late");
+    }
+    for peer in &mut peers {
+        assert_eq!(message(peer).payload, "late");
+    }
 }
 
 /// A message is known by its number, not by its content.
 pub fn the_same_bytes_a_hundred_times_are_a_hundred_messages(shell: &dyn Shell) {
     let [mut sender, mut receiver, _third] = channel_of(shell);
-    (0..100).for_each(|_| say(&mut sender, "again"));
+    for _ in 0..100 {
+        say(&mut sender, "again");
+    }
     assert!((1..=100).all(|seq| message(&mut receiver).seq == seq));
 }
 
@@ -148,7 +159,9 @@ pub fn a_publisher_waits_for_room_and_keeps_its_order(shell: &dyn Shell) {
     let payload = |number: u64| Bytes::from(number.to_be_bytes().repeat(2000));
     for batch in 0..4 {
         let numbers = batch * 100..(batch + 1) * 100;
-        numbers.clone().for_each(|number| say(&mut sender, payload(number)));
+        for number in numbers.clone() {
+            say(&mut sender, payload(number));
+        }
         assert!(
             numbers.into_iter().all(|number| message(&mut receiver).payload == payload(number))
         );
@@ -161,7 +174,10 @@ pub fn latest_values_arrive_up_to_their_limit(shell: &dyn Shell) {
     for (seq, size) in (1..).zip([0, 24, 2000, MAX_LATEST_SIZE]) {
         player.publish_latest(vec![7; size].into()).expect("publish_latest");
         let value =
-            until(&mut watcher, |it| if let Event::Latest(it) = it { Some(it) } else { None });
+            until(
+                &mut watcher,
+                |event| if let Event::Latest(value) = event { Some(value) } else { None },
+            );
         assert!(value.seq == seq && value.payload == vec![7; size]);
     }
     let (size, limit) = (MAX_LATEST_SIZE + 1, MAX_LATEST_SIZE);
@@ -174,7 +190,9 @@ pub fn latest_values_arrive_up_to_their_limit(shell: &dyn Shell) {
 /// The others see it go, too.
 pub fn a_member_that_flushes_and_leaves_loses_nothing(shell: &dyn Shell) {
     let [mut leaver, mut stayers @ ..] = channel_of::<5>(shell);
-    (0..500).for_each(|_| say(&mut leaver, vec![1; 1000]));
+    for _ in 0..500 {
+        say(&mut leaver, vec![1; 1000]);
+    }
     leaver.leave();
     assert_eq!(leaver.publish("after".into()), Err(PublishError::NotJoined));
     drop(leaver);
@@ -224,7 +242,11 @@ pub fn two_nodes_with_one_key_are_reported(shell: &dyn Shell) {
 pub fn a_change_of_port_in_mid_stream_loses_nothing(shell: &dyn Shell) {
     let mut peers = channel_of::<2>(shell);
     for round in 0..3 {
-        (0..50).for_each(|_| peers.iter_mut().for_each(|peer| say(peer, vec![round; 2000])));
+        for _ in 0..50 {
+            for peer in &mut peers {
+                say(peer, vec![round; 2000]);
+            }
+        }
         let old = peers[1].addr();
         peers[1].rebind();
         assert_ne!(peers[1].addr(), old);

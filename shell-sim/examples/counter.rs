@@ -39,7 +39,9 @@ fn main() -> Result<(), Box<dyn Error>> {
 
         let has_agreed = sim.run_until(Duration::from_secs(120), |sim| {
             for (&host, counter) in hosts.iter().zip(&mut counters) {
-                sim.take_events(host).into_iter().for_each(|(_, event)| counter.handle(event));
+                for (_, event) in sim.take_events(host) {
+                    counter.handle(event);
+                }
             }
             counters.iter().all(|counter| counter.0 == 55)
         });

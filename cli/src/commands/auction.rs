@@ -142,7 +142,10 @@ impl Ending {
     }
 
     fn keep(&self, sale: &Sale) -> Result<()> {
-        self.receipt.iter().try_for_each(|path| files::create_private(path, &sale.to_string()))
+        match &self.receipt {
+            Some(path) => files::create_private(path, &sale.to_string()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -184,10 +187,13 @@ pub fn run(args: Args) -> Result<()> {
             ending.check()?;
             conclude(market.enter_as(true)?, |session| {
                 let me = session.node.peer_id();
-                let sale = follow(session, auction, |session, it| {
-                    ensure!(it.seller == me, "the seller is {}; pass its --key", it.seller);
-                    let is_due =
-                        if withdraw { it.phase != Phase::Settled } else { it.phase == Phase::Gone };
+                let sale = follow(session, auction, |session, state| {
+                    ensure!(state.seller == me, "the seller is {}; pass its --key", state.seller);
+                    let is_due = if withdraw {
+                        state.phase != Phase::Settled
+                    } else {
+                        state.phase == Phase::Gone
+                    };
                     let settle = if withdraw { Auctions::withdraw } else { Auctions::accept };
                     if is_due {
                         unless_overtaken(session.app.call(|app, node| settle(app, node, auction)))?;
@@ -201,17 +207,17 @@ pub fn run(args: Args) -> Result<()> {
         Args::Bid { market, auction, amount, up_to, when, ending } => {
             ending.check()?;
             let mut has_bid = false;
-            let place_bid = |session: &AppSession<Auctions>, it: &Auction| {
-                if it.phase == Phase::Scheduled || std::mem::replace(&mut has_bid, true) {
+            let place_bid = |session: &AppSession<Auctions>, state: &Auction| {
+                if state.phase == Phase::Scheduled || std::mem::replace(&mut has_bid, true) {
                     return Ok(());
                 }
-                if it.phase == Phase::Settled {
+                if state.phase == Phase::Settled {
                     output::status("no bid is made, since the auction is over");
                     return Ok(());
                 }
                 let timing = match when {
                     When::AtOnce => Timing::AtOnce,
-                    When::Random => Timing::Within(it.listing.pace),
+                    When::Random => Timing::Within(state.listing.pace),
                     When::Going => Timing::AtGoing,
                 };
                 Ok(session.app.call(|app, node| {
@@ -277,11 +283,11 @@ fn sell(
     delay: Option<Duration>,
 ) -> Result<Sale> {
     let mut gone: Option<(Option<Bid>, Instant)> = None;
-    follow(session, id, |session, it| {
-        gone.take_if(|(bid, _)| *bid != it.high);
-        if it.phase == Phase::Gone
-            && gone.get_or_insert((it.high, Instant::now())).1.elapsed()
-                >= delay.unwrap_or(it.listing.pace)
+    follow(session, id, |session, state| {
+        gone.take_if(|(bid, _)| *bid != state.high);
+        if state.phase == Phase::Gone
+            && gone.get_or_insert((state.high, Instant::now())).1.elapsed()
+                >= delay.unwrap_or(state.listing.pace)
         {
             unless_overtaken(session.app.call(|app, node| app.accept(node, id)))?;
         }
@@ -301,8 +307,11 @@ fn follow(
             !session.is_stopped(),
             "stopped before auction {id} was settled; its listing and bids stand"
         );
-        let event = session.poll()?.filter(|it| auction_of(it).is_none_or(|it| it == id));
-        event.iter().try_for_each(|it| print(session, it))?;
+        let event =
+            session.poll()?.filter(|event| auction_of(event).is_none_or(|about| about == id));
+        if let Some(event) = &event {
+            print(session, event)?;
+        }
         match session.app.call(|app, _| app.get(id)) {
             Some(auction) => act(session, &auction)?,
             None if !session.has_connected => searching = Instant::now(),
@@ -322,7 +331,7 @@ fn follow(
 fn auction_of(event: &AuctionEvent) -> Option<AuctionId> {
     use AuctionEvent::*;
     Some(match event {
-        Listed(it) => it.id,
+        Listed(auction) => auction.id,
         Opened(id) | Outbid(id) | AgentFailed(id, _) => *id,
         Bid(bid) | Going(bid) | Suppressed(bid) | Reopened(bid) | Gone { bid, .. } => bid.auction,
         Settled { sale, .. } => sale.auction(),
@@ -332,8 +341,8 @@ fn auction_of(event: &AuctionEvent) -> Option<AuctionId> {
 
 fn outcome(sale: &Sale) -> String {
     let item = &sale.listing().item;
-    sale.bid().map_or(format!("withdrawn: {item:?}"), |it| {
-        format!("sold: {item:?} to {} for {}", it.bidder, it.amount)
+    sale.bid().map_or(format!("withdrawn: {item:?}"), |bid| {
+        format!("sold: {item:?} to {} for {}", bid.bidder, bid.amount)
     })
 }
 
@@ -347,15 +356,15 @@ fn print(session: &AppSession<Auctions>, event: &AuctionEvent) -> Result<()> {
     {
         poster.post(format!("auction {id}"), request);
     }
-    let of = |bid: &Option<Bid>| bid.map(|it| json!({"bidder": it.bidder, "amount": it.amount}));
+    let of = |bid: &Option<Bid>| bid.map(|bid| json!({"bidder": bid.bidder, "amount": bid.amount}));
     let call = |kind, bid: &Bid| {
         (kind, of(&Some(*bid)).into(), format!("{kind}: {} from {:.8}", bid.amount, bid.bidder))
     };
     let (kind, details, line): (_, Value, _) = match event {
-        AuctionEvent::Listed(it) => {
-            let Listing { item, minimum, increment, start, pace, .. } = &it.listing;
+        AuctionEvent::Listed(auction) => {
+            let Listing { item, minimum, increment, start, pace, .. } = &auction.listing;
             let details = json!({
-                "seller": it.seller,
+                "seller": auction.seller,
                 "item": item,
                 "minimum": minimum,
                 "increment": increment,
@@ -381,7 +390,7 @@ fn print(session: &AppSession<Auctions>, event: &AuctionEvent) -> Result<()> {
             ("gone", details, call("gone", bid).2 + ", if the seller accepts")
         }
         AuctionEvent::Settled { sale, replaces, .. } => {
-            let (bidder, amount) = sale.bid().map(|it| (it.bidder, it.amount)).unzip();
+            let (bidder, amount) = sale.bid().map(|bid| (bid.bidder, bid.amount)).unzip();
             let details = json!({"bidder": bidder, "amount": amount, "replaces": of(replaces), "receipt": sale.to_string()});
             (if bidder.is_some() { "sold" } else { "withdrawn" }, details, outcome(sale))
         }

@@ -65,10 +65,13 @@ pub fn run(args: Args) -> Result<()> {
     output::data(format_args!(
         "{count} peers join through one portal, on tokio and on mio by turns"
     ))?;
-    (0..count).try_for_each(|_| demo.add_peer())?;
+    for _ in 0..count {
+        demo.add_peer()?;
+    }
     demo.await_connection()?;
     for Peer { node, channel, .. } in demo.peers.iter().take(12) {
-        let neighbours: Vec<_> = channel.neighbours().iter().map(|it| format!("{it:.4}")).collect();
+        let neighbours: Vec<_> =
+            channel.neighbours().iter().map(|peer| format!("{peer:.4}")).collect();
         let (id, addr) = (node.peer_id(), node.local_addr());
         output::data(format_args!("  {id:.4} at {addr} talks to {}", neighbours.join(" ")))?;
     }
@@ -84,7 +87,9 @@ pub fn run(args: Args) -> Result<()> {
         output::data(format_args!("Watch it heal at {url}, and stop it with Ctrl-C"))?;
         demo.churn(&signals)?;
     }
-    demo.peers.iter().try_for_each(|peer| peer.node.close_blocking())?;
+    for peer in &demo.peers {
+        peer.node.close_blocking()?;
+    }
     output::data("Every peer got every message once and in order, signed and encrypted")
 }
 
@@ -118,17 +123,19 @@ impl Demo {
         let count = self.peers.len().div_ceil(4);
         while signals.recv_timeout(PAUSES[0]).is_err() {
             self.deadline = Instant::now() + TIME_LIMIT;
-            (0..count).try_for_each(|_| self.add_peer())?;
+            for _ in 0..count {
+                self.add_peer()?;
+            }
             self.await_connection()?;
             output::data(format_args!(
                 "{count} join, and the {count} oldest go: those on tokio crash, and those on mio leave"
             ))?;
-            self.peers
-                .drain(..count)
-                .for_each(|gone| _ = self.published.remove(&gone.node.peer_id()));
-            self.peers
-                .iter_mut()
-                .for_each(|peer| peer.heard.retain(|it, _| self.published.contains_key(it)));
+            for gone in self.peers.drain(..count) {
+                self.published.remove(&gone.node.peer_id());
+            }
+            for peer in &mut self.peers {
+                peer.heard.retain(|origin, _| self.published.contains_key(origin));
+            }
             if signals.recv_timeout(PAUSES[1]).is_ok() {
                 break;
             }
@@ -190,7 +197,7 @@ impl Demo {
             while self
                 .published
                 .iter()
-                .any(|(it, last)| *it != me && peer.heard.get(it) != Some(last))
+                .any(|(origin, last)| *origin != me && peer.heard.get(origin) != Some(last))
             {
                 ensure!(
                     peer.read(&self.published, self.deadline)?,

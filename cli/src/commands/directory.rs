@@ -108,7 +108,7 @@ pub enum Args {
 }
 
 fn parse_degree(text: &str) -> Result<Option<usize>, &'static str> {
-    let degree = text.parse().ok().filter(|it| (3..=32).contains(it));
+    let degree = text.parse().ok().filter(|degree| (3..=32).contains(degree));
     (degree.is_some() || text == "own")
         .then_some(degree)
         .ok_or("write a number from 3 to 32, or `own`")
@@ -163,7 +163,7 @@ impl ChannelCall {
             None => self
                 .place
                 .spec(&self.channel, &settings)
-                .map(|it| (it.directory_id(), it.chosen_directory()))?,
+                .map(|spec| (spec.directory_id(), spec.chosen_directory()))?,
         };
         exchange(
             &settings,
@@ -184,15 +184,21 @@ fn exchange(
     match directory_client::visit(settings, |node| directory_client::ask(node, directory, request))?
     {
         Answer::Done => Ok(()),
-        Answer::Worlds(all) => all.iter().try_for_each(|it| {
-            let mark = if it.is_restricted { " (restricted)" } else { "" };
+        Answer::Worlds(all) => all.iter().try_for_each(|world| {
+            let mark = if world.is_restricted { " (restricted)" } else { "" };
             print(
-                world_json(it),
-                format!("{} channels, {} members: {}{mark}", it.channels, it.members, it.name),
+                world_json(world),
+                format!(
+                    "{} channels, {} members: {}{mark}",
+                    world.channels, world.members, world.name
+                ),
             )
         }),
-        Answer::Channels(all) => all.iter().try_for_each(|it| {
-            print(summary_json(it), format!("id:{} {} members: {}", it.id, it.members, it.name))
+        Answer::Channels(all) => all.iter().try_for_each(|summary| {
+            print(
+                summary_json(summary),
+                format!("id:{} {} members: {}", summary.id, summary.members, summary.name),
+            )
         }),
         Answer::Entry(entry) => {
             let mut object = summary_json(&entry.summary);
@@ -204,27 +210,27 @@ fn exchange(
     }
 }
 
-fn world_json(it: &World) -> Value {
-    json!({"world": it.name, "restricted": it.is_restricted, "channels": it.channels, "members": it.members})
+fn world_json(world: &World) -> Value {
+    json!({"world": world.name, "restricted": world.is_restricted, "channels": world.channels, "members": world.members})
 }
 
-fn summary_json(it: &Summary) -> Value {
+fn summary_json(summary: &Summary) -> Value {
     json!({
-        "id": it.id.to_string(),
-        "world": it.world,
-        "name": it.name,
-        "owner": it.owner,
-        "members": it.members,
-        "islands": it.islands,
-        "degree": it.degree,
-        "redundancy_lists": it.redundancy_lists,
+        "id": summary.id.to_string(),
+        "world": summary.world,
+        "name": summary.name,
+        "owner": summary.owner,
+        "members": summary.members,
+        "islands": summary.islands,
+        "degree": summary.degree,
+        "redundancy_lists": summary.redundancy_lists,
     })
 }
 
-fn findings_json(it: &Findings) -> Value {
-    let proofs = it
+fn findings_json(findings: &Findings) -> Value {
+    let proofs = findings
         .proofs
         .iter()
-        .map(|it| json!({"peer": it.offender(), "fork": it.is_fork(), "proof": it.to_string()}));
-    json!({"proofs": Value::from_iter(proofs), "alerts": Value::from_iter(it.alerts.iter().map(events::alert_json)), "expelled": it.expelled})
+        .map(|proof| json!({"peer": proof.offender(), "fork": proof.is_fork(), "proof": proof.to_string()}));
+    json!({"proofs": Value::from_iter(proofs), "alerts": Value::from_iter(findings.alerts.iter().map(events::alert_json)), "expelled": findings.expelled})
 }

@@ -47,7 +47,7 @@ async fn settled(node: &Node) -> Result<NatStatus> {
 }
 
 fn list(items: impl IntoIterator<Item = impl ToString>) -> String {
-    let items: Vec<_> = items.into_iter().map(|it| it.to_string()).collect();
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
     if items.is_empty() { "unknown".into() } else { items.join(", ") }
 }
 
@@ -60,7 +60,7 @@ fn describe(status: &NatStatus) -> Vec<String> {
     ];
     if status.kind != NatKind::Unknown {
         let (relayed, direct): (Vec<_>, Vec<_>) =
-            NatKind::KNOWN.into_iter().partition(|it| it.needs_relay_to(status.kind));
+            NatKind::KNOWN.into_iter().partition(|kind| kind.needs_relay_to(status.kind));
         lines.push(format!("direct to  {}", list(direct)));
         lines.extend((!relayed.is_empty()).then(|| format!("relayed to {}", list(relayed))));
     }

@@ -78,7 +78,7 @@ pub enum Args {
         #[arg(long, value_name = "KEYFILE")]
         operator: PathBuf,
         /// For how long, which may have decimals
-        #[arg(long, value_name = "N", value_parser = |it: &str| parse_secs(&(it.parse::<f64>()? * 86_400.0).to_string()))]
+        #[arg(long, value_name = "N", value_parser = |days: &str| parse_secs(&(days.parse::<f64>()? * 86_400.0).to_string()))]
         days: Duration,
     },
     /// Print a feed's channels and producers as JSON
@@ -147,7 +147,10 @@ fn start(
         })?,
         None => directory.get(&settings).into_iter().fold(read_feed(file)?, Feed::directory),
     };
-    let names = feed.channels().map(|(topic, it)| (it.spec().id(), topic.to_string())).collect();
+    let names = feed
+        .channels()
+        .map(|(topic, invitation)| (invitation.spec().id(), topic.to_string()))
+        .collect();
     let mut member = FeedMember::new(feed.portals(settings.portals()?));
     let mut session =
         AppSession::start(&settings, None, |node| Ok(begin(&mut member, node).map(|()| member)?))?;
@@ -178,7 +181,7 @@ pub fn run(args: Args) -> Result<()> {
             }
             let plan = presence
                 .into_iter()
-                .fold(plan, |it, secs| it.presence(Duration::from_secs(secs.into())));
+                .fold(plan, |plan, secs| plan.presence(Duration::from_secs(secs.into())));
             let feed =
                 plan.sign(&files::read_key(&operator)?)?.portals(Portal::addresses(&portal)?);
             files::create_private(&file, &feed.to_text())
@@ -193,14 +196,14 @@ pub fn run(args: Args) -> Result<()> {
         }
         Args::Show { file } => {
             let feed = read_feed(&file)?;
-            let channels = feed.channels().map(|(topic, it)| {
-                let producers = it.charter().map(|it| it.terms().participants);
-                json!({"topic": topic.as_str(), "producers": producers, "invitation": *it.to_text()})
+            let channels = feed.channels().map(|(topic, invitation)| {
+                let producers = invitation.charter().map(|charter| charter.terms().participants);
+                json!({"topic": topic.as_str(), "producers": producers, "invitation": *invitation.to_text()})
             });
             output::data(json!({
                 "name": feed.name(),
                 "operator": feed.operator(),
-                "presence_secs": feed.presence().map(|it| it.as_secs()),
+                "presence_secs": feed.presence().map(|interval| interval.as_secs()),
                 "channels": Vec::from_iter(channels),
             }))
         }
@@ -212,15 +215,16 @@ pub fn run(args: Args) -> Result<()> {
             Ok(())
         }
         Args::Subscribe { file, topics, count, node } => {
-            let session = start(&file, node, |it, node| {
-                topics.into_iter().try_for_each(|topic| it.subscribe(node, topic))
+            let session = start(&file, node, |member, node| {
+                topics.into_iter().try_for_each(|topic| member.subscribe(node, topic))
             })?;
             session.play(|session| subscribe(session, count.unwrap_or(u64::MAX))).map(drop)
         }
         Args::Monitor { file, node } => {
-            let session = start(&file, node, |it, node| it.subscribe(node, Topic::ROOT))?;
+            let session = start(&file, node, |member, node| member.subscribe(node, Topic::ROOT))?;
             let feed = session.app.call(|member, _| member.feed().clone());
-            let directory = feed.channels().find_map(|(_, it)| it.spec().chosen_directory());
+            let directory =
+                feed.channels().find_map(|(_, invitation)| invitation.spec().chosen_directory());
             session.listing_in(directory).play(|session| monitor(session, &feed)).map(drop)
         }
         Args::Meter { file, ledger: path, node } => {
@@ -250,7 +254,7 @@ fn publish(session: &mut AppSession<FeedMember>, topic: &Topic) -> Result<()> {
         while (session.has_connected || channel.floor() != Some(0)) && !session.is_stopped() {
             let line = match held
                 .take()
-                .map_or_else(|| input.try_recv(), |it| Ok(Ok(Line::Whole(it))))
+                .map_or_else(|| input.try_recv(), |line| Ok(Ok(Line::Whole(line))))
             {
                 Ok(line) => line.context("cannot read standard input")?,
                 Err(TryRecvError::Disconnected) if channel.pending() == Some(0) => return Ok(()),
@@ -291,9 +295,9 @@ fn monitor(session: &mut AppSession<FeedMember>, feed: &Feed) -> Result<()> {
     let Some(poster) = session.poster.clone() else {
         wrong_call("the feed names no directory: pass --directory")
     };
-    (1..)
-        .zip(listings::feed(feed))
-        .for_each(|(number, request)| poster.post(format!("channel {number}"), request));
+    for (number, request) in (1..).zip(listings::feed(feed)) {
+        poster.post(format!("channel {number}"), request);
+    }
     while !session.is_stopped() {
         if let Some(FeedEvent::Item(topic, _)) = session.poll()?
             && let name = format!("topic {topic}")

@@ -90,24 +90,28 @@ impl Bars {
     }
 
     fn remove(&mut self, id: Option<FileId>) {
-        self.each.remove(&id).iter().for_each(|bar| {
+        if let Some(bar) = self.each.remove(&id) {
             bar.finish_and_clear();
-            self.all.remove(bar);
-        });
+            self.all.remove(&bar);
+        }
         id.and_then(|id| self.printed.remove(&id));
     }
 
     fn show(&mut self, event: &FileEvent<io::Error>, json: bool) -> Result<()> {
         match *event {
             FileEvent::Hashing { done, .. } => {
-                self.each.get(&None).into_iter().for_each(|it| it.set_position(done))
+                if let Some(bar) = self.each.get(&None) {
+                    bar.set_position(done);
+                }
             }
             FileEvent::Published(ref info) | FileEvent::Incoming(ref info) => {
                 self.remove(None);
                 self.add(Some(info.id), &info.name, info.size)?;
             }
             FileEvent::Progress { id, done, size, .. } => {
-                self.each.get(&Some(id)).into_iter().for_each(|bar| bar.set_position(done));
+                if let Some(bar) = self.each.get(&Some(id)) {
+                    bar.set_position(done);
+                }
                 let hundredth = 100 * done / size.max(1);
                 if json && self.printed.insert(id, hundredth) != Some(hundredth) {
                     output::data(
@@ -161,7 +165,7 @@ fn inspect(file: &Path) -> Result<(&str, u64)> {
     ensure!(metadata.is_file(), "it is not a regular file");
     File::open(file)?;
     Ok((
-        file.file_name().and_then(|it| it.to_str()).context("its name is not UTF-8")?,
+        file.file_name().and_then(|name| name.to_str()).context("its name is not UTF-8")?,
         metadata.len(),
     ))
 }

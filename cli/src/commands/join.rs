@@ -123,7 +123,7 @@ pub fn run(args: Args) -> Result<()> {
     });
     spawn(&tell, move || {
         Some(send_input(&sender, &skips))
-            .filter(|it| it.is_err() || !args.stay)
+            .filter(|outcome| outcome.is_err() || !args.stay)
             .map(News::InputEnded)
     });
 

@@ -78,14 +78,14 @@ impl Args {
         let base =
             if self.random { Ok(Scenario::random(seed)) } else { base.clone().set("seed", seed) };
         let adjusted = base.and_then(|base| {
-            self.settings().try_fold(base, |it, (key, value)| it.set(&key, value))
+            self.settings().try_fold(base, |scenario, (key, value)| scenario.set(&key, value))
         });
         adjusted.unwrap_or_else(|error| wrong_call(error))
     }
 
     /// What went wrong, if anything, and the command that shows it again.
     fn failure(&self, seed: u64, report: &Report) -> Option<String> {
-        let failures = Some(report.failures().join("; ")).filter(|it| !it.is_empty())?;
+        let failures = Some(report.failures().join("; ")).filter(|text| !text.is_empty())?;
         let mut words = vec!["relaygrid sim".to_owned()];
         words.extend(self.scenario.iter().map(|path| quoted(path.display())));
         words.extend(self.random.then(|| "--random".into()));
@@ -129,7 +129,9 @@ pub fn run(args: Args) -> Result<()> {
         });
         bar.finish_and_clear();
         print(&args, first, &report)?;
-        args.report.iter().try_for_each(|path| write(path, &report.to_html()))?;
+        if let Some(path) = &args.report {
+            write(path, &report.to_html())?;
+        }
         args.failure(first, &report).map_or(Ok(()), |failure| bail!(failure))
     };
     bar.finish_and_clear();
@@ -144,7 +146,9 @@ fn run_many(args: &Args, base: &Scenario, first: u64, bar: &ProgressBar) -> Resu
             (args.json.then(|| figures(seed, &report)), args.failure(seed, &report));
         bar.inc(1);
         bar.suspend(|| {
-            failure.iter().for_each(output::status);
+            if let Some(failure) = &failure {
+                output::status(failure);
+            }
             figures.iter().try_for_each(output::data).map(|()| u32::from(failure.is_some()))
         })
     };
@@ -160,7 +164,9 @@ fn print(args: &Args, seed: u64, report: &Report) -> Result<()> {
         return output::data(figures(seed, report));
     }
     let figures = figures(seed, report);
-    for (name, value) in figures.as_object().into_iter().flatten().filter(|(_, it)| !it.is_null()) {
+    for (name, value) in
+        figures.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null())
+    {
         output::data(format_args!(
             "{:28} {}",
             name.replace('_', " "),
@@ -191,14 +197,14 @@ fn figures(seed: u64, report: &Report) -> Value {
         "links": graph.links(),
         "relayed_links": report.relayed_links,
         "names_resolved": report.names_resolved,
-        "healed_secs": report.healed.map(|it| round(it.as_secs_f64(), 1)),
+        "healed_secs": report.healed.map(|time| round(time.as_secs_f64(), 1)),
         "settled_secs": report.settled.map(|settled| round(settled.as_secs_f64(), 1)),
         "islands": graph.islands(),
         "diameter": graph.diameter(),
         "connectivity": (members <= CONNECTIVITY_UP_TO).then(|| graph.connectivity()),
         "join_bytes": report.join_bytes.round(),
         "control_bytes_per_sec": report.control_bytes_per_sec.map(f64::round),
-        "idle_bytes_per_sec": report.idle_bytes_per_sec.map(|it| round(it, 1)),
+        "idle_bytes_per_sec": report.idle_bytes_per_sec.map(|rate| round(rate, 1)),
         "virtual_seconds": round(report.duration.as_secs_f64(), 1),
         "trace_hash": report.trace_hash,
     })

@@ -78,7 +78,11 @@ impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
 
     /// Makes this member a monitor, if there is a directory.
     pub fn listing_in(self, directory: Option<Contact>) -> Self {
-        Self { poster: directory.map(|it| Poster::start(self.node.clone(), it, self.json)), ..self }
+        Self {
+            poster: directory
+                .map(|directory| Poster::start(self.node.clone(), directory, self.json)),
+            ..self
+        }
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -92,11 +96,13 @@ impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
             Ok(Output::Channel(_, Event::Message(_) | Event::Latest(_) | Event::Direct(_))) => {}
             Ok(Output::Channel(_, Event::Status(Status::Excluded(why)))) => bail!(why),
             Ok(Output::Channel(channel, event)) => {
-                self.has_connected |= matches!(event, Event::Status(it) if it.is_connected());
-                self.poster
-                    .iter()
-                    .filter(|_| event == Event::Directory(News::Listed))
-                    .for_each(Poster::post_again);
+                self.has_connected |=
+                    matches!(event, Event::Status(status) if status.is_connected());
+                if let Some(poster) = &self.poster
+                    && event == Event::Directory(News::Listed)
+                {
+                    poster.post_again();
+                }
                 events::print_in(self.names.get(&channel).map(String::as_str), &event, self.json)?;
             }
             Err(RecvTimeoutError::Timeout) => {}
@@ -113,7 +119,7 @@ impl<A: App<Event: Send> + Send + 'static> AppSession<A> {
     /// Does `work` and leaves in good order. Also returns whether its last messages were handed on.
     pub fn play(mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
         let outcome = work(&mut self);
-        if self.poster.as_ref().is_some_and(|it| !it.flush(HURRIED_FLUSH_TIME)) {
+        if self.poster.as_ref().is_some_and(|poster| !poster.flush(HURRIED_FLUSH_TIME)) {
             output::status("the directory has not been told the latest");
         }
         let Self { app, is_stopped, session, .. } = self;

@@ -71,7 +71,7 @@ impl ChannelArgs {
             .degree
             .or(settings.degree)
             .into_iter()
-            .fold(spec, |it, degree| it.degree(degree.into()));
+            .fold(spec, |spec, degree| spec.degree(degree.into()));
         settings.with_portals(
             self.directory.get(settings).into_iter().fold(spec, ChannelSpec::directory),
         )

@@ -30,7 +30,7 @@ impl DirectoryArg {
 /// The id in `id:` and 32 digits.
 pub fn parse_id(name: &str) -> Option<ChannelId> {
     // A slip would otherwise found a channel with that text for a name.
-    let digits = name.trim().strip_prefix("id:").filter(|it| it.len() > 16)?;
+    let digits = name.trim().strip_prefix("id:").filter(|digits| digits.len() > 16)?;
     Some(digits.parse().unwrap_or_else(|error| wrong_call(error)))
 }
 
@@ -58,17 +58,17 @@ pub fn feed(node: &Node, directory: Contact, id: ChannelId) -> Result<Feed> {
     let Answer::Channels(all) = ask(node, directory, Request::channels(one.world))? else {
         bail!(OTHER_KIND)
     };
-    let own: Vec<_> = all.iter().filter(|it| it.owner == one.owner).collect();
+    let own: Vec<_> = all.iter().filter(|summary| summary.owner == one.owner).collect();
     let Answer::Postings(postings) = ask(node, directory, Request::postings(id))? else {
         bail!(OTHER_KIND)
     };
-    let listed = postings.iter().find(|it| it.name == "feed").and_then(Listed::read);
+    let listed = postings.iter().find(|posting| posting.name == "feed").and_then(Listed::read);
     ensure!(
         matches!(listed, Some(Listed::Feed(channels)) if channels <= own.len()),
         "the directory does not list a whole feed there; use the feed's file, or run `feed monitor`"
     );
     let invitations =
-        own.iter().map(|it| Ok(Invitation::new(&entry(node, directory, it.id)?.spec)));
+        own.iter().map(|summary| Ok(Invitation::new(&entry(node, directory, summary.id)?.spec)));
     Feed::from_invitations(invitations.collect::<Result<Vec<_>>>()?)
         .context("that channel is not part of a feed")
 }

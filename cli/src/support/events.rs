@@ -19,16 +19,18 @@ pub fn print(event: &Event, json: bool) -> Result<()> {
 pub fn print_in(channel: Option<&str>, event: &Event, json: bool) -> Result<()> {
     let prefix = channel.map(|name| format!("{name}: ")).unwrap_or_default();
     if json && let Some(mut object) = to_json(event) {
-        channel.into_iter().for_each(|name| object["channel"] = name.into());
+        if let Some(name) = channel {
+            object["channel"] = name.into();
+        }
         output::data(object)?;
     }
     let text = String::from_utf8_lossy;
     match event {
-        Event::Message(it) | Event::Latest(it) if !json => {
-            output::data(format_args!("{:.8}: {}", it.origin, text(&it.payload)))?
+        Event::Message(message) | Event::Latest(message) if !json => {
+            output::data(format_args!("{:.8}: {}", message.origin, text(&message.payload)))?
         }
-        Event::Direct(it) if !json => {
-            output::data(format_args!("{:.8} to you: {}", it.from, text(&it.payload)))?
+        Event::Direct(direct) if !json => {
+            output::data(format_args!("{:.8} to you: {}", direct.from, text(&direct.payload)))?
         }
         Event::Roster(peers) if !json => {
             let names: Vec<_> = peers.iter().map(|peer| format!("{peer:.8}")).collect();
@@ -40,22 +42,27 @@ pub fn print_in(channel: Option<&str>, event: &Event, json: bool) -> Result<()> 
                 gap.first, gap.last, gap.origin
             ));
         }
-        Event::Evicted(it) => {
-            let doubt =
-                it.doubt_from.map(|(_, seq)| format!("; its messages from {seq} on do not count"));
+        Event::Evicted(eviction) => {
+            let doubt = eviction
+                .doubt_from
+                .map(|(_, seq)| format!("; its messages from {seq} on do not count"));
             output::status(format_args!(
                 "evicted {} ({}){}",
-                it.peer,
-                cause(&it.cause),
+                eviction.peer,
+                cause(&eviction.cause),
                 doubt.unwrap_or_default()
             ));
         }
-        Event::Alert(it) if !json => {
-            let what = it.violation.map_or(it.note.clone(), |violation| violation.to_string());
-            output::status(format_args!("{:.8} accuses {:.8}: {what}", it.witness, it.accused));
+        Event::Alert(alert) if !json => {
+            let what =
+                alert.violation.map_or(alert.note.clone(), |violation| violation.to_string());
+            output::status(format_args!(
+                "{:.8} accuses {:.8}: {what}",
+                alert.witness, alert.accused
+            ));
         }
-        Event::Charter(it) if !json => {
-            output::status(format_args!("charter version {}", it.version()))
+        Event::Charter(charter) if !json => {
+            output::status(format_args!("charter version {}", charter.version()))
         }
         Event::FloorAsked(peer) if !json => {
             output::status(format_args!("{peer} asks for the floor"))
@@ -119,12 +126,14 @@ fn describe(news: News) -> (Value, String) {
 }
 
 pub fn merge(object: &mut Value, details: &Value) {
-    details.as_object().into_iter().flatten().for_each(|(key, value)| object[key] = value.clone());
+    for (key, value) in details.as_object().into_iter().flatten() {
+        object[key] = value.clone();
+    }
 }
 
-pub fn alert_json(it: &Alert) -> Value {
-    let violation = it.violation.map(|it| it.to_string());
-    json!({"event": "alert", "witness": it.witness, "accused": it.accused, "violation": violation, "note": it.note})
+pub fn alert_json(alert: &Alert) -> Value {
+    let violation = alert.violation.map(|violation| violation.to_string());
+    json!({"event": "alert", "witness": alert.witness, "accused": alert.accused, "violation": violation, "note": alert.note})
 }
 
 fn ids(peers: &[PeerId]) -> Value {
@@ -145,11 +154,12 @@ fn to_json(event: &Event) -> Option<Value> {
         with_payload(json!({"event": kind, "origin": origin, "epoch": epoch, "seq": seq}), payload)
     };
     Some(match event {
-        Event::Message(it) => message("message", it),
-        Event::Latest(it) => message("latest", it),
-        Event::Direct(it) => {
-            with_payload(json!({"event": "direct", "from": it.from.to_string()}), &it.payload)
-        }
+        Event::Message(received) => message("message", received),
+        Event::Latest(received) => message("latest", received),
+        Event::Direct(direct) => with_payload(
+            json!({"event": "direct", "from": direct.from.to_string()}),
+            &direct.payload,
+        ),
         Event::Gap(gap) => json!({
             "event": "gap",
             "origin": gap.origin.to_string(),
@@ -161,7 +171,9 @@ fn to_json(event: &Event) -> Option<Value> {
         Event::Relayed(peers) => json!({"event": "relayed", "peers": ids(peers)}),
         Event::Roster(peers) => json!({"event": "roster", "peers": ids(peers)}),
         Event::SubChannels(all) => {
-            let all = all.iter().map(|it| json!({"name": it.name, "peers": ids(&it.members)}));
+            let all = all.iter().map(
+                |sub_channel| json!({"name": sub_channel.name, "peers": ids(&sub_channel.members)}),
+            );
             json!({"event": "sub-channels", "channels": all.collect::<Value>()})
         }
         Event::Status(status) => {
@@ -174,16 +186,16 @@ fn to_json(event: &Event) -> Option<Value> {
             };
             json!({"event": "status", "status": name, "detail": status.to_string()})
         }
-        Event::Evicted(it) => json!({
+        Event::Evicted(eviction) => json!({
             "event": "evicted",
-            "peer": it.peer.to_string(),
-            "cause": cause(&it.cause),
-            "epoch": it.doubt_from.map(|(epoch, _)| epoch.to_string()),
-            "doubt_from": it.doubt_from.map(|(_, seq)| seq),
+            "peer": eviction.peer.to_string(),
+            "cause": cause(&eviction.cause),
+            "epoch": eviction.doubt_from.map(|(epoch, _)| epoch.to_string()),
+            "doubt_from": eviction.doubt_from.map(|(_, seq)| seq),
         }),
-        Event::Alert(it) => alert_json(it),
+        Event::Alert(alert) => alert_json(alert),
         Event::Directory(news) => describe(*news).0,
-        Event::Charter(it) => json!({"event": "charter", "charter": charter_json(it)}),
+        Event::Charter(charter) => json!({"event": "charter", "charter": charter_json(charter)}),
         Event::FloorAsked(peer) => json!({"event": "floor-asked", "peer": peer.to_string()}),
         Event::Floor { peer, through, .. } => {
             json!({"event": "floor", "peer": peer.to_string(), "through": through})
@@ -213,7 +225,7 @@ pub fn charter_json(charter: &Charter) -> Value {
         }),
         "quorum": terms.quorum,
         "closed": terms.is_closed,
-        "directory": terms.directory.map(|it| it.to_string()),
+        "directory": terms.directory.map(|directory| directory.to_string()),
         "participants": ids(&terms.participants),
         "moderators": ids(&terms.moderators),
         "bans": ids(&terms.bans),

@@ -25,9 +25,9 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
         char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
     };
     let is_wide = |low: usize| {
-        bytes
-            .chunks(2)
-            .all(|it| it.len() == 2 && it[1 - low] == 0 && matches!(it[low], 9..=13 | 32..=126))
+        bytes.chunks(2).all(|unit| {
+            unit.len() == 2 && unit[1 - low] == 0 && matches!(unit[low], 9..=13 | 32..=126)
+        })
     };
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),

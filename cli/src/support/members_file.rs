@@ -25,7 +25,7 @@ impl MembersFile {
             Err(error)
                 if error
                     .downcast_ref()
-                    .is_some_and(|it: &std::io::Error| it.kind() == ErrorKind::NotFound) =>
+                    .is_some_and(|error: &std::io::Error| error.kind() == ErrorKind::NotFound) =>
             {
                 file.write()
             }

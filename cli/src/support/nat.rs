@@ -9,8 +9,8 @@ pub fn to_json(status: &NatStatus) -> Value {
     json!({
         "event": "nat",
         "kind": status.kind.to_string(),
-        "mapping": status.mapping.map(|it| it.to_string()),
-        "filtering": status.filtering.map(|it| it.to_string()),
+        "mapping": status.mapping.map(|mapping| mapping.to_string()),
+        "filtering": status.filtering.map(|filtering| filtering.to_string()),
         "outside": status.outside,
         "helpers": status.helpers,
     })

@@ -13,7 +13,7 @@ pub fn parse_contact(text: &str) -> Result<Contact> {
     let (peer, addrs) = (peer.parse()?, relaygrid_tokio::resolve(host)?);
     Ok(Contact::new(
         peer,
-        *addrs.iter().min_by_key(|it| it.is_ipv6()).context("the host has no address")?,
+        *addrs.iter().min_by_key(|addr| addr.is_ipv6()).context("the host has no address")?,
     ))
 }
 
@@ -32,7 +32,7 @@ pub fn parse_rate_limit(text: &str) -> Result<RateLimit, &'static str> {
 /// Seconds, which may have decimals.
 pub fn parse_secs(text: &str) -> Result<Duration> {
     let secs = Duration::try_from_secs_f64(text.parse()?).ok();
-    secs.filter(|&it| it <= Duration::from_hours(10 * 366 * 24))
+    secs.filter(|&time| time <= Duration::from_hours(10 * 366 * 24))
         .context("it must be from 0 to ten years")
 }
 

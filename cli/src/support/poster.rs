@@ -52,42 +52,41 @@ impl Poster {
 
     /// In place of any other under `name`.
     pub fn post(&self, name: String, request: Request) {
-        self.change(|it| {
-            if it.all.len() >= MAX_LISTINGS
-                && let Some(sent) = it
+        self.change(|queue| {
+            if queue.all.len() >= MAX_LISTINGS
+                && let Some(sent) = queue
                     .all
                     .keys()
-                    .find(|key| !it.unsent.contains(key))
-                    .or(it.unsent.front())
+                    .find(|key| !queue.unsent.contains(key))
+                    .or(queue.unsent.front())
                     .cloned()
             {
-                it.all.remove(&sent);
-                it.unsent.retain(|other| *other != sent);
+                queue.all.remove(&sent);
+                queue.unsent.retain(|other| *other != sent);
             }
-            it.unsent.extend((!it.unsent.contains(&name)).then(|| name.clone()));
-            it.all.insert(name, request);
+            queue.unsent.extend((!queue.unsent.contains(&name)).then(|| name.clone()));
+            queue.all.insert(name, request);
         });
     }
 
     /// For a directory that may have lost them.
     pub fn post_again(&self) {
-        self.change(|it| it.unsent = it.all.keys().cloned().collect());
+        self.change(|queue| queue.unsent = queue.all.keys().cloned().collect());
     }
 
     /// Returns whether everything was answered in time.
     pub fn flush(&self, patience: Duration) -> bool {
-        let waited = self
-            .0
-            .1
-            .wait_timeout_while(self.lock(), patience, |it| it.is_sending || !it.unsent.is_empty());
+        let waited = self.0.1.wait_timeout_while(self.lock(), patience, |queue| {
+            queue.is_sending || !queue.unsent.is_empty()
+        });
         !waited.unwrap_or_else(PoisonError::into_inner).1.timed_out()
     }
 
     fn next(&self) -> Option<(String, Request)> {
-        let mut it = self.0.1.wait_while(self.lock(), |it| it.unsent.is_empty()).ok()?;
-        let name = it.unsent.pop_front()?;
-        it.is_sending = true;
-        it.all.get(&name).cloned().map(|request| (name, request))
+        let mut queue = self.0.1.wait_while(self.lock(), |queue| queue.unsent.is_empty()).ok()?;
+        let name = queue.unsent.pop_front()?;
+        queue.is_sending = true;
+        queue.all.get(&name).cloned().map(|request| (name, request))
     }
 
     fn work(&self, node: &Node, directory: Contact, json: bool) {
@@ -99,9 +98,9 @@ impl Poster {
                 Ok(_) | Err(Rejected) => {}
                 // The member's own status says why it is not listed.
                 Err(NoAnswer | TooOften | NotMember | Unknown) => {
-                    self.change(|it| {
-                        it.unsent.extend(
-                            (it.all.contains_key(&name) && !it.unsent.contains(&name))
+                    self.change(|queue| {
+                        queue.unsent.extend(
+                            (queue.all.contains_key(&name) && !queue.unsent.contains(&name))
                                 .then_some(name),
                         )
                     });
@@ -110,7 +109,7 @@ impl Poster {
                 Err(Stopped) => return,
                 Err(error) => output::status(format_args!("cannot list the {name}: {error}")),
             }
-            self.change(|it| it.is_sending = false);
+            self.change(|queue| queue.is_sending = false);
         }
     }
 }

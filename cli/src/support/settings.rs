@@ -103,7 +103,7 @@ impl Portal {
 
     /// Those that were named without a port have port 0.
     fn look_up_all(portals: &[Self]) -> Result<Vec<SocketAddr>> {
-        Ok(portals.iter().map(|it| it.look_up(0)).collect::<Result<Vec<_>>>()?.concat())
+        Ok(portals.iter().map(|portal| portal.look_up(0)).collect::<Result<Vec<_>>>()?.concat())
     }
 
     fn look_up(&self, default_port: u16) -> Result<Vec<SocketAddr>> {
@@ -326,7 +326,7 @@ impl Settings {
 
     /// For a node that is gone before the command's own starts.
     pub fn setup_on_any_port(&self) -> Setup {
-        let ip = self.listen.map(|it| match it {
+        let ip = self.listen.map(|listen| match listen {
             Listen::Exactly(addr) => addr.ip(),
             Listen::OnHost(ip) => ip,
         });

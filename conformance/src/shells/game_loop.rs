@@ -57,7 +57,7 @@ impl Loop {
                 self.drivers.values().filter_map(Driver::timeout).fold(PATIENCE, Duration::min);
             self.poll.poll(&mut events, Some(timeout)).expect("poll");
             for (token, driver) in &mut self.drivers {
-                if events.iter().any(|it| it.token() == *token)
+                if events.iter().any(|event| event.token() == *token)
                     || driver.timeout() == Some(Duration::ZERO)
                 {
                     driver.poll().expect("a working socket");
@@ -98,7 +98,7 @@ impl Member for Player {
     fn publish(&mut self, payload: Bytes) -> Result<u64, PublishError> {
         self.game.borrow_mut().until(self.token, |driver| {
             Some(driver.publish(self.channel, payload.clone()))
-                .filter(|it| !matches!(it, Err(PublishError::Full(_))))
+                .filter(|outcome| !matches!(outcome, Err(PublishError::Full(_))))
         })
     }
 

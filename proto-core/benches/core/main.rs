@@ -22,16 +22,16 @@ fn codec(criterion: &mut Criterion) {
     rig.broadcast(1, &vec![7; 64].into(), MOMENT);
     let letter = internals::intercept(&mut rig.nodes[0], rig.channel)
         .into_iter()
-        .find(|it| !it.body.is_empty())
+        .find(|letter| !letter.body.is_empty())
         .unwrap();
     let envelope = Envelope::Channel { channel: rig.channel, part: letter.part };
     let sealed = envelope.encode(letter.body.clone());
     let bytes = Bytes::from([&sealed.head[..], &sealed.body].concat());
-    criterion.bench_function("codec/encode a bundle", |it| {
-        it.iter(|| black_box(&envelope).encode(letter.body.clone()))
+    criterion.bench_function("codec/encode a bundle", |bencher| {
+        bencher.iter(|| black_box(&envelope).encode(letter.body.clone()))
     });
-    criterion.bench_function("codec/decode a bundle", |it| {
-        it.iter(|| Envelope::decode(black_box(bytes.clone())).unwrap())
+    criterion.bench_function("codec/decode a bundle", |bencher| {
+        bencher.iter(|| Envelope::decode(black_box(bytes.clone())).unwrap())
     });
 }
 
@@ -43,8 +43,8 @@ fn link(criterion: &mut Criterion) {
         let to = rig.nodes[1].peer_id();
         group.throughput(Throughput::Bytes(size as u64)).bench_function(
             BenchmarkId::from_parameter(size),
-            |it| {
-                it.iter(|| {
+            |bencher| {
+                bencher.iter(|| {
                     rig.nodes[0].send_to(rig.channel, to, payload.clone()).unwrap();
                     rig.run_for(MOMENT);
                 });
@@ -59,8 +59,8 @@ fn relay(criterion: &mut Criterion) {
     for (count, size) in [(1, 64), (1000, 64), (63, 1024)] {
         let (mut rig, payload) = (Rig::of(16), Bytes::from(vec![7; size]));
         group.throughput(Throughput::Elements(15 * count as u64));
-        group.bench_function(format!("{count} of {size} B"), |it| {
-            it.iter(|| rig.broadcast(count, &payload, MOMENT))
+        group.bench_function(format!("{count} of {size} B"), |bencher| {
+            bencher.iter(|| rig.broadcast(count, &payload, MOMENT))
         });
         assert_eq!(rig.deliveries, 15 * rig.nodes[0].published(rig.channel));
     }
@@ -97,12 +97,12 @@ fn polls(criterion: &mut Criterion) {
     for (what, count) in [("links", 100), ("links", 1000), ("origins", 100), ("origins", 1000)] {
         let mut rig = crowded(count, what == "origins");
         let to = rig.nodes[1].peer_id();
-        group.bench_function(format!("poll_timeout/{count} {what}"), |it| {
-            it.iter(|| black_box(&rig.nodes[0]).poll_timeout())
+        group.bench_function(format!("poll_timeout/{count} {what}"), |bencher| {
+            bencher.iter(|| black_box(&rig.nodes[0]).poll_timeout())
         });
         // With something to send, since otherwise it returns at once.
-        group.bench_function(format!("poll_transmit/{count} {what}"), |it| {
-            it.iter(|| {
+        group.bench_function(format!("poll_transmit/{count} {what}"), |bencher| {
+            bencher.iter(|| {
                 rig.nodes[0].send_to(rig.channel, to, "ping").unwrap();
                 rig.now += Duration::from_micros(1);
                 rig.turn(0);

@@ -34,7 +34,9 @@ impl Rig {
             rig.run_for(Duration::from_millis(200));
         }
         rig.run_for(Duration::from_secs(10));
-        (0..10).for_each(|_| rig.broadcast(1, &"settle".into(), Duration::from_millis(100)));
+        for _ in 0..10 {
+            rig.broadcast(1, &"settle".into(), Duration::from_millis(100));
+        }
         rig
     }
 
@@ -50,7 +52,9 @@ impl Rig {
 
     /// Has the first node publish so many messages at once, and then lets some time pass.
     pub fn broadcast(&mut self, count: usize, payload: &Bytes, pause: Duration) {
-        (0..count).for_each(|_| _ = self.nodes[0].publish(self.channel, payload.clone()).unwrap());
+        for _ in 0..count {
+            self.nodes[0].publish(self.channel, payload.clone()).unwrap();
+        }
         self.run_for(pause);
     }
 
@@ -60,7 +64,7 @@ impl Rig {
             while let Some(from) = self
                 .nodes
                 .iter()
-                .position(|it| it.wants_to_transmit() || it.has_event(self.channel))
+                .position(|node| node.wants_to_transmit() || node.has_event(self.channel))
             {
                 self.turn(from);
             }
@@ -70,8 +74,10 @@ impl Rig {
                 break;
             };
             self.now = self.now.max(next);
-            let due = self.nodes.iter_mut().filter(|it| it.poll_timeout() == Some(next));
-            due.for_each(|it| it.handle_timeout(self.now));
+            let due = self.nodes.iter_mut().filter(|node| node.poll_timeout() == Some(next));
+            for node in due {
+                node.handle_timeout(self.now);
+            }
         }
         self.now = end;
     }

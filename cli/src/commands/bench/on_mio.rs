@@ -164,11 +164,12 @@ impl Crew {
         poll.poll(events, Some(timeout))?;
         let (mut agenda, now) = (lock(&self.agenda), Instant::now());
         agenda.alarm = None;
-        events
-            .iter()
-            .map(|it| it.token().0)
-            .filter(|&it| it < self.drivers.len())
-            .for_each(|index| agenda.push(index));
+        for event in events.iter() {
+            let index = event.token().0;
+            if index < self.drivers.len() {
+                agenda.push(index);
+            }
+        }
         for index in 0..agenda.due.len() {
             if agenda.due[index] <= now {
                 agenda.due[index] = now + NEVER;
@@ -218,9 +219,9 @@ impl Crew {
             }
             load.numbers.next();
         }
-        (first..load.numbers.start)
-            .take(self.senders)
-            .for_each(|number| lock(&self.agenda).push(number % self.senders));
+        for number in (first..load.numbers.start).take(self.senders) {
+            lock(&self.agenda).push(number % self.senders);
+        }
         Ok(())
     }
 }

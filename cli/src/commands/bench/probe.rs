@@ -26,6 +26,6 @@ pub fn peak_rss_kib() -> Option<u64> {
 fn proc_counter(file: &str, name: &str) -> Option<u64> {
     let text = std::fs::read_to_string(file).ok()?;
     let (_, values) =
-        text.lines().filter_map(|it| it.split_once(':')).find(|it| it.0.trim() == name)?;
+        text.lines().filter_map(|line| line.split_once(':')).find(|(key, _)| key.trim() == name)?;
     values.split_whitespace().next()?.parse().ok()
 }

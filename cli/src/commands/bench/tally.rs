@@ -58,7 +58,8 @@ impl Tally {
     /// Counts a delivery, unless it is a repeat or was never published here.
     pub fn on_delivery(&self, node: usize, payload: &[u8]) {
         let now = Instant::now();
-        let Some(number) = payload.first_chunk().map(|&it| u64::from_le_bytes(it) as usize) else {
+        let Some(number) = payload.first_chunk().map(|&bytes| u64::from_le_bytes(bytes) as usize)
+        else {
             return;
         };
         let Some((sent, holders)) = self.messages.get(number) else { return };

@@ -140,7 +140,7 @@ pub fn run(args: Args) -> Result<()> {
                 "name": name,
                 "private": invitation.is_private(),
                 "portals": invitation.portals(),
-                "ticket": invitation.ticket().map(|it| it.to_string()),
+                "ticket": invitation.ticket().map(|ticket| ticket.to_string()),
                 "charter": invitation.charter().map(events::charter_json),
             }))
         }
@@ -180,10 +180,9 @@ fn invite(
         Some(peer) => invitation.for_peer(&issuer, peer, expires)?,
         None => invitation.for_bearer(&issuer, &generate_identity()?, expires)?,
     };
-    invitation
-        .ticket()
-        .into_iter()
-        .for_each(|it| output::status(format_args!("to withdraw it, ban {it}")));
+    if let Some(ticket) = invitation.ticket() {
+        output::status(format_args!("to withdraw it, ban {ticket}"));
+    }
     output::data(&*invitation.to_text())
 }
 

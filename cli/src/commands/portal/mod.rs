@@ -152,7 +152,10 @@ async fn route(node: &Node, gateway: Option<&DnsGateway>, settings: &Settings) -
 fn contact(node: &Node, advertised: Option<&str>) -> Result<String> {
     let mut own = node.local_addr();
     if own.ip().is_unspecified() {
-        let ips = if_addrs::get_if_addrs().unwrap_or_default().into_iter().map(|it| it.ip());
+        let ips = if_addrs::get_if_addrs()
+            .unwrap_or_default()
+            .into_iter()
+            .map(|interface| interface.ip());
         let best = ips
             .filter(|ip| ip.is_ipv4() || own.is_ipv6())
             .min_by_key(|ip| (ip.is_loopback(), ip.is_ipv6()));

@@ -43,9 +43,9 @@ pub struct Drawing {
 impl Drawing {
     pub fn of(Shape { members, edges, .. }: &Shape) -> Self {
         let mut islands = BTreeMap::<_, Vec<_>>::new();
-        members.iter().enumerate().for_each(|(at, it)| {
-            islands.entry(it.island.unwrap_or(usize::MAX)).or_default().push(at)
-        });
+        for (at, member) in members.iter().enumerate() {
+            islands.entry(member.island.unwrap_or(usize::MAX)).or_default().push(at);
+        }
         let (mut drawing, mut places) = (Self::default(), vec![None; members.len()]);
         let (mut left, mut top, mut row) = (0.0, 0.0, 0.0f32);
         let share = members.len().div_ceil(MAX_DOTS).max(1);

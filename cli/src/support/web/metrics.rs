@@ -11,11 +11,15 @@ pub fn render(node: &Node) -> Document {
     let mut add = |name: &str, help: &str, samples: &mut dyn Iterator<Item = (String, u64)>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         _ = writeln!(text, "# HELP relaygrid_{name} {help}\n# TYPE relaygrid_{name} {kind}");
-        samples.for_each(|(labels, value)| _ = writeln!(text, "relaygrid_{name}{labels} {value}"));
+        for (labels, value) in samples {
+            _ = writeln!(text, "relaygrid_{name}{labels} {value}");
+        }
     };
     let (stats, view) = (
         node.stats(),
-        node.view_directory(|it| (it.worlds().len(), super::model::summaries(it), it.stats())),
+        node.view_directory(|directory| {
+            (directory.worlds().len(), super::model::summaries(directory), directory.stats())
+        }),
     );
     let (worlds, channels, directory) = view.unwrap_or_default();
     for (name, help, value) in [
@@ -28,7 +32,7 @@ pub fn render(node: &Node) -> Document {
         (
             "members",
             "Members of public channels.",
-            channels.iter().map(|it| it.members as u64).sum(),
+            channels.iter().map(|channel| channel.members as u64).sum(),
         ),
         ("directory_messages_total", "Requests and reports received.", directory.messages),
         (
@@ -46,9 +50,11 @@ pub fn render(node: &Node) -> Document {
         add(name, help, &mut [(String::new(), value)].into_iter());
     }
     let of_each = |value: fn(&Summary) -> usize| {
-        channels.iter().map(move |it| (format!("{{id=\"{}\"}}", it.id), value(it) as u64))
+        channels
+            .iter()
+            .map(move |channel| (format!("{{id=\"{}\"}}", channel.id), value(channel) as u64))
     };
-    add("channel_members", "Members that report.", &mut of_each(|it| it.members));
-    add("channel_islands", "Islands at the last count.", &mut of_each(|it| it.islands));
+    add("channel_members", "Members that report.", &mut of_each(|channel| channel.members));
+    add("channel_islands", "Islands at the last count.", &mut of_each(|channel| channel.islands));
     ("text/plain; version=0.0.4; charset=utf-8", text.into())
 }

@@ -56,23 +56,23 @@ pub fn serve(addr: SocketAddr, node: Node, directory: String) -> Result<SocketAd
     let asset =
         |kind, text: &'static str| get(move || async move { ([(CONTENT_TYPE, kind)], text) });
     let router = Router::new()
-        .route("/", get(async |site, uri| answer(site, uri, |it| html(&it.overview()))))
-        .route("/api", get(async |site, uri| answer(site, uri, |it| json(&it.overview()))))
+        .route("/", get(async |site, uri| answer(site, uri, |model| html(&model.overview()))))
+        .route("/api", get(async |site, uri| answer(site, uri, |model| json(&model.overview()))))
         .route(
             "/channels/{id}",
-            get(async |site, uri, id| answer(site, uri, |it| html(&channel(it, id)?))),
+            get(async |site, uri, id| answer(site, uri, |model| html(&channel(model, id)?))),
         )
         .route(
             "/api/channels/{id}",
-            get(async |site, uri, id| answer(site, uri, |it| json(&channel(it, id)?))),
+            get(async |site, uri, id| answer(site, uri, |model| json(&channel(model, id)?))),
         )
         .route(
             "/pictures/{channel}/{auction}",
-            get(async |site, uri, ids| answer(site, uri, |it| picture(it, ids))),
+            get(async |site, uri, ids| answer(site, uri, |model| picture(model, ids))),
         )
         .route(
             "/metrics",
-            get(async |site, uri| answer(site, uri, |it| Some(metrics::render(it.node())))),
+            get(async |site, uri| answer(site, uri, |model| Some(metrics::render(model.node())))),
         )
         .route("/page.css", asset("text/css", include_str!("../../../assets/page.css")))
         .route("/page.js", asset("text/javascript", include_str!("../../../assets/page.js")))

@@ -157,7 +157,9 @@ impl Model {
 
     /// Each with its author.
     fn listed(&mut self, channel: ChannelId) -> Vec<(PeerId, Listed)> {
-        let postings = self.node.view_directory(|it| Vec::from_iter(it.postings(channel).cloned()));
+        let postings = self
+            .node
+            .view_directory(|directory| Vec::from_iter(directory.postings(channel).cloned()));
         let mut old = self.read.remove(&channel).unwrap_or_default();
         let read = |posting: Posting| {
             let known = old
@@ -179,8 +181,9 @@ impl Model {
         format!("relaygrid {verb} --directory {quote}{}{quote} {rest}", self.directory)
     }
 
-    fn channel_view(&self, it: Summary) -> ChannelView {
-        let Summary { id, world, name, owner, members, islands, degree, redundancy_lists, .. } = it;
+    fn channel_view(&self, summary: Summary) -> ChannelView {
+        let Summary { id, world, name, owner, members, islands, degree, redundancy_lists, .. } =
+            summary;
         let command = self.command("join", format_args!("id:{id}"));
         ChannelView {
             id: id.to_string(),
@@ -196,13 +199,13 @@ impl Model {
     }
 
     pub fn overview(&mut self) -> Overview {
-        let view = self.node.view_directory(|it| (it.worlds(), summaries(it)));
+        let view = self.node.view_directory(|directory| (directory.worlds(), summaries(directory)));
         let directory = view.is_some().then(|| self.directory.clone());
         let (worlds, summaries) = view.unwrap_or_default();
         let mut channels: BTreeMap<_, Vec<_>> =
-            worlds.into_iter().map(|it| (it.name, Vec::new())).collect();
+            worlds.into_iter().map(|world| (world.name, Vec::new())).collect();
         let (mut auctions, mut feeds) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
-        self.read.retain(|id, _| summaries.iter().any(|it| it.id == *id));
+        self.read.retain(|id, _| summaries.iter().any(|summary| summary.id == *id));
         for summary in summaries {
             let listed = self.listed(summary.id);
             auctions.extend(self.auctions(summary.id, &listed));
@@ -214,8 +217,10 @@ impl Model {
             }
             channels.entry(summary.world.clone()).or_default().push(self.channel_view(summary));
         }
-        channels.values_mut().for_each(|all| all.sort_by(|a, b| a.name.cmp(&b.name)));
-        auctions.sort_by_key(|it| it.command.is_none());
+        for of_one_world in channels.values_mut() {
+            of_one_world.sort_by(|a, b| a.name.cmp(&b.name));
+        }
+        auctions.sort_by_key(|auction| auction.command.is_none());
         let (mut rows, mut partial) = (0, auctions.len() > MAX_AUCTIONS);
         auctions.truncate(MAX_AUCTIONS);
         let has_room = |feed: &FeedView| {
@@ -223,7 +228,11 @@ impl Model {
             partial |= rows > MAX_TOPICS.1 || feed.topics.len() >= MAX_TOPICS.0;
             rows <= MAX_TOPICS.1
         };
-        let feeds = feeds.values().filter_map(|it| self.feed(it)).take_while(has_room).collect();
+        let feeds = feeds
+            .values()
+            .filter_map(|channels| self.feed(channels))
+            .take_while(has_room)
+            .collect();
         let worlds =
             channels.into_iter().map(|(name, channels)| WorldView { name, channels }).collect();
         Overview { directory, worlds, feeds, auctions, partial }
@@ -231,17 +240,15 @@ impl Model {
 
     /// Of the channels that have one world and one owner.
     fn feed(&self, channels: &[(ChannelId, Vec<(PeerId, Listed)>)]) -> Option<FeedView> {
-        let is_whole =
-            |(_, it): &(_, Listed)| matches!(*it, Listed::Feed(count) if count <= channels.len());
+        let is_whole = |(_, listed): &(_, Listed)| matches!(*listed, Listed::Feed(count) if count <= channels.len());
         let (way_in, _) = channels.iter().find(|(_, listed)| listed.iter().any(is_whole))?;
-        let specs = self.node.view_directory(|it| {
-            Vec::from_iter(channels.iter().filter_map(|(id, _)| it.spec(*id)))
+        let specs = self.node.view_directory(|directory| {
+            Vec::from_iter(channels.iter().filter_map(|(id, _)| directory.spec(*id)))
         })?;
         let feed = Feed::from_invitations(specs.iter().map(Invitation::new))?;
-        let reported = channels
-            .iter()
-            .flat_map(|it| &it.1)
-            .filter_map(|(_, it)| if let Listed::Topic(it) = it { Some(it) } else { None });
+        let reported = channels.iter().flat_map(|channel| &channel.1).filter_map(|(_, listed)| {
+            if let Listed::Topic(listed) = listed { Some(listed) } else { None }
+        });
         let carried =
             reported.filter(|topic| feed.channels().any(|(category, _)| category.contains(topic)));
         let mut paths = std::collections::BTreeSet::from([Vec::new()]);
@@ -249,7 +256,7 @@ impl Model {
             .channels()
             .map(|(category, _)| category)
             .chain(carried)
-            .filter(|it| **it != Topic::ROOT)
+            .filter(|topic| **topic != Topic::ROOT)
         {
             let levels: Vec<_> = topic.as_str().split('/').collect();
             paths.extend((1..=levels.len()).map(|depth| levels[..depth].to_vec()));
@@ -262,8 +269,9 @@ impl Model {
             let quoted = shlex::try_quote(&topic)
                 .ok()
                 .filter(|_| crate::support::output::escape(&topic) == topic);
-            let command = quoted
-                .map(|it| self.command("feed subscribe", format_args!("-- id:{} {it}", way_in)));
+            let command = quoted.map(|topic| {
+                self.command("feed subscribe", format_args!("-- id:{} {topic}", way_in))
+            });
             TopicView {
                 level: (*levels.last().unwrap_or(&"/")).into(),
                 depth: levels.len(),
@@ -281,17 +289,22 @@ impl Model {
     fn auctions(&self, channel: ChannelId, listed: &[(PeerId, Listed)]) -> Vec<AuctionView> {
         let pictured: std::collections::HashSet<_> = listed
             .iter()
-            .filter_map(|(_, it)| if let Listed::Picture(id, _) = it { Some(id) } else { None })
+            .filter_map(
+                |(_, listed)| if let Listed::Picture(id, _) = listed { Some(id) } else { None },
+            )
             .collect();
         let view = |(monitor, listed): &(PeerId, Listed)| {
             let Listed::Auction(auction) = listed else { return None };
             let Auction { id, seller, listing, phase, high, sale, .. } = &**auction;
-            let presence = |it: &Directory| {
-                Some((it.has_member(channel, *monitor), it.summary(channel)?.members > 0))
+            let presence = |directory: &Directory| {
+                Some((
+                    directory.has_member(channel, *monitor),
+                    directory.summary(channel)?.members > 0,
+                ))
             };
             let (is_watched, has_members) = self.node.view_directory(presence)??;
             let next =
-                high.map_or(Some(listing.minimum), |it| it.amount.checked_add(listing.increment));
+                high.map_or(Some(listing.minimum), |bid| bid.amount.checked_add(listing.increment));
             let bid = |amount| {
                 self.command("auction bid", format_args!("id:{channel} {id} --amount {amount}"))
             };
@@ -312,8 +325,8 @@ impl Model {
                     Phase::Gone => "gone",
                     _ => "closing",
                 },
-                amount: high.map(|it| it.amount),
-                bidder: high.map(|it| it.bidder),
+                amount: high.map(|bid| bid.amount),
+                bidder: high.map(|bid| bid.bidder),
                 monitor: *monitor,
                 picture: pictured.contains(id).then(|| format!("/pictures/{channel}/{id}")),
                 receipt: sale.as_ref().map(ToString::to_string),
@@ -324,11 +337,21 @@ impl Model {
     }
 
     pub fn channel(&mut self, id: ChannelId) -> Option<ChannelPage> {
-        let look =
-            |it: &Directory| Some((it.summary(id)?, it.shape(id)?, it.findings(id)?, it.spec(id)?));
+        let look = |directory: &Directory| {
+            Some((
+                directory.summary(id)?,
+                directory.shape(id)?,
+                directory.findings(id)?,
+                directory.spec(id)?,
+            ))
+        };
         let (mut summary, shape, findings, spec) = self.node.view_directory(look)??;
-        summary.islands =
-            shape.members.iter().filter_map(|it| it.island).max().map_or(0, |last| last + 1);
+        summary.islands = shape
+            .members
+            .iter()
+            .filter_map(|member| member.island)
+            .max()
+            .map_or(0, |last| last + 1);
         let (forks, breaches): (Vec<_>, Vec<_>) =
             findings.proofs.iter().partition(|proof| proof.is_fork());
         let view = |proof: &Proof, cause| EvictionView {
@@ -337,16 +360,19 @@ impl Model {
             proof: Some(proof.to_string()),
         };
         let proved = forks.into_iter().map(|proof| view(proof, "fork"));
-        let bans = Invitation::new(&spec).charter().map(|it| it.terms().bans).unwrap_or_default();
+        let bans = Invitation::new(&spec)
+            .charter()
+            .map(|charter| charter.terms().bans)
+            .unwrap_or_default();
         let ordered = findings
             .expelled
             .iter()
-            .map(|&it| (it, "expelled"))
-            .chain(bans.into_iter().map(|it| (it, "ban")));
-        let alerts = findings.alerts.iter().map(|it| AlertView {
-            witness: it.witness,
-            accused: it.accused,
-            what: it.violation.map_or(it.note.clone(), |violation| violation.to_string()),
+            .map(|&peer| (peer, "expelled"))
+            .chain(bans.into_iter().map(|peer| (peer, "ban")));
+        let alerts = findings.alerts.iter().map(|alert| AlertView {
+            witness: alert.witness,
+            accused: alert.accused,
+            what: alert.violation.map_or(alert.note.clone(), |violation| violation.to_string()),
         });
         let listed = self.listed(id);
         Some(ChannelPage {
@@ -354,12 +380,16 @@ impl Model {
             members: shape
                 .members
                 .iter()
-                .map(|it| MemberView { peer: it.peer, nat: it.nat.to_string(), island: it.island })
+                .map(|member| MemberView {
+                    peer: member.peer,
+                    nat: member.nat.to_string(),
+                    island: member.island,
+                })
                 .collect(),
             links: shape
                 .edges
                 .iter()
-                .map(|it| LinkView { ends: it.ends, relayed: it.is_relayed })
+                .map(|edge| LinkView { ends: edge.ends, relayed: edge.is_relayed })
                 .collect(),
             evictions: proved
                 .chain(ordered.map(|(peer, cause)| EvictionView { peer, cause, proof: None }))
