@@ -29,6 +29,7 @@ use crate::{
     base::{
         identity::{Identity, PeerId},
         ids::{ChannelId, Epoch},
+        keyed_map::HashKey,
         random::Rng,
         time::{Instant, earliest},
     },
@@ -111,12 +112,13 @@ impl Membership {
         let me = Origin { peer: identity.peer_id(), epoch: Epoch(rng.random()) };
         let guard = Guard::new(clock, spec, me, identity, inherited)?;
         let reports = DirectoryReports::new(config, spec, private_id.as_ref(), me.epoch);
+        let hash_key = HashKey::derived_from(&rng);
         let overlay = Overlay::new(now, me.peer, config, spec, private_id.is_some(), rng);
         let state = MemberState::new(overlay.status(false));
         let mut parts = Parts {
             me,
             overlay,
-            broadcast: Broadcast::new(now, config, spec, identity, me.epoch),
+            broadcast: Broadcast::new(now, config, spec, identity, me.epoch, hash_key),
             guard,
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),

@@ -2,13 +2,17 @@
 
 use alloc::{
     boxed::Box,
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeSet, VecDeque},
 };
 use core::net::SocketAddr;
 
 use super::{lane::Lane, session::Session, way::Way};
 use crate::{
-    base::{time::Instant, token_bucket::TokenBucket},
+    base::{
+        keyed_map::{HashKey, KeyedMap},
+        time::Instant,
+        token_bucket::TokenBucket,
+    },
     model::config::Config,
     wire::packet::LinkId,
 };
@@ -52,9 +56,8 @@ pub struct Link {
     has_turn: bool,
 }
 
-#[derive(Default)]
 pub struct OpenLinks {
-    links: BTreeMap<LinkId, Box<Link>>,
+    links: KeyedMap<LinkId, Box<Link>>,
     /// The links that use no relay, by the peer's address.
     direct: BTreeSet<(SocketAddr, LinkId)>,
     /// Links that may have something to send. Each gets its timer set when it has nothing more.
@@ -62,12 +65,16 @@ pub struct OpenLinks {
 }
 
 impl OpenLinks {
+    pub fn new(hash_key: HashKey) -> Self {
+        Self { links: KeyedMap::new(hash_key), direct: BTreeSet::new(), turns: VecDeque::new() }
+    }
+
     pub fn count(&self) -> usize {
         self.links.len()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (LinkId, &Session)> {
-        self.links.iter().map(|(&id, link)| (id, &link.session))
+        self.links.iter().map(|(id, link)| (id, &link.session))
     }
 
     pub fn get(&self, id: LinkId) -> Option<&Session> {
@@ -102,16 +109,16 @@ impl OpenLinks {
         is_wanted: impl Fn(&Session) -> bool,
         change: impl Fn(&mut Session),
     ) {
-        for (&id, link) in &mut self.links {
+        self.links.change_each(|id, link| {
             if !is_wanted(&link.session) {
-                continue;
+                return;
             }
             if !link.has_turn {
                 link.has_turn = true;
                 self.turns.push_back(id);
             }
             change(&mut link.session);
-        }
+        });
     }
 
     pub fn insert(&mut self, id: LinkId, session: Session) {

@@ -83,8 +83,6 @@ impl Node {
         }
         channel.reports.choose_directory(now, &mut self.links, &channel.parts.guard);
         channel.carry_out(now, &mut self.links);
-        // A membership is large, and most nodes have one.
-        self.channels.reserve_exact(1);
         self.channels.push(channel);
         self.dispatch();
         Ok(spec.id())
@@ -117,10 +115,7 @@ impl Node {
     /// [handed on](Self::handed_on) may be lost. Its sub-channels go on, but are no longer listed.
     pub fn leave(&mut self, now: Instant, channel: ChannelId) {
         let now = self.advance(now);
-        let Some(index) = self.channels.iter().position(|member| member.id == channel) else {
-            return;
-        };
-        let channel = self.channels.remove(index);
+        let Some(channel) = self.channels.remove(channel) else { return };
         if let Some(parent) = &channel.parent
             && let Some(member) = self.channel_mut(parent.id)
         {

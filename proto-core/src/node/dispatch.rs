@@ -8,7 +8,7 @@ use tracing::{debug, trace};
 use super::{ring, state::Node};
 use crate::{
     base::ids::ChannelId,
-    channel::{ClosedLink, Incoming, Membership, overlay::Overlay},
+    channel::{ClosedLink, Incoming, overlay::Overlay},
     link::{Lane, LinkEvent, Obstacle, Remote},
     wire::{
         codec::DecodeError,
@@ -53,7 +53,7 @@ impl Node {
             }
             LinkEvent::Writable => {
                 self.first_to_send = self.first_to_send.wrapping_add(1);
-                for channel in &mut self.channels {
+                for channel in self.channels.iter_mut() {
                     channel.parts.request_full_poll();
                 }
             }
@@ -71,7 +71,7 @@ impl Node {
             }
             LinkEvent::Unreachable(addr, obstacle) => self.on_unreachable(addr, obstacle),
             LinkEvent::Conflict(peer) => {
-                for channel in &mut self.channels {
+                for channel in self.channels.iter_mut() {
                     channel.parts.broadcast.report_conflict(peer);
                 }
             }
@@ -86,7 +86,7 @@ impl Node {
         if let Some(directory) = &mut self.directory {
             directory.on_link_closed(clock, &mut self.links, closed.link);
         }
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut() {
             channel.on_link_closed(now, &self.identity, &mut self.links, closed);
         }
     }
@@ -97,14 +97,14 @@ impl Node {
             self.ring.remove_portal(addr);
         }
         self.directory_client.on_unreachable(&self.links, addr);
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut() {
             channel.reports.on_unreachable(now, &self.links, addr);
         }
         self.tell_overlays(|overlay| overlay.on_unreachable(now, addr, obstacle));
     }
 
     fn tell_overlays(&mut self, tell: impl Fn(&mut Overlay)) {
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut() {
             tell(&mut channel.parts.overlay);
             channel.carry_out(self.now, &mut self.links);
         }
@@ -137,12 +137,9 @@ impl Node {
         Ok(())
     }
 
-    /// `tag` is a channel's id, or what stands for a private channel between the two peers.
     fn on_channel_message(&mut self, tag: ChannelId, incoming: Incoming) -> Result<(), Violation> {
         let from = incoming.from;
-        let is_addressed =
-            |channel: &Membership| channel.is_addressed(tag, from.peer(), &incoming.part);
-        let Some(index) = self.channels.iter().position(is_addressed) else {
+        let Some(index) = self.channels.addressed_by(tag, from.peer(), &incoming.part) else {
             debug!(peer = ?from.peer(), "dropped a message: this node is not in its channel");
             self.answer_as_outsider(tag, from, &incoming.part);
             return Ok(());

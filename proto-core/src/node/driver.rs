@@ -25,7 +25,7 @@ impl Node {
         self.links.on_absence(now, wall.saturating_sub(self.wall_time(now)));
         self.ring.set_wall(now, wall);
         let clock = self.wall_clock();
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut() {
             channel.set_clock(clock);
         }
         self.dispatch();
@@ -37,7 +37,7 @@ impl Node {
         let now = self.advance(now);
         debug!(channels = self.channels.len(), "closing the node");
         self.links.abort_dials();
-        for channel in self.channels.drain(..) {
+        for channel in self.channels.take_all() {
             self.ring.leave(now, channel.listing());
             channel.leave(now, &self.identity, &mut self.links);
         }
@@ -85,7 +85,7 @@ impl Node {
         if let Some(directory) = &mut self.directory {
             directory.handle_timeout(clock, &mut self.links);
         }
-        for channel in &mut self.channels {
+        for channel in self.channels.iter_mut() {
             channel.handle_timeout(now, &self.identity, &mut self.links);
         }
         self.dispatch();

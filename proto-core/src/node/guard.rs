@@ -98,8 +98,7 @@ impl Node {
         call: GuardCall<'_>,
     ) -> Result<(), GuardError> {
         let now = self.advance(now);
-        let member = self.channels.iter_mut().find(|member| member.id == channel);
-        let member = member.ok_or(GuardError::NotJoined)?;
+        let member = self.channels.by_id_mut(channel).ok_or(GuardError::NotJoined)?;
         let outcome = member.call_guard(now, &self.identity, &mut self.links, call);
         self.dispatch();
         outcome

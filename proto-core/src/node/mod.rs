@@ -4,9 +4,10 @@
 //! runs backwards. A call that may have given the links something to say ends with `dispatch`, so
 //! none of their events waits for the next call.
 //!
-//! `state.rs` has the fields of [`Node`]. Each other file adds the calls for one topic, since users
+//! `state.rs` has the fields of [`Node`], and `channel_table.rs` its channels. Each other file adds the calls for one topic, since users
 //! reach them all as methods. Start at `driver.rs`, and then read `dispatch.rs`.
 
+mod channel_table;
 mod channels;
 mod directory;
 mod dispatch;

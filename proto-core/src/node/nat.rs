@@ -112,7 +112,7 @@ impl Node {
             let now = self.now;
             let kind = self.nat.kind();
             self.ring.set_reachability(now, kind, self.nat.reachability());
-            for channel in &mut self.channels {
+            for channel in self.channels.iter_mut() {
                 channel.parts.overlay.set_nat_kind(now, kind);
             }
         }

@@ -5,11 +5,13 @@ use core::{fmt, time::Duration};
 
 use rand::{RngExt, SeedableRng};
 
+use super::channel_table::ChannelTable;
 use crate::{
     base::{
         hash::application_hash,
         identity::{Identity, PeerId},
         ids::ChannelId,
+        keyed_map::HashKey,
         random::Rng,
         time::Instant,
     },
@@ -46,7 +48,7 @@ pub struct Node {
     pub(super) directory_client: DirectoryClient,
     /// The directory that this node serves, if any.
     pub(super) directory: Option<Box<Directory>>,
-    pub(super) channels: Vec<Membership>,
+    pub(super) channels: ChannelTable,
     /// Which channel is first at the links. Channels take turns, so that none starves.
     pub(super) first_to_send: usize,
     /// The same for events.
@@ -65,6 +67,7 @@ impl Node {
         let mut nat = Nat::new(now, &config, Rng::from_rng(&mut rng));
         nat.review(now, &mut links);
         let nat_status = nat.status();
+        let channels = ChannelTable::new(HashKey::derived_from(&rng));
         Self {
             config,
             identity,
@@ -77,7 +80,7 @@ impl Node {
             ring,
             directory_client: DirectoryClient::new(),
             directory: None,
-            channels: Vec::new(),
+            channels,
             first_to_send: 0,
             first_to_report: 0,
         }
@@ -127,11 +130,11 @@ impl Node {
     }
 
     pub(crate) fn channel(&self, id: ChannelId) -> Option<&Membership> {
-        self.channels.iter().find(|channel| channel.id == id)
+        self.channels.by_id(id)
     }
 
     pub(super) fn channel_mut(&mut self, id: ChannelId) -> Option<&mut Membership> {
-        self.channels.iter_mut().find(|channel| channel.id == id)
+        self.channels.by_id_mut(id)
     }
 
     /// A channel together with the links, for calls that may send.
@@ -139,7 +142,7 @@ impl Node {
         &mut self,
         id: ChannelId,
     ) -> Option<(&mut Membership, &mut Links)> {
-        let channel = self.channels.iter_mut().find(|channel| channel.id == id)?;
+        let channel = self.channels.by_id_mut(id)?;
         Some((channel, &mut self.links))
     }
 

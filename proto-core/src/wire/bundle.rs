@@ -13,7 +13,7 @@ pub const MAX_BODY: usize = 1 << 16;
 
 wire_struct! {
     /// One run of one author.
-    #[derive(Copy, PartialOrd, Ord)]
+    #[derive(Copy, PartialOrd, Ord, Hash)]
     Origin {
         peer: PeerId,
         epoch: Epoch,

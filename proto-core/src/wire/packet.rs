@@ -33,7 +33,7 @@ const WRONG_VERSION: u8 = 0x85;
 const DATA: u8 = 0x86;
 
 /// The number by which one end knows a link. It, not the address, says whose a datagram is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(pub u32);
 
 wire_newtype!(LinkId);

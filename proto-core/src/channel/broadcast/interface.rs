@@ -28,6 +28,7 @@ use crate::{
         contact::Contact,
         identity::{Identity, PeerId},
         ids::Epoch,
+        keyed_map::HashKey,
         time::{Instant, earliest},
         token_bucket::Rate,
     },
@@ -66,13 +67,14 @@ impl Broadcast {
         spec: &ChannelSpec,
         identity: &Identity,
         epoch: Epoch,
+        hash_key: HashKey,
     ) -> Self {
         let channel = spec.id();
         let ChannelSpec { rules, rule, .. } = *spec;
         let me = Origin { peer: identity.peer_id(), epoch };
         let mut own = Stream::new(now, me, identity.verifier(), rules);
         own.inbox = None;
-        let mut streams = Streams::new(config.clone());
+        let mut streams = Streams::new(config.clone(), hash_key);
         streams.insert(now, own);
         Self {
             start: Some(StartWait::default()),

@@ -3,11 +3,7 @@
 //! A stream is changed only through [`Streams::update`], which keeps the
 //! [indexes](super::stream_indexes) true. Nothing on the path of a message scans the table.
 
-use alloc::{
-    boxed::Box,
-    collections::{BTreeMap, BTreeSet},
-    vec::Vec,
-};
+use alloc::{boxed::Box, collections::BTreeSet, vec::Vec};
 use core::{ops::Bound, time::Duration};
 
 use tracing::debug;
@@ -26,6 +22,7 @@ use crate::{
     base::{
         identity::PeerId,
         ids::Epoch,
+        keyed_map::{HashKey, KeyedMap},
         time::{Instant, earliest},
     },
     link::{Lane, Remote},
@@ -51,7 +48,7 @@ const SMALL_CONTEXT: usize = 2048;
 /// Every stream of one channel, and the neighbours that they share.
 pub struct Streams {
     config: Config,
-    table: BTreeMap<Origin, Box<Stream>>,
+    table: KeyedMap<Origin, Box<Stream>>,
     pub key_usage: KeyUsage,
     /// The keys that the application has muted, whether or not they have a stream.
     pub muted: BTreeSet<PeerId>,
@@ -71,11 +68,11 @@ pub struct Streams {
 }
 
 impl Streams {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: Config, hash_key: HashKey) -> Self {
         Self {
             epoch_index: EpochIndex::new(config.max_origins),
             config,
-            table: BTreeMap::new(),
+            table: KeyedMap::new(hash_key),
             key_usage: KeyUsage::default(),
             muted: BTreeSet::new(),
             neighbours: Vec::new(),
@@ -94,7 +91,7 @@ impl Streams {
 
     /// Every stream, in the order of their origins.
     pub fn iter(&self) -> impl Iterator<Item = &Stream> {
-        self.table.values().map(|stream| &**stream)
+        self.table.iter().map(|(_, stream)| &**stream)
     }
 
     pub fn by_fingerprint(&self, epoch: Fingerprint) -> Option<&Stream> {
@@ -380,7 +377,7 @@ impl Streams {
 
     /// Changes every stream. This is for a change of neighbours or rules, which is rare.
     pub fn update_all(&mut self, now: Instant, mut change: impl FnMut(&mut Stream)) {
-        let origins: Vec<_> = self.table.keys().copied().collect();
+        let origins: Vec<_> = self.table.keys().collect();
         for origin in origins {
             self.update(now, origin, &mut change);
         }
@@ -388,9 +385,7 @@ impl Streams {
 
     pub fn add_neighbour(&mut self, now: Instant, remote: Remote, role: Role) {
         let mut neighbour = Neighbour::new(now, remote, role, self.table.len());
-        for stream in self.table.values_mut() {
-            stream.add_neighbour(&mut neighbour);
-        }
+        self.table.change_each(|_, stream| stream.add_neighbour(&mut neighbour));
         self.neighbours.push(neighbour);
         self.needs_poll = true;
     }

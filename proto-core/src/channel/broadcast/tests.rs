@@ -5,6 +5,8 @@ use core::time::Duration;
 
 use bytes::Bytes;
 
+use rand::SeedableRng;
+
 use super::{
     interface::Broadcast,
     log::Log,
@@ -15,6 +17,8 @@ use crate::{
     base::{
         identity::Identity,
         ids::{ChannelId, Epoch},
+        keyed_map::HashKey,
+        random::Rng,
         time::Instant,
     },
     link::{Lane, Remote},
@@ -102,7 +106,14 @@ impl Rig {
     fn briefed(abilities: Abilities, briefing: Vec<BroadcastMessage>) -> Self {
         let now = Instant::ZERO;
         let me = Identity::from_secret([1; 32]);
-        let broadcast = Broadcast::new(now, &Config::default(), &spec(), &me, EPOCH);
+        let broadcast = Broadcast::new(
+            now,
+            &Config::default(),
+            &spec(),
+            &me,
+            EPOCH,
+            HashKey::derived_from(&Rng::from_seed([0; 32])),
+        );
         let mut rig = Self { now, broadcast };
         for neighbour in 0..3 {
             rig.broadcast.attach(
