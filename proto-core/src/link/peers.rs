@@ -12,7 +12,7 @@ type Run = [u8; 8];
 /// How many replaced runs of one key are remembered.
 const FORMER_RUNS: usize = 4;
 
-pub enum Admission {
+pub enum KeyCheck {
     /// The link is in. These links, to an earlier run of the peer, must be closed.
     Admitted { stale: SmallVec<[LinkId; 2]> },
     /// A run that was replaced has come back, so two are alive. The one in place stays, or they
@@ -35,11 +35,11 @@ pub struct Peers {
 
 impl Peers {
     /// Records a new link to a peer. A new run of the peer replaces the one before.
-    pub fn admit(&mut self, id: PeerId, run: Run, link: LinkId) -> Admission {
+    pub fn admit(&mut self, id: PeerId, run: Run, link: LinkId) -> KeyCheck {
         let new = || Peer { run, former_runs: SmallVec::new(), links: SmallVec::new() };
         let peer = self.by_id.entry(id).or_insert_with(new);
         if peer.former_runs.contains(&run) {
-            return Admission::KeyInUse;
+            return KeyCheck::KeyInUse;
         }
         let mut stale = SmallVec::new();
         if peer.run != run {
@@ -49,7 +49,7 @@ impl Peers {
             stale = core::mem::take(&mut peer.links);
         }
         peer.links.push(link);
-        Admission::Admitted { stale }
+        KeyCheck::Admitted { stale }
     }
 
     pub fn remove(&mut self, id: PeerId, link: LinkId) {

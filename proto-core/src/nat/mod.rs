@@ -268,6 +268,7 @@ impl Nat {
         }
     }
 
+    /// Takes a peer's request to help it look at its NAT, or a helper's answer to ours.
     pub fn on_message(
         &mut self,
         now: Instant,

@@ -70,7 +70,7 @@ impl Node {
             "joining a channel"
         );
         if let Some(parent) = spec.parent.and_then(|parent| self.channel_mut(parent)) {
-            parent.parts.roster.own_sub_channels(now).push(spec.instance.clone());
+            parent.parts.roster.edit_own_sub_channels(now).push(spec.instance.clone());
         }
         self.add_portals_of(&spec);
 
@@ -119,7 +119,7 @@ impl Node {
         if let Some(parent) = &channel.parent
             && let Some(member) = self.channel_mut(parent.id)
         {
-            member.parts.roster.own_sub_channels(now).retain(|name| *name != parent.name);
+            member.parts.roster.edit_own_sub_channels(now).retain(|name| *name != parent.name);
         }
         self.ring.leave(now, channel.listing());
         channel.leave(now, &self.identity, &mut self.links);

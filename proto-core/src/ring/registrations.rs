@@ -172,7 +172,7 @@ impl Registrations {
         self.renew(now, router, id);
     }
 
-    /// Arranges the cache around our places. A guest has none.
+    /// Tells the cache our own ids, near which it keeps the most entries. A guest has none.
     fn centre_cache(&self, router: &mut Router) {
         let places = if router.routes() { self.ids() } else { Vec::new() };
         router.cache.set_own(places, &mut router.rng);

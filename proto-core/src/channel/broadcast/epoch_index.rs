@@ -14,8 +14,7 @@ use crate::wire::{
     bundle::Origin,
 };
 
-/// How many epochs are known beyond the streams, and the least number of streams that is allowed
-/// for.
+/// The index has room for this many epochs beyond `max_origins`, and for twice this many at least.
 const SPARE: usize = 16_384;
 
 /// What a member has of an epoch.

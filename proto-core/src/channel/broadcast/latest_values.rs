@@ -135,7 +135,8 @@ impl LatestValues {
         if self.latest.is_none() { self.kept_cost } else { 0 }
     }
 
-    pub fn drop_context(&mut self) {
+    /// Frees the earlier values that were kept for the rule, once the latest has expired.
+    pub fn drop_rule_context(&mut self) {
         if self.latest.is_none() {
             self.kept.clear();
             self.kept_cost = 0;

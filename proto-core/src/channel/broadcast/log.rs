@@ -197,7 +197,8 @@ impl Log {
         self.context.iter().map(|bundle| size_of::<Bundle>() + bundle.body.len()).sum()
     }
 
-    pub fn drop_context(&mut self) {
+    /// Frees the dropped bundles that were kept for the rule.
+    pub fn drop_rule_context(&mut self) {
         self.context = VecDeque::new();
     }
 

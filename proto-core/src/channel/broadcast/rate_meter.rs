@@ -15,10 +15,10 @@ const BURSTS: u32 = 2;
 /// How many times the limit a backlog may go at.
 const CATCH_UP: f64 = 4.0;
 /// No origin that keeps the limit signs more than a burst at once. Such a bundle fills a line for a
-/// moment whenever it comes, so what it has too much counts this many times.
+/// moment whenever it comes, so each byte or message beyond the burst counts this many times.
 const OVERSIZE_PENALTY: u64 = 64;
-/// The penalty is bounded, since such a bundle may be honest all the same: from a released member,
-/// or from before the limit was set.
+/// The penalty is bounded, since such a bundle may be honest all the same: from a member of the
+/// first release, or from before the limit was set.
 const MAX_PENALTY_SECS: u64 = 60;
 
 /// What something counts as under a rate limit.
@@ -101,13 +101,13 @@ pub struct RateMeter {
 }
 
 impl RateMeter {
-    /// Counts a bundle, and returns when it may be read and passed on. One that `is_live` cannot be
+    /// Counts a bundle, and returns when it may be read and passed on. One that `is_just_published` cannot be
     /// a backlog.
     pub fn on_bundle(
         &mut self,
         now: Instant,
         amount: Amount,
-        is_live: bool,
+        is_just_published: bool,
         limit: RateLimit,
         log_age: Duration,
     ) -> Instant {
@@ -118,10 +118,10 @@ impl RateMeter {
         due = due.max(self.peak.within(depth(limit, CATCH_UP)));
         // A backlog uses up the burst, so that a flood gains nothing by coming two ways at once. It
         // leaves no debt.
-        if is_live || self.live.within(depth(limit, SLACK)) <= now {
+        if is_just_published || self.live.within(depth(limit, SLACK)) <= now {
             self.live = self.live.after(now, amount, limit, SLACK);
         }
-        if is_live {
+        if is_just_published {
             due = due.max(self.live.within(depth(limit, SLACK)));
         }
         due

@@ -56,7 +56,7 @@ pub struct Arrival<'a> {
 
 /// Whether an origin whose signature is good has a stream.
 #[derive(PartialEq, Eq)]
-enum Admission {
+enum StreamOutcome {
     Admitted,
     Refused,
 }
@@ -109,13 +109,13 @@ impl Receiver {
         origin: Origin,
         hash: &Hash,
         signature: &Signature,
-    ) -> Result<Admission, Violation> {
+    ) -> Result<StreamOutcome, Violation> {
         if let Some(stream) = streams.get(origin) {
             // We have everything that we signed, so nothing new can bear our name.
             if stream.is_own() || !stream.verifier.verify(hash, signature) {
                 return Err(Violation::Forgery);
             }
-            return Ok(Admission::Admitted);
+            return Ok(StreamOutcome::Admitted);
         }
         let verifier = origin.peer.verifier().ok_or(Violation::Forgery)?;
         if !verifier.verify(hash, signature) {
@@ -130,11 +130,11 @@ impl Receiver {
         }
         let is_within_rate = is_start || self.pay_for_epoch(now, streams, origin.peer);
         if is_within_rate && streams.insert(now, stream) {
-            return Ok(Admission::Admitted);
+            return Ok(StreamOutcome::Admitted);
         }
         debug!(origin = ?origin.peer, is_within_rate, "refused an origin: too many epochs");
         self.refused.add(now, streams, sender, origin);
-        Ok(Admission::Refused)
+        Ok(StreamOutcome::Refused)
     }
 
     /// Checks a header. Returns `None` if it is true, but its origin has been refused a stream.
@@ -149,8 +149,8 @@ impl Receiver {
         }
         let hash = signed.header.hash(self.channel);
         match self.verify(streams, arrival, signed.header.origin, &hash, &signed.signature)? {
-            Admission::Admitted => Ok(Some(VerifiedHeader { signed, hash })),
-            Admission::Refused => Ok(None),
+            StreamOutcome::Admitted => Ok(Some(VerifiedHeader { signed, hash })),
+            StreamOutcome::Refused => Ok(None),
         }
     }
 
@@ -165,8 +165,8 @@ impl Receiver {
         if account.meter.is_overdrawn(now, limit) {
             return false;
         }
-        let is_live = true;
-        account.meter.on_bundle(now, Amount::one_of(0), is_live, limit, log_age);
+        let is_just_published = true;
+        account.meter.on_bundle(now, Amount::one_of(0), is_just_published, limit, log_age);
         true
     }
 
@@ -180,10 +180,10 @@ impl Receiver {
     ) -> Option<Instant> {
         let limit = self.rate_limit?;
         let log_age = streams.log_age();
-        let is_live = streams.neighbours[sender].remote.peer() == origin.peer
+        let is_just_published = streams.neighbours[sender].remote.peer() == origin.peer
             && streams.get(origin)?.send_cursors[sender].has_no_backlog;
         let meter = &mut streams.key_usage.get_mut(origin.peer)?.meter;
-        let due = meter.on_bundle(now, amount, is_live, limit, log_age);
+        let due = meter.on_bundle(now, amount, is_just_published, limit, log_age);
         if now < due {
             debug!(origin = ?origin.peer, delay = ?(due - now), "held a bundle: over the rate limit");
             self.stats.over_rate_limit += amount.messages;
@@ -462,7 +462,8 @@ impl Receiver {
             return Ok(());
         }
         let hash = value.header.hash(self.channel, &value.payload);
-        if self.verify(streams, arrival, origin, &hash, &value.signature)? == Admission::Refused {
+        if self.verify(streams, arrival, origin, &hash, &value.signature)? == StreamOutcome::Refused
+        {
             return Ok(());
         }
         if let Some(rule) = &self.rule

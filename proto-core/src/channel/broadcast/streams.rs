@@ -344,8 +344,8 @@ impl Streams {
         settle(now, stream, &mut self.neighbours, self.config.log_age);
         if self.context_cost > MAX_CONTEXT && stream.context_cost() > SMALL_CONTEXT {
             debug!(origin = ?origin.peer, "dropped what was kept for the rule: too much");
-            stream.log.drop_context();
-            stream.values.drop_context();
+            stream.log.drop_rule_context();
+            stream.values.drop_rule_context();
         }
         let new_cost = stream.cost();
         if new_cost != old_cost

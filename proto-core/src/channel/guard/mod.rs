@@ -15,13 +15,13 @@
 //! [`Guard::handle`], and then read `permissions.rs`, which holds the facts that the other files
 //! add to.
 
-mod admission;
 mod change;
 mod charter_with_pass;
 mod credentials;
 mod events;
 mod evictions;
 mod inheritance;
+mod link_checks;
 mod moderation;
 mod neighbours;
 mod notice_check;
@@ -39,13 +39,13 @@ use alloc::{boxed::Box, collections::BTreeSet, string::String, vec::Vec};
 
 use tracing::{debug, trace};
 
+pub use self::{change::Change, inheritance::ParentUpdate, wall_clock::WallClock};
 use self::{
-    admission::AdmissionControl, charter_with_pass::CharterWithPass, events::Events,
-    evictions::EvictionReason, inheritance::Inheritance, neighbours::Neighbours,
+    charter_with_pass::CharterWithPass, events::Events, evictions::EvictionReason,
+    inheritance::Inheritance, link_checks::LinkChecks, neighbours::Neighbours,
     notice_check::NoticeCheck, notice_log::Topic, own_notices::OwnNotices, passes::IfEarly,
     permissions::Permissions, succession::OwnSuccession,
 };
-pub use self::{change::Change, inheritance::ParentUpdate, wall_clock::WallClock};
 use crate::{
     base::{
         identity::{Identity, PeerId},
@@ -81,7 +81,7 @@ pub struct Explanation {
 
 pub struct Guard {
     permissions: Permissions,
-    admission_control: AdmissionControl,
+    link_checks: LinkChecks,
     neighbours: Neighbours,
     notice_check: NoticeCheck,
     own_notices: OwnNotices,
@@ -104,7 +104,7 @@ impl Guard {
         let mut guard = Self {
             events: Events::new(&permissions),
             permissions,
-            admission_control: AdmissionControl::default(),
+            link_checks: LinkChecks::default(),
             neighbours: Neighbours::default(),
             notice_check: NoticeCheck::new(spec.rule),
             own_notices: OwnNotices::default(),
@@ -182,7 +182,7 @@ impl Guard {
             && permissions.charters().any(|charter| !charter.articles().admits_first_release());
         is_too_old
             || permissions.evictions.is_blocked(peer)
-            || permissions.objection(peer, self.admission_control.pass(remote.link)).is_some()
+            || permissions.objection(peer, self.link_checks.pass(remote.link)).is_some()
             || permissions.parents_objection(peer).is_some()
     }
 
@@ -199,7 +199,7 @@ impl Guard {
             return Some(Explanation { lane: Lane::Bulk, message });
         }
         let articles = self.permissions.articles()?;
-        let was_inside = self.admission_control.pass(remote.link).is_some()
+        let was_inside = self.link_checks.pass(remote.link).is_some()
             || self.neighbours.contains(remote.link)
             || articles.is_banned(peer)
             || articles.names(peer);
@@ -213,7 +213,8 @@ impl Guard {
         self.permissions.other_participants()
     }
 
-    /// What has changed since the last call.
+    /// What has changed since the last call. The application, the sub-channels and the neighbours are
+    /// told of it too.
     pub fn take_changes(&mut self) -> Vec<Change> {
         let changes = core::mem::take(&mut self.permissions.changes);
         for change in &changes {
@@ -247,8 +248,7 @@ impl Guard {
     /// When a block ends, a notice may be sent, or a ticket that matters runs out.
     pub fn deadline(&self) -> Option<Instant> {
         let Permissions { evictions, notices, .. } = &self.permissions;
-        let expiry =
-            self.neighbours.first_ticket_expiry(&self.permissions, &self.admission_control);
+        let expiry = self.neighbours.first_ticket_expiry(&self.permissions, &self.link_checks);
         earliest([evictions.deadline(), notices.deadline(), expiry])
     }
 
@@ -276,7 +276,7 @@ impl Guard {
         link: LinkId,
         violation: Option<Violation>,
     ) {
-        self.admission_control.on_link_closed(link);
+        self.link_checks.on_link_closed(link);
         if violation.is_some()
             && let Some(peer) = self.neighbours.peer(link)
         {
@@ -289,11 +289,11 @@ impl Guard {
     }
 
     pub fn on_request(&mut self, now: Instant, link: LinkId) -> Result<(), Violation> {
-        self.admission_control.on_request(now, link)
+        self.link_checks.on_request(now, link)
     }
 
     pub fn allow_own_request(&mut self, now: Instant, link: LinkId) -> bool {
-        self.admission_control.allow_own_request(now, link)
+        self.link_checks.allow_own_request(now, link)
     }
 
     /// The lane of what `link` is to be sent next, if anything.
@@ -338,7 +338,7 @@ impl Guard {
         match message {
             GuardMessage::Pass { pass } => {
                 let charter = self.permissions.charter.as_ref().ok_or(Violation::Malformed)?;
-                self.admission_control.on_pass(now, from, pass, charter)
+                self.link_checks.on_pass(now, from, pass, charter)
             }
             GuardMessage::Charter { charter } => self.on_charter(now, *charter),
             GuardMessage::Admission { charter, admission } => {
@@ -401,7 +401,7 @@ impl Guard {
         }
         let is_untrusted = notice_check::rate_limited_signer(&notice).is_some()
             && !notice_check::author(&self.permissions, &notice).is_trusted;
-        if is_untrusted && !self.admission_control.allow_untrusted_notice(now, from.link) {
+        if is_untrusted && !self.link_checks.allow_untrusted_notice(now, from.link) {
             debug!(?topic, from = ?from.peer(), "dropped a notice: too many by this link");
             return Ok(());
         }
@@ -420,8 +420,8 @@ impl Guard {
 
     /// Takes the word of such a neighbour for the authors of `part`.
     pub fn refer_authors(&mut self, identity: &Identity, from: Remote, part: &Part) {
-        let Self { permissions, admission_control, .. } = self;
-        passes::refer_authors(permissions, admission_control, identity, from, part);
+        let Self { permissions, link_checks, .. } = self;
+        passes::refer_authors(permissions, link_checks, identity, from, part);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use alloc::{boxed::Box, collections::BTreeMap};
 
-use super::{admission::AdmissionControl, permissions::Permissions};
+use super::{link_checks::LinkChecks, permissions::Permissions};
 use crate::{
     base::{identity::PeerId, time::Instant},
     link::{Lane, Remote},
@@ -85,7 +85,7 @@ impl Neighbours {
     pub fn first_ticket_expiry(
         &self,
         permissions: &Permissions,
-        admission_control: &AdmissionControl,
+        link_checks: &LinkChecks,
     ) -> Option<Instant> {
         let mut first_expiry = None;
         for charter in permissions.charters() {
@@ -96,7 +96,7 @@ impl Neighbours {
             let is_own_charter = charter.id() == permissions.unruled_id;
             let neighbours_passes = self.remotes().filter_map(|remote| {
                 if is_own_charter {
-                    admission_control.pass(remote.link)
+                    link_checks.pass(remote.link)
                 } else {
                     permissions.pass_under(charter, remote.peer())
                 }

@@ -7,10 +7,10 @@ use alloc::{boxed::Box, vec::Vec};
 use tracing::{debug, trace};
 
 use super::{
-    admission::AdmissionControl,
     change::Change,
     charter_with_pass::CharterWithPass,
     credentials::{Credential, Purpose},
+    link_checks::LinkChecks,
     permissions::Permissions,
 };
 use crate::{
@@ -182,7 +182,7 @@ pub fn keep_own_passes(permissions: &mut Permissions) {
 /// neighbour can show nothing for them. This member signs a referral for each that lacks a pass.
 pub fn refer_authors(
     permissions: &mut Permissions,
-    admission_control: &mut AdmissionControl,
+    link_checks: &mut LinkChecks,
     identity: &Identity,
     from: Remote,
     part: &Part,
@@ -192,12 +192,12 @@ pub fn refer_authors(
             if !permissions.needs_referral(&charter, member) {
                 continue;
             }
-            if let Some(pass) = admission_control.pass(from.link)
+            if let Some(pass) = link_checks.pass(from.link)
                 && pass.member == member
                 && pass.is_genuine(&charter, member)
             {
                 keep_pass(permissions, &charter, pass);
-            } else if admission_control.allow_referral(permissions.now, from.link) {
+            } else if link_checks.allow_referral(permissions.now, from.link) {
                 let referral = Referral {
                     witness: permissions.me.peer,
                     via: from.peer(),

@@ -120,7 +120,7 @@ impl Roster {
     }
 
     /// The sub-channels that this member says it is in. A change takes effect at the next timeout.
-    pub fn own_sub_channels(&mut self, now: Instant) -> &mut Vec<String> {
+    pub fn edit_own_sub_channels(&mut self, now: Instant) -> &mut Vec<String> {
         self.renew_at = Some(now);
         &mut self.own.sub_channels
     }

@@ -170,7 +170,7 @@ fn a_member_that_withdraws_is_off_the_roster_at_once() {
 fn a_member_of_a_sub_channel_is_sighted_once_however_often_it_renews() {
     let mut net = Net::row_of(3);
     let now = net.now;
-    net.roster(3).own_sub_channels(now).push("red".to_string());
+    net.roster(3).edit_own_sub_channels(now).push("red".to_string());
     net.run_for(Duration::from_secs(12));
 
     let roster = net.roster(1);

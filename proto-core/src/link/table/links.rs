@@ -29,7 +29,7 @@ use crate::{
         listener::Listener,
         noise::LocalKeys,
         open_links::{OpenLinks, Room},
-        peers::{Admission, Peers},
+        peers::{KeyCheck, Peers},
         remote::Remote,
         session::{Arrival, Session},
         unpaced_queue::UnpacedQueue,
@@ -433,11 +433,11 @@ impl Links {
             }
         }
         let admission = if peer == self.local.peer() {
-            Admission::KeyInUse
+            KeyCheck::KeyInUse
         } else {
             self.peers.admit(peer, session.theirs.run, id)
         };
-        let Admission::Admitted { stale } = admission else {
+        let KeyCheck::Admitted { stale } = admission else {
             debug!(?peer, ?way, "refused a link: two running nodes use its key");
             self.events.push_back(LinkEvent::Conflict(peer));
             self.send_close(now, &mut session, CloseReason::KeyInUse);

@@ -1,4 +1,6 @@
 //! The pass that the peer on each link has shown, and the limits on how much a link may ask.
+//!
+//! Whether a pass lets its holder in is decided by [`crate::model::admission`].
 
 use alloc::{boxed::Box, collections::BTreeMap};
 use core::time::Duration;
@@ -22,7 +24,7 @@ const REQUESTS: Rate = Rate { burst: 2048, interval: Duration::from_millis(10) }
 /// since they bunch up on the way.
 const OWN_REQUESTS: Rate =
     Rate { burst: REQUESTS.burst / 2, interval: REQUESTS.interval.saturating_mul(2) };
-/// New notices that any key can sign, from authors that are not trusted. An honest neighbour passes
+/// New alerts, proofs and requests, which any key can sign, from authors that are not trusted. An honest neighbour passes
 /// on others' notices, so the excess is dropped and not held against the neighbour.
 const UNTRUSTED_NOTICES: Rate = Rate { burst: 512, interval: Duration::from_millis(16) };
 /// The keys that this member takes on the word of one neighbour of the first release.
@@ -40,12 +42,12 @@ struct LinkState {
 
 /// The passes and rate limits of links, whether or not they lead to neighbours.
 #[derive(Default)]
-pub struct AdmissionControl {
+pub struct LinkChecks {
     /// There is at most one entry for each open link.
     links: BTreeMap<LinkId, LinkState>,
 }
 
-impl AdmissionControl {
+impl LinkChecks {
     fn link_mut(&mut self, link: LinkId) -> &mut LinkState {
         self.links.entry(link).or_default()
     }
