@@ -130,6 +130,16 @@ impl Log {
         self.head().filter(|head| head.unfinished().is_some()).map(|head| head.first)
     }
 
+    /// The index after the last bundle that ends a message.
+    pub fn end_of_finished(&self) -> u64 {
+        match self.head().and_then(|head| head.unfinished()) {
+            Some(Content::Part { offset, .. }) => {
+                self.next().saturating_sub((offset / MAX_BODY) as u64)
+            }
+            _ => self.next(),
+        }
+    }
+
     /// The header before `position`, if it is known.
     pub fn before(&self, position: u64) -> Option<&VerifiedHeader> {
         let entry = self.get(position.checked_sub(1)?).map(|entry| &entry.header);
@@ -324,6 +334,10 @@ mod tests {
                             next = last + 1;
                         }
                     }
+                }
+                let ends_message = |&at: &u64| log.before(at).is_some_and(|header| header.unfinished().is_none());
+                if let Some(end) = (log.floor()..=log.next()).rev().find(ends_message) {
+                    prop_assert_eq!(log.end_of_finished(), end);
                 }
                 let held = (log.floor()..log.next()).filter_map(|at| log.get(at));
                 prop_assert_eq!(log.cost(), held.map(|entry| entry.body.len() as u64 + ENTRY_COST).sum::<u64>());

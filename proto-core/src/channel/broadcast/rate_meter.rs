@@ -101,8 +101,8 @@ pub struct RateMeter {
 }
 
 impl RateMeter {
-    /// Counts a bundle, and returns when it may be read and passed on. One that `is_just_published` cannot be
-    /// a backlog.
+    /// Counts a bundle, and returns when it may be read and passed on. One that `is_just_published`
+    /// came straight from its origin, and cannot be a backlog.
     pub fn on_bundle(
         &mut self,
         now: Instant,

@@ -450,10 +450,13 @@ impl Stream {
         Some(Want { epoch: self.fingerprint, next: missing.start, until: missing.end })
     }
 
-    /// Whether a member that lacks these bundles could have some of them from us.
+    /// Whether a member that lacks these bundles could finish a message with some of ours.
+    ///
+    /// Parts of a message whose end we lack do not count, unless we are yet to sign that end. If
+    /// nobody has the end, fetching them would only fill slow lines and put the gap off.
     pub fn can_supply(&self, missing: Range<u64>) -> bool {
         let is_signing_rest = self.is_own() && self.log.unfinished().is_some();
-        let end = if is_signing_rest { self.log.next() + 1 } else { self.log.next() };
+        let end = if is_signing_rest { self.log.next() + 1 } else { self.log.end_of_finished() };
         let end = end.min(self.limit.end);
         self.log.resume_point(missing.start) < end.min(missing.end)
     }
