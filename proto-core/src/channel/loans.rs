@@ -9,7 +9,10 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use super::{broadcast::Role, parts::Parts};
+use super::{
+    broadcast::{Help, Role},
+    parts::Parts,
+};
 use crate::{
     base::{
         contact::Contact,
@@ -61,6 +64,23 @@ impl Loans {
         self.open.iter().filter(|loan| loan.stage == Stage::Lent).count()
     }
 
+    /// Those that have only been asked for count too.
+    fn count_borrowed(&self) -> usize {
+        self.open.len() - self.count_lent()
+    }
+
+    /// Ends one loan whose lender no longer has what we need, since it would keep out one that has.
+    fn make_room(&mut self, now: Instant, links: &mut Links, parts: &mut Parts) {
+        let borrowed = self.open.iter().filter(|loan| matches!(loan.stage, Stage::Borrowed { .. }));
+        let least_help =
+            borrowed.map(|loan| loan.link).min_by_key(|&link| parts.broadcast.help_from(link));
+        if let Some(link) = least_help
+            && parts.broadcast.help_from(link) < Help::MaySupply
+        {
+            self.end_where(now, links, parts, |_, loan| loan.link == link);
+        }
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         let due = |loan: &Loan| match loan.stage {
             Stage::Borrowed { next_check } => next_check.min(loan.until),
@@ -83,7 +103,10 @@ impl Loans {
         let is_known = peer == parts.me.peer
             || parts.broadcast.has_neighbour(peer)
             || self.open.iter().any(|loan| loan.peer == peer);
-        let borrowed = self.open.len() - self.count_lent();
+        if !is_known && self.count_borrowed() >= MAX_BORROWED {
+            self.make_room(now, links, parts);
+        }
+        let borrowed = self.count_borrowed();
         if is_known || borrowed >= MAX_BORROWED {
             debug!(?peer, is_known, borrowed, "did not ask to borrow a member's logs");
             return;

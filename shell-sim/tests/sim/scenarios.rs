@@ -32,6 +32,7 @@ fn the_scenarios_in_which_the_random_mode_found_a_fault_pass() {
         include_str!("../found/rationed-dial.toml"),
         include_str!("../found/ring-backlog.toml"),
         include_str!("../found/ring-storm.toml"),
+        include_str!("../found/spent-loans.toml"),
     ] {
         let failures = Scenario::from_toml(text).unwrap().run().failures();
         assert!(failures.is_empty(), "{failures:?} in\n{text}");

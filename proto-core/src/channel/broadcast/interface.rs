@@ -12,6 +12,7 @@ use super::{
     dispatch::Dispatch,
     neighbour::{Role, StartsRequest},
     neighbour_index::{NeighbourIndex, indexed},
+    offers::Help,
     publish::Publisher,
     receive::{Arrival, Receiver},
     reserve::MAX_RESERVED,
@@ -301,6 +302,18 @@ impl Broadcast {
         let mut stuck = self.streams.iter().filter(|stream| stream.gap.is_stuck());
         stuck
             .any(|stream| !is_synced || stream.send_cursors[neighbour].has.next > stream.log.next())
+    }
+
+    /// The most that the member on `link` can do for us, wherever we are stuck.
+    pub fn help_from(&self, link: LinkId) -> Help {
+        let Some(neighbour) = self.streams.neighbour_on(link) else { return Help::Nothing };
+        if !self.streams.neighbours[neighbour].is_synced {
+            return Help::MaySupply;
+        }
+        let ahead = self.streams.iter().filter(|stream| {
+            stream.gap.is_stuck() && stream.send_cursors[neighbour].has.next > stream.log.next()
+        });
+        ahead.map(|stream| stream.offers.help_from(neighbour)).max().unwrap_or(Help::Nothing)
     }
 
     /// Notes that `peer` has left the channel, and so will not finish a message that it had begun.

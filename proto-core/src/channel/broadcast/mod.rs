@@ -96,4 +96,4 @@ mod tests;
 mod unknown_origins;
 mod withholding;
 
-pub use self::{interface::Broadcast, neighbour::Role, rights::Rights};
+pub use self::{interface::Broadcast, neighbour::Role, offers::Help, rights::Rights};

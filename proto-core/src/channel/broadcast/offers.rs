@@ -13,6 +13,17 @@ pub struct Offer {
     pub header: VerifiedHeader,
 }
 
+/// What another member can do for one that is stuck, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Help {
+    /// It can do nothing that another cannot.
+    Nothing,
+    /// It lacks the next bundle, but its offer would make the smallest gap.
+    SkipsLeast,
+    /// It has not said that it lacks the next bundle.
+    MaySupply,
+}
+
 /// At most one offer from each neighbour.
 #[derive(Default)]
 pub struct Offers {
@@ -48,6 +59,15 @@ impl Offers {
 
     fn nearest(&self) -> Option<&Offer> {
         self.offers.iter().min_by_key(|offer| offer.header.index)
+    }
+
+    /// What a neighbour that is ahead of us can do.
+    pub fn help_from(&self, neighbour: NeighbourIndex) -> Help {
+        match self.nearest() {
+            _ if !self.is_from(neighbour) => Help::MaySupply,
+            Some(nearest) if nearest.from == neighbour => Help::SkipsLeast,
+            _ => Help::Nothing,
+        }
     }
 
     /// The first bundle that some neighbour can go on with.

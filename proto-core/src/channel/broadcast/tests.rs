@@ -11,6 +11,7 @@ use super::{
     interface::Broadcast,
     log::Log,
     neighbour::Role,
+    offers::Help,
     outbox::{Outbox, SignedBundle},
 };
 use crate::{
@@ -311,6 +312,21 @@ fn a_gap_reaches_only_to_the_nearest_signed_header_and_a_liar_cannot_put_it_off_
         rig.bundle(1, bundle).unwrap();
     }
     assert_eq!(rig.read(), [(1, 2), (3, 0), (4, 0)]);
+}
+
+#[test]
+fn a_member_that_claims_a_bundle_is_more_help_than_the_nearest_skip_and_that_than_another() {
+    let bundles = signed(&["a", "b", "c", "d"]);
+    let mut rig = Rig::new();
+    for (neighbour, skipped) in [(0, 2), (1, 1)] {
+        let header = bundles[skipped].header.clone();
+        rig.hear(neighbour, BroadcastMessage::Skip { header }).unwrap();
+    }
+    for neighbour in 0..3 {
+        rig.claim(neighbour, 4);
+    }
+    let help_from = |neighbour| rig.broadcast.help_from(Remote::numbered(neighbour).link);
+    assert_eq!([0, 1, 2].map(help_from), [Help::Nothing, Help::SkipsLeast, Help::MaySupply]);
 }
 
 #[test]
