@@ -34,6 +34,8 @@ const IDLE_CLAIM: Duration = Duration::from_secs(20);
 const BUSY_CLAIM: Duration = Duration::from_secs(300);
 /// How many searches may end in doubt before they count as having found nobody.
 const MAX_DOUBTS: u8 = 8;
+/// The same if the gap has grown beyond what the last one was for.
+const MAX_DOUBTS_IF_GROWN: u8 = 10;
 /// How many searches may find a holder that then supplies nothing: usually, and if they are slow.
 const MAX_FRUITLESS: u8 = 24;
 const MAX_SLOW_FRUITLESS: u8 = 29;
@@ -100,13 +102,15 @@ impl Stuck {
             return Some(self.since + wait);
         }
         // If the nearest offer has gone, the gap would reach beyond what was searched for.
-        if outcome == Outcome::NotHeld && self.missing.end <= searched.end {
+        let has_grown = self.missing.end > searched.end;
+        if outcome == Outcome::NotHeld && !has_grown {
             return None;
         }
         // Searches end in doubt where lines are full, and more of them would keep them so.
         let backoff = Backoff::new(SEARCH_PAUSE, MAX_DOUBTS.into()).after(self.doubts.into());
         self.doubts += 1;
-        if self.doubts == MAX_DOUBTS {
+        let max_doubts = if has_grown { MAX_DOUBTS_IF_GROWN } else { MAX_DOUBTS };
+        if self.doubts >= max_doubts {
             self.doubts = 0;
             return None;
         }
@@ -262,5 +266,35 @@ impl GapWait {
             Step::Waiting(until) => Some(until),
             Step::SearchWanted | Step::Searching | Step::GivenUp => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many searches for bundle 3 alone end in doubt before a member that lacks `missing` gives up.
+    fn doubts_until_gap(missing: Range<u64>) -> usize {
+        let now = Instant::ZERO;
+        let mut stuck = Stuck {
+            missing,
+            since: now,
+            least_wait: Duration::ZERO,
+            has_lost_neighbour: false,
+            step: Step::Searching,
+            next_search: now,
+            has_holder: false,
+            doubts: 0,
+            fruitless: 0,
+        };
+        let gives_up =
+            |_: &usize| stuck.plan_next_search(now, 3..4, Outcome::InDoubt, true).is_none();
+        (1..100).find(gives_up).unwrap()
+    }
+
+    #[test]
+    fn a_gap_that_has_grown_is_searched_for_again_but_not_for_ever() {
+        assert_eq!(doubts_until_gap(3..4), 8);
+        assert_eq!(doubts_until_gap(3..9), 10);
     }
 }
