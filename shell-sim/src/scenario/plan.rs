@@ -117,7 +117,11 @@ pub struct Conditions {
     pub latency_ms: [Millis; 2],
     pub jitter_ms: Millis,
     pub kbit_per_sec: Option<Kbit>,
+    pub queue_ms: Millis,
+    /// Whether `kbit_per_sec` is a policer's, whose burst is `queue_ms` of that rate.
+    pub policed: bool,
     pub loss: Share,
+    pub loss_burst: Count<1, 1000>,
     pub duplication: Share,
     pub reordering: Share,
 }
@@ -128,7 +132,10 @@ impl Default for Conditions {
             latency_ms: [UpTo(10.0), UpTo(100.0)],
             jitter_ms: UpTo(0.0),
             kbit_per_sec: None,
+            queue_ms: UpTo(100.0),
+            policed: false,
             loss: UpTo(0.0),
+            loss_burst: Count(1),
             duplication: UpTo(0.0),
             reordering: UpTo(0.0),
         }
@@ -142,10 +149,16 @@ impl Conditions {
         let network = Network::default()
             .latency(one.min(other)..=one.max(other))
             .jitter(millis(self.jitter_ms))
+            .queue_depth(millis(self.queue_ms))
             .loss(self.loss.0)
+            .loss_bursts(self.loss_burst.0 as f64)
             .duplication(self.duplication.0)
             .reordering(self.reordering.0);
         match self.kbit_per_sec {
+            Some(Count(kbit)) if self.policed => {
+                let burst_bytes = kbit as f64 * self.queue_ms.0 / 8.0;
+                network.policer(kbit as u64 * 1000, burst_bytes as usize)
+            }
             Some(Count(kbit)) => network.bandwidth(kbit as u64 * 1000),
             None => network,
         }

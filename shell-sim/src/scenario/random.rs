@@ -164,6 +164,7 @@ impl Adversary {
             loss: UpTo(self.one_of([0.0, 0.0, 0.02, 0.1])),
             duplication: UpTo(self.one_of([0.0, 0.05])),
             reordering: UpTo(self.one_of([0.0, 0.05])),
+            ..Conditions::default()
         }
     }
 
