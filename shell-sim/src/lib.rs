@@ -25,6 +25,7 @@ mod cheat;
 mod cheater;
 mod clock;
 mod datagram;
+mod download;
 mod graph;
 mod host;
 mod ledger;
@@ -44,6 +45,7 @@ pub use self::{
     audit::{Audit, BrokenPromise},
     cheat::Cheat,
     datagram::Datagram,
+    download::Tcp,
     graph::Graph,
     host::Host,
     nat::Nat,

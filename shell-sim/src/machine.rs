@@ -18,6 +18,7 @@ use crate::{
     cheater::Cheater,
     clock::Clock,
     datagram::Datagram,
+    download::Download,
     network::{Line, Network},
     topology::Lan,
 };
@@ -150,6 +151,7 @@ pub(crate) struct Machine {
     pub side: usize,
     pub uplink: Line,
     pub downlink: Line,
+    pub download: Option<Download>,
     /// By time, and then by a number that keeps those of one time in order.
     inputs: BTreeMap<(Instant, u64), Input>,
     last_input_number: u64,
@@ -190,6 +192,7 @@ impl Machine {
             side: 0,
             uplink: Line::default(),
             downlink: Line::default(),
+            download: None,
             inputs: BTreeMap::new(),
             last_input_number: 0,
             outputs: Vec::new(),
@@ -272,6 +275,11 @@ impl Machine {
 
     /// When it next has something to do.
     pub fn due(&self) -> Option<Instant> {
+        let download_due = self.download.as_ref().and_then(Download::due);
+        download_due.into_iter().chain(self.node_due()).min()
+    }
+
+    fn node_due(&self) -> Option<Instant> {
         let next_input = self.inputs.keys().next().map(|&(at, _)| at);
         let first = next_input.into_iter().chain(self.wake_at).min()?;
         Some(first.max(self.stalled_until))
@@ -280,6 +288,12 @@ impl Machine {
     /// Does everything that is due up to and including `end`.
     pub fn run(&mut self, end: Instant, network: &Network, buffer: &mut Vec<u8>) {
         while let Some(now) = self.due().filter(|&at| at <= end) {
+            if let Some(download) = &mut self.download
+                && download.due() == Some(now)
+            {
+                download.run(now, &mut self.downlink, network);
+                continue;
+            }
             let ms = (now - Instant::ZERO).as_millis();
             let _span = info_span!("sim", ms, me = ?self.node.peer_id()).entered();
             match self.take_input(now) {

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use rand::RngExt;
+use rand::SeedableRng;
 use relaygrid_core::{ChannelId, Node};
 use tracing::debug;
 
@@ -12,7 +13,9 @@ use crate::{
     cheater::Cheater,
     clock::Clock,
     datagram::Datagram,
+    download::{Download, Tcp},
     host::{Direction, Host},
+    rng::Rng,
     topology::{Place, Router},
     transport::Transport,
 };
@@ -149,6 +152,20 @@ impl Sim {
         let machine = &mut self.machines[host.0];
         machine.uplink.bandwidth = bits_per_sec;
         machine.downlink.bandwidth = bits_per_sec;
+    }
+
+    /// Starts an endless TCP download that competes for the host's line, in place of any earlier one.
+    pub fn start_download(&mut self, host: Host, tcp: Tcp, round_trip: Duration) {
+        let mut download = Download::new(tcp, round_trip, Rng::from_rng(&mut self.rng));
+        let machine = &mut self.machines[host.0];
+        download.run(self.now, &mut machine.downlink, &self.transport.paths.network);
+        machine.download = Some(download);
+        self.update_due(host);
+    }
+
+    /// How many bytes the host's [download](Self::start_download) has received.
+    pub fn downloaded(&self, host: Host) -> u64 {
+        self.machines[host.0].download.as_ref().map_or(0, |download| download.bytes_received)
     }
 
     /// Delivers a datagram of the caller's making.
