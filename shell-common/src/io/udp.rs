@@ -57,8 +57,9 @@ pub(crate) struct Udp<S> {
     calls_with_wrong_batch: u32,
     /// See `MAX_FAILURES`.
     failures: u32,
-    /// False once segmentation offload has failed.
-    offload: bool,
+    /// The most datagrams in one call, or 1 once segmentation offload has failed. The count in
+    /// `state` will not do, since that falls to 1 at any `EINVAL`, even one for a bad address.
+    max_segments: usize,
 }
 
 impl<S: Socket> Udp<S> {
@@ -66,19 +67,20 @@ impl<S: Socket> Udp<S> {
         socket: UdpSocket,
         adopt: impl FnOnce(UdpSocket) -> io::Result<S>,
     ) -> io::Result<Self> {
+        let state = UdpSocketState::new((&socket).into())?;
         Ok(Self {
             local_addr: socket.local_addr()?,
-            state: UdpSocketState::new((&socket).into())?,
+            max_segments: state.max_gso_segments(),
+            state,
             socket: adopt(socket)?,
             buffers: vec![0; IDLE_BATCH * BUFFER_SIZE].into(),
             calls_with_wrong_batch: 0,
             failures: 0,
-            offload: true,
         })
     }
 
     pub fn max_segments(&self) -> usize {
-        if self.offload { self.state.max_gso_segments() } else { 1 }
+        self.max_segments
     }
 
     /// Changes between the idle and the busy number of buffers if that is due, and returns the number.
@@ -157,20 +159,28 @@ impl<S: Socket> Udp<S> {
         destination.set_ip(in_socket_family(destination.ip()));
         let src_ip = transmit.route.local_ip().map(in_socket_family);
         let size = transmit.segment_size;
-        let mut sent = 0;
-        while sent < rest.len() {
-            let contents = &rest[sent..rest.len().min(sent + size * self.max_segments())];
+        let try_send = |contents: &[u8]| {
             let segment_size = if contents.len() > size { Some(size) } else { None };
             let batch =
                 quinn_udp::Transmit { destination, ecn: None, contents, segment_size, src_ip };
-            match self.socket.io(Direction::Send, |socket| self.state.try_send(socket, &batch)) {
+            self.socket.io(Direction::Send, |socket| self.state.try_send(socket, &batch))
+        };
+        let mut sent = 0;
+        while sent < rest.len() {
+            let mut contents = &rest[sent..rest.len().min(sent + size * self.max_segments)];
+            let mut outcome = try_send(contents);
+            if contents.len() > size && outcome.as_ref().is_err_and(may_be_offload_failure) {
+                // Offload is at fault only if the same destination takes a single datagram.
+                outcome = try_send(&contents[..size]);
+                if outcome.is_ok() {
+                    warn!("segmentation offload failed; carrying on without it");
+                    self.max_segments = 1;
+                    contents = &contents[..size];
+                }
+            }
+            match outcome {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) if segment_size.is_some() && is_offload_failure(&error) => {
-                    warn!(%error, "segmentation offload failed; carrying on without it");
-                    self.offload = false;
-                    continue;
-                }
                 Err(error) => debug!(%error, %destination, "send failed"),
             }
             sent += contents.len();
@@ -194,7 +204,7 @@ fn is_about_one_peer(error: &io::Error) -> bool {
 }
 
 /// A driver that claims offload and cannot do it says so with `EIO` or `EINVAL`.
-fn is_offload_failure(error: &io::Error) -> bool {
+fn may_be_offload_failure(error: &io::Error) -> bool {
     const EIO: i32 = 5;
     error.kind() == ErrorKind::InvalidInput || (cfg!(unix) && error.raw_os_error() == Some(EIO))
 }
@@ -235,16 +245,37 @@ mod tests {
         (Udp::new(ours, adopt).unwrap(), theirs)
     }
 
+    /// Says to send datagrams of two bytes to `theirs`.
     #[cfg(target_os = "linux")]
-    #[test]
-    fn a_batch_that_fails_with_eio_is_sent_again_without_offload() {
-        let (mut udp, theirs) = pair(1, || io::Error::from_raw_os_error(5));
+    fn batch_for(theirs: &UdpSocket) -> Transmit {
         let mut node =
             Node::new(Config::default(), Identity::from_secret([1; 32]), [1; 32], Instant::ZERO);
         node.join(Instant::ZERO, ChannelSpec::new("a", "b").portal(theirs.local_addr().unwrap()))
             .unwrap();
         let mut transmit = node.poll_transmit(Instant::ZERO, 1, &mut Vec::new()).unwrap();
         transmit.segment_size = 2;
+        transmit
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn a_destination_that_the_system_refuses_leaves_offload_on() {
+        let (mut udp, theirs) = pair(0, || ErrorKind::Other.into());
+        let mut transmit = batch_for(&theirs);
+        // Linux answers port 0 with `EINVAL`.
+        transmit.route = Route::new((Ipv4Addr::LOCALHOST, 0).into());
+
+        for datagrams in ["a", "aabbc"] {
+            assert_eq!(udp.send(&transmit, datagrams.as_bytes()), datagrams.len());
+            assert!(udp.max_segments() > 1);
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn a_batch_that_fails_with_eio_is_sent_again_without_offload() {
+        let (mut udp, theirs) = pair(1, || io::Error::from_raw_os_error(5));
+        let transmit = batch_for(&theirs);
         assert!(udp.max_segments() > 1);
 
         assert_eq!(udp.send(&transmit, b"aabbc"), 5);
