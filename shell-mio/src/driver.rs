@@ -13,8 +13,10 @@ use relaygrid_shell::{Pump, Turn, api::Setup};
 
 use crate::socket::Socket;
 
-/// Batches read in one poll: more than a frame's worth, but a flood cannot hold the frame for ever.
-const BUDGET: usize = 128;
+/// How long a plain poll may work: half a frame at 60 Hz.
+const TIME_BUDGET: Duration = Duration::from_millis(8);
+/// Batches read between two looks at the clock. Each is followed by the sends that it causes.
+const BATCHES_PER_TURN: usize = 16;
 
 /// A node that runs only inside [`poll`](Self::poll), which never blocks.
 ///
@@ -69,12 +71,30 @@ impl Driver {
         &self.node
     }
 
-    /// Receives what has come, does what is due, and sends what there is to send.
+    /// Receives what has come, does what is due, and sends what there is to send. It stops after
+    /// about 8 ms, so that a flood cannot hold a frame; [`has_more`](Self::has_more) then says so.
     ///
     /// It fails only if the socket is broken for good.
     pub fn poll(&mut self) -> io::Result<()> {
-        self.last_turn = self.pump.turn(&mut self.node, BUDGET)?;
-        Ok(())
+        self.poll_for(TIME_BUDGET)
+    }
+
+    /// As [`poll`](Self::poll), with another limit on the time. It does some work even with none,
+    /// and returns as soon as there is no more.
+    pub fn poll_for(&mut self, budget: Duration) -> io::Result<()> {
+        let started = self.pump.clock().now();
+        loop {
+            self.last_turn = self.pump.turn(&mut self.node, BATCHES_PER_TURN)?;
+            if !self.has_more() || self.pump.clock().now() - started >= budget {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Whether the last poll ran out of time. If that happens frame after frame, the node is falling
+    /// behind: poll more often, or for longer.
+    pub fn has_more(&self) -> bool {
+        self.last_turn == Turn::Unfinished
     }
 
     /// How long until `poll` is due, unless the socket is ready sooner. Ask just before sleeping,
