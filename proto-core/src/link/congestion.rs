@@ -1,14 +1,42 @@
-//! How much may be in flight, and how fast it may leave: NewReno and pacing, as in RFC 9002.
+//! How much may be in flight, and how fast it may leave.
+//!
+//! The window grows as NewReno's does, but a loss alone does not shrink it, since a radio loses
+//! packets with no queue full. It shrinks:
+//!
+//! - for a loss while the round trip shows a [queue](super::queue_delay), which shares a line fairly
+//!   with TCP;
+//! - for a long queue, with or without loss;
+//! - for any loss while a quarter of all packets are lost.
+//!
+//! Lighter loss with no queue is left to the [`PolicerWatch`], which limits the pace.
 
 use core::time::Duration;
 
-use super::outbound::STREAM_WINDOW;
+use tracing::trace;
+
+use super::{
+    outbound::STREAM_WINDOW,
+    policer::{Fate, PolicerWatch},
+    queue_delay::QueueDelay,
+};
 use crate::{base::time::Instant, wire::packet::MAX_MTU};
 
 const INITIAL_WINDOW: usize = 10 * MAX_MTU;
 const MIN_WINDOW: usize = 2 * MAX_MTU;
 /// A stream never has more unacknowledged, so a larger window would only hide loss.
 const MAX_WINDOW: usize = STREAM_WINDOW;
+/// The share of the window that is kept after a loss. With a growth of one packet a round trip, the
+/// link then takes a little more of a line than NewReno does, and a little less than CUBIC.
+const DECREASE: f64 = 0.7;
+/// The same in slow start, which overshoots twice, and under heavy loss.
+const SHARP_DECREASE: f64 = 0.5;
+/// The share of recent packets that are lost, from which each loss counts as congestion.
+const HEAVY_LOSS: f64 = 0.25;
+/// The weight of the newest packet in that share.
+const LOSS_GAIN: f64 = 1.0 / 32.0;
+/// The longest queue that a link puts up with. In a deep buffer, a longer one would make this node
+/// and its neighbours take each other for slow or dead.
+const MAX_WAIT: Duration = Duration::from_millis(500);
 /// Timers are no finer than this, so this much of the pace may leave at once.
 const BURST: Duration = Duration::from_millis(2);
 /// The most that may leave at once for a caller that polls late, as a game does that polls once a
@@ -23,14 +51,36 @@ const PAUSE_STEP: Duration = Duration::from_millis(40);
 const FREE_PAUSE_STEPS: u32 = 4;
 const MAX_PAUSE_STEPS: u32 = FREE_PAUSE_STEPS + 25;
 
+/// How much of the window the link wanted when it sent a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Demand {
+    /// The packet left nothing waiting, and most of the window free.
+    #[default]
+    Light,
+    Busy,
+}
+
+/// A packet that has been acknowledged or lost.
+#[derive(Clone, Copy)]
+pub struct Packet {
+    pub sent_at: Instant,
+    pub size: usize,
+    pub demand: Demand,
+}
+
 pub struct Congestion {
     /// How many bytes may be in flight.
     window: usize,
     slow_start_threshold: usize,
+    /// The window at which the path was last found to be full.
+    full_window: usize,
     /// Bytes acknowledged toward the next step of congestion avoidance.
     credit: usize,
-    /// Packets sent up to this time belong to a loss that has been answered.
+    /// Packets sent up to this time were in flight when the window last shrank.
     recovering_until: Option<Instant>,
+    /// The share of recent packets that were lost.
+    recent_loss: f64,
+    policer: PolicerWatch,
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
     /// How much of the pace may leave at once, from `BURST` to `LONGEST_BURST`.
@@ -45,8 +95,11 @@ impl Congestion {
         Self {
             window: INITIAL_WINDOW,
             slow_start_threshold: MAX_WINDOW,
+            full_window: MAX_WINDOW,
             credit: 0,
             recovering_until: None,
+            recent_loss: 0.0,
+            policer: PolicerWatch::default(),
             paced_until: Instant::ZERO,
             burst: BURST,
             pause_half_steps: 0,
@@ -58,40 +111,84 @@ impl Congestion {
         self.window
     }
 
+    fn is_in_slow_start(&self) -> bool {
+        self.window < self.slow_start_threshold
+    }
+
     /// `in_flight` is from before the acknowledgement: a window that is not used does not grow.
-    pub fn on_acked(&mut self, sent: Instant, size: usize, in_flight: usize) {
+    pub fn on_acked(&mut self, now: Instant, packet: Packet, in_flight: usize, queue: &QueueDelay) {
         self.pause_half_steps = self.pause_half_steps.saturating_sub(1);
-        let is_window_unused = 2 * in_flight < self.window;
-        if self.is_recovering(sent) || is_window_unused {
+        if self.is_recovering(packet) || packet.demand == Demand::Light {
             return;
         }
-        if self.window < self.slow_start_threshold {
-            self.window += size;
+        if queue.latest_wait > MAX_WAIT {
+            self.shrink(now, SHARP_DECREASE, "the queue is long");
+        } else if 2 * in_flight >= self.window {
+            self.grow(packet.size, queue);
+        }
+    }
+
+    fn grow(&mut self, bytes_acked: usize, queue: &QueueDelay) {
+        if self.is_in_slow_start() {
+            self.window += bytes_acked;
         } else {
-            self.credit += size;
-            if self.credit >= self.window {
-                self.credit -= self.window;
+            self.credit += bytes_acked;
+            // Past the point at which it was last full, an empty path has room that is worth finding.
+            let beyond = self.window.saturating_sub(self.full_window);
+            let has_room = !queue.is_path_full(self.window);
+            let packets_per_round_trip = if has_room { 1 + beyond / (4 * MAX_MTU) } else { 1 };
+            let step = self.window / packets_per_round_trip;
+            if self.credit >= step {
+                self.credit = (self.credit - step).min(step);
                 self.window += MAX_MTU;
             }
         }
         self.window = self.window.min(MAX_WINDOW);
     }
 
-    pub fn on_lost(&mut self, now: Instant, sent: Instant) {
+    /// Takes each packet in the order of sending, once it is known to have arrived.
+    pub fn on_delivered(&mut self, now: Instant, packet: Packet, rtt: Duration) {
+        self.record(now, packet, false, rtt);
+    }
+
+    pub fn on_lost(&mut self, now: Instant, packet: Packet, queue: &QueueDelay) {
+        self.record(now, packet, true, queue.smoothed_rtt);
         if self.window == MIN_WINDOW {
             self.pause_half_steps = (self.pause_half_steps + 2).min(2 * MAX_PAUSE_STEPS);
         }
-        if !self.is_recovering(sent) {
-            self.recovering_until = Some(now);
-            self.window = (self.window / 2).max(MIN_WINDOW);
-            self.slow_start_threshold = self.window;
-            self.credit = 0;
+        let is_path_full = queue.is_path_full(self.window);
+        if is_path_full {
+            self.policer.on_congestion(now);
+        }
+        if self.is_recovering(packet) {
+            return;
+        }
+        if is_path_full && packet.demand != Demand::Light {
+            let share = if self.is_in_slow_start() { SHARP_DECREASE } else { DECREASE };
+            self.shrink(now, share, "a packet was lost at a queue");
+        } else if self.recent_loss > HEAVY_LOSS {
+            self.shrink(now, SHARP_DECREASE, "the loss is heavy");
         }
     }
 
-    /// Whether a packet sent at `sent` was in flight when the window was last halved.
-    fn is_recovering(&self, sent: Instant) -> bool {
-        self.recovering_until.is_some_and(|until| sent <= until)
+    fn record(&mut self, now: Instant, packet: Packet, is_lost: bool, rtt: Duration) {
+        self.recent_loss += (f64::from(is_lost) - self.recent_loss) * LOSS_GAIN;
+        let Packet { sent_at, size, demand } = packet;
+        let fate = Fate { sent_at, size, is_lost, was_busy: demand != Demand::Light };
+        self.policer.record(now, fate, rtt);
+    }
+
+    fn shrink(&mut self, now: Instant, share_kept: f64, reason: &str) {
+        self.recovering_until = Some(now);
+        self.full_window = self.window;
+        self.window = ((self.window as f64 * share_kept) as usize).max(MIN_WINDOW);
+        self.slow_start_threshold = self.window;
+        self.credit = 0;
+        trace!(window = self.window, reason, "shrank the window");
+    }
+
+    fn is_recovering(&self, packet: Packet) -> bool {
+        self.recovering_until.is_some_and(|until| packet.sent_at <= until)
     }
 
     /// Nothing got through for a long time, so the old window says nothing about the path.
@@ -114,17 +211,23 @@ impl Congestion {
 
     /// When the next packet may leave.
     pub fn next_send(&self, rtt: Duration) -> Instant {
-        let burst = self.time_for(INITIAL_WINDOW, rtt).max(self.burst);
+        // A policer's bucket may be small.
+        let burst_bytes = if self.policer.max_rate().is_some() { MAX_MTU } else { INITIAL_WINDOW };
+        let burst = self.time_for(burst_bytes, rtt).max(self.burst);
         let paced = Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst);
         self.paused_until.max(paced)
     }
 
-    /// The pace is a window and a quarter each round trip, and two in slow start.
+    /// The pace is a window and a quarter each round trip, and two in slow start, or what a policer
+    /// allows if that is less.
     fn time_for(&self, size: usize, rtt: Duration) -> Duration {
-        let extra =
-            if self.window < self.slow_start_threshold { self.window } else { self.window / 4 };
+        let extra = if self.is_in_slow_start() { self.window } else { self.window / 4 };
         let nanos = (rtt.as_nanos() as u64).saturating_mul(size as u64);
-        Duration::from_nanos(nanos / (self.window + extra) as u64)
+        let by_window = Duration::from_nanos(nanos / (self.window + extra) as u64);
+        match self.policer.max_rate() {
+            Some(rate) => by_window.max(Duration::from_secs_f64(size as f64 / rate)),
+            None => by_window,
+        }
     }
 }
 
@@ -133,12 +236,36 @@ mod tests {
     use super::*;
 
     const RTT: Duration = Duration::from_millis(100);
+    const BUSY: Packet = Packet { sent_at: Instant::ZERO, size: MAX_MTU, demand: Demand::Busy };
+
+    fn queue_of(wait_ms: u64) -> QueueDelay {
+        let wait = Duration::from_millis(wait_ms);
+        QueueDelay { least_rtt: RTT, smoothed_rtt: RTT + wait, wait, latest_wait: wait }
+    }
 
     #[test]
-    fn losses_from_one_flight_halve_the_window_once() {
+    fn losses_from_one_flight_at_a_queue_halve_the_window_once() {
         let mut congestion = Congestion::new();
-        congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
-        congestion.on_lost(Instant::ZERO + RTT, Instant::ZERO);
+        congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(50));
+        congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(50));
+        assert_eq!(congestion.window(), INITIAL_WINDOW / 2);
+    }
+
+    #[test]
+    fn a_loss_with_no_queue_or_of_a_flow_that_uses_little_leaves_the_window() {
+        let mut congestion = Congestion::new();
+        congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(0));
+        let light = Packet { demand: Demand::Light, ..BUSY };
+        congestion.on_lost(Instant::ZERO + RTT, light, &queue_of(50));
+        assert_eq!(congestion.window(), INITIAL_WINDOW);
+    }
+
+    #[test]
+    fn heavy_loss_shrinks_the_window_with_no_queue() {
+        let mut congestion = Congestion::new();
+        for _ in 0..10 {
+            congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(0));
+        }
         assert_eq!(congestion.window(), INITIAL_WINDOW / 2);
     }
 
@@ -150,9 +277,9 @@ mod tests {
             for packet in 0..1000 {
                 if packet % 10 < lost_in_ten {
                     congestion.collapse();
-                    congestion.on_lost(Instant::ZERO, Instant::ZERO);
+                    congestion.on_lost(Instant::ZERO, BUSY, &queue_of(50));
                 } else {
-                    congestion.on_acked(Instant::ZERO, MAX_MTU, MIN_WINDOW);
+                    congestion.on_acked(Instant::ZERO, BUSY, MIN_WINDOW, &queue_of(50));
                 }
             }
             congestion.on_sent(Instant::ZERO, MAX_MTU, RTT);

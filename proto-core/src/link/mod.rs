@@ -19,7 +19,8 @@
 //! | --- | --- |
 //! | Handshake and encryption | `noise.rs`, `keys.rs`, `cipher.rs`, `packet_writer.rs` |
 //! | Messages to frames and back | `outbound.rs`, `inbound.rs` |
-//! | Loss and pace | `acks.rs`, `recovery.rs`, `rtt.rs`, `congestion.rs`, `mtu.rs` |
+//! | Loss | `acks.rs`, `recovery.rs`, `reordering.rs`, `rtt.rs`, `mtu.rs` |
+//! | Speed | `congestion.rs`, `queue_delay.rs`, `policer.rs` |
 //! | Where the peer is | `way.rs`, `path.rs`, `peer_profile.rs` |
 
 mod acks;
@@ -42,9 +43,12 @@ mod packet_writer;
 mod path;
 mod peer_profile;
 mod peers;
+mod policer;
+mod queue_delay;
 mod ranges;
 mod recovery;
 mod remote;
+mod reordering;
 mod rtt;
 mod session;
 mod table;

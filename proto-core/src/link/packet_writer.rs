@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 
 use super::{
+    congestion::Demand,
     keys::{Key, Sealer},
     outbound::Carried,
     recovery::Sent,
@@ -49,6 +50,13 @@ impl PacketWriter {
         self.sealer.seal(number, out, start);
         let size = out.len() - start;
         self.bytes_sent += size as u64;
-        Sent { number, time: now, size, carried: Carried::default(), is_mtu_probe: false }
+        Sent {
+            number,
+            time: now,
+            size,
+            carried: Carried::default(),
+            demand: Demand::Light,
+            is_mtu_probe: false,
+        }
     }
 }

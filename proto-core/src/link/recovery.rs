@@ -6,9 +6,11 @@ use core::time::Duration;
 use tracing::trace;
 
 use super::{
-    congestion::Congestion,
+    congestion::{Congestion, Demand, Packet},
     mtu::Mtu,
     outbound::{Carried, Outbound},
+    queue_delay::{LeastRtt, QueueDelay},
+    reordering::Reordering,
     rtt::Rtt,
 };
 use crate::{
@@ -19,7 +21,7 @@ use crate::{
     wire::{frame::Ack, packet::BASE_MTU},
 };
 
-/// A packet is lost once this many later ones are acknowledged.
+/// A packet is lost once this many later ones are acknowledged, on a path that keeps order.
 const REORDERING: u64 = 3;
 /// Backing off further would leave too few tries to tell a lossy link from a dead one.
 const MAX_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -35,7 +37,14 @@ pub struct Sent {
     pub time: Instant,
     pub size: usize,
     pub carried: Carried,
+    pub demand: Demand,
     pub is_mtu_probe: bool,
+}
+
+impl Sent {
+    fn packet(&self) -> Packet {
+        Packet { sent_at: self.time, size: self.size, demand: self.demand }
+    }
 }
 
 /// A packet that is remembered until it and all before it are acknowledged or lost.
@@ -53,6 +62,8 @@ pub struct Recovery {
     pub probes: u8,
     pub packets_sent: u64,
     pub packets_lost: u64,
+    least_rtt: LeastRtt,
+    reordering: Reordering,
     /// By number. The front one is never acknowledged.
     flight: VecDeque<Tracked>,
     bytes_in_flight: usize,
@@ -71,6 +82,8 @@ impl Recovery {
             probes: 0,
             packets_sent: 0,
             packets_lost: 0,
+            least_rtt: LeastRtt::default(),
+            reordering: Reordering::default(),
             flight: VecDeque::new(),
             bytes_in_flight: 0,
             last_sent: Instant::ZERO,
@@ -83,6 +96,16 @@ impl Recovery {
         self.congestion = Congestion::new();
         self.mtu = Mtu::new();
         self.rtt.forget();
+        self.least_rtt = LeastRtt::default();
+    }
+
+    fn queue(&self) -> QueueDelay {
+        QueueDelay::new(&self.rtt, &self.least_rtt)
+    }
+
+    /// Whether so much is in flight that the window may be what limits the link.
+    pub fn uses_window(&self) -> bool {
+        2 * self.bytes_in_flight >= self.congestion.window()
     }
 
     /// Whether probes should be bare pings. Full ones on a few links would fill a slow line by
@@ -113,8 +136,14 @@ impl Recovery {
     /// Returns whether anything new was acknowledged.
     pub fn on_ack(&mut self, now: Instant, ack: &Ack, outbound: &mut Outbound) -> bool {
         let Some(largest) = ack.ranges.first().map(|range| range.end - 1) else { return false };
-        let is_newer = Some(largest) > self.largest_acked;
+        let largest_before = self.largest_acked;
+        let is_newer = Some(largest) > largest_before;
         self.largest_acked = self.largest_acked.max(Some(largest));
+        if is_newer {
+            self.sample_round_trip(now, largest, Duration::from_micros(ack.delay_micros));
+        }
+        self.packets_lost -= self.reordering.on_ack(now, ack, self.rtt.smoothed);
+        let queue = self.queue();
         let in_flight_before = self.bytes_in_flight;
         for range in ack.ranges.iter().rev() {
             let from = self.flight.partition_point(|packet| packet.sent.number < range.start);
@@ -127,10 +156,10 @@ impl Recovery {
                 }
                 *is_acked = true;
                 self.bytes_in_flight -= sent.size;
-                self.congestion.on_acked(sent.time, sent.size, in_flight_before);
+                self.congestion.on_acked(now, sent.packet(), in_flight_before, &queue);
                 outbound.on_acked(&sent.carried);
-                if sent.number == largest {
-                    self.rtt.sample(now - sent.time, Duration::from_micros(ack.delay_micros));
+                if Some(sent.number) < largest_before {
+                    self.reordering.on_overtaken(now, sent.time, self.rtt.smoothed);
                 }
                 if sent.is_mtu_probe {
                     self.mtu.on_probe_acked(now, sent.size);
@@ -148,6 +177,14 @@ impl Recovery {
         progress
     }
 
+    /// Measures the round trip of the packet `number`, if it asked to be acknowledged.
+    fn sample_round_trip(&mut self, now: Instant, number: u64, ack_delay: Duration) {
+        if let Ok(index) = self.flight.binary_search_by_key(&number, |packet| packet.sent.number) {
+            self.rtt.sample(now - self.flight[index].sent.time, ack_delay);
+            self.least_rtt.sample(now, self.rtt.latest);
+        }
+    }
+
     /// Forgets the oldest packets that are acknowledged or lost, and has the lost data sent again.
     fn detect_losses(&mut self, now: Instant, outbound: &mut Outbound) {
         // When the first packet was sent, in a run of losses with no acknowledgement between.
@@ -156,6 +193,7 @@ impl Recovery {
         while self.flight.front().is_some_and(|packet| packet.is_acked) || self.is_front_lost(now) {
             let Some(Tracked { sent, is_acked }) = self.flight.pop_front() else { break };
             if is_acked {
+                self.congestion.on_delivered(now, sent.packet(), self.rtt.smoothed);
                 run_start = None;
                 continue;
             }
@@ -170,7 +208,8 @@ impl Recovery {
             if sent.size > BASE_MTU {
                 lost_large = true;
             }
-            self.congestion.on_lost(now, sent.time);
+            self.reordering.on_given_up(sent.number, sent.time);
+            self.congestion.on_lost(now, sent.packet(), &self.queue());
             let run_length = sent.time - *run_start.get_or_insert(sent.time);
             if run_length > 3 * self.rtt.probe_timeout() {
                 self.congestion.collapse();
@@ -188,9 +227,11 @@ impl Recovery {
     /// When the oldest packet counts as lost, if a later one has been acknowledged.
     fn loss_time(&self) -> Option<Instant> {
         let oldest = &self.flight.front()?.sent;
-        match self.largest_acked?.checked_sub(oldest.number)? {
-            REORDERING.. => Some(oldest.time),
-            _ => Some(oldest.time + self.rtt.loss_delay()),
+        let later_packets = self.largest_acked?.checked_sub(oldest.number)?;
+        match self.reordering.allowance() {
+            Some(allowance) => Some(oldest.time + self.rtt.loss_delay() + allowance),
+            None if later_packets >= REORDERING => Some(oldest.time),
+            None => Some(oldest.time + self.rtt.loss_delay()),
         }
     }
 

@@ -14,8 +14,8 @@ const MAX_JUMP: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub struct Rtt {
     pub smoothed: Duration,
-    variation: Duration,
-    latest: Duration,
+    pub variation: Duration,
+    pub latest: Duration,
     has_sample: bool,
 }
 

@@ -9,6 +9,7 @@ use tracing::debug;
 use super::{
     acks::Acks,
     amplification::AmplificationLimit,
+    congestion::Demand,
     failure::{Dropped, End, ReceiveError},
     inbound::{Inbound, Intake},
     keys::Opener,
@@ -474,8 +475,16 @@ impl Session {
             out.resize(limit, 0);
         }
         self.wants_ping = false;
-        let sent = Sent { carried, ..self.writer.seal(now, out, start) };
+        let sent = Sent { carried, demand: self.demand(), ..self.writer.seal(now, out, start) };
         self.track(sent);
+    }
+
+    fn demand(&self) -> Demand {
+        if self.outbound.is_pending() || self.recovery.uses_window() {
+            Demand::Busy
+        } else {
+            Demand::Light
+        }
     }
 
     /// Fills the empty `out` with a packet of one frame, which is not acknowledged.

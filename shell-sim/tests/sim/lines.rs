@@ -72,3 +72,130 @@ fn members_that_all_have_the_slowest_lines_keep_their_links_through_a_burst() {
     assert_eq!(disturbed, []);
     net.assert_all_delivered();
 }
+
+/// One member that publishes as fast as it may to another.
+struct Transfer {
+    sim: Sim,
+    sender: Host,
+    receiver: Host,
+    channel: ChannelId,
+}
+
+impl Transfer {
+    const MESSAGE_SIZE: usize = 16 << 10;
+
+    fn over(network: Network) -> Self {
+        let mut sim = Sim::new(1, network);
+        sim.set_keeps_events(false);
+        let (hosts, channel) = sim.add_channel(2, &lobby()).unwrap();
+        assert!(sim.run_until(secs(60), |sim| sim.graph(channel).is_regular(1)));
+        Self { sim, sender: hosts[0], receiver: hosts[1], channel }
+    }
+
+    fn bytes_received(&self) -> u64 {
+        let stats = self.sim.node(self.receiver).channel_stats(self.channel).unwrap();
+        (stats.copies - stats.duplicates) * Self::MESSAGE_SIZE as u64
+    }
+
+    /// Returns the payload that arrives, in Mbit/s.
+    fn run(&mut self, seconds: u64) -> f64 {
+        let payload = Bytes::from(vec![7; Self::MESSAGE_SIZE]);
+        let before = self.bytes_received();
+        for _ in 0..seconds * 50 {
+            while self.sim.publish(self.sender, self.channel, payload.clone()).is_ok() {}
+            self.sim.run_for(millis(20));
+        }
+        mbit_per_sec(self.bytes_received() - before, seconds)
+    }
+
+    fn link(&self) -> LinkStats {
+        self.sim.node(self.sender).link_stats()[0]
+    }
+}
+
+fn mbit_per_sec(bytes: u64, seconds: u64) -> f64 {
+    bytes as f64 * 8.0 / 1e6 / seconds as f64
+}
+
+pub fn apart(one_way_ms: u64) -> Network {
+    Network::default().latency(millis(one_way_ms)..=millis(one_way_ms))
+}
+
+#[test]
+fn loss_and_reordering_that_are_not_congestion_cost_little_speed() {
+    let line = || apart(50).bandwidth(LINE);
+    let mut too_slow = Vec::new();
+    for (name, network, least) in [
+        ("1% loss", line().loss(0.01), 15.0),
+        ("5% loss", line().loss(0.05), 12.0),
+        ("2% loss in bursts", line().loss(0.02).loss_bursts(4.0), 12.0),
+        ("1% loss and jitter", line().loss(0.01).jitter(millis(10)), 12.0),
+        ("1% reordering", line().reordering(0.01), 15.0),
+    ] {
+        let mut transfer = Transfer::over(network);
+        transfer.run(5);
+        let goodput = transfer.run(30);
+        println!("{name}: {goodput:.1} Mbit/s");
+        if goodput < least {
+            too_slow.push(name);
+        }
+    }
+    assert_eq!(too_slow, [""; 0]);
+}
+
+#[test]
+fn a_link_takes_from_a_quarter_to_two_thirds_beside_tcp() {
+    let mut unfair = Vec::new();
+    for tcp in [Tcp::NewReno, Tcp::Cubic] {
+        for queue_ms in [10, 80, 240] {
+            let mut transfer = Transfer::over(apart(40).queue_depth(millis(queue_ms)));
+            let receiver = transfer.receiver;
+            transfer.sim.set_bandwidth(receiver, Some(10_000_000));
+            transfer.sim.start_download(receiver, tcp, millis(80));
+            transfer.run(20);
+
+            let downloaded_before = transfer.sim.downloaded(receiver);
+            let ours = transfer.run(100);
+            let theirs = mbit_per_sec(transfer.sim.downloaded(receiver) - downloaded_before, 100);
+            let share = ours / (ours + theirs);
+            println!("{tcp:?}, {queue_ms} ms of buffer: {share:.2} of {:.1} Mbit/s", ours + theirs);
+            if !(0.25..=2.0 / 3.0).contains(&share) {
+                unfair.push((tcp, queue_ms));
+            }
+        }
+    }
+    assert_eq!(unfair, []);
+}
+
+#[test]
+fn through_a_policer_little_is_lost_and_most_of_the_rate_is_used() {
+    let mut wasteful = Vec::new();
+    for (kbit, burst_kib) in [(256, 4), (1000, 16), (1000, 256), (10_000, 16), (10_000, 512)] {
+        let mut transfer = Transfer::over(apart(40).policer(kbit * 1000, burst_kib << 10));
+        let used = transfer.run(60) * 1000.0 / kbit as f64;
+        let LinkStats { packets_sent, packets_lost, .. } = transfer.link();
+        let lost = packets_lost as f64 / packets_sent as f64;
+        println!("{kbit} kbit/s, {burst_kib} KiB of burst: {lost:.3} lost, {used:.2} used");
+        if lost >= 0.05 || used < 0.7 {
+            wasteful.push((kbit, burst_kib));
+        }
+    }
+    assert_eq!(wasteful, []);
+}
+
+#[test]
+fn a_member_that_fills_its_own_deep_buffer_keeps_its_neighbours() {
+    for kbit in [128, 256, 1000] {
+        let mut net = Net::new(1, apart(40).queue_depth(secs(30)), lobby()).with_channel_of(12);
+        net.heal_to(6);
+        net.run_for(secs(20));
+        let talker = net.members[3];
+        net.set_bandwidth(talker, Some(kbit * 1000));
+        let disturbed = net.disturbed_during(|net| {
+            net.say(talker, vec![1; 1_000_000]);
+            assert!(net.run_until(secs(600), |sim| sim.audit().missing == 0));
+        });
+        assert_eq!(disturbed, [], "at {kbit} kbit/s");
+        net.assert_all_delivered();
+    }
+}

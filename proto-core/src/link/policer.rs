@@ -1,0 +1,179 @@
+//! Noticing a path that drops what exceeds a rate, with no queue to show it.
+//!
+//! A policer and a noisy radio both lose packets at a steady round trip. Only a trial tells them apart:
+//! when too much is lost, the link sends more slowly for a moment. If the loss falls, it was ours, and
+//! the link keeps to the rate that got through. If not, that much loss is the path's own, and is put
+//! up with from then on.
+
+use core::time::Duration;
+
+use tracing::debug;
+
+use crate::base::time::Instant;
+
+/// A share of losses that needs no trial.
+const ALWAYS_TOLERATED: f64 = 0.025;
+/// The most loss that is believed to be the path's own.
+const MAX_BACKGROUND: f64 = 0.12;
+/// How many losses beyond the tolerated share start a trial, so that bad luck seldom does.
+const EXCESS_LOSSES: f64 = 8.0;
+/// The share of the rate that got through at which a trial sends.
+const TRIAL_PACE: f64 = 0.75;
+/// A trial lasts for as many packets as would have this many losses if the loss were the path's own.
+/// With half as many, it was.
+const TRIAL_LOSSES: f64 = 16.0;
+/// So long and so many packets with little loss allow the next rise of the rate.
+const CALM_TIME: Duration = Duration::from_secs(1);
+const CALM_PACKETS: u32 = 100;
+/// Rises begin at this share and double. After one of a half, the policer is taken to have gone.
+const FIRST_RISE: f64 = 0.01;
+const LAST_RISE: f64 = 0.5;
+/// In bytes a second.
+const LEAST_RATE: f64 = 2000.0;
+
+/// What became of one packet.
+#[derive(Clone, Copy)]
+pub struct Fate {
+    pub sent_at: Instant,
+    pub size: usize,
+    pub is_lost: bool,
+    /// Whether more data was waiting when it was sent.
+    pub was_busy: bool,
+}
+
+/// The packets that were sent from some time on.
+#[derive(Default)]
+struct Count {
+    from: Instant,
+    packets: u32,
+    lost: u32,
+    busy: u32,
+    bytes_delivered: usize,
+    /// Whether the count has been begun again at a loss.
+    follows_loss: bool,
+}
+
+impl Count {
+    fn starting(from: Instant) -> Self {
+        Self { from, ..Self::default() }
+    }
+
+    fn loss(&self) -> f64 {
+        f64::from(self.lost) / f64::from(self.packets)
+    }
+}
+
+/// Rates are in bytes a second.
+#[derive(Clone, Copy, Default)]
+enum State {
+    #[default]
+    Free,
+    Trial {
+        rate_before: f64,
+        loss_before: f64,
+    },
+    Policed {
+        rate: f64,
+        next_rise: f64,
+    },
+}
+
+#[derive(Default)]
+pub struct PolicerWatch {
+    state: State,
+    count: Count,
+    /// The share of packets that the path loses at any rate, by the last trial.
+    background: f64,
+}
+
+impl PolicerWatch {
+    /// The most bytes a second that may be sent, if there is such a limit.
+    pub fn max_rate(&self) -> Option<f64> {
+        let rate = match self.state {
+            State::Free => return None,
+            State::Trial { rate_before, .. } => TRIAL_PACE * rate_before,
+            State::Policed { rate, .. } => rate,
+        };
+        Some(rate.max(LEAST_RATE))
+    }
+
+    /// A queue explains the losses so far, and the window has answered them.
+    pub fn on_congestion(&mut self, now: Instant) {
+        if matches!(self.state, State::Trial { .. }) {
+            self.state = State::Free;
+        }
+        self.count = Count::starting(now);
+    }
+
+    /// Takes each packet's fate, in the order of sending.
+    pub fn record(&mut self, now: Instant, fate: Fate, rtt: Duration) {
+        if fate.sent_at <= self.count.from {
+            return;
+        }
+        let is_trial = matches!(self.state, State::Trial { .. });
+        if fate.is_lost && !self.count.follows_loss && !is_trial {
+            // Until its bucket is empty, a policer lets more through than its rate.
+            self.count = Count { follows_loss: true, ..Count::starting(fate.sent_at) };
+            return;
+        }
+        self.count.packets += 1;
+        self.count.busy += u32::from(fate.was_busy);
+        if fate.is_lost {
+            self.count.lost += 1;
+        } else {
+            self.count.bytes_delivered += fate.size;
+        }
+        match self.state {
+            State::Trial { rate_before, loss_before } => {
+                self.judge_trial(now, rate_before, loss_before)
+            }
+            _ => self.judge_count(now, fate.sent_at, rtt),
+        }
+    }
+
+    fn judge_count(&mut self, now: Instant, newest: Instant, rtt: Duration) {
+        let Count { from, packets, lost, busy, bytes_delivered, .. } = self.count;
+        let span = newest - from;
+        let tolerated = f64::from(packets) * ALWAYS_TOLERATED.max(1.5 * self.background);
+        if f64::from(lost) >= tolerated + EXCESS_LOSSES && span >= rtt {
+            // A game sends what it must and no more, so a trial would only delay it.
+            if 2 * busy >= packets {
+                let rate_before = bytes_delivered as f64 / span.as_secs_f64();
+                let loss_before = self.count.loss();
+                debug!(loss_before, rate_before, "much is lost with no queue: trying a lower rate");
+                self.state = State::Trial { rate_before, loss_before };
+            }
+            self.count = Count::starting(now);
+        } else if f64::from(lost) <= tolerated && span >= CALM_TIME && packets >= CALM_PACKETS {
+            self.background = self.background.min(2.0 * self.count.loss());
+            self.count = Count::starting(newest);
+            self.raise_rate();
+        }
+    }
+
+    fn raise_rate(&mut self) {
+        let State::Policed { rate, next_rise } = self.state else { return };
+        if next_rise > LAST_RISE {
+            debug!(rate, "the path no longer limits the rate");
+            self.state = State::Free;
+        } else {
+            let rate = rate.max(LEAST_RATE) * (1.0 + next_rise);
+            self.state = State::Policed { rate, next_rise: 2.0 * next_rise };
+        }
+    }
+
+    fn judge_trial(&mut self, now: Instant, rate_before: f64, loss_before: f64) {
+        let loss = self.count.loss();
+        if f64::from(self.count.lost) >= TRIAL_LOSSES / 2.0 {
+            debug!(loss, "as much is lost at a lower rate, so the loss is the path's own");
+            self.state = State::Free;
+        } else if f64::from(self.count.packets) * loss_before >= TRIAL_LOSSES {
+            debug!(rate = rate_before, "less is lost at a lower rate, so the path limits the rate");
+            self.state = State::Policed { rate: rate_before, next_rise: FIRST_RISE };
+        } else {
+            return;
+        }
+        self.background = loss.min(MAX_BACKGROUND);
+        self.count = Count::starting(now);
+    }
+}
