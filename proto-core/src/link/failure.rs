@@ -22,6 +22,8 @@ pub enum End {
     Violation(Violation),
     /// The peer has acknowledged nothing for too long.
     Silent,
+    /// The path carries pings, but not the smallest datagrams that data can be sent in.
+    PathTooNarrow,
     /// Nothing has used the link for a long time.
     Lapsed,
 }

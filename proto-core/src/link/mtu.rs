@@ -1,4 +1,7 @@
 //! How large a datagram the path carries, found by probing as in RFC 8899.
+//!
+//! A path may also drop, without a word, datagrams that it should carry. So while large packets are
+//! lost and small ones are not, the size steps down, as far as [`MIN_MTU`].
 
 use core::time::Duration;
 
@@ -9,11 +12,22 @@ use crate::{
     wire::packet::{BASE_MTU, MAX_MTU},
 };
 
-/// What is left of Ethernet, of common tunnels, and of the least that IPv6 allows.
-const SIZES: [usize; 3] = [MAX_MTU, 1352, 1232];
+/// The least that a path must carry. With its headers, it fits the 576 bytes that IPv4 promises.
+pub const MIN_MTU: usize = 512;
+/// What fits a path that carries IP packets of only 1,200 bytes, even inside a link to a relay.
+const NARROW_MTU: usize = 1024;
+/// The sizes to try. The first three are what is left of Ethernet, of common tunnels, and of the
+/// least that IPv6 allows.
+const SIZES: [usize; 5] = [MAX_MTU, 1352, 1232, BASE_MTU, NARROW_MTU];
+/// Pings and acknowledgements are smaller than this, and so say nothing of the least size.
+const SMALL_PACKET: usize = MIN_MTU / 2;
 const TRIES_PER_SIZE: usize = 2;
 /// Large packets lost in a row, in separate rounds, before the path is taken to have shrunk.
 const BLACK_HOLE_ROUNDS: u8 = 3;
+/// The same for a step below `BASE_MTU`, which few paths need.
+const NARROW_ROUNDS: u8 = 6;
+/// The same before the path is given up. No line that is only full or noisy loses so many.
+const HOPELESS_ROUNDS: u8 = 40;
 /// The pause after a search has ended.
 const SEARCH_AGAIN: Duration = Duration::from_secs(60);
 
@@ -39,14 +53,15 @@ impl Mtu {
         self.current
     }
 
-    /// The size of a probe to send now. Only a link that fills its datagrams should ask.
-    pub fn take_probe(&mut self, now: Instant) -> Option<usize> {
+    /// The size of a probe to send now, of at most `ceiling`. Only a link that fills its datagrams
+    /// should ask.
+    pub fn take_probe(&mut self, now: Instant, ceiling: usize) -> Option<usize> {
         let Search::Due { at, tries } = self.search else { return None };
         if now < at {
             return None;
         }
-        match SIZES.get(tries / TRIES_PER_SIZE) {
-            Some(&size) if size > self.current => {
+        match SIZES.get(tries / TRIES_PER_SIZE).map(|&size| size.min(ceiling)) {
+            Some(size) if size > self.current => {
                 self.search = Search::Probing { tries };
                 Some(size)
             }
@@ -58,6 +73,10 @@ impl Mtu {
     }
 
     pub fn on_probe_acked(&mut self, now: Instant, size: usize) {
+        if !matches!(self.search, Search::Probing { .. }) {
+            // The probe was sent before the path changed.
+            return;
+        }
         debug!(mtu = size, "the path carries larger datagrams");
         *self = Self { current: size, search: Self::later(now), lost_rounds: 0 };
     }
@@ -68,17 +87,36 @@ impl Mtu {
         }
     }
 
-    /// Notes that a packet over `BASE_MTU`, other than a probe, got through.
+    /// The size to go on with if the present one fails.
+    fn fallback(&self) -> Option<usize> {
+        [BASE_MTU, NARROW_MTU, MIN_MTU].into_iter().find(|&size| size < self.current)
+    }
+
+    /// Whether a packet of this size would have been smaller after the next step down.
+    pub fn is_large(&self, size: usize) -> bool {
+        size <= self.current && size > self.fallback().unwrap_or(SMALL_PACKET)
+    }
+
+    /// Notes that a [large](Self::is_large) packet, other than a probe, got through.
     pub fn on_large_acked(&mut self) {
         self.lost_rounds = 0;
     }
 
+    /// Notes that large packets have been lost, while a later packet got through.
     pub fn on_large_lost(&mut self) {
-        self.lost_rounds += 1;
-        if self.lost_rounds == BLACK_HOLE_ROUNDS {
-            debug!(mtu = self.current, "large packets keep being lost, so the MTU is reset");
-            *self = Self::new();
+        self.lost_rounds = self.lost_rounds.saturating_add(1);
+        let rounds = if self.current > BASE_MTU { BLACK_HOLE_ROUNDS } else { NARROW_ROUNDS };
+        if let Some(smaller) = self.fallback()
+            && self.lost_rounds >= rounds
+        {
+            debug!(mtu = smaller, "large packets keep being lost, so smaller ones are sent");
+            *self = Self { current: smaller, ..Self::new() };
         }
+    }
+
+    /// Whether the path seems not to carry even `MIN_MTU`.
+    pub fn is_hopeless(&self) -> bool {
+        self.lost_rounds >= HOPELESS_ROUNDS
     }
 
     fn later(now: Instant) -> Search {

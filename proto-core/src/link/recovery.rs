@@ -18,7 +18,7 @@ use crate::{
         backoff::Backoff,
         time::{Instant, earliest},
     },
-    wire::{frame::Ack, packet::BASE_MTU},
+    wire::frame::Ack,
 };
 
 /// A packet is lost once this many later ones are acknowledged, on a path that keeps order.
@@ -163,7 +163,7 @@ impl Recovery {
                 }
                 if sent.is_mtu_probe {
                     self.mtu.on_probe_acked(now, sent.size);
-                } else if sent.size > BASE_MTU {
+                } else if self.mtu.is_large(sent.size) {
                     self.mtu.on_large_acked();
                 }
             }
@@ -205,7 +205,7 @@ impl Recovery {
             outbound.on_lost(&sent.carried);
             self.packets_lost += 1;
             trace!(number = sent.number, size = sent.size, "packet lost");
-            if sent.size > BASE_MTU {
+            if self.mtu.is_large(sent.size) {
                 lost_large = true;
             }
             self.reordering.on_given_up(sent.number, sent.time);

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use bytes::Bytes;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::{
     acks::Acks,
@@ -15,6 +15,7 @@ use super::{
     keys::Opener,
     lane::{Inflow, Lane},
     liveness::{Expiry, Liveness},
+    mtu::MIN_MTU,
     noise::Finished,
     outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
     packet_writer::PacketWriter,
@@ -35,7 +36,7 @@ use crate::{
         codec::Reader,
         frame::{Ack, Frame},
         nat::Profile,
-        packet::{BASE_MTU, Credentials, DataHeader, LinkId, RELAYED_MTU, TAG_LEN},
+        packet::{BASE_MTU, Credentials, DataHeader, LinkId, MAX_MTU, RELAYED_MTU, TAG_LEN},
         violation::Violation,
     },
 };
@@ -179,12 +180,13 @@ impl Session {
     }
 
     fn mtu(&self) -> usize {
-        match self.path.way {
-            Way::Relayed { .. } => RELAYED_MTU,
-            // A probe must get through even if the path has shrunk.
-            Way::Direct(_) if self.recovery.probes > 0 => BASE_MTU,
-            Way::Direct(_) => self.recovery.mtu.current(),
-        }
+        // A probe must get through even if the path has shrunk.
+        let ceiling = if self.recovery.probes > 0 { BASE_MTU } else { MAX_MTU };
+        self.recovery.mtu.current().min(ceiling).min(self.mtu_ceiling())
+    }
+
+    fn mtu_ceiling(&self) -> usize {
+        if self.path.way.is_direct() { MAX_MTU } else { RELAYED_MTU }
     }
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
@@ -401,14 +403,14 @@ impl Session {
         self.recovery.next_send().is_some_and(|at| at <= now)
     }
 
-    /// The size of an MTU probe to send now. Only a busy, direct link gains from a larger MTU.
+    /// The size of an MTU probe to send now. Only a busy link gains from a larger MTU.
     fn take_mtu_probe(&mut self, now: Instant) -> Option<usize> {
         let is_busy = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU;
-        let is_worthwhile = is_busy && self.finish.is_none() && self.path.way.is_direct();
+        let is_worthwhile = is_busy && self.finish.is_none() && self.mtu() < self.mtu_ceiling();
         if !is_worthwhile || self.recovery.probes > 0 || !self.may_send(now) {
             return None;
         }
-        self.recovery.mtu.take_probe(now)
+        self.recovery.mtu.take_probe(now, self.mtu_ceiling())
     }
 
     fn write_mtu_probe(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
@@ -555,6 +557,10 @@ impl Session {
         self.recovery.congestion.on_timer(late);
         if self.writer.is_key_spent() {
             return Err(End::Silent);
+        }
+        if self.recovery.mtu.is_hopeless() {
+            warn!(peer = %self.theirs.peer, "the path to a peer drops datagrams of {MIN_MTU} bytes");
+            return Err(End::PathTooNarrow);
         }
         let (expires_at, expiry) = self.liveness.next_expiry();
         if expires_at <= now {

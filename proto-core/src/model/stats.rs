@@ -30,6 +30,8 @@ pub struct Stats {
     pub over_limit: u64,
     /// Links closed because the peer sent what no correct node sends.
     pub violations: u64,
+    /// Links closed because their path drops datagrams of 512 bytes, which is the least that a link needs.
+    pub narrow_paths: u64,
     /// The size of the datagrams relayed for others.
     pub bytes_relayed: u64,
     /// Datagrams not relayed: over a quota, or for a peer that has no link to this node.

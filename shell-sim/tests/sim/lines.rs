@@ -199,3 +199,26 @@ fn a_member_that_fills_its_own_deep_buffer_keeps_its_neighbours() {
         net.assert_all_delivered();
     }
 }
+
+#[test]
+fn a_path_that_silently_drops_large_datagrams_carries_everything_in_smaller_ones() {
+    // The first is what IP packets of 1,200 bytes leave.
+    for (path_mtu, link_mtu) in [(1172, 1024), (548, 512)] {
+        let mut net = Net::new(1, apart(20).mtu(path_mtu), lobby()).with_channel_of(3);
+        let talker = net.members[0];
+        let disturbed = net.disturbed_during(|net| {
+            net.say(talker, vec![1; 200_000]);
+            assert!(net.run_until(secs(30), |sim| sim.audit().missing == 0));
+        });
+        assert_eq!(disturbed, []);
+        assert!(net.node(talker).link_stats().iter().any(|link| link.mtu == link_mtu));
+    }
+}
+
+#[test]
+fn a_path_below_the_least_size_is_reported() {
+    let mut net = Net::new(1, apart(20).mtu(400), lobby()).with_channel_of(2);
+    let talker = net.members[0];
+    net.say(talker, vec![1; 20_000]);
+    assert!(net.run_until(secs(120), |sim| sim.node(talker).stats().narrow_paths > 0));
+}

@@ -380,12 +380,16 @@ impl Links {
         self.timers.set(id, None);
         self.peers.remove(session.theirs.peer, id);
         let violation = if let End::Violation(violation) = end { Some(violation) } else { None };
-        let has_failed = end == End::Silent || violation.is_some();
+        let has_failed = matches!(end, End::Silent | End::PathTooNarrow) || violation.is_some();
         self.events.push_back(LinkEvent::Closed { link: id, has_failed, violation });
         match end {
             End::ByUs(reason) => self.send_close(now, &mut session, reason),
             End::Violation(_) => self.send_close(now, &mut session, CloseReason::Violation),
             End::Silent => self.send_close(now, &mut session, CloseReason::Done),
+            End::PathTooNarrow => {
+                self.stats.narrow_paths += 1;
+                self.send_close(now, &mut session, CloseReason::Done);
+            }
             End::ByPeer(CloseReason::KeyInUse) => {
                 self.report_key_in_use(session.remote(id).contact.addr)
             }
