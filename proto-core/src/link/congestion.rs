@@ -15,9 +15,9 @@ use core::time::Duration;
 use tracing::trace;
 
 use super::{
-    outbound::STREAM_WINDOW,
     policer::{Fate, PolicerWatch},
     queue_delay::QueueDelay,
+    send_stream::STREAM_WINDOW,
 };
 use crate::{base::time::Instant, wire::packet::MAX_MTU};
 

@@ -50,6 +50,7 @@ mod recovery;
 mod remote;
 mod reordering;
 mod rtt;
+mod send_stream;
 mod session;
 mod table;
 #[cfg(test)]

@@ -3,19 +3,17 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::ops::Range;
 
-use super::{lane::Lane, ranges::RangeSet};
+use super::{
+    lane::Lane,
+    send_stream::{MIN_FRAME, SendStream},
+};
 use crate::wire::{
-    codec::{Scratch, Writer},
-    frame::{self, FragmentHeader, Stream},
+    frame::{FragmentHeader, Stream},
     message::Encoded,
 };
 
-/// How far a stream runs ahead of its first unacknowledged byte.
-pub const STREAM_WINDOW: usize = 2 << 20;
 /// For how many control messages a link keeps room while it has none.
 const IDLE_CONTROL_ROOM: usize = 4;
-/// A frame with less data than this is not worth its header.
-pub const MIN_FRAME: usize = 32;
 
 /// The bytes of the control and bulk streams that one packet carried.
 #[derive(Default)]
@@ -53,14 +51,12 @@ impl Outbound {
 
     /// Whether the peer has acknowledged every control message.
     pub fn is_control_acked(&self) -> bool {
-        self.control.messages.is_empty()
+        self.control.is_acked()
     }
 
     /// Whether there is anything that `write` would send.
     pub fn is_pending(&self) -> bool {
-        self.unreliable.backlog > 0
-            || self.control.next_range().is_some()
-            || self.bulk.next_range().is_some()
+        self.unreliable.backlog > 0 || self.control.is_pending() || self.bulk.is_pending()
     }
 
     /// Appends frames to `out`, up to `limit` bytes in all.
@@ -77,112 +73,14 @@ impl Outbound {
 
     pub fn on_acked(&mut self, carried: &Carried) {
         self.control.on_acked(carried.control.clone());
-        if self.is_control_acked() {
-            // Joining brings a burst of control messages. An idle link need not keep room for another.
-            self.control.messages.shrink_to(IDLE_CONTROL_ROOM);
-        }
+        // Joining brings a burst of control messages. An idle link need not keep room for another.
+        self.control.shrink_if_acked(IDLE_CONTROL_ROOM);
         self.bulk.on_acked(carried.bulk.clone());
     }
 
     pub fn on_lost(&mut self, carried: &Carried) {
         self.control.on_lost(carried.control.clone());
         self.bulk.on_lost(carried.bulk.clone());
-    }
-}
-
-/// A message with its length in front, and where it starts in its stream.
-struct Placed {
-    start: u64,
-    message: Encoded,
-}
-
-impl Placed {
-    fn end(&self) -> u64 {
-        self.start + self.message.size() as u64
-    }
-}
-
-/// Messages, each after its length, as one run of bytes. Lost bytes are cut into frames afresh, so
-/// a path whose MTU shrinks strands nothing.
-#[derive(Default)]
-struct SendStream {
-    /// Each message that is not wholly acknowledged.
-    messages: VecDeque<Placed>,
-    /// The offset of the first byte that has never been sent.
-    sent: u64,
-    /// The offset at which the next message will start.
-    end: u64,
-    acked: RangeSet,
-    /// Bytes to send again.
-    lost: RangeSet,
-}
-
-impl SendStream {
-    fn push(&mut self, mut message: Encoded) {
-        let mut length = Scratch::new();
-        length.put(&message.size());
-        message.head.insert_from_slice(0, &length);
-        let start = self.end;
-        self.end += message.size() as u64;
-        self.messages.push_back(Placed { start, message });
-    }
-
-    fn backlog(&self) -> usize {
-        (self.end - self.sent) as usize
-    }
-
-    /// The offset of the first byte that is not acknowledged.
-    fn acked_until(&self) -> u64 {
-        self.acked.first().filter(|range| range.start == 0).map_or(0, |range| range.end)
-    }
-
-    /// What to send next: lost bytes first, and then new ones as far as the window allows.
-    fn next_range(&self) -> Option<Range<u64>> {
-        if let Some(lost) = self.lost.first() {
-            return Some(lost);
-        }
-        let fresh = self.sent..self.end.min(self.acked_until() + STREAM_WINDOW as u64);
-        if fresh.is_empty() { None } else { Some(fresh) }
-    }
-
-    /// Appends one frame, if there is room and anything to send. Returns the bytes that it carries.
-    fn write(&mut self, stream: Stream, out: &mut Vec<u8>, limit: usize) -> Range<u64> {
-        if out.len() + MIN_FRAME > limit {
-            return 0..0;
-        }
-        let Some(next) = self.next_range() else { return 0..0 };
-        let room = limit - out.len() - frame::stream_header_len(next.start);
-        let range = next.start..next.end.min(next.start + room as u64);
-        frame::put_stream_header(out, stream, range.start, (range.end - range.start) as usize);
-        let first = self.messages.partition_point(|placed| placed.start <= range.start) - 1;
-        for Placed { start, message } in self.messages.range(first..) {
-            if *start >= range.end {
-                break;
-            }
-            let from = range.start.saturating_sub(*start) as usize;
-            let to = message.size().min((range.end - start) as usize);
-            message.copy_to(from..to, out);
-        }
-        self.lost.remove(range.clone());
-        self.sent = self.sent.max(range.end);
-        range
-    }
-
-    fn on_acked(&mut self, range: Range<u64>) {
-        self.lost.remove(range.clone());
-        self.acked.insert(range);
-        let acked_until = self.acked_until();
-        while self.messages.front().is_some_and(|placed| placed.end() <= acked_until) {
-            self.messages.pop_front();
-        }
-    }
-
-    fn on_lost(&mut self, range: Range<u64>) {
-        self.lost.insert(range.clone());
-        // Another packet may have got the same bytes through.
-        for acked in self.acked.iter().take_while(|acked| acked.start < range.end) {
-            self.lost.remove(acked);
-        }
     }
 }
 

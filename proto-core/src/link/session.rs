@@ -17,12 +17,13 @@ use super::{
     liveness::{Expiry, Liveness},
     mtu::MIN_MTU,
     noise::Finished,
-    outbound::{Carried, MIN_FRAME, Outbound, STREAM_WINDOW},
+    outbound::{Carried, Outbound},
     packet_writer::PacketWriter,
     path::{Basis, Path, Probe},
     peer_profile::PeerProfile,
     recovery::{Recovery, Sent},
     remote::Remote,
+    send_stream::{MIN_FRAME, STREAM_WINDOW},
     way::Way,
 };
 use crate::{
