@@ -73,7 +73,8 @@ pub fn awaits_rest(node: &Node, channel: ChannelId) -> bool {
 
 /// Whether a link would take more without a queue growing.
 pub fn has_room(node: &mut Node, channel: ChannelId, link: LinkId, lane: Lane) -> bool {
-    node.channel_and_links(channel).is_some_and(|(_, links)| links.has_room(link, lane))
+    node.channel_and_links(channel)
+        .is_some_and(|(_, links)| links.has_room(link, crate::link::Queue::of(channel, lane)))
 }
 
 /// The member's neighbours, and their links.

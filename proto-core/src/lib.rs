@@ -80,7 +80,7 @@ pub use self::{
         time::Instant,
     },
     model::{
-        channel_rules::ConnectionRule,
+        channel_rules::{ConnectionRule, Priority},
         channel_spec::ChannelSpec,
         charter::Charter,
         config::Config,

@@ -122,7 +122,7 @@ impl Membership {
             guard,
             roster: Roster::new(now, id, me, spec.is_listed),
             directs: Directs::default(),
-            sender: Sender::new(id, me.peer, private_id),
+            sender: Sender::new(id, spec.priority, me.peer, private_id),
             needs_full_poll: false,
         };
         parts.broadcast.set_wall_time(now, Duration::from_millis(clock.unix_ms));

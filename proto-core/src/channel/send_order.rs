@@ -3,7 +3,7 @@
 use super::{letter::Letter, parts::Parts};
 use crate::{
     base::{identity::Identity, time::Instant},
-    link::{Lane, Links},
+    link::{Lane, Links, Queue},
     wire::{message::Part, packet::LinkId},
 };
 
@@ -59,11 +59,12 @@ impl SendOrder<'_> {
 
     fn next_for(&mut self, index: usize, link: LinkId, lane: Lane) -> Option<Letter> {
         let now = self.now;
+        let queue = Queue::of(self.parts.sender.channel, lane);
         let is_full_poll = self.parts.needs_full_poll;
         let Parts { guard, directs, roster, broadcast, .. } = &mut *self.parts;
         // Notices go first, so that a newcomer knows who is out before it starts.
         if is_full_poll && guard.next_lane(link) == Some(lane) {
-            if !self.links.has_room(link, lane) {
+            if !self.links.has_room(link, queue) {
                 return None;
             }
             let message = guard.poll_message(link)?;
@@ -72,7 +73,7 @@ impl SendOrder<'_> {
         let has_direct = is_full_poll && lane == Lane::Bulk && directs.has_message(link);
         let has_note = is_full_poll && lane == Lane::Control && roster.has_message(now, link);
         let has_any = has_direct || has_note || broadcast.has_message(index, lane);
-        if !has_any || !self.links.has_room(link, lane) {
+        if !has_any || !self.links.has_room(link, queue) {
             return None;
         }
         // Direct messages go next, since their window is small beside the broadcast's.

@@ -5,13 +5,14 @@ use tracing::debug;
 use super::{guard::Guard, letter::Letter};
 use crate::{
     base::{identity::PeerId, ids::ChannelId, time::Instant},
-    link::{Lane, Links},
-    model::private_id::PrivateId,
+    link::{Lane, Links, StreamKey},
+    model::{channel_rules::Priority, private_id::PrivateId},
     wire::message::{Envelope, Part},
 };
 
 pub struct Sender {
-    channel: ChannelId,
+    pub channel: ChannelId,
+    priority: Priority,
     me: PeerId,
     /// A private channel goes by another tag between each two peers, and not by its id.
     pub private_id: Option<PrivateId>,
@@ -22,9 +23,15 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(channel: ChannelId, me: PeerId, private_id: Option<PrivateId>) -> Self {
+    pub fn new(
+        channel: ChannelId,
+        priority: Priority,
+        me: PeerId,
+        private_id: Option<PrivateId>,
+    ) -> Self {
         Self {
             channel,
+            priority,
             me,
             private_id,
             bytes_sent: 0,
@@ -85,8 +92,14 @@ impl Sender {
     }
 
     fn encode_and_send(&mut self, now: Instant, links: &mut Links, tag: ChannelId, letter: Letter) {
+        let author = if letter.lane == Lane::Bulk { letter.part.subject() } else { None };
         let message = Envelope::Channel { channel: tag, part: letter.part }.encode(letter.body);
         self.bytes_sent += message.size() as u64;
-        links.send(now, letter.link, letter.lane, message);
+        if letter.lane == Lane::Bulk {
+            let key = StreamKey { channel: self.channel, author, priority: self.priority };
+            links.send_keyed(now, letter.link, key, message);
+        } else {
+            links.send(now, letter.link, letter.lane, message);
+        }
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! - for a loss while the round trip shows a [queue](super::queue_delay), which shares a line fairly
 //!   with TCP;
-//! - for a long queue, with or without loss;
+//! - for a long queue, with or without loss, and for a short one while it sends only files;
 //! - for any loss while a quarter of all packets are lost.
 //!
 //! Lighter loss with no queue is left to the [`PolicerWatch`], which limits the pace.
@@ -37,6 +37,10 @@ const LOSS_GAIN: f64 = 1.0 / 32.0;
 /// The longest queue that a link puts up with. In a deep buffer, a longer one would make this node
 /// and its neighbours take each other for slow or dead.
 const MAX_WAIT: Duration = Duration::from_millis(500);
+/// The same for data of bulk priority. A game on any link of this node waits in that queue too.
+const MAX_BACKGROUND_WAIT: Duration = Duration::from_millis(20);
+/// The share of what the empty path holds to which such data falls back, so that the queue drains.
+const DRAINED: f64 = 0.9;
 /// Timers are no finer than this, so this much of the pace may leave at once.
 const BURST: Duration = Duration::from_millis(2);
 /// The most that may leave at once for a caller that polls late, as a game does that polls once a
@@ -58,6 +62,8 @@ pub enum Demand {
     #[default]
     Light,
     Busy,
+    /// As `Busy`, with data of bulk priority alone.
+    Background,
 }
 
 /// A packet that has been acknowledged or lost.
@@ -123,6 +129,12 @@ impl Congestion {
         }
         if queue.latest_wait > MAX_WAIT {
             self.shrink(now, SHARP_DECREASE, "the queue is long");
+        } else if packet.demand == Demand::Background
+            && queue.latest_wait > MAX_BACKGROUND_WAIT
+            && queue.queued_bytes(in_flight) > MIN_WINDOW
+        {
+            let on_path = queue.least_rtt.div_duration_f64(queue.smoothed_rtt);
+            self.shrink(now, SHARP_DECREASE.max(DRAINED * on_path), "a file gives way to a queue");
         } else if 2 * in_flight >= self.window {
             self.grow(packet.size, queue);
         }

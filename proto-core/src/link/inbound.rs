@@ -8,6 +8,7 @@ use tracing::debug;
 use super::{
     lane::{Inflow, Lane},
     ranges::RangeSet,
+    send_stream::STREAM_WINDOW,
 };
 use crate::{
     base::{
@@ -24,6 +25,10 @@ use crate::{
 /// An outsider can make a peer of the first release pass on a message that is too long for its
 /// lane, up to this size. Such a message is skipped, and not held against the peer.
 const MAX_SKIPPED: usize = 128 << 10;
+/// What a lane holds of frames that came early, if a channel uses the link.
+const EARLY_ALLOWANCE_IN_USE: usize = STREAM_WINDOW + STREAM_WINDOW / 4;
+/// The same if no channel uses the link.
+const EARLY_ALLOWANCE_IDLE: usize = 16 << 10;
 /// What a held-back frame is charged beyond its data.
 const FRAME_COST: usize = 96;
 
@@ -35,11 +40,21 @@ pub enum Intake {
     NoRoom,
 }
 
+/// How much one stream may hold.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    /// For the cost of frames that came early.
+    pub early: usize,
+    /// A message that is longer than this, and than `SMALL`, is skipped.
+    pub unfinished: usize,
+}
+
 /// The receiving ends of a link's three lanes.
 pub struct Inbound {
     control: RecvStream,
-    bulk: RecvStream,
-    /// When the last frame of the bulk stream came.
+    /// The shared stream of the bulk lane, and then the numbered ones, as far as they have been used.
+    bulk: Vec<RecvStream>,
+    /// When the last frame of the bulk lane came.
     bulk_heard: Instant,
     pub fragments: Fragments,
 }
@@ -48,26 +63,57 @@ impl Inbound {
     pub fn new(now: Instant) -> Self {
         Self {
             control: RecvStream::new(Lane::Control),
-            bulk: RecvStream::new(Lane::Bulk),
+            bulk: Vec::new(),
             bulk_heard: now,
             fragments: Fragments::default(),
         }
     }
 
-    /// The stream that a frame which has come at `now` belongs to.
-    pub fn stream_for_frame(&mut self, now: Instant, stream: Stream) -> &mut RecvStream {
-        match stream {
-            Stream::Control => &mut self.control,
-            Stream::Bulk => {
-                self.bulk_heard = now;
-                &mut self.bulk
+    /// Delivers each message that a frame completes. A link that `is_in_use` by a channel may hold more.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        frame: StreamFrame<'_>,
+        is_in_use: bool,
+        deliver: &mut impl FnMut(Bytes),
+    ) -> Result<Intake, Violation> {
+        let StreamFrame { stream, offset, data } = frame;
+        let early = if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
+        let mut allowance = Allowance { early, unfinished: usize::MAX };
+        let index = match stream {
+            Stream::Control => return self.control.receive(offset, data, allowance, deliver),
+            Stream::Bulk => 0,
+            Stream::Numbered(number) => usize::from(number) + 1,
+        };
+        self.bulk_heard = now;
+        if self.bulk.len() <= index {
+            self.bulk.reserve_exact(index + 1 - self.bulk.len());
+            self.bulk.resize_with(index + 1, || RecvStream::new(Lane::Bulk));
+        }
+        // Numbered streams carry only what channels send, so a link that none uses loses nothing by this.
+        if !is_in_use && stream != Stream::Bulk {
+            allowance.unfinished = Lane::Bulk.max_size();
+        }
+        for (other_index, other) in self.bulk.iter().enumerate() {
+            if other_index != index {
+                allowance.early = allowance.early.saturating_sub(other.early_cost);
+                allowance.unfinished = allowance.unfinished.saturating_sub(other.unfinished_size());
             }
         }
+        self.bulk[index].receive(offset, data, allowance, deliver)
     }
 
     pub fn inflow(&self) -> Inflow {
-        Inflow { heard: self.bulk_heard, unfinished_size: self.bulk.unfinished_size() }
+        let unfinished_size = self.bulk.iter().map(RecvStream::unfinished_size).max().unwrap_or(0);
+        Inflow { heard: self.bulk_heard, unfinished_size }
     }
+}
+
+/// The fields of a frame of a reliable stream.
+pub struct StreamFrame<'a> {
+    pub stream: Stream,
+    pub offset: u64,
+    pub data: &'a [u8],
 }
 
 /// Puts the frames of a reliable stream in order.
@@ -92,17 +138,18 @@ impl RecvStream {
         self.framer.len.unwrap_or(0)
     }
 
-    /// Delivers each message that the frame completes. `allowance` limits the cost of early frames.
+    /// Delivers each message that the frame completes.
     pub fn receive(
         &mut self,
         offset: u64,
         data: &[u8],
-        allowance: usize,
+        allowance: Allowance,
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<Intake, Violation> {
         if offset > self.next {
-            return Ok(self.hold_back(offset, data, allowance));
+            return Ok(self.hold_back(offset, data, allowance.early));
         }
+        self.framer.room = allowance.unfinished.max(SMALL);
         self.advance(offset, data, deliver)?;
         while let Some(entry) = self.early.first_entry()
             && *entry.key() <= self.next
@@ -149,6 +196,8 @@ impl RecvStream {
 struct Framer {
     /// The longest message that the lane carries.
     limit: usize,
+    /// The longest message that there is room for now.
+    room: usize,
     /// What is left of a message that is too long.
     to_skip: usize,
     /// The length of the message being read, or `None` while a length is being read.
@@ -187,7 +236,7 @@ impl Framer {
             self.len = None;
             if is_length {
                 match Reader(whole).last() {
-                    Ok(len @ 1..) if len <= self.limit => self.len = Some(len),
+                    Ok(len @ 1..) if len <= self.limit.min(self.room) => self.len = Some(len),
                     Ok(len @ 1..=MAX_SKIPPED) => {
                         debug!(len, limit = self.limit, "skipping a message that is too long");
                         self.to_skip = len;
@@ -248,6 +297,25 @@ mod tests {
     use super::*;
     use crate::wire::codec::Writer;
 
+    fn early(early: usize) -> Allowance {
+        Allowance { early, unfinished: usize::MAX }
+    }
+
+    #[test]
+    fn all_the_streams_of_a_link_that_no_channel_uses_hold_little_more_than_one() {
+        let mut start_of_message = Vec::new();
+        start_of_message.put(&60_000usize).bytes(b"x");
+        let mut inbound = Inbound::new(Instant::ZERO);
+        for number in 0..crate::wire::frame::NUMBERED_STREAMS as u8 {
+            for (offset, data) in [(0, &start_of_message[..]), (5000, &[0; 1000])] {
+                let frame = StreamFrame { stream: Stream::Numbered(number), offset, data };
+                inbound.receive(Instant::ZERO, frame, false, &mut |_| ()).unwrap();
+            }
+        }
+        let held = |stream: &RecvStream| stream.framer.bytes.capacity() + stream.early_cost;
+        assert!(inbound.bulk.iter().map(held).sum::<usize>() < 80_000);
+    }
+
     #[test]
     fn messages_come_out_whole_however_their_bytes_are_cut_repeated_and_shuffled() {
         let mut rng = crate::base::random::Rng::seed_from_u64(1);
@@ -272,7 +340,7 @@ mod tests {
                 let offset = frame.start as u64;
                 let data = &bytes[frame];
                 assert_eq!(
-                    stream.receive(offset, data, 1 << 20, &mut |message| got.push(message)),
+                    stream.receive(offset, data, early(1 << 20), &mut |message| got.push(message)),
                     Ok(Intake::Taken)
                 );
             }
@@ -291,7 +359,7 @@ mod tests {
         let mut got = Vec::new();
         for (offset, data) in (0..).step_by(1000).zip(bytes.chunks(1000)) {
             assert_eq!(
-                stream.receive(offset, data, 0, &mut |message| got.push(message)),
+                stream.receive(offset, data, early(0), &mut |message| got.push(message)),
                 Ok(Intake::Taken)
             );
         }
@@ -301,7 +369,8 @@ mod tests {
     #[test]
     fn a_peer_cannot_make_a_stream_hold_more_than_its_limits() {
         let mut stream = RecvStream::new(Lane::Control);
-        let mut receive = |offset, data: &[u8]| stream.receive(offset, data, 1000, &mut |_| ());
+        let mut receive =
+            |offset, data: &[u8]| stream.receive(offset, data, early(1000), &mut |_| ());
         assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(Intake::Taken)).count(), 10);
         assert_eq!(receive(0, &[0x80, 2, 0, 1]), Err(Violation::Malformed));
     }

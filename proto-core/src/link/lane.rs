@@ -1,7 +1,7 @@
 //! The three ways in which a link carries messages.
 
 use crate::{
-    base::{limits::MAX_LATEST_SIZE, time::Instant},
+    base::{ids::ChannelId, limits::MAX_LATEST_SIZE, time::Instant},
     wire::bundle::MAX_BODY,
 };
 
@@ -15,7 +15,7 @@ pub enum Lane {
     Control,
     /// Sent once.
     Unreliable,
-    /// Reliable and ordered, but with no order between it and `Control`.
+    /// Reliable, and ordered within a stream. There is no order between it and `Control`.
     Bulk,
 }
 
@@ -30,11 +30,26 @@ impl Lane {
     }
 }
 
+/// What a sender may have to wait for room in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    Lane(Lane),
+    /// Each channel has its own room on the bulk lane, so that a file does not keep a game waiting.
+    BulkOf(ChannelId),
+}
+
+impl Queue {
+    /// Where a message of `channel` waits.
+    pub fn of(channel: ChannelId, lane: Lane) -> Self {
+        if lane == Lane::Bulk { Self::BulkOf(channel) } else { Self::Lane(lane) }
+    }
+}
+
 /// What is arriving on a link's bulk lane. On a slow line, one message can take a minute.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Inflow {
     /// When the lane's last bytes came.
     pub heard: Instant,
-    /// The size of the message that has partly come, or 0.
+    /// The size of the largest message that has partly come, or 0.
     pub unfinished_size: usize,
 }

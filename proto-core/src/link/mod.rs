@@ -18,13 +18,14 @@
 //! | Job | Files |
 //! | --- | --- |
 //! | Handshake and encryption | `noise.rs`, `keys.rs`, `cipher.rs`, `packet_writer.rs` |
-//! | Messages to frames and back | `outbound.rs`, `inbound.rs` |
+//! | Messages to frames and back | `outbound.rs`, `bulk_streams.rs`, `send_stream.rs`, `inbound.rs` |
 //! | Loss | `acks.rs`, `recovery.rs`, `reordering.rs`, `rtt.rs`, `mtu.rs` |
 //! | Speed | `congestion.rs`, `queue_delay.rs`, `policer.rs` |
 //! | Where the peer is | `way.rs`, `path.rs`, `peer_profile.rs` |
 
 mod acks;
 mod amplification;
+mod bulk_streams;
 mod cipher;
 mod congestion;
 mod dial;
@@ -60,9 +61,10 @@ mod way;
 
 pub use self::{
     amplification::Networks,
+    bulk_streams::StreamKey,
     dial::Callee,
     event::{LinkEvent, Obstacle},
-    lane::{Inflow, Lane},
+    lane::{Inflow, Lane, Queue},
     remote::Remote,
     table::Links,
 };

@@ -3,10 +3,11 @@
 use alloc::{
     boxed::Box,
     collections::{BTreeSet, VecDeque},
+    vec::Vec,
 };
 use core::net::SocketAddr;
 
-use super::{lane::Lane, session::Session, way::Way};
+use super::{lane::Queue, session::Session, way::Way};
 use crate::{
     base::{
         keyed_map::{HashKey, KeyedMap},
@@ -16,24 +17,6 @@ use crate::{
     model::config::Config,
     wire::packet::LinkId,
 };
-
-/// The lanes that were found to have no room, and so are owed a `Writable`.
-#[derive(Default)]
-pub struct BlockedLanes {
-    control: bool,
-    unreliable: bool,
-    bulk: bool,
-}
-
-impl BlockedLanes {
-    pub fn flag(&mut self, lane: Lane) -> &mut bool {
-        match lane {
-            Lane::Control => &mut self.control,
-            Lane::Unreliable => &mut self.unreliable,
-            Lane::Bulk => &mut self.bulk,
-        }
-    }
-}
 
 /// Whether one more link fits in the table.
 pub enum Room {
@@ -47,7 +30,8 @@ pub enum Room {
 /// A session, and what the table keeps beside it.
 pub struct Link {
     pub session: Session,
-    pub blocked: BlockedLanes,
+    /// The queues that were found to have no room, and so are owed a `Writable`.
+    pub blocked: Vec<Queue>,
     /// Whether the peer has our present profile.
     pub has_our_profile: bool,
     /// Limits what we relay for this peer.
@@ -125,7 +109,7 @@ impl OpenLinks {
         self.index(id, session.path.way);
         let link = Link {
             session,
-            blocked: BlockedLanes::default(),
+            blocked: Vec::new(),
             has_our_profile: false,
             relay_quota: TokenBucket::default(),
             has_turn: false,

@@ -1,31 +1,32 @@
 //! Messages on their way out: cut into frames, and kept until they are acknowledged.
 
 use alloc::{collections::VecDeque, vec::Vec};
-use core::ops::Range;
+
+use smallvec::SmallVec;
 
 use super::{
+    bulk_streams::BulkStreams,
     lane::Lane,
-    send_stream::{MIN_FRAME, SendStream},
+    send_stream::{MIN_FRAME, Piece, SendStream},
 };
-use crate::wire::{
-    frame::{FragmentHeader, Stream},
-    message::Encoded,
+use crate::{
+    model::channel_rules::Priority,
+    wire::{
+        frame::{FragmentHeader, Stream},
+        message::Encoded,
+    },
 };
 
 /// For how many control messages a link keeps room while it has none.
 const IDLE_CONTROL_ROOM: usize = 4;
 
-/// The bytes of the control and bulk streams that one packet carried.
-#[derive(Default)]
-pub struct Carried {
-    control: Range<u64>,
-    bulk: Range<u64>,
-}
+/// The reliable bytes that one packet carried.
+pub type Carried = SmallVec<[Piece; 4]>;
 
 #[derive(Default)]
 pub struct Outbound {
     control: SendStream,
-    bulk: SendStream,
+    pub bulk: BulkStreams,
     unreliable: Unreliable,
     /// Unreliable and bulk data take turns to go first, so that neither starves.
     bulk_first: bool,
@@ -35,7 +36,7 @@ impl Outbound {
     pub fn push(&mut self, lane: Lane, message: Encoded) {
         match lane {
             Lane::Control => self.control.push(message),
-            Lane::Bulk => self.bulk.push(message),
+            Lane::Bulk => self.bulk.push_shared(message),
             Lane::Unreliable => self.unreliable.push(message),
         }
     }
@@ -56,31 +57,52 @@ impl Outbound {
 
     /// Whether there is anything that `write` would send.
     pub fn is_pending(&self) -> bool {
-        self.unreliable.backlog > 0 || self.control.is_pending() || self.bulk.is_pending()
+        self.unreliable.backlog > 0
+            || self.control.is_pending()
+            || self.bulk.most_urgent().is_some()
     }
 
     /// Appends frames to `out`, up to `limit` bytes in all.
     pub fn write(&mut self, out: &mut Vec<u8>, limit: usize) -> Carried {
-        let control = self.control.write(Stream::Control, out, limit);
+        let mut carried = Carried::new();
+        while let Some(piece) = self.control.write(Stream::Control, out, limit) {
+            carried.push(piece);
+        }
         self.bulk_first = !self.bulk_first;
         if !self.bulk_first {
             self.unreliable.write(out, limit);
         }
-        let bulk = self.bulk.write(Stream::Bulk, out, limit);
+        self.bulk.write(out, limit, |piece| carried.push(piece));
         self.unreliable.write(out, limit);
-        Carried { control, bulk }
+        carried
     }
 
     pub fn on_acked(&mut self, carried: &Carried) {
-        self.control.on_acked(carried.control.clone());
-        // Joining brings a burst of control messages. An idle link need not keep room for another.
-        self.control.shrink_if_acked(IDLE_CONTROL_ROOM);
-        self.bulk.on_acked(carried.bulk.clone());
+        for &piece in carried {
+            if piece.stream == Stream::Control {
+                self.control.on_acked(piece.range());
+                // Joining brings a burst of control messages. An idle link need not keep room for another.
+                self.control.shrink_if_acked(IDLE_CONTROL_ROOM);
+            } else {
+                self.bulk.on_acked(piece);
+            }
+        }
     }
 
     pub fn on_lost(&mut self, carried: &Carried) {
-        self.control.on_lost(carried.control.clone());
-        self.bulk.on_lost(carried.bulk.clone());
+        for piece in carried {
+            match piece.stream {
+                Stream::Control => self.control.on_lost(piece.range()),
+                stream => self.bulk.get_mut(stream).on_lost(piece.range()),
+            }
+        }
+    }
+
+    /// Whether a packet carried data of bulk priority, and left nothing more urgent waiting.
+    pub fn is_background(&self, carried: &Carried) -> bool {
+        let is_bulk = |piece: &Piece| self.bulk.priority_of(piece.stream) == Priority::Bulk;
+        carried.iter().any(is_bulk)
+            && self.bulk.most_urgent().is_none_or(|waiting| waiting == Priority::Bulk)
     }
 }
 

@@ -15,6 +15,20 @@ pub const STREAM_WINDOW: usize = 2 << 20;
 /// A frame with less data than this is not worth its header.
 pub const MIN_FRAME: usize = 32;
 
+/// The bytes of a stream that one frame carried.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub stream: Stream,
+    pub offset: u64,
+    pub len: u16,
+}
+
+impl Piece {
+    pub fn range(self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.len)
+    }
+}
+
 /// A message with its length in front, and where it starts in its stream.
 struct Placed {
     start: u64,
@@ -52,6 +66,12 @@ impl SendStream {
         self.messages.push_back(Placed { start, message });
     }
 
+    /// The offset at which the next message will start.
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
+    /// Bytes that have never been sent.
     pub fn backlog(&self) -> usize {
         (self.end - self.sent) as usize
     }
@@ -87,15 +107,25 @@ impl SendStream {
         if fresh.is_empty() { None } else { Some(fresh) }
     }
 
-    /// Appends one frame, if there is room and anything to send. Returns the bytes that it carries.
-    pub fn write(&mut self, stream: Stream, out: &mut Vec<u8>, limit: usize) -> Range<u64> {
+    /// Appends one frame, if there is room and anything to send.
+    pub fn write(&mut self, stream: Stream, out: &mut Vec<u8>, limit: usize) -> Option<Piece> {
         if out.len() + MIN_FRAME > limit {
-            return 0..0;
+            return None;
         }
-        let Some(next) = self.next_range() else { return 0..0 };
+        let next = self.next_range()?;
         let room = limit - out.len() - frame::stream_header_len(next.start);
-        let range = next.start..next.end.min(next.start + room as u64);
-        frame::put_stream_header(out, stream, range.start, (range.end - range.start) as usize);
+        let len = (next.end - next.start).min(room as u64) as u16;
+        let piece = Piece { stream, offset: next.start, len };
+        self.put_frame(piece, out);
+        self.lost.remove(piece.range());
+        self.sent = self.sent.max(piece.range().end);
+        Some(piece)
+    }
+
+    /// The first byte of `piece` must not have been acknowledged.
+    fn put_frame(&self, piece: Piece, out: &mut Vec<u8>) {
+        let range = piece.range();
+        frame::put_stream_header(out, piece.stream, piece.offset, piece.len.into());
         let first = self.messages.partition_point(|placed| placed.start <= range.start) - 1;
         for Placed { start, message } in self.messages.range(first..) {
             if *start >= range.end {
@@ -105,9 +135,6 @@ impl SendStream {
             let to = message.size().min((range.end - start) as usize);
             message.copy_to(from..to, out);
         }
-        self.lost.remove(range.clone());
-        self.sent = self.sent.max(range.end);
-        range
     }
 
     pub fn on_acked(&mut self, range: Range<u64>) {

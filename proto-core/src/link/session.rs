@@ -11,9 +11,9 @@ use super::{
     amplification::AmplificationLimit,
     congestion::Demand,
     failure::{Dropped, End, ReceiveError},
-    inbound::{Inbound, Intake},
+    inbound::{Inbound, Intake, StreamFrame},
     keys::Opener,
-    lane::{Inflow, Lane},
+    lane::{Inflow, Lane, Queue},
     liveness::{Expiry, Liveness},
     mtu::MIN_MTU,
     noise::Finished,
@@ -23,7 +23,7 @@ use super::{
     peer_profile::PeerProfile,
     recovery::{Recovery, Sent},
     remote::Remote,
-    send_stream::{MIN_FRAME, STREAM_WINDOW},
+    send_stream::MIN_FRAME,
     way::Way,
 };
 use crate::{
@@ -46,10 +46,6 @@ use crate::{
 const MAX_BATCH: usize = 65_000;
 /// What may wait on a lane other than the bulk one before the link says that it has no room.
 const MAX_SMALL_BACKLOG: usize = 8 << 10;
-/// What a stream holds of frames that came early, if a channel uses the link.
-const EARLY_ALLOWANCE_IN_USE: usize = STREAM_WINDOW + STREAM_WINDOW / 4;
-/// The same if no channel uses the link.
-const EARLY_ALLOWANCE_IDLE: usize = 16 << 10;
 /// How often the other ways to a peer that does not answer are tried.
 const FAILOVER_INTERVAL: Duration = Duration::from_millis(750);
 /// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
@@ -191,9 +187,13 @@ impl Session {
     }
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
-    pub fn has_room(&self, lane: Lane) -> bool {
-        let most = if lane == Lane::Bulk { MAX_BATCH } else { MAX_SMALL_BACKLOG };
-        self.outbound.backlog(lane) < self.recovery.congestion.window().min(most)
+    pub fn has_room(&self, queue: Queue) -> bool {
+        let (backlog, most) = match queue {
+            Queue::Lane(Lane::Bulk) => (self.outbound.bulk.backlog_of(None), MAX_BATCH),
+            Queue::Lane(lane) => (self.outbound.backlog(lane), MAX_SMALL_BACKLOG),
+            Queue::BulkOf(channel) => (self.outbound.bulk.backlog_of(Some(channel)), MAX_BATCH),
+        };
+        backlog < self.recovery.congestion.window().min(most)
     }
 
     /// Whether a packet has come within `lately`, or within two round trips if that is longer.
@@ -280,11 +280,9 @@ impl Session {
             Frame::Ack(ack) => self.on_ack(now, &ack)?,
             Frame::Stream { stream, offset, data } => {
                 let is_in_use = self.liveness.holds > 0;
-                let allowance =
-                    if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
                 let deliver = &mut |message| arrivals.push(Arrival::Message(message));
-                let stream = self.inbound.stream_for_frame(now, stream);
-                return Ok(stream.receive(offset, data, allowance, deliver)?);
+                let frame = StreamFrame { stream, offset, data };
+                return Ok(self.inbound.receive(now, frame, is_in_use, deliver)?);
             }
             Frame::Fragment { at, data } => {
                 if let Some(message) = self.inbound.fragments.receive(at, data)? {
@@ -478,15 +476,18 @@ impl Session {
             out.resize(limit, 0);
         }
         self.wants_ping = false;
-        let sent = Sent { carried, demand: self.demand(), ..self.writer.seal(now, out, start) };
+        let demand = self.demand(&carried);
+        let sent = Sent { carried, demand, ..self.writer.seal(now, out, start) };
         self.track(sent);
     }
 
-    fn demand(&self) -> Demand {
-        if self.outbound.is_pending() || self.recovery.uses_window() {
-            Demand::Busy
-        } else {
+    fn demand(&self, carried: &Carried) -> Demand {
+        if !self.outbound.is_pending() && !self.recovery.uses_window() {
             Demand::Light
+        } else if self.outbound.is_background(carried) {
+            Demand::Background
+        } else {
+            Demand::Busy
         }
     }
 

@@ -26,6 +26,20 @@ pub enum ConnectionRule {
     Ranked,
 }
 
+/// Whose messages go first when a member's channels share a line. Channels of one priority take turns,
+/// and a lower one is never stopped altogether.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Priority {
+    /// For a game's moves. They go first, and small ones are sent twice before any loss has been seen.
+    Realtime,
+    /// For everything else. It shares a line evenly with TCP.
+    #[default]
+    Normal,
+    /// For files. It gives way to all other traffic, so as to keep the line's queue short.
+    Bulk,
+}
+
 /// How a member picks and keeps neighbours.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct NeighbourRules {

@@ -9,7 +9,7 @@ use core::{
 use zeroize::Zeroizing;
 
 use super::{
-    channel_rules::{BroadcastRules, ConnectionRule, MAX_NAME, NeighbourRules, is_name},
+    channel_rules::{BroadcastRules, ConnectionRule, MAX_NAME, NeighbourRules, Priority, is_name},
     charter::Charter,
     error::{GuardError, JoinError},
     portal_ports,
@@ -56,6 +56,7 @@ pub struct ChannelSpec {
     pub(crate) linking: NeighbourRules,
     pub(crate) rules: BroadcastRules,
     pub(crate) rate_limit: Option<RateLimit>,
+    pub(crate) priority: Priority,
 }
 
 impl ChannelSpec {
@@ -85,6 +86,7 @@ impl ChannelSpec {
             },
             rules: BroadcastRules { redundancy_lists: true, latest_hop_limit: None },
             rate_limit: None,
+            priority: Priority::default(),
         }
     }
 
@@ -220,6 +222,11 @@ impl ChannelSpec {
     /// How fast each key may publish, unless the charter says. By default there is no limit.
     pub fn rate_limit(self, rate_limit: RateLimit) -> Self {
         Self { rate_limit: Some(rate_limit), ..self }
+    }
+
+    /// How urgent what this member sends and forwards in the channel is, beside its other traffic.
+    pub fn priority(self, priority: Priority) -> Self {
+        Self { priority, ..self }
     }
 
     /// The id that [`Node::join`](crate::Node::join) will return.

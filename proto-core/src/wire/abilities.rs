@@ -16,8 +16,11 @@ impl Abilities {
     pub const SEARCH: Self = Self(1 << 1);
     /// It shows by what right the keys that it relays are in the channel, and keeps the later terms of a charter.
     pub const CREDENTIALS: Self = Self(1 << 2);
+    /// It takes numbered streams, and the short form of a bundle on them.
+    pub const STREAMS: Self = Self(1 << 3);
     /// All that this release has.
-    pub const OURS: Self = Self(Self::RECORDS.0 | Self::SEARCH.0 | Self::CREDENTIALS.0);
+    pub const OURS: Self =
+        Self(Self::RECORDS.0 | Self::SEARCH.0 | Self::CREDENTIALS.0 | Self::STREAMS.0);
 
     /// Those that both have, which are the only ones that their link may use.
     pub fn shared_with(self, other: Self) -> Self {

@@ -11,6 +11,7 @@ use super::codec::{
 use crate::base::identity::PeerId;
 
 pub const MAX_ACK_RANGES: usize = 32;
+pub const NUMBERED_STREAMS: usize = 32;
 
 const PADDING: u8 = 0;
 const PING: u8 = 1;
@@ -23,15 +24,20 @@ const ECHO: u8 = 7;
 const CLOSE: u8 = 8;
 const FORWARD: u8 = 9;
 const FORWARDED: u8 = 10;
+/// The tag of numbered stream 0. The others follow it.
+const FIRST_NUMBERED: u8 = 0x20;
+const LAST_NUMBERED: u8 = FIRST_NUMBERED + NUMBERED_STREAMS as u8 - 1;
 
 /// The size of a `Forward` or a `Forwarded` frame without its datagram.
 pub const FORWARD_HEADER_LEN: usize = 35;
 
-/// A link has two reliable byte streams, so that control never waits behind bulk data.
+/// A link has several reliable byte streams, so that a loss in one holds up no other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
     Control,
     Bulk,
+    /// One of [`NUMBERED_STREAMS`] more for the bulk lane, for a peer that has the ability.
+    Numbered(u8),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,7 +107,11 @@ pub fn stream_header_len(offset: u64) -> usize {
 
 /// Starts a stream frame. The caller appends `len` bytes.
 pub fn put_stream_header(out: &mut Vec<u8>, stream: Stream, offset: u64, len: usize) {
-    let tag = if stream == Stream::Control { CONTROL } else { BULK };
+    let tag = match stream {
+        Stream::Control => CONTROL,
+        Stream::Bulk => BULK,
+        Stream::Numbered(number) => FIRST_NUMBERED + number,
+    };
     // The length has a fixed width, so that a frame can fill its datagram exactly.
     out.put(&tag).put(&offset).put(&(len as u16));
 }
@@ -131,8 +141,12 @@ impl<'a> Frame<'a> {
                 PADDING => continue,
                 PING => Self::Ping,
                 ACK => Self::Ack(Ack::decode(reader)?),
-                tag @ (CONTROL | BULK) => {
-                    let stream = if tag == CONTROL { Stream::Control } else { Stream::Bulk };
+                tag @ (CONTROL | BULK | FIRST_NUMBERED..=LAST_NUMBERED) => {
+                    let stream = match tag {
+                        CONTROL => Stream::Control,
+                        BULK => Stream::Bulk,
+                        _ => Stream::Numbered(tag - FIRST_NUMBERED),
+                    };
                     Self::Stream { stream, offset: reader.get()?, data: data(reader)? }
                 }
                 FRAGMENT => {

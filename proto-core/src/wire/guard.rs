@@ -256,3 +256,13 @@ impl Wire for BTreeSet<PeerId> {
         Ok(peers.into_iter().collect())
     }
 }
+
+impl Admission {
+    /// The key that is let in.
+    pub fn member(&self) -> PeerId {
+        match self {
+            Self::Ticket { pass } => pass.member,
+            Self::Referral { referral } => referral.member,
+        }
+    }
+}

@@ -64,6 +64,19 @@ impl Part {
         smallvec![origin.peer]
     }
 
+    /// The one key whose words or credentials it holds. What concerns one key must arrive in order.
+    pub fn subject(&self) -> Option<PeerId> {
+        match self {
+            Self::Guard { message: GuardMessage::Admission { admission, .. } } => {
+                Some(admission.member())
+            }
+            Self::Guard { message: GuardMessage::Succession { succession } } => {
+                Some(succession.origin.peer)
+            }
+            _ => self.authors().first().copied(),
+        }
+    }
+
     /// Whether it is a greeting or a question, of which a link may carry only so many.
     pub fn is_request(&self) -> bool {
         use {BroadcastMessage::*, OverlayMessage::*};

@@ -51,7 +51,8 @@ use super::{
     format::{Payload, Signed},
 };
 use crate::{
-    Bytes, ChannelId, ChannelSpec, Charter, Event, Instant, JoinError, PeerId, PublishError,
+    Bytes, ChannelId, ChannelSpec, Charter, Event, Instant, JoinError, PeerId, Priority,
+    PublishError,
 };
 
 /// The pieces that one call reads for each purpose.
@@ -104,10 +105,10 @@ pub struct Files<S: Store> {
 }
 
 impl<S: Store> Files<S> {
-    /// Joins a channel. Nothing is received until [`receive`](Self::receive) says so.
+    /// Joins a channel, at [bulk](Priority::Bulk) priority. Nothing is received until [`receive`](Self::receive) says so.
     pub fn join(node: &mut dyn Access, spec: ChannelSpec, store: S) -> Result<Self, JoinError> {
         Ok(Self {
-            channel: node.join(spec)?,
+            channel: node.join(spec.priority(Priority::Bulk))?,
             rng: ChaCha8Rng::from_seed(node.random_seed()),
             table: TransferTable::new(store),
             drafts: VecDeque::new(),

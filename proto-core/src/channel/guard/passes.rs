@@ -36,14 +36,6 @@ pub enum IfEarly {
 }
 
 impl Admission {
-    /// The key that is let in.
-    pub(super) fn member(&self) -> PeerId {
-        match self {
-            Self::Ticket { pass } => pass.member,
-            Self::Referral { referral } => referral.member,
-        }
-    }
-
     /// The key that has signed the admission.
     fn sponsor(&self) -> PeerId {
         match self {

@@ -47,7 +47,7 @@ use crate::{
         time::{Instant, earliest},
         token_bucket::{Rate, TokenBucket},
     },
-    link::{Lane, Links, Remote},
+    link::{Lane, Links, Queue, Remote},
     model::{
         channel_spec::ChannelSpec,
         directory::{DirectoryStats, Findings, Shape},
@@ -285,7 +285,7 @@ impl Directory {
         if let Query::Change { change } = query {
             return self.on_change(clock, links, from, piece.request, change);
         }
-        if !links.has_room(from.link, Lane::Bulk) {
+        if !links.has_room(from.link, Queue::Lane(Lane::Bulk)) {
             return Err(DirectoryError::TooOften);
         }
         look_up(&self.catalogue, &mut self.rng, from.peer(), query).map(Some)

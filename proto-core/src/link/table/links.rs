@@ -22,13 +22,14 @@ use crate::{
     },
     link::{
         amplification::AmplificationLimit,
+        bulk_streams::StreamKey,
         dial::Dial,
         event::{LinkEvent, Obstacle},
         failure::End,
-        lane::{Inflow, Lane},
+        lane::{Inflow, Lane, Queue},
         listener::Listener,
         noise::LocalKeys,
-        open_links::{OpenLinks, Room},
+        open_links::{Link, OpenLinks, Room},
         peers::{KeyCheck, Peers},
         remote::Remote,
         session::{Arrival, Session},
@@ -262,14 +263,37 @@ impl Links {
     /// Other peers choose much of what a node passes on. So every message is first put to the test
     /// that its receiver will apply, and one that would be held against us is never sent.
     pub fn send(&mut self, now: Instant, id: LinkId, lane: Lane, message: Encoded) {
-        if message.size() > lane.max_size() || !message.is_readable() {
-            let peer = self.peer(id);
-            let size = message.size();
-            debug!(?peer, ?lane, size, "dropped a message that its receiver would refuse");
-            self.stats.over_limit += 1;
+        if self.is_acceptable(id, lane, &message) {
+            self.send_unchecked(now, id, lane, message);
+        }
+    }
+
+    /// As [`send`](Self::send) on the bulk lane, but in order only with other messages of `key`.
+    pub fn send_keyed(&mut self, now: Instant, id: LinkId, key: StreamKey, message: Encoded) {
+        if !self.is_acceptable(id, Lane::Bulk, &message) {
             return;
         }
-        self.send_unchecked(now, id, lane, message);
+        if self.open.get_mut(id).is_some_and(|link| !link.has_our_profile) {
+            self.send_profile(now, id);
+        }
+        match self.open.wake(id) {
+            Some(Link { session, .. }) => {
+                let may_number = session.profile.abilities.include(Abilities::STREAMS);
+                session.outbound.bulk.push(now, key, may_number, message);
+            }
+            None => self.send_unchecked(now, id, Lane::Bulk, message),
+        }
+    }
+
+    fn is_acceptable(&mut self, id: LinkId, lane: Lane, message: &Encoded) -> bool {
+        let size = message.size();
+        if size <= lane.max_size() && message.is_readable() {
+            return true;
+        }
+        let peer = self.peer(id);
+        debug!(?peer, ?lane, size, "dropped a message that its receiver would refuse");
+        self.stats.over_limit += 1;
+        false
     }
 
     /// Only a simulated cheat calls this directly.
@@ -294,10 +318,12 @@ impl Links {
     }
 
     /// Whether more should be queued. After a `false`, `Writable` says when to ask again.
-    pub fn has_room(&mut self, id: LinkId, lane: Lane) -> bool {
+    pub fn has_room(&mut self, id: LinkId, queue: Queue) -> bool {
         let Some(link) = self.open.get_mut(id) else { return false };
-        let has_room = link.session.has_room(lane);
-        *link.blocked.flag(lane) = !has_room;
+        let has_room = link.session.has_room(queue);
+        if !has_room && !link.blocked.contains(&queue) {
+            link.blocked.push(queue);
+        }
         has_room
     }
 

@@ -8,7 +8,7 @@ use crate::{
         route::Transmit,
         time::{Instant, earliest},
     },
-    link::{event::LinkEvent, lane::Lane, session::Batch, way::Way},
+    link::{event::LinkEvent, session::Batch, way::Way},
     wire::frame::CloseReason,
 };
 
@@ -64,12 +64,10 @@ impl Links {
         }
         let link = self.open.get_mut(id)?;
         let batch = link.session.poll_transmit(now, max_segments, &mut self.amplification, out);
-        for lane in [Lane::Control, Lane::Unreliable, Lane::Bulk] {
-            let is_blocked = link.blocked.flag(lane);
-            if *is_blocked && link.session.has_room(lane) {
-                *is_blocked = false;
-                self.events.push_back(LinkEvent::Writable);
-            }
+        let blocked_before = link.blocked.len();
+        link.blocked.retain(|&queue| !link.session.has_room(queue));
+        if link.blocked.len() < blocked_before {
+            self.events.push_back(LinkEvent::Writable);
         }
         if batch.is_some() {
             self.open.wake(id);

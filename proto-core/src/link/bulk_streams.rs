@@ -1,0 +1,243 @@
+//! The streams that carry a link's bulk lane: which message goes on which, and whose turn it is.
+//!
+//! Order is promised for each origin, so each [`StreamKey`] has a numbered stream to itself while it is
+//! busy. A loss or a long message then holds up no other. All else goes on the shared stream, as
+//! everything does to a peer of the first release.
+//!
+//! Invariant: the unacknowledged messages of one key are all on one stream, so they arrive in order.
+
+use alloc::{vec, vec::Vec};
+use core::time::Duration;
+
+use tracing::trace;
+
+use super::send_stream::{MIN_FRAME, Piece, SendStream};
+use crate::{
+    base::{identity::PeerId, ids::ChannelId, time::Instant},
+    model::channel_rules::Priority,
+    wire::{
+        frame::{NUMBERED_STREAMS, Stream},
+        message::Encoded,
+    },
+};
+
+/// The index of the shared stream. Numbered stream 0 follows it.
+const SHARED: usize = 0;
+/// A stream that has been idle for this long is used again before another is opened.
+const REUSE_AFTER: Duration = Duration::from_secs(2);
+/// For how many messages an idle numbered stream keeps room.
+const IDLE_ROOM: usize = 16;
+/// Of so many packets, one puts the normal priority first, and one the bulk.
+const PACKETS_PER_CYCLE: u8 = 16;
+
+/// Messages with the same key arrive in the order in which they were sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamKey {
+    pub channel: ChannelId,
+    /// The key whose signed words the message holds, if it holds any.
+    pub author: Option<PeerId>,
+    pub priority: Priority,
+}
+
+#[derive(Default)]
+struct Entry {
+    stream: SendStream,
+    /// `None` for the shared stream.
+    key: Option<StreamKey>,
+    last_pushed: Instant,
+    /// The count of turns when it last had one.
+    last_turn: u64,
+}
+
+impl Entry {
+    fn priority(&self) -> Priority {
+        self.key.map_or(Priority::Normal, |key| key.priority)
+    }
+}
+
+pub struct BulkStreams {
+    entries: Vec<Entry>,
+    /// Where the last message with a key ends on the shared stream.
+    keyed_end: u64,
+    turns: u64,
+    place_in_cycle: u8,
+}
+
+impl Default for BulkStreams {
+    fn default() -> Self {
+        Self { entries: vec![Entry::default()], keyed_end: 0, turns: 0, place_in_cycle: 0 }
+    }
+}
+
+impl BulkStreams {
+    /// Queues a message that belongs to no channel.
+    pub fn push_shared(&mut self, message: Encoded) {
+        self.entries[SHARED].stream.push(message);
+    }
+
+    /// Queues a channel's message. `may_number` says whether the peer takes numbered streams.
+    pub fn push(&mut self, now: Instant, key: StreamKey, may_number: bool, message: Encoded) {
+        let own = self.entries.iter().position(|entry| entry.key == Some(key));
+        match own.or_else(|| if may_number { self.assign(now, key) } else { None }) {
+            Some(index) => {
+                let entry = &mut self.entries[index];
+                entry.last_pushed = now;
+                entry.stream.push(message);
+            }
+            None => {
+                self.push_shared(message);
+                self.keyed_end = self.entries[SHARED].stream.end();
+            }
+        }
+    }
+
+    /// Finds a numbered stream for a key that has none, and returns its index.
+    fn assign(&mut self, now: Instant, key: StreamKey) -> Option<usize> {
+        if self.entries[SHARED].stream.acked_until() < self.keyed_end {
+            // The key may have a message there, which its next must not overtake.
+            return None;
+        }
+        let numbered = self.entries.iter().enumerate().skip(1);
+        let idle = numbered.filter(|(_, entry)| entry.stream.is_acked());
+        let longest_idle = idle.min_by_key(|(_, entry)| entry.last_pushed);
+        let may_open = self.entries.len() <= NUMBERED_STREAMS;
+        let index = match longest_idle {
+            Some((index, entry)) if !may_open || now - entry.last_pushed >= REUSE_AFTER => index,
+            _ if may_open => {
+                self.entries.reserve_exact(1);
+                self.entries.push(Entry::default());
+                self.entries.len() - 1
+            }
+            _ => {
+                trace!("every numbered stream is busy, so the shared one is used");
+                return None;
+            }
+        };
+        self.entries[index].key = Some(key);
+        Some(index)
+    }
+
+    /// Bytes that have never been sent.
+    pub fn backlog(&self) -> usize {
+        self.entries.iter().map(|entry| entry.stream.backlog()).sum()
+    }
+
+    /// Those of them that are on the shared stream, or are `channel`'s.
+    pub fn backlog_of(&self, channel: Option<ChannelId>) -> usize {
+        let counts = |entry: &&Entry| entry.key.is_none_or(|key| Some(key.channel) == channel);
+        self.entries.iter().filter(counts).map(|entry| entry.stream.backlog()).sum()
+    }
+
+    /// The highest priority of which something waits to be sent.
+    pub fn most_urgent(&self) -> Option<Priority> {
+        self.entries.iter().filter(|entry| entry.stream.is_pending()).map(Entry::priority).min()
+    }
+
+    pub fn priority_of(&self, stream: Stream) -> Priority {
+        self.entries[index_of(stream)].priority()
+    }
+
+    /// Appends frames to `out`, up to `limit` bytes in all, and tells `on_written` of each.
+    pub fn write(&mut self, out: &mut Vec<u8>, limit: usize, mut on_written: impl FnMut(Piece)) {
+        self.place_in_cycle = (self.place_in_cycle + 1) % PACKETS_PER_CYCLE;
+        let favoured = match self.place_in_cycle {
+            0 => Priority::Bulk,
+            place if place == PACKETS_PER_CYCLE / 2 => Priority::Normal,
+            _ => Priority::Realtime,
+        };
+        while out.len() + MIN_FRAME <= limit {
+            let pending = self.entries.iter_mut().enumerate();
+            let next =
+                pending.filter(|(_, entry)| entry.stream.is_pending()).min_by_key(|(_, entry)| {
+                    (entry.priority() != favoured, entry.priority(), entry.last_turn)
+                });
+            let Some((index, entry)) = next else { break };
+            let Some(piece) = entry.stream.write(stream_at(index), out, limit) else { break };
+            self.turns += 1;
+            entry.last_turn = self.turns;
+            on_written(piece);
+        }
+    }
+
+    /// `stream` must be one that has been written.
+    pub fn get_mut(&mut self, stream: Stream) -> &mut SendStream {
+        &mut self.entries[index_of(stream)].stream
+    }
+
+    pub fn on_acked(&mut self, piece: Piece) {
+        let stream = self.get_mut(piece.stream);
+        stream.on_acked(piece.range());
+        stream.shrink_if_acked(IDLE_ROOM);
+    }
+}
+
+fn index_of(stream: Stream) -> usize {
+    match stream {
+        Stream::Numbered(number) => usize::from(number) + 1,
+        Stream::Control | Stream::Bulk => SHARED,
+    }
+}
+
+fn stream_at(index: usize) -> Stream {
+    match index.checked_sub(1) {
+        Some(number) => Stream::Numbered(number as u8),
+        None => Stream::Bulk,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(author: u8, priority: Priority) -> StreamKey {
+        StreamKey { channel: ChannelId([0; 16]), author: Some(PeerId([author; 32])), priority }
+    }
+
+    fn push(streams: &mut BulkStreams, key: StreamKey, size: usize) {
+        let message = Encoded { body: vec![0; size].into(), ..Encoded::default() };
+        streams.push(Instant::ZERO, key, true, message);
+    }
+
+    fn write(streams: &mut BulkStreams, limit: usize) -> Vec<Piece> {
+        let mut pieces = Vec::new();
+        streams.write(&mut Vec::new(), limit, |piece| pieces.push(piece));
+        pieces
+    }
+
+    #[test]
+    fn a_higher_priority_goes_first_equals_take_turns_and_none_starves() {
+        use Priority::*;
+        let mut streams = BulkStreams::default();
+        for (author, priority) in [(0, Bulk), (1, Normal), (2, Realtime), (3, Realtime)] {
+            push(&mut streams, key(author, priority), 60_000);
+        }
+        let mut packets = [0; 4];
+        for _ in 0..2 * PACKETS_PER_CYCLE {
+            packets[index_of(write(&mut streams, 1000)[0].stream) - 1] += 1;
+        }
+        assert_eq!(packets, [2, 2, 14, 14]);
+    }
+
+    #[test]
+    fn a_key_that_found_every_stream_busy_stays_on_the_shared_one_until_that_is_acknowledged() {
+        let mut streams = BulkStreams::default();
+        for author in 0..NUMBERED_STREAMS as u8 {
+            push(&mut streams, key(author, Priority::Normal), 10);
+        }
+        let on_numbered = write(&mut streams, 10_000);
+        assert_eq!(on_numbered.len(), NUMBERED_STREAMS);
+
+        let latecomer = key(99, Priority::Normal);
+        push(&mut streams, latecomer, 10);
+        for piece in on_numbered {
+            streams.on_acked(piece);
+        }
+        push(&mut streams, latecomer, 10);
+        let [both] = write(&mut streams, 10_000)[..] else { panic!("not one frame") };
+        assert_eq!(both.stream, Stream::Bulk);
+
+        streams.on_acked(both);
+        push(&mut streams, latecomer, 10);
+        assert_eq!(write(&mut streams, 10_000)[0].stream, Stream::Numbered(0));
+    }
+}
