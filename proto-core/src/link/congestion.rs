@@ -34,6 +34,10 @@ const SHARP_DECREASE: f64 = 0.5;
 const HEAVY_LOSS: f64 = 0.25;
 /// The weight of the newest packet in that share.
 const LOSS_GAIN: f64 = 1.0 / 32.0;
+/// For so many packets after one was lost with no queue, the line counts as lossy.
+const LOSSY_PACKETS: u16 = 1000;
+/// From this share of recent losses on, one copy of a packet is too often lost as well.
+const DOUBLE_LOSS: f64 = 0.04;
 /// The longest queue that a link puts up with. In a deep buffer, a longer one would make this node
 /// and its neighbours take each other for slow or dead.
 const MAX_WAIT: Duration = Duration::from_millis(500);
@@ -86,6 +90,8 @@ pub struct Congestion {
     recovering_until: Option<Instant>,
     /// The share of recent packets that were lost.
     recent_loss: f64,
+    /// For how many more packets the line counts as lossy.
+    lossy_packets: u16,
     policer: PolicerWatch,
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
@@ -105,6 +111,7 @@ impl Congestion {
             credit: 0,
             recovering_until: None,
             recent_loss: 0.0,
+            lossy_packets: 0,
             policer: PolicerWatch::default(),
             paced_until: Instant::ZERO,
             burst: BURST,
@@ -115,6 +122,23 @@ impl Congestion {
 
     pub fn window(&self) -> usize {
         self.window
+    }
+
+    /// How many copies of a small frame would make up for the line's losses, or `None` if copies
+    /// would add to congestion.
+    pub fn copies_needed(&self, queue: &QueueDelay) -> Option<u8> {
+        let is_congested = queue.is_path_full(self.window)
+            || self.recent_loss > HEAVY_LOSS
+            || self.policer.max_rate().is_some();
+        if is_congested {
+            None
+        } else if self.lossy_packets == 0 {
+            Some(0)
+        } else if self.recent_loss < DOUBLE_LOSS {
+            Some(1)
+        } else {
+            Some(2)
+        }
     }
 
     fn is_in_slow_start(&self) -> bool {
@@ -160,6 +184,7 @@ impl Congestion {
 
     /// Takes each packet in the order of sending, once it is known to have arrived.
     pub fn on_delivered(&mut self, now: Instant, packet: Packet, rtt: Duration) {
+        self.lossy_packets = self.lossy_packets.saturating_sub(1);
         self.record(now, packet, false, rtt);
     }
 
@@ -171,6 +196,8 @@ impl Congestion {
         let is_path_full = queue.is_path_full(self.window);
         if is_path_full {
             self.policer.on_congestion(now);
+        } else {
+            self.lossy_packets = LOSSY_PACKETS;
         }
         if self.is_recovering(packet) {
             return;

@@ -19,7 +19,7 @@
 //! | --- | --- |
 //! | Handshake and encryption | `noise.rs`, `keys.rs`, `cipher.rs`, `packet_writer.rs` |
 //! | Messages to frames and back | `outbound.rs`, `bulk_streams.rs`, `send_stream.rs`, `inbound.rs` |
-//! | Loss | `acks.rs`, `recovery.rs`, `reordering.rs`, `rtt.rs`, `mtu.rs` |
+//! | Loss | `acks.rs`, `recovery.rs`, `reordering.rs`, `repeats.rs`, `rtt.rs`, `mtu.rs` |
 //! | Speed | `congestion.rs`, `queue_delay.rs`, `policer.rs` |
 //! | Where the peer is | `way.rs`, `path.rs`, `peer_profile.rs` |
 
@@ -50,6 +50,7 @@ mod ranges;
 mod recovery;
 mod remote;
 mod reordering;
+mod repeats;
 mod rtt;
 mod send_stream;
 mod session;

@@ -7,9 +7,11 @@ use smallvec::SmallVec;
 use super::{
     bulk_streams::BulkStreams,
     lane::Lane,
+    repeats::{OpenPacket, RepeatPlan, Repeats},
     send_stream::{MIN_FRAME, Piece, SendStream},
 };
 use crate::{
+    base::time::Instant,
     model::channel_rules::Priority,
     wire::{
         frame::{FragmentHeader, Stream},
@@ -28,6 +30,7 @@ pub struct Outbound {
     control: SendStream,
     pub bulk: BulkStreams,
     unreliable: Unreliable,
+    repeats: Repeats,
     /// Unreliable and bulk data take turns to go first, so that neither starves.
     bulk_first: bool,
 }
@@ -63,7 +66,13 @@ impl Outbound {
     }
 
     /// Appends frames to `out`, up to `limit` bytes in all.
-    pub fn write(&mut self, out: &mut Vec<u8>, limit: usize) -> Carried {
+    pub fn write(
+        &mut self,
+        now: Instant,
+        out: &mut Vec<u8>,
+        limit: usize,
+        plan: Option<RepeatPlan>,
+    ) -> Carried {
         let mut carried = Carried::new();
         while let Some(piece) = self.control.write(Stream::Control, out, limit) {
             carried.push(piece);
@@ -74,6 +83,8 @@ impl Outbound {
         }
         self.bulk.write(out, limit, |piece| carried.push(piece));
         self.unreliable.write(out, limit);
+        let packet = OpenPacket { out, limit, carried: &mut carried };
+        self.repeats.add_to(now, packet, &mut self.bulk, plan);
         carried
     }
 

@@ -11,6 +11,7 @@ use super::{
     outbound::{Carried, Outbound},
     queue_delay::{LeastRtt, QueueDelay},
     reordering::Reordering,
+    repeats::RepeatPlan,
     rtt::Rtt,
 };
 use crate::{
@@ -101,6 +102,15 @@ impl Recovery {
 
     fn queue(&self) -> QueueDelay {
         QueueDelay::new(&self.rtt, &self.least_rtt)
+    }
+
+    /// How small frames should be repeated, or `None` if the path has no room for that.
+    pub fn repeat_plan(&self) -> Option<RepeatPlan> {
+        Some(RepeatPlan {
+            copies: self.congestion.copies_needed(&self.queue())?,
+            bytes_per_rtt: self.congestion.window() / 2,
+            rtt: self.rtt.smoothed,
+        })
     }
 
     /// Whether so much is in flight that the window may be what limits the link.

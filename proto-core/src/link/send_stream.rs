@@ -122,6 +122,17 @@ impl SendStream {
         Some(piece)
     }
 
+    /// Appends an earlier frame again, unless it has been acknowledged or does not fit. Returns
+    /// whether it did.
+    pub fn write_again(&self, piece: Piece, out: &mut Vec<u8>, limit: usize) -> bool {
+        let size = frame::stream_header_len(piece.offset) + usize::from(piece.len);
+        if self.acked.contains(piece.offset) || out.len() + size > limit {
+            return false;
+        }
+        self.put_frame(piece, out);
+        true
+    }
+
     /// The first byte of `piece` must not have been acknowledged.
     fn put_frame(&self, piece: Piece, out: &mut Vec<u8>) {
         let range = piece.range();

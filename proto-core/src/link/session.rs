@@ -467,7 +467,7 @@ impl Session {
         let carried = if self.recovery.wants_bare_probe() {
             Carried::default()
         } else {
-            self.outbound.write(out, limit)
+            self.outbound.write(now, out, limit, self.recovery.repeat_plan())
         };
         if out.len() == before {
             Frame::Ping.encode(out);
