@@ -11,7 +11,10 @@ use core::time::Duration;
 
 use tracing::trace;
 
-use super::send_stream::{MIN_FRAME, Piece, SendStream};
+use super::{
+    send_stream::{MIN_FRAME, Piece, SendStream},
+    short_bundles::LastBundle,
+};
 use crate::{
     base::{identity::PeerId, ids::ChannelId, time::Instant},
     model::channel_rules::Priority,
@@ -44,6 +47,7 @@ struct Entry {
     stream: SendStream,
     /// `None` for the shared stream.
     key: Option<StreamKey>,
+    last_bundle: LastBundle,
     last_pushed: Instant,
     /// The count of turns when it last had one.
     last_turn: u64,
@@ -82,7 +86,7 @@ impl BulkStreams {
             Some(index) => {
                 let entry = &mut self.entries[index];
                 entry.last_pushed = now;
-                entry.stream.push(message);
+                entry.stream.push(entry.last_bundle.shorten(message));
             }
             None => {
                 self.push_shared(message);

@@ -9,6 +9,7 @@ use super::{
     lane::{Inflow, Lane},
     ranges::RangeSet,
     send_stream::STREAM_WINDOW,
+    short_bundles::LastBundle,
 };
 use crate::{
     base::{
@@ -54,6 +55,10 @@ pub struct Inbound {
     control: RecvStream,
     /// The shared stream of the bulk lane, and then the numbered ones, as far as they have been used.
     bulk: Vec<RecvStream>,
+    /// One for each numbered stream in `bulk`.
+    last_bundles: Vec<LastBundle>,
+    /// For bundles that came in their short form.
+    arena: Arena,
     /// When the last frame of the bulk lane came.
     bulk_heard: Instant,
     pub fragments: Fragments,
@@ -64,6 +69,8 @@ impl Inbound {
         Self {
             control: RecvStream::new(Lane::Control),
             bulk: Vec::new(),
+            last_bundles: Vec::new(),
+            arena: Arena::default(),
             bulk_heard: now,
             fragments: Fragments::default(),
         }
@@ -89,6 +96,7 @@ impl Inbound {
         if self.bulk.len() <= index {
             self.bulk.reserve_exact(index + 1 - self.bulk.len());
             self.bulk.resize_with(index + 1, || RecvStream::new(Lane::Bulk));
+            self.last_bundles.resize_with(index, LastBundle::default);
         }
         // Numbered streams carry only what channels send, so a link that none uses loses nothing by this.
         if !is_in_use && stream != Stream::Bulk {
@@ -100,7 +108,20 @@ impl Inbound {
                 allowance.unfinished = allowance.unfinished.saturating_sub(other.unfinished_size());
             }
         }
-        self.bulk[index].receive(offset, data, allowance, deliver)
+        let Stream::Numbered(number) = stream else {
+            return self.bulk[index].receive(offset, data, allowance, deliver);
+        };
+        let last_bundle = &mut self.last_bundles[usize::from(number)];
+        let mut violation = None;
+        let intake =
+            self.bulk[index].receive(offset, data, allowance, &mut |message| match last_bundle
+                .restore(message, &mut self.arena)
+            {
+                Ok(message) if violation.is_none() => deliver(message),
+                Ok(_) => {}
+                Err(found) => violation = Some(found),
+            });
+        violation.map_or(intake, Err)
     }
 
     pub fn inflow(&self) -> Inflow {

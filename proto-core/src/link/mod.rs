@@ -18,7 +18,7 @@
 //! | Job | Files |
 //! | --- | --- |
 //! | Handshake and encryption | `noise.rs`, `keys.rs`, `cipher.rs`, `packet_writer.rs` |
-//! | Messages to frames and back | `outbound.rs`, `bulk_streams.rs`, `send_stream.rs`, `inbound.rs` |
+//! | Messages to frames and back | `outbound.rs`, `bulk_streams.rs`, `send_stream.rs`, `short_bundles.rs`, `inbound.rs` |
 //! | Loss | `acks.rs`, `recovery.rs`, `reordering.rs`, `repeats.rs`, `rtt.rs`, `mtu.rs` |
 //! | Speed | `congestion.rs`, `queue_delay.rs`, `policer.rs` |
 //! | Where the peer is | `way.rs`, `path.rs`, `peer_profile.rs` |
@@ -54,6 +54,7 @@ mod repeats;
 mod rtt;
 mod send_stream;
 mod session;
+mod short_bundles;
 mod table;
 #[cfg(test)]
 mod tests;
