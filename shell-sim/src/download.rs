@@ -46,7 +46,9 @@ struct InFlight {
 #[derive(Clone, Copy)]
 struct Reduction {
     at: Instant,
-    window_before: f64,
+    /// The window that CUBIC heads back to.
+    plateau: f64,
+    window_after: f64,
 }
 
 /// Windows are counted in packets.
@@ -108,19 +110,22 @@ impl Download {
 
     fn reduce(&mut self, now: Instant) {
         let decrease = if self.tcp == Tcp::Cubic { CUBIC_DECREASE } else { 0.5 };
-        self.reduction = Some(Reduction { at: now, window_before: self.window });
+        // Fast convergence: a flow that did not regain its plateau leaves room for a newcomer.
+        let is_losing_ground = self.reduction.is_some_and(|last| self.window < last.plateau);
+        let plateau = self.window * if is_losing_ground { (1.0 + decrease) / 2.0 } else { 1.0 };
         self.window = (self.window * decrease).max(MIN_WINDOW);
         self.reno_window = self.window;
+        self.reduction = Some(Reduction { at: now, plateau, window_after: self.window });
     }
 
     fn grow(&mut self, now: Instant) {
         match (self.reduction, self.tcp) {
             (None, _) => self.window += 1.0,
             (Some(_), Tcp::NewReno) => self.window += 1.0 / self.window,
-            (Some(Reduction { at, window_before }), Tcp::Cubic) => {
-                let secs_to_recover = (window_before * (1.0 - CUBIC_DECREASE) / CUBIC_SCALE).cbrt();
+            (Some(Reduction { at, plateau, window_after }), Tcp::Cubic) => {
+                let secs_to_recover = ((plateau - window_after) / CUBIC_SCALE).cbrt();
                 let secs = (now - at + self.round_trip).as_secs_f64();
-                let target = window_before + CUBIC_SCALE * (secs - secs_to_recover).powi(3);
+                let target = plateau + CUBIC_SCALE * (secs - secs_to_recover).powi(3);
                 let target = target.clamp(self.window, 1.5 * self.window);
                 let reno_step = 3.0 * (1.0 - CUBIC_DECREASE) / (1.0 + CUBIC_DECREASE);
                 self.reno_window += reno_step / self.window;
