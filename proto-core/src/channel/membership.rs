@@ -448,7 +448,7 @@ impl Membership {
         }
         if is_stranded || better_source.is_some() || is_due(overlay.deadline()) {
             let _span = debug_span!("channel", id = ?self.id).entered();
-            let rtt_of = |link| Some(links.remote(link)?.rtt);
+            let rtt_of = |link| Some(links.remote(link)?.least_rtt);
             overlay.handle_timeout(now, || broadcast.is_settled(), rtt_of);
             self.carry_out(now, links);
         }

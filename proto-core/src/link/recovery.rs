@@ -100,6 +100,11 @@ impl Recovery {
         self.least_rtt = LeastRtt::default();
     }
 
+    /// The round trip without the queues of the last minute.
+    pub fn least_rtt(&self) -> Duration {
+        self.least_rtt.get().map_or(self.rtt.latest, |least| least.min(self.rtt.latest))
+    }
+
     fn queue(&self) -> QueueDelay {
         QueueDelay::new(&self.rtt, &self.least_rtt)
     }
@@ -191,7 +196,7 @@ impl Recovery {
     fn sample_round_trip(&mut self, now: Instant, number: u64, ack_delay: Duration) {
         if let Ok(index) = self.flight.binary_search_by_key(&number, |packet| packet.sent.number) {
             self.rtt.sample(now - self.flight[index].sent.time, ack_delay);
-            self.least_rtt.sample(now, self.rtt.latest);
+            self.least_rtt.sample(now, self.rtt.smoothed);
         }
     }
 

@@ -25,6 +25,8 @@ pub struct Remote {
     pub run: [u8; 8],
     /// The round trip when the snapshot was taken.
     pub rtt: Duration,
+    /// The round trip without the queues of the last minute, which may well be our own.
+    pub least_rtt: Duration,
 }
 
 impl Remote {
@@ -48,6 +50,7 @@ impl Remote {
             abilities: Abilities::default(),
             run: [0; 8],
             rtt: Duration::ZERO,
+            least_rtt: Duration::ZERO,
         }
     }
 }

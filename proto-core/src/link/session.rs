@@ -153,6 +153,7 @@ impl Session {
             abilities: self.profile.abilities,
             run: self.theirs.run,
             rtt: self.recovery.rtt.smoothed,
+            least_rtt: self.recovery.least_rtt(),
         }
     }
 

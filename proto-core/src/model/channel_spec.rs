@@ -179,7 +179,7 @@ impl ChannelSpec {
     }
 
     /// The longest round trip that a neighbour may have (3 s). A slower peer is not taken, and a
-    /// neighbour that becomes slower is dropped.
+    /// neighbour that stays slower for about a minute is dropped.
     pub fn response_ceiling(mut self, ceiling: Duration) -> Self {
         self.linking.ceiling = ceiling;
         self

@@ -143,7 +143,7 @@ impl Edges {
 
     /// Whether `remote` is a stranger, and answers quickly enough to be a neighbour.
     fn is_welcome(&self, now: Instant, remote: Remote) -> bool {
-        self.is_stranger(now, remote.peer()) && remote.rtt <= self.rules.ceiling
+        self.is_stranger(now, remote.peer()) && remote.least_rtt <= self.rules.ceiling
     }
 
     /// Whether the edge to `remote` may be given to another, or shed.

@@ -34,7 +34,7 @@ fn spec() -> ChannelSpec {
 }
 
 fn remote(number: u8) -> Remote {
-    Remote { rtt: ROUND_TRIP, ..Remote::numbered(number) }
+    Remote { rtt: ROUND_TRIP, least_rtt: ROUND_TRIP, ..Remote::numbered(number) }
 }
 
 fn addr(number: u8) -> SocketAddr {
