@@ -25,15 +25,22 @@ const INITIAL_WINDOW: usize = 10 * MAX_MTU;
 const MIN_WINDOW: usize = 2 * MAX_MTU;
 /// A stream never has more unacknowledged, so a larger window would only hide loss.
 const MAX_WINDOW: usize = STREAM_WINDOW;
-/// The share of the window that is kept after a loss. With a growth of one packet a round trip, the
-/// link then takes a little more of a line than NewReno does, and a little less than CUBIC.
+/// The share of the window that is kept after a loss. With `GROWTH_AT_QUEUE`, in packets a round
+/// trip, the link takes a little more of a line than NewReno does, and a little less than CUBIC.
 const DECREASE: f64 = 0.7;
-/// The same in slow start, which overshoots twice, and under heavy loss.
+const GROWTH_AT_QUEUE: f64 = 0.6;
+/// CUBIC regrows by the clock, while a deep queue makes round trips few. So for this long after a
+/// loss in such a queue, the window grows as often as on the empty path, up to `MAX_REGROWTH`.
+const REGROWTH_TIME: Duration = Duration::from_secs(3);
+const MAX_REGROWTH: f64 = 4.0;
+/// The same in slow start, which overshoots twice, under heavy loss, and for a newcomer.
 const SHARP_DECREASE: f64 = 0.5;
 /// The share of recent packets that are lost, from which each loss counts as congestion.
 const HEAVY_LOSS: f64 = 0.25;
 /// The weight of the newest packet in that share.
 const LOSS_GAIN: f64 = 1.0 / 32.0;
+/// Only so many losses in a row count toward that share, since one outage is not a full line.
+const LONGEST_COUNTED_RUN: u8 = 4;
 /// For so many packets after one was lost with no queue, the line counts as lossy.
 const LOSSY_PACKETS: u16 = 1000;
 /// From this share of recent losses on, one copy of a packet is too often lost as well.
@@ -90,6 +97,8 @@ pub struct Congestion {
     recovering_until: Option<Instant>,
     /// The share of recent packets that were lost.
     recent_loss: f64,
+    /// How many of the last packets in a row were lost.
+    loss_run: u8,
     /// For how many more packets the line counts as lossy.
     lossy_packets: u16,
     policer: PolicerWatch,
@@ -111,6 +120,7 @@ impl Congestion {
             credit: 0,
             recovering_until: None,
             recent_loss: 0.0,
+            loss_run: 0,
             lossy_packets: 0,
             policer: PolicerWatch::default(),
             paced_until: Instant::ZERO,
@@ -160,26 +170,39 @@ impl Congestion {
             let on_path = queue.least_rtt.div_duration_f64(queue.smoothed_rtt);
             self.shrink(now, SHARP_DECREASE.max(DRAINED * on_path), "a file gives way to a queue");
         } else if 2 * in_flight >= self.window {
-            self.grow(packet.size, queue);
+            self.grow(packet, queue);
         }
     }
 
-    fn grow(&mut self, bytes_acked: usize, queue: &QueueDelay) {
+    fn grow(&mut self, packet: Packet, queue: &QueueDelay) {
         if self.is_in_slow_start() {
-            self.window += bytes_acked;
+            self.window += packet.size;
         } else {
-            self.credit += bytes_acked;
-            // Past the point at which it was last full, an empty path has room that is worth finding.
-            let beyond = self.window.saturating_sub(self.full_window);
-            let has_room = !queue.is_path_full(self.window);
-            let packets_per_round_trip = if has_room { 1 + beyond / (4 * MAX_MTU) } else { 1 };
-            let step = self.window / packets_per_round_trip;
+            self.credit += packet.size;
+            let step = (self.window as f64 / self.packets_per_round_trip(packet, queue)) as usize;
             if self.credit >= step {
                 self.credit = (self.credit - step).min(step);
                 self.window += MAX_MTU;
             }
         }
         self.window = self.window.min(MAX_WINDOW);
+    }
+
+    /// How fast the window grows after slow start.
+    fn packets_per_round_trip(&self, packet: Packet, queue: &QueueDelay) -> f64 {
+        if !queue.is_path_full(self.window) {
+            // Past the point at which it was last full, an empty path has room that is worth finding.
+            let beyond = self.window.saturating_sub(self.full_window);
+            return 1.0 + (beyond / (4 * MAX_MTU)) as f64;
+        }
+        let has_just_shrunk =
+            self.recovering_until.is_some_and(|at| packet.sent_at - at < REGROWTH_TIME);
+        let is_large = self.window > INITIAL_WINDOW;
+        if has_just_shrunk && is_large && queue.wait > queue.least_rtt / 2 {
+            MAX_REGROWTH.min(queue.smoothed_rtt.div_duration_f64(queue.least_rtt))
+        } else {
+            GROWTH_AT_QUEUE
+        }
     }
 
     /// Takes each packet in the order of sending, once it is known to have arrived.
@@ -200,10 +223,18 @@ impl Congestion {
             self.lossy_packets = LOSSY_PACKETS;
         }
         if self.is_recovering(packet) {
+            if self.recent_loss > HEAVY_LOSS && !is_path_full {
+                // Halving is not enough after a policer's bucket has let the window grow far too large.
+                self.window = self.window.saturating_sub(packet.size / 2).max(MIN_WINDOW);
+            }
             return;
         }
         if is_path_full && packet.demand != Demand::Light {
-            let share = if self.is_in_slow_start() { SHARP_DECREASE } else { DECREASE };
+            // A path that is full sooner than last time has a newcomer, which is given room.
+            let has_newcomer =
+                self.window < self.full_window - self.full_window / 5 && queue.is_long();
+            let share =
+                if self.is_in_slow_start() || has_newcomer { SHARP_DECREASE } else { DECREASE };
             self.shrink(now, share, "a packet was lost at a queue");
         } else if self.recent_loss > HEAVY_LOSS {
             self.shrink(now, SHARP_DECREASE, "the loss is heavy");
@@ -211,10 +242,18 @@ impl Congestion {
     }
 
     fn record(&mut self, now: Instant, packet: Packet, is_lost: bool, rtt: Duration) {
-        self.recent_loss += (f64::from(is_lost) - self.recent_loss) * LOSS_GAIN;
+        self.loss_run = if is_lost { self.loss_run.saturating_add(1) } else { 0 };
+        if self.loss_run <= LONGEST_COUNTED_RUN {
+            self.recent_loss += (f64::from(is_lost) - self.recent_loss) * LOSS_GAIN;
+        }
         let Packet { sent_at, size, demand } = packet;
         let fate = Fate { sent_at, size, is_lost, was_busy: demand != Demand::Light };
         self.policer.record(now, fate, rtt);
+        if let Some(rate) = self.policer.max_rate() {
+            // The window must not flood the path as soon as the limit is lifted.
+            let enough = (2.0 * rate * rtt.as_secs_f64()) as usize;
+            self.window = self.window.min(enough.max(MIN_WINDOW));
+        }
     }
 
     fn shrink(&mut self, now: Instant, share_kept: f64, reason: &str) {
@@ -279,7 +318,13 @@ mod tests {
 
     fn queue_of(wait_ms: u64) -> QueueDelay {
         let wait = Duration::from_millis(wait_ms);
-        QueueDelay { least_rtt: RTT, smoothed_rtt: RTT + wait, wait, latest_wait: wait }
+        QueueDelay {
+            least_rtt: RTT,
+            smoothed_rtt: RTT + wait,
+            wait,
+            latest_wait: wait,
+            is_hidden: false,
+        }
     }
 
     #[test]
@@ -302,10 +347,20 @@ mod tests {
     #[test]
     fn heavy_loss_shrinks_the_window_with_no_queue() {
         let mut congestion = Congestion::new();
-        for _ in 0..10 {
+        for _ in 0..15 {
+            congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(0));
+            congestion.on_delivered(Instant::ZERO + RTT, BUSY, RTT);
+        }
+        assert!(congestion.window() <= INITIAL_WINDOW / 2);
+    }
+
+    #[test]
+    fn one_run_of_losses_with_no_queue_leaves_the_window() {
+        let mut congestion = Congestion::new();
+        for _ in 0..50 {
             congestion.on_lost(Instant::ZERO + RTT, BUSY, &queue_of(0));
         }
-        assert_eq!(congestion.window(), INITIAL_WINDOW / 2);
+        assert_eq!(congestion.window(), INITIAL_WINDOW);
     }
 
     #[test]

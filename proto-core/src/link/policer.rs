@@ -1,9 +1,11 @@
 //! Noticing a path that drops what exceeds a rate, with no queue to show it.
 //!
 //! A policer and a noisy radio both lose packets at a steady round trip. Only a trial tells them apart:
-//! when too much is lost, the link sends more slowly for a moment. If the loss falls, it was ours, and
-//! the link keeps to the rate that got through. If not, that much loss is the path's own, and is put
-//! up with from then on.
+//! when too much is lost, the link sends more slowly for a moment. If the loss stays, it is the path's
+//! own, and is put up with from then on. If it falls, and does so twice at about the same rate, the link
+//! keeps to that rate. Once is not enough, since noise may have ended by itself.
+//!
+//! A run of lost packets counts as one loss, so that a short outage starts no trial.
 
 use core::time::Duration;
 
@@ -17,6 +19,8 @@ const ALWAYS_TOLERATED: f64 = 0.025;
 const MAX_BACKGROUND: f64 = 0.12;
 /// How many losses beyond the tolerated share start a trial, so that bad luck seldom does.
 const EXCESS_LOSSES: f64 = 8.0;
+/// The same where a policer is known.
+const EXCESS_LOSSES_IF_POLICED: f64 = 4.0;
 /// The share of the rate that got through at which a trial sends.
 const TRIAL_PACE: f64 = 0.75;
 /// A trial lasts for as many packets as would have this many losses if the loss were the path's own.
@@ -25,9 +29,11 @@ const TRIAL_LOSSES: f64 = 16.0;
 /// So long and so many packets with little loss allow the next rise of the rate.
 const CALM_TIME: Duration = Duration::from_secs(1);
 const CALM_PACKETS: u32 = 100;
-/// Rises begin at this share and double. After one of a half, the policer is taken to have gone.
+/// Rises begin at this share, and each is half as large again. After one of a half, the policer is taken to have gone.
 const FIRST_RISE: f64 = 0.01;
 const LAST_RISE: f64 = 0.5;
+/// Two trials agree if their rates differ by less than this share.
+const AGREEMENT: f64 = 0.2;
 /// In bytes a second.
 const LEAST_RATE: f64 = 2000.0;
 
@@ -84,6 +90,9 @@ pub struct PolicerWatch {
     count: Count,
     /// The share of packets that the path loses at any rate, by the last trial.
     background: f64,
+    /// The rate of the last trial at which the loss fell.
+    suspected_rate: Option<f64>,
+    was_last_lost: bool,
 }
 
 impl PolicerWatch {
@@ -107,6 +116,8 @@ impl PolicerWatch {
 
     /// Takes each packet's fate, in the order of sending.
     pub fn record(&mut self, now: Instant, fate: Fate, rtt: Duration) {
+        let is_new_loss = fate.is_lost && !self.was_last_lost;
+        self.was_last_lost = fate.is_lost;
         if fate.sent_at <= self.count.from {
             return;
         }
@@ -118,9 +129,8 @@ impl PolicerWatch {
         }
         self.count.packets += 1;
         self.count.busy += u32::from(fate.was_busy);
-        if fate.is_lost {
-            self.count.lost += 1;
-        } else {
+        self.count.lost += u32::from(is_new_loss);
+        if !fate.is_lost {
             self.count.bytes_delivered += fate.size;
         }
         match self.state {
@@ -135,7 +145,9 @@ impl PolicerWatch {
         let Count { from, packets, lost, busy, bytes_delivered, .. } = self.count;
         let span = newest - from;
         let tolerated = f64::from(packets) * ALWAYS_TOLERATED.max(1.5 * self.background);
-        if f64::from(lost) >= tolerated + EXCESS_LOSSES && span >= rtt {
+        let is_policed = matches!(self.state, State::Policed { .. });
+        let excess = if is_policed { EXCESS_LOSSES_IF_POLICED } else { EXCESS_LOSSES };
+        if f64::from(lost) >= tolerated + excess && span >= rtt {
             // A game sends what it must and no more, so a trial would only delay it.
             if 2 * busy >= packets {
                 let rate_before = bytes_delivered as f64 / span.as_secs_f64();
@@ -158,7 +170,7 @@ impl PolicerWatch {
             self.state = State::Free;
         } else {
             let rate = rate.max(LEAST_RATE) * (1.0 + next_rise);
-            self.state = State::Policed { rate, next_rise: 2.0 * next_rise };
+            self.state = State::Policed { rate, next_rise: 1.5 * next_rise };
         }
     }
 
@@ -168,8 +180,15 @@ impl PolicerWatch {
             debug!(loss, "as much is lost at a lower rate, so the loss is the path's own");
             self.state = State::Free;
         } else if f64::from(self.count.packets) * loss_before >= TRIAL_LOSSES {
-            debug!(rate = rate_before, "less is lost at a lower rate, so the path limits the rate");
-            self.state = State::Policed { rate: rate_before, next_rise: FIRST_RISE };
+            let earlier = self.suspected_rate.replace(rate_before);
+            let is_confirmed =
+                earlier.is_some_and(|rate| (rate - rate_before).abs() < AGREEMENT * rate);
+            debug!(rate = rate_before, is_confirmed, "less is lost at a lower rate");
+            self.state = if is_confirmed {
+                State::Policed { rate: rate_before, next_rise: FIRST_RISE }
+            } else {
+                State::Free
+            };
         } else {
             return;
         }

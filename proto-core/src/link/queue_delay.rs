@@ -1,7 +1,8 @@
 //! How long packets wait in queues on the path, as the round trip shows it.
 //!
-//! The least round trip of the last minute is taken for that of the empty path. The rest is queue, but
-//! for what the variation from sample to sample can explain.
+//! The least smoothed round trip of the last minute is taken for that of the empty path; the least single
+//! sample would make all jitter look like a queue. The rest is queue, but for what the variation from
+//! sample to sample can explain.
 
 use core::time::Duration;
 
@@ -13,6 +14,9 @@ const PERIOD: Duration = Duration::from_secs(30);
 /// On a path as short as this, a queue cannot be told from a late wake-up, and slowing down for
 /// every loss costs little.
 const SHORT_PATH: Duration = Duration::from_millis(2);
+/// A round trip that varies by more than this hides any queue. It does so on a line that is so slow
+/// that a single packet fills its buffer.
+const UNSTEADY: Duration = Duration::from_millis(40);
 /// The most that is put down to jitter.
 const MAX_JITTER: Duration = Duration::from_millis(40);
 /// A wait as long as this counts as a queue even if few of its packets are ours.
@@ -51,6 +55,8 @@ pub struct QueueDelay {
     pub wait: Duration,
     /// The same of the newest sample, which is ahead of the average while a queue grows fast.
     pub latest_wait: Duration,
+    /// Whether there may be a queue that the round trip does not show.
+    pub is_hidden: bool,
 }
 
 impl QueueDelay {
@@ -60,6 +66,7 @@ impl QueueDelay {
         Self {
             least_rtt,
             smoothed_rtt: rtt.smoothed,
+            is_hidden: least_rtt < SHORT_PATH || rtt.variation > UNSTEADY,
             wait: rtt.smoothed.saturating_sub(without_queue),
             latest_wait: rtt.latest.saturating_sub(without_queue),
         }
@@ -72,10 +79,12 @@ impl QueueDelay {
         bytes.checked_div(self.smoothed_rtt.as_nanos() as u64).unwrap_or(0) as usize
     }
 
+    pub fn is_long(&self) -> bool {
+        self.wait > LONG_WAIT
+    }
+
     /// Whether the path is full, so that a loss is likely to be congestion.
     pub fn is_path_full(&self, in_flight: usize) -> bool {
-        self.least_rtt < SHORT_PATH
-            || self.wait > LONG_WAIT
-            || self.queued_bytes(in_flight) > OWN_TIME_BYTES
+        self.is_hidden || self.is_long() || self.queued_bytes(in_flight) > OWN_TIME_BYTES
     }
 }
