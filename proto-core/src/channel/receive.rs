@@ -62,7 +62,7 @@ pub fn on_message(
         }
         Part::Overlay { message } => on_overlay_message(cx, from, message),
         Part::Relay { message: BroadcastMessage::Compare } => {
-            let message = cx.parts.broadcast.show();
+            let message = cx.parts.broadcast.show(now);
             cx.send_control(from.link, Part::Relay { message });
         }
         Part::Relay { message: BroadcastMessage::Loan { message } } => {

@@ -22,7 +22,7 @@ use super::{
     start_positions::{self, StartWait},
     stream::{Stream, sending},
     streams::Streams,
-    withholding::WithholdingCheck,
+    withholding::{self, WithholdingCheck},
 };
 use crate::{
     base::{
@@ -437,8 +437,9 @@ impl Broadcast {
     }
 
     /// The answer to a stranger's `Compare`.
-    pub fn show(&self) -> BroadcastMessage {
-        BroadcastMessage::Shown { digests: self.streams.recent().map(sending::digest).collect() }
+    pub fn show(&self, now: Instant) -> BroadcastMessage {
+        let digest = |stream| withholding::digest_for_stranger(now, stream);
+        BroadcastMessage::Shown { digests: self.streams.recent().map(digest).collect() }
     }
 
     /// The neighbour that last supplied `peer`'s messages.

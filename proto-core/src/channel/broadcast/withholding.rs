@@ -5,7 +5,12 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::{rights::Rights, streams::Streams};
+use super::{
+    neighbour::LARGE_BUNDLE,
+    rights::Rights,
+    stream::{Stream, sending},
+    streams::Streams,
+};
 use crate::{
     base::time::Instant,
     link::Remote,
@@ -19,6 +24,24 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The same for an origin of large bundles, which on slow lines take this long to cross a few hops.
 const LARGE_PATIENCE: Duration = Duration::from_secs(120);
+
+/// How many of its newest bundles a member may leave out of what it shows a stranger.
+const MAX_UNSHOWN: u64 = 32;
+
+/// What a stranger is shown of a stream. Large bundles that have just come here are left out, since
+/// on slow lines they are still on their way to others.
+pub fn digest_for_stranger(now: Instant, stream: &Stream) -> Digest {
+    let digest = sending::digest(stream);
+    let is_on_its_way = |&index: &u64| {
+        stream.log.get(index).is_some_and(|entry| {
+            entry.body.len() >= LARGE_BUNDLE && now - entry.arrived < LARGE_PATIENCE
+        })
+    };
+    match (digest.next.saturating_sub(MAX_UNSHOWN)..digest.next).find(is_on_its_way) {
+        Some(next) => Digest { next, chain: stream.log.chain(next).unwrap_or_default(), ..digest },
+        None => digest,
+    }
+}
 
 /// The stranger has shown that it has `next` bundles of `origin`.
 struct Claim {
