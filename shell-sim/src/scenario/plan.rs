@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use relaygrid_core::{Config, NatKind};
+use relaygrid_core::{Config, NatKind, Priority};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -26,6 +26,7 @@ pub struct Plan {
     pub peers: Count<2, 100_000>,
     pub degree: Count<3, 32>,
     pub redundancy_lists: bool,
+    pub priority: Urgency,
     pub low_power: bool,
     pub joins_per_sec: Count<1, 100_000>,
     /// How long the channel is left alone between forming and the traffic.
@@ -57,6 +58,7 @@ impl Default for Plan {
             peers: Count(100),
             degree: Count(6),
             redundancy_lists: true,
+            priority: Urgency::Normal,
             low_power: false,
             joins_per_sec: Count(100),
             secs: UpTo(1.9),
@@ -71,6 +73,25 @@ impl Default for Plan {
             traffic: Traffic::default(),
             expect: Expect::default(),
             events: Vec::new(),
+        }
+    }
+}
+
+/// A [`Priority`], as a scenario names it.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Urgency {
+    Realtime,
+    Normal,
+    Bulk,
+}
+
+impl From<Urgency> for Priority {
+    fn from(urgency: Urgency) -> Self {
+        match urgency {
+            Urgency::Realtime => Self::Realtime,
+            Urgency::Normal => Self::Normal,
+            Urgency::Bulk => Self::Bulk,
         }
     }
 }
@@ -124,6 +145,7 @@ pub struct Conditions {
     pub loss_burst: Count<1, 1000>,
     pub duplication: Share,
     pub reordering: Share,
+    pub mtu: Count<100, 65_000>,
 }
 
 impl Default for Conditions {
@@ -138,6 +160,7 @@ impl Default for Conditions {
             loss_burst: Count(1),
             duplication: UpTo(0.0),
             reordering: UpTo(0.0),
+            mtu: Count(1472),
         }
     }
 }
@@ -153,7 +176,8 @@ impl Conditions {
             .loss(self.loss.0)
             .loss_bursts(self.loss_burst.0 as f64)
             .duplication(self.duplication.0)
-            .reordering(self.reordering.0);
+            .reordering(self.reordering.0)
+            .mtu(self.mtu.0);
         match self.kbit_per_sec {
             Some(Count(kbit)) if self.policed => {
                 let burst_bytes = kbit as f64 * self.queue_ms.0 / 8.0;

@@ -11,7 +11,7 @@ use super::{
     bounded::{Count, Secs, UpTo},
     event::{Among, Event, Kind},
     guarding::{Guarding, MAX_TIMED_MESSAGE, Mischief},
-    plan::{Conditions, Expect, Gaps, Limits, Nats, Plan, Traffic},
+    plan::{Conditions, Expect, Gaps, Limits, Nats, Plan, Traffic, Urgency},
 };
 use crate::{rng::Rng, spam::Spam};
 
@@ -29,6 +29,10 @@ const SMALL_CHANNEL: usize = 9;
 const ORIGIN_LOG_MIB: usize = 4;
 const SLOWEST_LINE_KBIT: f64 = 64.0;
 const FASTEST_LINE_KBIT: f64 = 100_000.0;
+/// On a slower line, a shallow queue or a policer's burst would not hold a packet for each link.
+const SHALLOW_FROM_KBIT: usize = 2000;
+/// What IP packets of 1,200 bytes leave for a datagram.
+const NARROW_PATH: usize = 1172;
 /// How long the channel has to settle and to heal, beyond the time that its traffic needs.
 const SETTLING_SECS: f64 = 120.0;
 
@@ -84,7 +88,31 @@ pub fn draw(seed: u64) -> Plan {
         ..Plan::default()
     };
     add_guard(&mut plan, &mut adversary.rng);
+    vary_lines(&mut plan, &mut adversary.rng);
     plan
+}
+
+/// Draws the channel's priority, and the ways in which real lines differ beyond speed and loss.
+fn vary_lines(plan: &mut Plan, rng: &mut Rng) {
+    plan.priority = match rng.random_range(0..6) {
+        0 => Urgency::Realtime,
+        1 => Urgency::Bulk,
+        _ => Urgency::Normal,
+    };
+    let network = &mut plan.network;
+    if rng.random_bool(0.3) {
+        network.loss_burst = Count(rng.random_range(2..=3));
+    }
+    if rng.random_bool(0.1) {
+        network.mtu = Count(NARROW_PATH);
+    }
+    let is_fast = network.kbit_per_sec.is_some_and(|Count(kbit)| kbit >= SHALLOW_FROM_KBIT);
+    match rng.random_range(0..6) {
+        0 => network.queue_ms = UpTo(1000.0),
+        1 if is_fast => network.queue_ms = UpTo(20.0),
+        2 if is_fast => network.policed = true,
+        _ => {}
+    }
 }
 
 /// Guards a third of the channels, and sends cheats into some, where the faults allow for that.

@@ -70,6 +70,7 @@ impl World {
         sim.set_keeps_events(false);
         let spec = ChannelSpec::new("relaygrid", "sim")
             .degree(plan.degree.0)
+            .priority(plan.priority.into())
             .redundancy_lists(plan.redundancy_lists);
         let spec = plan.guard.apply(spec, plan.degree.0, plan.redundancy_lists);
         let config = if plan.low_power { Config::low_power() } else { Config::default() };
