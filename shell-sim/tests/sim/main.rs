@@ -15,6 +15,7 @@ mod feeds;
 mod files;
 mod forging;
 mod framing;
+mod games;
 mod gaps;
 mod guests;
 mod healing;

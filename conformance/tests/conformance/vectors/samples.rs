@@ -34,6 +34,7 @@ pub fn frames() -> Vec<Frame<'static>> {
         Frame::Close(CloseReason::KeyInUse),
         Frame::Forward { to: PeerId::from_bytes([0x11; 32]), datagram: b"abc" },
         Frame::Forwarded { from: PeerId::from_bytes([0x11; 32]), datagram: b"abc" },
+        Frame::Stream { stream: Stream::Numbered(31), offset: 64, data: b"abc" },
     ]
 }
 
