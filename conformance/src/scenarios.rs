@@ -4,7 +4,7 @@ use std::{collections::HashMap, net::SocketAddr};
 
 use relaygrid_core::{
     Bytes, ChannelSpec, Event, Identity, MAX_LATEST_SIZE, MAX_MESSAGE_SIZE, Message, PeerId,
-    PublishError, Status,
+    Priority, PublishError, Status,
 };
 
 use crate::{Member, Shell};
@@ -21,6 +21,7 @@ macro_rules! conform {
             the_same_bytes_a_hundred_times_are_a_hundred_messages,
             every_size_arrives_or_is_refused_and_later_ones_work,
             a_publisher_waits_for_room_and_keeps_its_order,
+            each_priority_carries_small_and_large_messages_in_order,
             latest_values_arrive_up_to_their_limit,
             a_member_that_flushes_and_leaves_loses_nothing,
             a_restart_with_the_same_key_is_a_new_epoch,
@@ -149,6 +150,23 @@ pub fn every_size_arrives_or_is_refused_and_later_ones_work(shell: &dyn Shell) {
         match sender.publish(payload.clone()) {
             Ok(_) => assert!(size <= limit && message(&mut receiver).payload == payload, "{size}"),
             Err(error) => assert_eq!(error, PublishError::TooLarge { size: limit + 1, limit }),
+        }
+    }
+}
+
+/// Small messages one at a time are sent in their short form, and large ones are not.
+pub fn each_priority_carries_small_and_large_messages_in_order(shell: &dyn Shell) {
+    for priority in [Priority::Realtime, Priority::Normal, Priority::Bulk] {
+        let spec = ChannelSpec::new("conformance", "lobby").priority(priority);
+        let mut sender = shell.start(identity(0), spec.clone());
+        let mut receiver = shell.start(identity(1), spec.portal(sender.addr()));
+        connect(&mut sender);
+        connect(&mut receiver);
+        for number in 0..30 {
+            let size = if number % 10 == 5 { 200_000 } else { 64 };
+            let payload = Bytes::from(vec![number; size]);
+            say(&mut sender, payload.clone());
+            assert_eq!(message(&mut receiver).payload, payload);
         }
     }
 }
