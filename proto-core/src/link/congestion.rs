@@ -218,7 +218,8 @@ impl Congestion {
         }
         let is_path_full = queue.is_path_full(self.window);
         if is_path_full {
-            self.policer.on_congestion(now);
+            // The queue explains the losses so far.
+            self.policer.start_over(now);
         } else {
             self.lossy_packets = LOSSY_PACKETS;
         }

@@ -11,7 +11,7 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use crate::base::time::Instant;
+use crate::{base::time::Instant, wire::packet::MAX_MTU};
 
 /// A share of losses that needs no trial.
 const ALWAYS_TOLERATED: f64 = 0.025;
@@ -26,6 +26,10 @@ const TRIAL_PACE: f64 = 0.75;
 /// A trial lasts for as many packets as would have this many losses if the loss were the path's own.
 /// With half as many, it was.
 const TRIAL_LOSSES: f64 = 16.0;
+/// A trial that has not ended by then is given up.
+const LONGEST_TRIAL: Duration = Duration::from_secs(10);
+/// So many round trips with nothing sent are a pause, across which no rate is measured.
+const PAUSE_ROUND_TRIPS: u32 = 3;
 /// So long and so many packets with little loss allow the next rise of the rate.
 const CALM_TIME: Duration = Duration::from_secs(1);
 const CALM_PACKETS: u32 = 100;
@@ -93,6 +97,7 @@ pub struct PolicerWatch {
     /// The rate of the last trial at which the loss fell.
     suspected_rate: Option<f64>,
     was_last_lost: bool,
+    last_sent_at: Instant,
 }
 
 impl PolicerWatch {
@@ -106,18 +111,28 @@ impl PolicerWatch {
         Some(rate.max(LEAST_RATE))
     }
 
-    /// A queue explains the losses so far, and the window has answered them.
-    pub fn on_congestion(&mut self, now: Instant) {
+    /// Ends any trial, and counts only what is sent after `from`.
+    pub fn start_over(&mut self, from: Instant) {
         if matches!(self.state, State::Trial { .. }) {
             self.state = State::Free;
         }
-        self.count = Count::starting(now);
+        self.count = Count::starting(from);
+    }
+
+    /// The longest time between two packets of a link that is sending without a pause.
+    fn longest_interval(&self, rtt: Duration) -> Duration {
+        let paced_secs = self.max_rate().map_or(0.0, |rate| 2.0 * MAX_MTU as f64 / rate);
+        PAUSE_ROUND_TRIPS * rtt + Duration::from_secs_f64(paced_secs)
     }
 
     /// Takes each packet's fate, in the order of sending.
     pub fn record(&mut self, now: Instant, fate: Fate, rtt: Duration) {
         let is_new_loss = fate.is_lost && !self.was_last_lost;
         self.was_last_lost = fate.is_lost;
+        let since_last = fate.sent_at - core::mem::replace(&mut self.last_sent_at, fate.sent_at);
+        if since_last > self.longest_interval(rtt) {
+            self.start_over(fate.sent_at);
+        }
         if fate.sent_at <= self.count.from {
             return;
         }
@@ -189,10 +204,41 @@ impl PolicerWatch {
             } else {
                 State::Free
             };
+        } else if now - self.count.from > LONGEST_TRIAL {
+            debug!("a trial at a lower rate has shown nothing in time");
+            self.state = State::Free;
         } else {
             return;
         }
         self.background = loss.min(MAX_BACKGROUND);
         self.count = Count::starting(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTT: Duration = Duration::from_millis(100);
+
+    /// The lowest limit on the rate while bursts of 14 packets, a millisecond apart, lose one in 20.
+    fn lowest_limit(pause: Duration) -> Option<f64> {
+        let mut watch = PolicerWatch::default();
+        let mut sent_at = Instant::ZERO;
+        let mut limits = alloc::vec::Vec::new();
+        for number in 0..5000 {
+            let wait = if number % 14 == 0 { pause } else { Duration::ZERO };
+            sent_at = sent_at + wait + Duration::from_millis(1);
+            let fate = Fate { sent_at, size: MAX_MTU, is_lost: number % 20 == 0, was_busy: true };
+            watch.record(sent_at + RTT, fate, RTT);
+            limits.extend(watch.max_rate());
+        }
+        limits.into_iter().reduce(f64::min)
+    }
+
+    #[test]
+    fn steady_loss_slows_a_busy_link_only_a_little_and_one_that_pauses_not_at_all() {
+        assert!(lowest_limit(Duration::ZERO).is_some_and(|rate| rate > 1_000_000.0));
+        assert_eq!(lowest_limit(Duration::from_secs(5)), None);
     }
 }
