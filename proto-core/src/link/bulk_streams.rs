@@ -1,7 +1,7 @@
 //! The streams that carry a link's bulk lane: which message goes on which, and whose turn it is.
 //!
 //! Order is promised for each origin, so each [`StreamKey`] has a numbered stream to itself while it is
-//! busy. A loss or a long message then holds up no other. All else goes on the shared stream, as
+//! busy. A loss then holds up no other key, and a long message no other channel. All else goes on the shared stream, as
 //! everything does to a peer of the first release.
 //!
 //! Invariant: the unacknowledged messages of one key are all on one stream, so they arrive in order.
@@ -31,7 +31,10 @@ const REUSE_AFTER: Duration = Duration::from_secs(2);
 /// For how many messages an idle numbered stream keeps room.
 const IDLE_ROOM: usize = 16;
 /// Of so many packets, one puts the normal priority first, and one the bulk.
-const PACKETS_PER_CYCLE: u8 = 16;
+/// The number is odd, since unreliable messages may fill every other packet.
+const PACKETS_PER_CYCLE: u8 = 15;
+/// Keys are sorted into so many groups, to remember which may be on the shared stream.
+const KEY_GROUPS: usize = 64;
 
 /// Messages with the same key arrive in the order in which they were sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +43,13 @@ pub struct StreamKey {
     /// The key whose signed words the message holds, if it holds any.
     pub author: Option<PeerId>,
     pub priority: Priority,
+}
+
+impl StreamKey {
+    fn group(self) -> usize {
+        let author = self.author.map_or(0, |author| author.0[0]);
+        usize::from(self.channel.0[0] ^ author) % KEY_GROUPS
+    }
 }
 
 #[derive(Default)]
@@ -61,15 +71,20 @@ impl Entry {
 
 pub struct BulkStreams {
     entries: Vec<Entry>,
-    /// Where the last message with a key ends on the shared stream.
-    keyed_end: u64,
+    /// Where the last message of each group of keys ends on the shared stream. Mostly it is empty.
+    shared_ends: Vec<u64>,
     turns: u64,
     place_in_cycle: u8,
 }
 
 impl Default for BulkStreams {
     fn default() -> Self {
-        Self { entries: vec![Entry::default()], keyed_end: 0, turns: 0, place_in_cycle: 0 }
+        Self {
+            entries: vec![Entry::default()],
+            shared_ends: Vec::new(),
+            turns: 0,
+            place_in_cycle: 0,
+        }
     }
 }
 
@@ -90,14 +105,16 @@ impl BulkStreams {
             }
             None => {
                 self.push_shared(message);
-                self.keyed_end = self.entries[SHARED].stream.end();
+                self.shared_ends.resize(KEY_GROUPS, 0);
+                self.shared_ends[key.group()] = self.entries[SHARED].stream.end();
             }
         }
     }
 
     /// Finds a numbered stream for a key that has none, and returns its index.
     fn assign(&mut self, now: Instant, key: StreamKey) -> Option<usize> {
-        if self.entries[SHARED].stream.acked_until() < self.keyed_end {
+        let shared_end = self.shared_ends.get(key.group()).copied().unwrap_or(0);
+        if self.entries[SHARED].stream.acked_until() < shared_end {
             // The key may have a message there, which its next must not overtake.
             return None;
         }
@@ -219,7 +236,7 @@ mod tests {
         for _ in 0..2 * PACKETS_PER_CYCLE {
             packets[index_of(write(&mut streams, 1000)[0].stream) - 1] += 1;
         }
-        assert_eq!(packets, [2, 2, 14, 14]);
+        assert_eq!(packets, [2, 2, 13, 13]);
     }
 
     #[test]
@@ -240,8 +257,15 @@ mod tests {
         let [both] = write(&mut streams, 10_000)[..] else { panic!("not one frame") };
         assert_eq!(both.stream, Stream::Bulk);
 
+        push(&mut streams, key(100, Priority::Normal), 10);
+        assert_eq!(
+            write(&mut streams, 10_000)[0].stream,
+            Stream::Numbered(0),
+            "another is not held there"
+        );
+
         streams.on_acked(both);
         push(&mut streams, latecomer, 10);
-        assert_eq!(write(&mut streams, 10_000)[0].stream, Stream::Numbered(0));
+        assert_eq!(write(&mut streams, 10_000)[0].stream, Stream::Numbered(1));
     }
 }
