@@ -37,17 +37,8 @@ const FRAME_COST: usize = 96;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intake {
     Taken,
-    /// The frame came early, and too much is held back already. Its packet must go unacknowledged.
+    /// Too much is held already. Its packet must go unacknowledged.
     NoRoom,
-}
-
-/// How much one stream may hold.
-#[derive(Clone, Copy)]
-pub struct Allowance {
-    /// For the cost of frames that came early.
-    pub early: usize,
-    /// A message that is longer than this, and than `SMALL`, is skipped.
-    pub unfinished: usize,
 }
 
 /// The receiving ends of a link's three lanes.
@@ -85,8 +76,7 @@ impl Inbound {
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<Intake, Violation> {
         let StreamFrame { stream, offset, data } = frame;
-        let early = if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
-        let mut allowance = Allowance { early, unfinished: usize::MAX };
+        let mut allowance = if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
         let index = match stream {
             Stream::Control => return self.control.receive(offset, data, allowance, deliver),
             Stream::Bulk => 0,
@@ -98,14 +88,17 @@ impl Inbound {
             self.bulk.resize_with(index + 1, || RecvStream::new(Lane::Bulk));
             self.last_bundles.resize_with(index, LastBundle::default);
         }
-        // Numbered streams carry only what channels send, so a link that none uses loses nothing by this.
-        if !is_in_use && stream != Stream::Bulk {
-            allowance.unfinished = Lane::Bulk.max_size();
+        let is_amid_long_message = |stream: &RecvStream| stream.unfinished_size() > SMALL;
+        if !is_in_use
+            && !is_amid_long_message(&self.bulk[index])
+            && self.bulk.iter().any(is_amid_long_message)
+        {
+            // Any stranger can open a link, and must not have us hold a long message on every stream.
+            return Ok(Intake::NoRoom);
         }
         for (other_index, other) in self.bulk.iter().enumerate() {
             if other_index != index {
-                allowance.early = allowance.early.saturating_sub(other.early_cost);
-                allowance.unfinished = allowance.unfinished.saturating_sub(other.unfinished_size());
+                allowance = allowance.saturating_sub(other.early_cost);
             }
         }
         let Stream::Numbered(number) = stream else {
@@ -159,18 +152,17 @@ impl RecvStream {
         self.framer.len.unwrap_or(0)
     }
 
-    /// Delivers each message that the frame completes.
+    /// Delivers each message that the frame completes. `allowance` limits the cost of early frames.
     pub fn receive(
         &mut self,
         offset: u64,
         data: &[u8],
-        allowance: Allowance,
+        allowance: usize,
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<Intake, Violation> {
         if offset > self.next {
-            return Ok(self.hold_back(offset, data, allowance.early));
+            return Ok(self.hold_back(offset, data, allowance));
         }
-        self.framer.room = allowance.unfinished.max(SMALL);
         self.advance(offset, data, deliver)?;
         while let Some(entry) = self.early.first_entry()
             && *entry.key() <= self.next
@@ -217,8 +209,6 @@ impl RecvStream {
 struct Framer {
     /// The longest message that the lane carries.
     limit: usize,
-    /// The longest message that there is room for now.
-    room: usize,
     /// What is left of a message that is too long.
     to_skip: usize,
     /// The length of the message being read, or `None` while a length is being read.
@@ -257,7 +247,7 @@ impl Framer {
             self.len = None;
             if is_length {
                 match Reader(whole).last() {
-                    Ok(len @ 1..) if len <= self.limit.min(self.room) => self.len = Some(len),
+                    Ok(len @ 1..) if len <= self.limit => self.len = Some(len),
                     Ok(len @ 1..=MAX_SKIPPED) => {
                         debug!(len, limit = self.limit, "skipping a message that is too long");
                         self.to_skip = len;
@@ -318,23 +308,23 @@ mod tests {
     use super::*;
     use crate::wire::codec::Writer;
 
-    fn early(early: usize) -> Allowance {
-        Allowance { early, unfinished: usize::MAX }
-    }
-
     #[test]
-    fn all_the_streams_of_a_link_that_no_channel_uses_hold_little_more_than_one() {
-        let mut start_of_message = Vec::new();
-        start_of_message.put(&60_000usize).bytes(b"x");
+    fn a_link_that_no_channel_uses_takes_one_long_message_at_a_time_and_loses_none() {
+        let mut bytes = Vec::new();
+        bytes.put(&60_000usize).bytes(&[7; 60_000]);
         let mut inbound = Inbound::new(Instant::ZERO);
-        for number in 0..crate::wire::frame::NUMBERED_STREAMS as u8 {
-            for (offset, data) in [(0, &start_of_message[..]), (5000, &[0; 1000])] {
-                let frame = StreamFrame { stream: Stream::Numbered(number), offset, data };
-                inbound.receive(Instant::ZERO, frame, false, &mut |_| ()).unwrap();
-            }
-        }
-        let held = |stream: &RecvStream| stream.framer.bytes.capacity() + stream.early_cost;
-        assert!(inbound.bulk.iter().map(held).sum::<usize>() < 80_000);
+        let mut delivered = 0;
+        let mut receive = |number, range: core::ops::Range<usize>| {
+            let offset = range.start as u64;
+            let frame =
+                StreamFrame { stream: Stream::Numbered(number), offset, data: &bytes[range] };
+            inbound.receive(Instant::ZERO, frame, false, &mut |_| delivered += 1).unwrap()
+        };
+        assert_eq!(receive(0, 0..1000), Intake::Taken);
+        assert_eq!(receive(31, 0..1000), Intake::NoRoom);
+        assert_eq!(receive(0, 1000..bytes.len()), Intake::Taken);
+        assert_eq!(receive(31, 0..bytes.len()), Intake::Taken);
+        assert_eq!(delivered, 2);
     }
 
     #[test]
@@ -361,7 +351,7 @@ mod tests {
                 let offset = frame.start as u64;
                 let data = &bytes[frame];
                 assert_eq!(
-                    stream.receive(offset, data, early(1 << 20), &mut |message| got.push(message)),
+                    stream.receive(offset, data, 1 << 20, &mut |message| got.push(message)),
                     Ok(Intake::Taken)
                 );
             }
@@ -380,7 +370,7 @@ mod tests {
         let mut got = Vec::new();
         for (offset, data) in (0..).step_by(1000).zip(bytes.chunks(1000)) {
             assert_eq!(
-                stream.receive(offset, data, early(0), &mut |message| got.push(message)),
+                stream.receive(offset, data, 0, &mut |message| got.push(message)),
                 Ok(Intake::Taken)
             );
         }
@@ -390,8 +380,7 @@ mod tests {
     #[test]
     fn a_peer_cannot_make_a_stream_hold_more_than_its_limits() {
         let mut stream = RecvStream::new(Lane::Control);
-        let mut receive =
-            |offset, data: &[u8]| stream.receive(offset, data, early(1000), &mut |_| ());
+        let mut receive = |offset, data: &[u8]| stream.receive(offset, data, 1000, &mut |_| ());
         assert_eq!((1..100).filter(|n| receive(n * 2, b"x") == Ok(Intake::Taken)).count(), 10);
         assert_eq!(receive(0, &[0x80, 2, 0, 1]), Err(Violation::Malformed));
     }
