@@ -35,6 +35,8 @@ pub struct Mtu {
     current: usize,
     search: Search,
     lost_rounds: u8,
+    /// When the last round was counted. What was in flight then belongs to that round.
+    last_round: Instant,
 }
 
 /// The search for a larger size. `tries` counts its lost probes, and so says which size is next.
@@ -46,7 +48,7 @@ enum Search {
 impl Mtu {
     pub fn new() -> Self {
         let search = Search::Due { at: Instant::ZERO, tries: 0 };
-        Self { current: BASE_MTU, search, lost_rounds: 0 }
+        Self { current: BASE_MTU, search, lost_rounds: 0, last_round: Instant::ZERO }
     }
 
     pub fn current(&self) -> usize {
@@ -78,7 +80,7 @@ impl Mtu {
             return;
         }
         debug!(mtu = size, "the path carries larger datagrams");
-        *self = Self { current: size, search: Self::later(now), lost_rounds: 0 };
+        *self = Self { current: size, search: Self::later(now), ..Self::new() };
     }
 
     pub fn on_probe_lost(&mut self, now: Instant) {
@@ -102,8 +104,12 @@ impl Mtu {
         self.lost_rounds = 0;
     }
 
-    /// Notes that large packets have been lost, while a later packet got through.
-    pub fn on_large_lost(&mut self) {
+    /// Notes that a large packet has been lost, while a later packet got through.
+    pub fn on_large_lost(&mut self, now: Instant, sent_at: Instant) {
+        if sent_at < self.last_round {
+            return;
+        }
+        self.last_round = now;
         self.lost_rounds = self.lost_rounds.saturating_add(1);
         let rounds = if self.current > BASE_MTU { BLACK_HOLE_ROUNDS } else { NARROW_ROUNDS };
         if let Some(smaller) = self.fallback()
@@ -121,5 +127,25 @@ impl Mtu {
 
     fn later(now: Instant) -> Search {
         Search::Due { at: now + SEARCH_AGAIN, tries: 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_losses_of_one_flight_are_one_round_however_they_are_noticed() {
+        let mut mtu = Mtu::new();
+        let at = |ms| Instant::ZERO + Duration::from_millis(ms);
+        for ms in 0..100 {
+            mtu.on_large_lost(at(100 + ms), at(ms));
+        }
+        assert_eq!(mtu.current(), BASE_MTU);
+
+        for round in 1..u64::from(NARROW_ROUNDS) {
+            mtu.on_large_lost(at(200 * round + 100), at(200 * round));
+        }
+        assert_eq!(mtu.current(), NARROW_MTU);
     }
 }

@@ -96,6 +96,11 @@ impl Recovery {
     pub fn on_new_path(&mut self) {
         self.congestion = Congestion::new();
         self.mtu = Mtu::new();
+        self.forget_round_trip();
+    }
+
+    /// The old round trip would make a longer path look like a queue.
+    pub fn forget_round_trip(&mut self) {
         self.rtt.forget();
         self.least_rtt = LeastRtt::default();
     }
@@ -204,7 +209,7 @@ impl Recovery {
     fn detect_losses(&mut self, now: Instant, outbound: &mut Outbound) {
         // When the first packet was sent, in a run of losses with no acknowledgement between.
         let mut run_start = None;
-        let mut lost_large = false;
+        let mut last_large_lost = None;
         while self.flight.front().is_some_and(|packet| packet.is_acked) || self.is_front_lost(now) {
             let Some(Tracked { sent, is_acked }) = self.flight.pop_front() else { break };
             if is_acked {
@@ -221,7 +226,7 @@ impl Recovery {
             self.packets_lost += 1;
             trace!(number = sent.number, size = sent.size, "packet lost");
             if self.mtu.is_large(sent.size) {
-                lost_large = true;
+                last_large_lost = Some(sent.time);
             }
             self.reordering.on_given_up(sent.number, sent.time);
             self.congestion.on_lost(now, sent.packet(), &self.queue());
@@ -230,8 +235,8 @@ impl Recovery {
                 self.congestion.collapse();
             }
         }
-        if lost_large {
-            self.mtu.on_large_lost();
+        if let Some(sent_at) = last_large_lost {
+            self.mtu.on_large_lost(now, sent_at);
         }
     }
 

@@ -205,6 +205,7 @@ impl Session {
     /// Our own address may have changed, which the peer learns from the next packet.
     pub fn announce(&mut self) {
         self.path.forget_local_ip();
+        self.recovery.forget_round_trip();
         self.wants_ping = true;
     }
 
