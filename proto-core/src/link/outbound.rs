@@ -2,13 +2,11 @@
 
 use alloc::{collections::VecDeque, vec::Vec};
 
-use smallvec::SmallVec;
-
 use super::{
     bulk_streams::BulkStreams,
     lane::Lane,
     repeats::{OpenPacket, RepeatPlan, Repeats},
-    send_stream::{MIN_FRAME, Piece, SendStream},
+    send_stream::{Carried, MIN_FRAME, Piece, SendStream},
 };
 use crate::{
     base::time::Instant,
@@ -21,9 +19,6 @@ use crate::{
 
 /// For how many control messages a link keeps room while it has none.
 const IDLE_CONTROL_ROOM: usize = 4;
-
-/// The reliable bytes that one packet carried.
-pub type Carried = SmallVec<[Piece; 4]>;
 
 #[derive(Default)]
 pub struct Outbound {

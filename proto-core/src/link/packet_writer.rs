@@ -5,8 +5,8 @@ use alloc::vec::Vec;
 use super::{
     congestion::Demand,
     keys::{Key, Sealer},
-    outbound::Carried,
     recovery::Sent,
+    send_stream::Carried,
 };
 use crate::{
     base::time::Instant,

@@ -8,11 +8,12 @@ use tracing::trace;
 use super::{
     congestion::{Congestion, Demand, Packet},
     mtu::Mtu,
-    outbound::{Carried, Outbound},
+    outbound::Outbound,
     queue_delay::{LeastRtt, QueueDelay},
     reordering::Reordering,
     repeats::RepeatPlan,
     rtt::Rtt,
+    send_stream::Carried,
 };
 use crate::{
     base::{

@@ -7,7 +7,10 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::time::Duration;
 
-use super::{bulk_streams::BulkStreams, outbound::Carried, send_stream::Piece};
+use super::{
+    bulk_streams::BulkStreams,
+    send_stream::{Carried, Piece},
+};
 use crate::{
     base::{time::Instant, token_bucket::TokenBucket},
     model::channel_rules::Priority,

@@ -3,6 +3,8 @@
 use alloc::{collections::VecDeque, vec::Vec};
 use core::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::ranges::RangeSet;
 use crate::wire::{
     codec::{Scratch, Writer},
@@ -28,6 +30,9 @@ impl Piece {
         self.offset..self.offset + u64::from(self.len)
     }
 }
+
+/// The reliable bytes that one packet carried.
+pub type Carried = SmallVec<[Piece; 4]>;
 
 /// A message with its length in front, and where it starts in its stream.
 struct Placed {

@@ -17,13 +17,13 @@ use super::{
     liveness::{Expiry, Liveness},
     mtu::MIN_MTU,
     noise::Finished,
-    outbound::{Carried, Outbound},
+    outbound::Outbound,
     packet_writer::PacketWriter,
     path::{Basis, Path, Probe},
     peer_profile::PeerProfile,
     recovery::{Recovery, Sent},
     remote::Remote,
-    send_stream::MIN_FRAME,
+    send_stream::{Carried, MIN_FRAME},
     way::Way,
 };
 use crate::{
