@@ -260,11 +260,11 @@ mod tests {
         let mut paths = Paths::new(network, &mut Rng::seed_from_u64(1));
         let direction = Direction { from: Host(0), to: Host(1) };
         let is_lost = |_| paths.arrivals(Instant::ZERO, direction, 100).is_none();
-        let fates: Vec<bool> = (0..100_000).map(is_lost).collect();
+        let fates: Vec<bool> = (0..1_000_000).map(is_lost).collect();
 
         let lost = fates.iter().filter(|&&is_lost| is_lost).count();
         let bursts = fates.windows(2).filter(|pair| pair == &[false, true]).count();
-        assert!((9_500..10_500).contains(&lost), "{lost} were lost");
+        assert!((97_000..103_000).contains(&lost), "{lost} were lost");
         assert!((3.8..4.2).contains(&(lost as f64 / bursts as f64)), "in {bursts} bursts");
     }
 
