@@ -48,6 +48,12 @@ impl Outbound {
         }
     }
 
+    /// Gives back the room of the streams that a link uses without any channel.
+    pub fn shrink_to_fit(&mut self) {
+        self.control.shrink_if_acked(0);
+        self.bulk.get_mut(Stream::Bulk).shrink_if_acked(0);
+    }
+
     /// Whether the peer has acknowledged every control message.
     pub fn is_control_acked(&self) -> bool {
         self.control.is_acked()

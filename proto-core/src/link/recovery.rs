@@ -135,6 +135,10 @@ impl Recovery {
         self.probes > 0 && self.timeouts > TIMEOUTS_WITH_DATA
     }
 
+    pub fn shrink_to_fit(&mut self) {
+        self.flight.shrink_to_fit();
+    }
+
     pub fn has_packets_in_flight(&self) -> bool {
         !self.flight.is_empty()
     }

@@ -324,9 +324,18 @@ impl Session {
                 self.liveness.on_progress(now);
             } else {
                 self.liveness.on_nothing_in_flight();
+                self.free_idle_room();
             }
         }
         Ok(())
+    }
+
+    /// Most of a node's links serve the ring now and then, and need keep no room between their messages.
+    fn free_idle_room(&mut self) {
+        if self.liveness.holds == 0 {
+            self.recovery.shrink_to_fit();
+            self.outbound.shrink_to_fit();
+        }
     }
 
     /// When other ways are worth trying, if nothing is acknowledged. Probes cannot be counted for
