@@ -138,6 +138,11 @@ impl BulkStreams {
         Some(index)
     }
 
+    /// Whether a channel has ever sent on a numbered stream.
+    pub fn has_numbered(&self) -> bool {
+        self.entries.len() > 1
+    }
+
     /// Bytes that have never been sent.
     pub fn backlog(&self) -> usize {
         self.entries.iter().map(|entry| entry.stream.backlog()).sum()

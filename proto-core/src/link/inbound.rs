@@ -117,6 +117,16 @@ impl Inbound {
         violation.map_or(intake, Err)
     }
 
+    /// Gives back the buffers that no message is using.
+    pub fn shrink_to_fit(&mut self) {
+        for stream in self.bulk.iter_mut().chain([&mut self.control]) {
+            stream.framer.arena = Arena::default();
+            if stream.framer.bytes.is_empty() {
+                stream.framer.bytes = Vec::new();
+            }
+        }
+    }
+
     pub fn inflow(&self) -> Inflow {
         let unfinished_size = self.bulk.iter().map(RecvStream::unfinished_size).max().unwrap_or(0);
         Inflow { heard: self.bulk_heard, unfinished_size }

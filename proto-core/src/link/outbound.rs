@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// For how many control messages a link keeps room while it has none.
-const IDLE_CONTROL_ROOM: usize = 4;
+const IDLE_CONTROL_ROOM: usize = 2;
 
 #[derive(Default)]
 pub struct Outbound {

@@ -135,8 +135,8 @@ impl Recovery {
         self.probes > 0 && self.timeouts > TIMEOUTS_WITH_DATA
     }
 
-    pub fn shrink_to_fit(&mut self) {
-        self.flight.shrink_to_fit();
+    pub fn shrink_to(&mut self, packets: usize) {
+        self.flight.shrink_to(packets);
     }
 
     pub fn has_packets_in_flight(&self) -> bool {

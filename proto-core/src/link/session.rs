@@ -46,6 +46,8 @@ use crate::{
 const MAX_BATCH: usize = 65_000;
 /// What may wait on a lane other than the bulk one before the link says that it has no room.
 const MAX_SMALL_BACKLOG: usize = 8 << 10;
+/// For how many packets in flight a link keeps room while its channels are silent.
+const IDLE_FLIGHT_ROOM: usize = 4;
 /// How often the other ways to a peer that does not answer are tried.
 const FAILOVER_INTERVAL: Duration = Duration::from_millis(750);
 /// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
@@ -330,11 +332,15 @@ impl Session {
         Ok(())
     }
 
-    /// Most of a node's links serve the ring now and then, and need keep no room between their messages.
+    /// Joining brings a burst of control messages, and most links then serve the ring only now and
+    /// then. They need not keep room for another burst.
     fn free_idle_room(&mut self) {
         if self.liveness.holds == 0 {
-            self.recovery.shrink_to_fit();
+            self.recovery.shrink_to(0);
             self.outbound.shrink_to_fit();
+            self.inbound.shrink_to_fit();
+        } else if !self.outbound.bulk.has_numbered() {
+            self.recovery.shrink_to(IDLE_FLIGHT_ROOM);
         }
     }
 
