@@ -67,7 +67,12 @@ impl Actions {
     }
 
     pub fn pop(&mut self) -> Option<Action> {
-        self.queue.pop_front()
+        let action = self.queue.pop_front();
+        if action.is_none() {
+            // Actions are large, and come in bursts while the graph changes.
+            self.queue.shrink_to_fit();
+        }
+        action
     }
 
     pub fn send(&mut self, to: Target, message: impl Into<OverlayMessage>) {

@@ -154,6 +154,10 @@ impl Links {
         let handshake = &mut self.answered_dial(id, way)?.handshake;
         let theirs = handshake.read_credentials(noise).ok_or(Dropped::Unauthentic)?;
         let mut dial = self.dials.remove(&id).ok_or(Dropped::UnknownLink)?;
+        if self.dials.is_empty() {
+            // An emptied map keeps a node with room for eleven dials.
+            self.dials.clear();
+        }
         let Callee { addr, peer: expected, .. } = dial.callee;
         self.timers.set(id, None);
         if expected.is_some_and(|expected| expected != theirs.peer) {
