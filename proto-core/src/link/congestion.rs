@@ -52,6 +52,9 @@ const MAX_WAIT: Duration = Duration::from_millis(500);
 const MAX_BACKGROUND_WAIT: Duration = Duration::from_millis(20);
 /// The share of what the empty path holds to which such data falls back, so that the queue drains.
 const DRAINED: f64 = 0.9;
+/// The longest that the pace keeps a packet waiting. A jump of the clock can make the round trip
+/// look like minutes, and only further packets correct that.
+const LONGEST_INTERVAL: Duration = Duration::from_secs(1);
 /// Timers are no finer than this, so this much of the pace may leave at once.
 const BURST: Duration = Duration::from_millis(2);
 /// The most that may leave at once for a caller that polls late, as a game does that polls once a
@@ -104,6 +107,7 @@ pub struct Congestion {
     policer: PolicerWatch,
     /// When everything sent so far would have left, at the pace.
     paced_until: Instant,
+    last_sent: Instant,
     /// How much of the pace may leave at once, from `BURST` to `LONGEST_BURST`.
     burst: Duration,
     /// The pause that losses at the least window have built up, in halves of `PAUSE_STEP`.
@@ -124,6 +128,7 @@ impl Congestion {
             lossy_packets: 0,
             policer: PolicerWatch::default(),
             paced_until: Instant::ZERO,
+            last_sent: Instant::ZERO,
             burst: BURST,
             pause_half_steps: 0,
             paused_until: Instant::ZERO,
@@ -276,7 +281,9 @@ impl Congestion {
     }
 
     pub fn on_sent(&mut self, now: Instant, size: usize, rtt: Duration) {
-        self.paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
+        let paced_until = self.paced_until.max(now) + self.time_for(size, rtt);
+        self.paced_until = paced_until.min(now + self.burst_time(rtt) + LONGEST_INTERVAL);
+        self.last_sent = now;
         let steps = (self.pause_half_steps / 2).saturating_sub(FREE_PAUSE_STEPS);
         if steps > 0 {
             self.paused_until = now + PAUSE_STEP * steps * size as u32 / MAX_MTU as u32;
@@ -288,12 +295,17 @@ impl Congestion {
         self.burst = (late + BURST).min(LONGEST_BURST);
     }
 
-    /// When the next packet may leave.
-    pub fn next_send(&self, rtt: Duration) -> Instant {
+    /// How much of the pace may leave at once.
+    fn burst_time(&self, rtt: Duration) -> Duration {
         // A policer's bucket may be small.
         let burst_bytes = if self.policer.max_rate().is_some() { MAX_MTU } else { INITIAL_WINDOW };
-        let burst = self.time_for(burst_bytes, rtt).max(self.burst);
-        let paced = Instant::ZERO + (self.paced_until - Instant::ZERO).saturating_sub(burst);
+        self.time_for(burst_bytes, rtt).max(self.burst)
+    }
+
+    /// When the next packet may leave.
+    pub fn next_send(&self, rtt: Duration) -> Instant {
+        let paced = (self.paced_until - Instant::ZERO).saturating_sub(self.burst_time(rtt));
+        let paced = (Instant::ZERO + paced).min(self.last_sent + LONGEST_INTERVAL);
         self.paused_until.max(paced)
     }
 
@@ -382,6 +394,15 @@ mod tests {
         };
         assert_eq!(pause_at(3), Duration::ZERO);
         assert!(pause_at(6) > Duration::from_millis(900));
+    }
+
+    #[test]
+    fn a_round_trip_that_looked_like_an_hour_holds_up_no_packet_for_over_a_second() {
+        let mut congestion = Congestion::new();
+        for _ in 0..5 {
+            congestion.on_sent(Instant::ZERO, MAX_MTU, Duration::from_secs(3600));
+        }
+        assert_eq!(congestion.next_send(RTT), Instant::ZERO + LONGEST_INTERVAL);
     }
 
     #[test]
