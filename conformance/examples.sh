@@ -1,7 +1,10 @@
 #!/usr/bin/env bash
-# Runs every example on loopback, and plays the game in tmux. `cargo test --workspace` builds them.
+# Runs every example on loopback, and plays the game in tmux.
 set -euo pipefail
-bin=$(cd "$(dirname "$0")/../target/debug/examples" && pwd)
+cd "$(dirname "$0")/.."
+# `cargo test` makes no program of an example that has tests. With `--tests`, the rest of its build is reused.
+cargo build --locked --workspace --tests --examples
+bin=$PWD/target/debug/examples
 cd "$(mktemp -d)"
 started=()
 tmux() { command tmux -S "$PWD/tmux" "$@"; }
@@ -13,7 +16,7 @@ sees() {
         grep -qF -- "$1" <<<"$("${@:2}")" && return
         sleep 0.1
     done
-    "${@:2}"
+    "${@:2}" || true
     echo "never saw: $1" >&2
     return 1
 }
@@ -28,7 +31,7 @@ for chat in chat chat_mio chat_async_std; do
     sees "\"hello from $chat\"" cat heard
 done
 
-open() { tmux new-session -d -s "$1" "'$bin/arena' $2; sleep 60"; }
+open() { tmux new-session -d -s "$1" "'$bin/arena' $2; sleep 300"; }
 open host 'host arena.txt'
 sees Playing tmux capture-pane -pt host
 open player 'play arena.txt'
