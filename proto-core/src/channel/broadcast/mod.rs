@@ -69,6 +69,7 @@ mod mute;
 mod neighbour;
 mod neighbour_index;
 mod offers;
+mod origin_link;
 mod outbox;
 mod partial_message;
 mod per_lane;

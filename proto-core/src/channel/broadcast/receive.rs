@@ -264,8 +264,9 @@ impl Receiver {
             return Err(Violation::Forgery);
         }
         self.compare_header(streams, arrival, signed)?;
-        streams
-            .update(now, origin, |stream| stream.on_bundle_from(sender, index, Novelty::Duplicate));
+        streams.update(now, origin, |stream| {
+            stream.on_bundle_from(now, sender, index, Novelty::Duplicate)
+        });
         Ok(())
     }
 
@@ -328,7 +329,7 @@ impl Receiver {
             stream.log.push(now, header, body, hops);
             stream.last_active = Activity::new(now);
             stream.compare_chains();
-            stream.on_bundle_from(sender, index, Novelty::Fresh);
+            stream.on_bundle_from(now, sender, index, Novelty::Fresh);
         });
         streams.trim_logs_of(now, origin.peer);
         self.on_fresh(streams, now, origin, hops);
@@ -436,7 +437,7 @@ impl Receiver {
             self.compare_value(stream, value)?;
         }
         streams.update(now, origin, |stream| {
-            stream.on_latest_from(sender, seq, Novelty::Duplicate);
+            stream.on_latest_from(now, sender, seq, Novelty::Duplicate);
             stream.values.on_duplicate(seq, hops);
         });
         Ok(())
@@ -485,7 +486,7 @@ impl Receiver {
         streams.update(now, origin, |stream| {
             stream.values.receive(now, value, hops);
             stream.last_active = Activity::new(now);
-            stream.on_latest_from(sender, seq, Novelty::Fresh);
+            stream.on_latest_from(now, sender, seq, Novelty::Fresh);
         });
         self.on_fresh(streams, now, origin, hops);
         Ok(())

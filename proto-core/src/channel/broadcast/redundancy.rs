@@ -2,11 +2,17 @@
 //!
 //! The first to supply something new is the parent, and any other that sends a duplicate is told
 //! to stop. As all members choose on the same bundle, the parents form a tree of fastest paths.
+//! An origin that is a neighbour is preferred, unless its link is [slower](super::origin_link).
 
 use alloc::vec::Vec;
 
-use super::neighbour_index::NeighbourIndex;
-use crate::wire::broadcast::FlowRequest;
+use tracing::trace;
+
+use super::{
+    neighbour_index::NeighbourIndex,
+    origin_link::{LateCopy, OriginLink, Verdict},
+};
+use crate::{base::time::Instant, wire::broadcast::FlowRequest};
 
 /// What a neighbour has been told about sending us the origin.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -36,10 +42,17 @@ pub struct Sources {
     parent: Option<NeighbourIndex>,
     /// Who supplied the newest bundle or value.
     supplier: Option<NeighbourIndex>,
+    /// The neighbour that is the origin, if one is.
+    origin: Option<NeighbourIndex>,
+    origin_link: OriginLink,
 }
 
 impl Sources {
-    pub fn add_neighbour(&mut self) {
+    pub fn add_neighbour(&mut self, is_origin: bool) {
+        if is_origin {
+            self.origin = Some(NeighbourIndex(self.by_neighbour.len()));
+            self.origin_link = OriginLink::default();
+        }
         self.by_neighbour.push(Source::default());
     }
 
@@ -49,6 +62,7 @@ impl Sources {
         self.by_neighbour.remove(removed.0);
         self.parent = self.parent.and_then(|parent| parent.after_removal_of(removed));
         self.supplier = self.supplier.and_then(|supplier| supplier.after_removal_of(removed));
+        self.origin = self.origin.and_then(|origin| origin.after_removal_of(removed));
         if depended {
             self.ask_all();
         }
@@ -67,10 +81,38 @@ impl Sources {
     }
 
     /// Notes that `neighbour` was the first to supply a bundle or value.
-    pub fn on_fresh(&mut self, neighbour: NeighbourIndex) {
+    pub fn on_fresh(&mut self, now: Instant, neighbour: NeighbourIndex) {
         self.supplier = Some(neighbour);
+        if let Some(origin) = self.origin {
+            if !self.is_pruned(origin) && origin == neighbour {
+                self.origin_link.on_first_copy();
+            } else if self.is_pruned(origin) && self.origin_link.take_retry(now) {
+                trace!("trying the origin's own link again");
+                self.ask(origin);
+            }
+        }
         if !self.is_pruned(neighbour) {
             self.parent.get_or_insert(neighbour);
+        }
+    }
+
+    /// Notes that `neighbour` sent what we already had, and stops it or the source that beat it.
+    pub fn on_duplicate(&mut self, now: Instant, neighbour: NeighbourIndex, copy: LateCopy) {
+        if self.origin != Some(neighbour) || self.is_pruned(neighbour) {
+            return self.prune(neighbour);
+        }
+        match self.origin_link.on_late_copy(now, copy) {
+            Verdict::AsFast => {
+                self.parent = Some(neighbour);
+                if let Some(supplier) = self.supplier.filter(|&supplier| supplier != neighbour) {
+                    self.stop(supplier);
+                }
+            }
+            Verdict::Undecided => {}
+            Verdict::Slower => {
+                trace!(lag = ?copy.lag, "another path is faster than the origin's own link");
+                self.prune(neighbour);
+            }
         }
     }
 
@@ -78,7 +120,7 @@ impl Sources {
     ///
     /// Two neighbours can each lose the race for a different bundle, and pruning both would cut us
     /// off until the next digest. So the parent goes only when one that beat it can take over.
-    pub fn on_duplicate(&mut self, neighbour: NeighbourIndex) {
+    fn prune(&mut self, neighbour: NeighbourIndex) {
         let Some(parent) = self.parent else { return };
         if parent == neighbour {
             let Some(supplier) = self.supplier else { return };
@@ -141,12 +183,14 @@ impl Sources {
 
 #[cfg(test)]
 mod tests {
+    use core::time::Duration;
+
     use super::*;
 
     fn three_neighbours() -> Sources {
         let mut sources = Sources::default();
         for _ in 0..3 {
-            sources.add_neighbour();
+            sources.add_neighbour(false);
         }
         sources
     }
@@ -154,10 +198,10 @@ mod tests {
     #[test]
     fn two_neighbours_that_each_lose_a_race_are_not_both_pruned() {
         let mut sources = three_neighbours();
-        sources.on_fresh(NeighbourIndex(0));
-        sources.on_duplicate(NeighbourIndex(1));
-        sources.on_fresh(NeighbourIndex(1));
-        sources.on_duplicate(NeighbourIndex(0));
+        sources.on_fresh(Instant::ZERO, NeighbourIndex(0));
+        sources.on_duplicate(Instant::ZERO, NeighbourIndex(1), LateCopy::STALE);
+        sources.on_fresh(Instant::ZERO, NeighbourIndex(1));
+        sources.on_duplicate(Instant::ZERO, NeighbourIndex(0), LateCopy::STALE);
         assert_eq!(
             [0, 1].map(|neighbour| sources.take_request(NeighbourIndex(neighbour))),
             [FlowRequest::Same, FlowRequest::Stop]
@@ -167,12 +211,52 @@ mod tests {
     #[test]
     fn losing_the_parent_clears_the_list_and_losing_another_does_not() {
         let mut sources = three_neighbours();
-        sources.on_fresh(NeighbourIndex(1));
-        sources.on_duplicate(NeighbourIndex(0));
-        sources.on_duplicate(NeighbourIndex(2));
+        sources.on_fresh(Instant::ZERO, NeighbourIndex(1));
+        sources.on_duplicate(Instant::ZERO, NeighbourIndex(0), LateCopy::STALE);
+        sources.on_duplicate(Instant::ZERO, NeighbourIndex(2), LateCopy::STALE);
         sources.remove_neighbour(NeighbourIndex(0));
         assert!(sources.is_pruned(NeighbourIndex(1)));
         sources.remove_neighbour(NeighbourIndex(0));
         assert_eq!(sources.take_request(NeighbourIndex(0)), FlowRequest::Send);
+    }
+
+    const OTHER: NeighbourIndex = NeighbourIndex(0);
+    const ORIGIN: NeighbourIndex = NeighbourIndex(1);
+
+    /// Has `OTHER` beat the origin by `lag_ms` ten times a second, for as long as both send.
+    /// Returns what each was told, and in which tenth of a second.
+    fn race(lag_ms: u64, tenths: u64) -> Vec<(u64, NeighbourIndex, FlowRequest)> {
+        let mut sources = Sources::default();
+        sources.add_neighbour(false);
+        sources.add_neighbour(true);
+        let copy = LateCopy { lag: Duration::from_millis(lag_ms), is_large: false };
+        let mut told = Vec::new();
+        for tenth in 0..tenths {
+            let now = Instant::ZERO + Duration::from_millis(100 * tenth);
+            let sending: Vec<_> =
+                [OTHER, ORIGIN].into_iter().filter(|&source| !sources.is_pruned(source)).collect();
+            sources.on_fresh(now, sending[0]);
+            if let Some(&late) = sending.get(1) {
+                sources.on_duplicate(now, late, copy);
+            }
+            for source in [OTHER, ORIGIN] {
+                if sources.has_request(source) {
+                    told.push((tenth, source, sources.take_request(source)));
+                }
+            }
+        }
+        told
+    }
+
+    #[test]
+    fn the_origin_is_kept_although_another_is_a_little_faster() {
+        assert_eq!(race(5, 100), [(0, OTHER, FlowRequest::Stop)]);
+    }
+
+    #[test]
+    fn an_origin_that_stays_slower_for_a_second_is_stopped_and_tried_again_ever_more_rarely() {
+        use FlowRequest::{Send, Stop};
+        let expected = [(10, Stop), (61, Send), (72, Stop), (173, Send), (184, Stop)];
+        assert_eq!(race(30, 300), expected.map(|(tenth, request)| (tenth, ORIGIN, request)));
     }
 }

@@ -23,6 +23,7 @@ use crate::{
         neighbour::{LARGE_BUNDLE, Neighbour},
         neighbour_index::NeighbourIndex,
         offers::Offers,
+        origin_link::LateCopy,
         partial_message::PartialMessageWait,
         progress::Progress,
         read_cursor::{ReadCursor, Reading},
@@ -254,12 +255,13 @@ impl Stream {
         // A latest value is never sent again, so a new neighbour starts with the next.
         let mut cursor = SendCursor::default();
         cursor.latest_sent = self.values.seq;
-        if neighbour.remote.peer() == self.origin.peer {
+        let is_origin = neighbour.remote.peer() == self.origin.peer;
+        if is_origin {
             cursor.stop_unless_asked();
         }
         cursor.learn(Progress::bundles(neighbour.unknown.remove(self.origin)));
         self.send_cursors.push(cursor);
-        self.sources.add_neighbour();
+        self.sources.add_neighbour(is_origin);
     }
 
     pub fn remove_neighbour(&mut self, neighbour: NeighbourIndex) {
@@ -353,33 +355,60 @@ impl Stream {
     }
 
     /// Notes that `neighbour` sent the bundle `index`.
-    pub fn on_bundle_from(&mut self, neighbour: NeighbourIndex, index: u64, novelty: Novelty) {
+    pub fn on_bundle_from(
+        &mut self,
+        now: Instant,
+        neighbour: NeighbourIndex,
+        index: u64,
+        novelty: Novelty,
+    ) {
         let cursor = &mut self.send_cursors[neighbour];
         cursor.learn(Progress::bundles(index + 1));
         cursor.last_bundle_heard = Some(index);
-        self.update_tree(neighbour, novelty);
+        let copy = self.log.get(index).map_or(LateCopy::STALE, |first| LateCopy {
+            lag: now - first.arrived,
+            is_large: first.body.len() >= LARGE_BUNDLE,
+        });
+        self.update_tree(now, neighbour, novelty, copy);
     }
 
     /// Notes that `neighbour` sent a latest value.
-    pub fn on_latest_from(&mut self, neighbour: NeighbourIndex, seq: u64, novelty: Novelty) {
+    pub fn on_latest_from(
+        &mut self,
+        now: Instant,
+        neighbour: NeighbourIndex,
+        seq: u64,
+        novelty: Novelty,
+    ) {
         let cursor = &mut self.send_cursors[neighbour];
         cursor.last_value_heard = seq;
         cursor.latest_sent = cursor.latest_sent.max(seq);
         if self.latest_uses_tree() {
-            self.update_tree(neighbour, novelty);
+            let first = self.values.latest.as_ref().filter(|_| seq == self.values.seq);
+            let copy = first.map_or(LateCopy::STALE, |first| LateCopy {
+                lag: now - first.arrived,
+                is_large: false,
+            });
+            self.update_tree(now, neighbour, novelty, copy);
         }
     }
 
     /// Shapes the origin's tree by who was first, and who was not.
-    fn update_tree(&mut self, neighbour: NeighbourIndex, novelty: Novelty) {
+    fn update_tree(
+        &mut self,
+        now: Instant,
+        neighbour: NeighbourIndex,
+        novelty: Novelty,
+        copy: LateCopy,
+    ) {
         if novelty == Novelty::Fresh {
-            self.sources.on_fresh(neighbour);
+            self.sources.on_fresh(now, neighbour);
         }
         if self.rules.redundancy_lists {
             // Sending back up the tree could make two members each other's only source.
             self.send_cursors[neighbour].stop_unless_asked();
             if novelty == Novelty::Duplicate {
-                self.sources.on_duplicate(neighbour);
+                self.sources.on_duplicate(now, neighbour, copy);
             }
         }
     }
