@@ -83,6 +83,13 @@ pub fn neighbours(node: &mut Node, channel: ChannelId) -> Vec<(LinkId, PeerId)> 
     member.parts.overlay.neighbours().map(|remote| (remote.link, remote.peer())).collect()
 }
 
+/// The member's neighbours as its application sees them, without the partners of a mesh.
+pub fn edges(node: &Node, channel: ChannelId) -> Vec<PeerId> {
+    let mesh = node.channel(channel).and_then(|member| member.parts.mesh.as_ref());
+    let is_partner = |peer| mesh.is_some_and(|mesh| mesh.link_to(peer).is_some());
+    node.neighbours(channel).iter().copied().filter(|&peer| !is_partner(peer)).collect()
+}
+
 pub fn connect(node: &mut Node, now: Instant, channel: ChannelId, to: Contact) -> Option<LinkId> {
     let (_, links) = node.channel_and_links(channel)?;
     links.connect(now, to)

@@ -4,11 +4,12 @@ use std::collections::{HashMap, VecDeque};
 
 use petgraph::{algo::ford_fulkerson, graph::DiGraph};
 use rayon::prelude::*;
-use relaygrid_core::{ChannelId, Node};
+use relaygrid_core::{ChannelId, Node, internals};
 
 use crate::host::Host;
 
-/// The members of a channel, and the edges that both their ends agree on.
+/// The members of a channel, and the edges that both their ends agree on. The further links of a
+/// [realtime](relaygrid_core::Priority::Realtime) mesh are left out.
 #[derive(Clone, Debug)]
 pub struct Graph {
     pub(crate) hosts: Vec<Host>,
@@ -28,13 +29,12 @@ impl Graph {
             nodes.iter().enumerate().map(|(index, node)| (node.peer_id(), index)).collect();
         let mut edges = Vec::new();
         let mut dangling = 0;
-        for node in &nodes {
+        let claimed: Vec<_> = nodes.iter().map(|node| internals::edges(node, channel)).collect();
+        for (node, peers) in nodes.iter().zip(&claimed) {
             let mut mutual = Vec::new();
-            for peer in node.neighbours(channel) {
+            for peer in peers {
                 match indices.get(peer) {
-                    Some(&index) if nodes[index].neighbours(channel).contains(&node.peer_id()) => {
-                        mutual.push(index)
-                    }
+                    Some(&index) if claimed[index].contains(&node.peer_id()) => mutual.push(index),
                     _ => dangling += 1,
                 }
             }

@@ -28,7 +28,7 @@ const MAX_UNREAD: usize = MAX_DEGREE * MAX_UNREAD_PER_NEIGHBOUR;
 
 /// The flow between us and one neighbour. Amounts are in bytes, as `cost` counts them.
 #[derive(Default)]
-struct Account {
+pub struct Account {
     unsent: VecDeque<Bytes>,
     /// What we have sent and the neighbour has not read.
     debt: usize,
@@ -63,6 +63,15 @@ fn cost(payload: &Bytes) -> usize {
 impl Directs {
     pub fn attach(&mut self, link: LinkId) {
         self.accounts.insert(link, Account::default());
+    }
+
+    /// Sets a link's account aside, while the link is detached only to be attached again.
+    pub fn suspend(&mut self, link: LinkId) -> Option<Account> {
+        self.accounts.remove(&link)
+    }
+
+    pub fn resume(&mut self, link: LinkId, account: Account) {
+        self.accounts.insert(link, account);
     }
 
     pub fn detach(&mut self, link: LinkId) {

@@ -7,7 +7,7 @@ use super::{
     directory_reports::{DirectoryReports, Rules},
     guard::{Change, Explanation},
     letter::Letter,
-    overlay_actions,
+    mesh_actions, overlay_actions,
     parts::Parts,
 };
 use crate::{
@@ -84,6 +84,7 @@ fn drop_barred(cx: &mut Context<'_>, neighbour: Remote) {
     explain_bar(cx, neighbour);
     cx.send_control(link, Part::Overlay { message: EdgeMessage::Unlink.into() });
     cx.loans.end_with(cx.now, cx.links, cx.parts, peer);
+    mesh_actions::end_with(cx, peer);
     cx.parts.overlay.expel(cx.now, link, peer);
 }
 

@@ -165,10 +165,7 @@ impl Loans {
     ) {
         debug!(peer = ?with.peer(), ?stage, "a loan begins");
         self.open.push(Loan { link: with.link, peer: with.peer(), stage, until: now + LOAN_LIFE });
-        links.hold(with.link);
-        parts.broadcast.attach(now, with, Role::Loan);
-        parts.guard.attach(with);
-        parts.request_full_poll();
+        parts.attach(now, links, with, Role::Loan);
     }
 
     /// Ends the loan on `link`, if there is one, without telling the peer.
@@ -177,9 +174,7 @@ impl Loans {
         let loan = self.open.remove(index);
         debug!(peer = ?loan.peer, stage = ?loan.stage, "a loan ends");
         if loan.stage != Stage::Asked {
-            links.release(link);
-            parts.broadcast.detach(now, link);
-            parts.guard.detach(link);
+            parts.detach(now, links, link);
         }
     }
 

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 
 use crate::{
     base::identity::PeerId,
+    link::Remote,
     model::{event::Status, exclusion::Exclusion},
 };
 
@@ -20,6 +21,21 @@ pub struct MemberState {
 impl MemberState {
     pub fn new(status: Status) -> Self {
         Self { status, exclusion: None, neighbours: Vec::new(), relayed: Vec::new() }
+    }
+
+    pub fn clear_neighbours(&mut self) {
+        self.neighbours.clear();
+        self.relayed.clear();
+    }
+
+    pub fn add_neighbour(&mut self, remote: Remote) {
+        let insert_sorted = |peers: &mut Vec<PeerId>| {
+            peers.insert(peers.partition_point(|&peer| peer < remote.peer()), remote.peer());
+        };
+        insert_sorted(&mut self.neighbours);
+        if remote.addr.is_none() {
+            insert_sorted(&mut self.relayed);
+        }
     }
 
     pub fn is_excluded(&self) -> bool {

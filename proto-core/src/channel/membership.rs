@@ -1,6 +1,6 @@
 //! One member of one channel: it owns the parts, and lends them to the job that each call needs.
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 use core::time::Duration;
 
 use bytes::Bytes;
@@ -17,6 +17,8 @@ use super::{
     guard::{Guard, ParentUpdate, WallClock},
     loans::Loans,
     member_state::MemberState,
+    mesh::Mesh,
+    mesh_actions,
     overlay::{Failure, Overlay, Visit},
     overlay_actions,
     parts::Parts,
@@ -35,6 +37,7 @@ use crate::{
     },
     link::{Links, Remote},
     model::{
+        channel_rules::Priority,
         channel_spec::ChannelSpec,
         charter::Charter,
         config::Config,
@@ -115,9 +118,11 @@ impl Membership {
         let hash_key = HashKey::derived_from(&rng);
         let overlay = Overlay::new(now, me.peer, config, spec, private_id.is_some(), rng);
         let state = MemberState::new(overlay.status(false));
+        let is_realtime = spec.priority == Priority::Realtime;
         let mut parts = Parts {
             me,
             overlay,
+            mesh: is_realtime.then(|| Box::new(Mesh::new(me.peer))),
             broadcast: Broadcast::new(now, config, spec, identity, me.epoch, hash_key),
             guard,
             roster: Roster::new(now, id, me, spec.is_listed),
@@ -346,6 +351,9 @@ impl Membership {
         let ClosedLink { link, has_failed, violation } = closed;
         self.parts.guard.on_link_closed(now, identity, link, violation);
         self.loans.remove(now, links, &mut self.parts, link);
+        if let Some(mesh) = &mut self.parts.mesh {
+            mesh.on_link_closed(now, link);
+        }
         if !self.state.is_excluded() {
             let failure = match violation {
                 _ if !has_failed => None,
@@ -373,6 +381,10 @@ impl Membership {
         if guard.must_sign_succession() && broadcast.has_begun_to_speak() {
             guard.sign_succession(identity, broadcast.heard(now));
             self.enforce(now, links);
+        }
+        let has_left_mesh = mesh_actions::check_uplink(&mut self.context(now, links));
+        if has_left_mesh {
+            self.carry_out(now, links);
         }
         SendOrder { now, links, parts: &mut self.parts }.fill_links(identity);
     }
@@ -414,6 +426,7 @@ impl Membership {
             self.parts.guard.deadline(),
             self.parts.roster.deadline(),
             self.loans.deadline(),
+            self.parts.mesh.as_ref().and_then(|mesh| mesh.deadline()),
             self.parts.broadcast.deadline(),
         ])
     }
@@ -431,6 +444,12 @@ impl Membership {
             return;
         }
         self.loans.handle_timeout(now, links, &mut self.parts);
+        if let Some(mesh) = &mut self.parts.mesh
+            && is_due(mesh.deadline())
+        {
+            mesh.handle_timeout(now);
+            self.carry_out(now, links);
+        }
         self.reports.handle_timeout(now, links, &self.parts.guard);
         if is_due(self.parts.roster.deadline()) {
             self.parts.roster.handle_timeout(now, identity);

@@ -1,5 +1,5 @@
-//! A node's part in one channel: its overlay, broadcast, guard, roster and direct messages, and what
-//! passes between them.
+//! A node's part in one channel: its overlay, mesh, broadcast, guard, roster and direct messages,
+//! and what passes between them.
 //!
 //! A member seeks the channel, is connected once its broadcast has started, and may be excluded.
 //! An excluded member stays so, and only answers those that would otherwise wait for it.
@@ -22,6 +22,8 @@ pub mod letter;
 mod loans;
 mod member_state;
 mod membership;
+mod mesh;
+mod mesh_actions;
 pub mod overlay;
 mod overlay_actions;
 mod parts;

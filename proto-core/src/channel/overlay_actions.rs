@@ -8,12 +8,13 @@ use tracing::debug;
 use super::{
     broadcast::Role,
     context::Context,
+    mesh_actions,
     overlay::{Action, Target},
 };
 use crate::{
     link::{Lane, Obstacle, Remote},
     model::event::Status,
-    wire::{message::Part, overlay::OverlayMessage, packet::LinkId},
+    wire::{message::Part, overlay::OverlayMessage},
 };
 
 /// A seeker that has been silent for longer is dialled again.
@@ -28,7 +29,7 @@ pub fn carry_out(cx: &mut Context<'_>) {
         match action {
             Action::Send(target, message) => send(cx, target, message),
             Action::Attach(remote) => attach(cx, remote),
-            Action::Detach(link) => detach(cx, link),
+            Action::Detach(link) => cx.parts.detach(cx.now, cx.links, link),
             Action::Left(peer) => cx.parts.broadcast.on_left(cx.now, peer),
             Action::VisitRing(visit) => cx.deferred.ring_visits.push(visit),
             Action::AskForParticipant => cx.deferred.wants_participant_link = true,
@@ -40,15 +41,16 @@ pub fn carry_out(cx: &mut Context<'_>) {
             }
         }
     }
+    mesh_actions::follow_overlay(cx);
     update_neighbours(cx);
-    cx.reports.report_links(cx.now, cx.state, &cx.parts.overlay);
     update_status(cx);
 }
 
-/// Takes leave of the directory, the loans and the neighbours.
+/// Takes leave of the directory, the loans, the partners and the neighbours.
 pub fn say_goodbye(cx: &mut Context<'_>) {
     cx.reports.stop(cx.now, cx.links);
     cx.loans.end_all(cx.now, cx.links, cx.parts);
+    mesh_actions::end_all(cx);
     let edges: Vec<_> = cx.parts.overlay.neighbours().map(|remote| remote.link).collect();
     for link in edges {
         cx.parts.flush_notices(cx.now, cx.links, link);
@@ -93,37 +95,30 @@ fn send(cx: &mut Context<'_>, target: Target, message: OverlayMessage) {
 
 fn attach(cx: &mut Context<'_>, remote: Remote) {
     cx.loans.end_with(cx.now, cx.links, cx.parts, remote.peer());
-    cx.links.hold(remote.link);
-    cx.parts.broadcast.attach(cx.now, remote, Role::Neighbour);
-    cx.parts.roster.attach(remote.link);
-    cx.parts.guard.attach(remote);
-    cx.parts.directs.attach(remote.link);
-    cx.parts.request_full_poll();
-}
-
-fn detach(cx: &mut Context<'_>, link: LinkId) {
-    cx.links.release(link);
-    cx.parts.broadcast.detach(cx.now, link);
-    cx.parts.roster.detach(link);
-    cx.parts.guard.detach(link);
-    cx.parts.directs.detach(link);
-}
-
-fn update_neighbours(cx: &mut Context<'_>) {
-    cx.state.neighbours.clear();
-    cx.state.relayed.clear();
-    if !cx.parts.broadcast.is_started() {
-        return;
+    // To the application, a partner that becomes a neighbour has been one all along.
+    let partners_account = cx.parts.directs.suspend(remote.link);
+    mesh_actions::end_with(cx, remote.peer());
+    cx.parts.attach(cx.now, cx.links, remote, Role::Neighbour);
+    if let Some(account) = partners_account {
+        cx.parts.directs.resume(remote.link, account);
     }
-    cx.parts.overlay.set_member();
-    for remote in cx.parts.overlay.neighbours() {
-        cx.state.neighbours.push(remote.peer());
-        if remote.addr.is_none() {
-            cx.state.relayed.push(remote.peer());
+}
+
+/// The directory is told of the overlay alone. To the application, partners are neighbours too.
+fn update_neighbours(cx: &mut Context<'_>) {
+    cx.state.clear_neighbours();
+    if cx.parts.broadcast.is_started() {
+        cx.parts.overlay.set_member();
+        for remote in cx.parts.overlay.neighbours() {
+            cx.state.add_neighbour(remote);
         }
     }
-    cx.state.neighbours.sort_unstable();
-    cx.state.relayed.sort_unstable();
+    cx.reports.report_links(cx.now, cx.state, &cx.parts.overlay);
+    if let Some(mesh) = &cx.parts.mesh {
+        for remote in mesh.links().filter_map(|link| cx.links.remote(link)) {
+            cx.state.add_neighbour(remote);
+        }
+    }
 }
 
 fn update_status(cx: &mut Context<'_>) {

@@ -1,23 +1,28 @@
-//! The five parts of a member, none of which knows of another, and their way to the links.
+//! The parts of a member, none of which knows of another, and their way to the links.
+
+use alloc::boxed::Box;
 
 use super::{
-    broadcast::{Broadcast, Rights},
+    broadcast::{Broadcast, Rights, Role},
     direct::Directs,
     guard::Guard,
     letter::Letter,
+    mesh::Mesh,
     overlay::Overlay,
     roster::Roster,
     sender::Sender,
 };
 use crate::{
     base::{identity::PeerId, time::Instant},
-    link::{Lane, Links},
+    link::{Lane, Links, Remote},
     wire::{bundle::Origin, evidence::Anchor, message::Part, packet::LinkId},
 };
 
 pub struct Parts {
     pub me: Origin,
     pub overlay: Overlay,
+    /// `None` unless the channel is realtime.
+    pub mesh: Option<Box<Mesh>>,
     pub broadcast: Broadcast,
     pub guard: Guard,
     pub roster: Roster,
@@ -33,6 +38,29 @@ impl Parts {
     pub fn request_full_poll(&mut self) {
         self.needs_full_poll = true;
         self.broadcast.set_needs_poll(true);
+    }
+
+    /// Has the link to `remote` carry the channel's traffic.
+    pub fn attach(&mut self, now: Instant, links: &mut Links, remote: Remote, role: Role) {
+        links.hold(remote.link);
+        self.broadcast.attach(now, remote, role);
+        if role == Role::Neighbour {
+            self.roster.attach(remote.link);
+        }
+        self.guard.attach(remote);
+        if role != Role::Loan {
+            self.directs.attach(remote.link);
+        }
+        self.request_full_poll();
+    }
+
+    /// Undoes [`attach`](Self::attach).
+    pub fn detach(&mut self, now: Instant, links: &mut Links, link: LinkId) {
+        links.release(link);
+        self.broadcast.detach(now, link);
+        self.roster.detach(link);
+        self.guard.detach(link);
+        self.directs.detach(link);
     }
 
     pub fn send(&mut self, now: Instant, links: &mut Links, letter: Letter) {
@@ -54,9 +82,12 @@ impl Parts {
         }
     }
 
+    /// The link to a neighbour, or to a partner in the mesh.
     pub fn link_to_neighbour(&self, peer: PeerId) -> Option<LinkId> {
-        let neighbour = self.overlay.neighbours().find(|remote| remote.peer() == peer)?;
-        Some(neighbour.link)
+        match self.overlay.neighbours().find(|remote| remote.peer() == peer) {
+            Some(neighbour) => Some(neighbour.link),
+            None => self.mesh.as_ref()?.link_to(peer),
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tracing::{debug, debug_span};
 
-use super::{context::Context, enforcement, overlay::Overlay, overlay_actions};
+use super::{context::Context, enforcement, mesh_actions, overlay::outsider, overlay_actions};
 use crate::{
     base::identity::Identity,
     link::{Lane, Remote},
@@ -22,7 +22,7 @@ use crate::{
 
 /// Whether `part` could be the answer of a peer that is outside the channel.
 pub fn is_outsiders_answer(part: &Part) -> bool {
-    matches!(part, Part::Overlay { message } if Overlay::is_outsiders_answer(message))
+    matches!(part, Part::Overlay { message } if outsider::is_answer(message))
 }
 
 pub fn on_message(
@@ -68,6 +68,10 @@ pub fn on_message(
         Part::Relay { message: BroadcastMessage::Loan { message } } => {
             cx.loans.handle(now, cx.links, cx.parts, from, message);
         }
+        Part::Relay { message: BroadcastMessage::Mesh { message } } => {
+            mesh_actions::on_message(cx, from, message);
+            overlay_actions::carry_out(cx);
+        }
         Part::Relay { message } => on_broadcast_message(cx, from, message, body)?,
         Part::Roster { message } => on_roster_message(cx, from, message)?,
         Part::Direct { message } => {
@@ -81,7 +85,7 @@ pub fn on_message(
 /// Answers a peer that is barred, or any peer if we are out ourselves, so that it does not wait.
 fn turn_away(cx: &mut Context<'_>, from: Remote, part: &Part) {
     let Part::Overlay { message } = part else { return };
-    let Some(mut answer) = Overlay::answer_as_outsider(message) else { return };
+    let Some(mut answer) = outsider::answer(message) else { return };
     if let OverlayMessage::Answer { standing, .. } = &mut answer
         && cx.parts.guard.is_barred(from)
     {

@@ -32,6 +32,9 @@ pub enum ConnectionRule {
 #[non_exhaustive]
 pub enum Priority {
     /// For a game's moves. They go first, and small ones are sent twice before any loss has been seen.
+    ///
+    /// In a channel of up to 16, the realtime members also all link to each other, so that a message
+    /// takes one hop. A member whose uplink cannot carry that keeps to the regular graph.
     Realtime,
     /// For everything else. It shares a line evenly with TCP.
     #[default]

@@ -8,7 +8,10 @@ use tracing::{debug, trace};
 use super::{ring, state::Node};
 use crate::{
     base::ids::ChannelId,
-    channel::{ClosedLink, Incoming, overlay::Overlay},
+    channel::{
+        ClosedLink, Incoming,
+        overlay::{Overlay, outsider},
+    },
     link::{Lane, LinkEvent, Obstacle, Remote},
     wire::{
         codec::DecodeError,
@@ -153,7 +156,7 @@ impl Node {
     /// Tells a peer that this node is not in the channel, so that the peer does not wait.
     fn answer_as_outsider(&mut self, tag: ChannelId, to: Remote, part: &Part) {
         if let Part::Overlay { message } = part
-            && let Some(message) = Overlay::answer_as_outsider(message)
+            && let Some(message) = outsider::answer(message)
         {
             let answer = Envelope::Channel { channel: tag, part: Part::Overlay { message } };
             self.links.send(self.now, to.link, Lane::Control, answer.encode(Bytes::new()));

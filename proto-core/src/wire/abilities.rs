@@ -18,9 +18,12 @@ impl Abilities {
     pub const CREDENTIALS: Self = Self(1 << 2);
     /// It takes numbered streams, and the short form of a bundle on them.
     pub const STREAMS: Self = Self(1 << 3);
+    /// It answers requests to be partners in a mesh.
+    pub const MESH: Self = Self(1 << 4);
     /// All that this release has.
-    pub const OURS: Self =
-        Self(Self::RECORDS.0 | Self::SEARCH.0 | Self::CREDENTIALS.0 | Self::STREAMS.0);
+    pub const OURS: Self = Self(
+        Self::RECORDS.0 | Self::SEARCH.0 | Self::CREDENTIALS.0 | Self::STREAMS.0 | Self::MESH.0,
+    );
 
     /// Those that both have, which are the only ones that their link may use.
     pub fn shared_with(self, other: Self) -> Self {

@@ -133,6 +133,19 @@ wire_enum! {
     }
 }
 
+wire_enum! {
+    /// The links between members of a small realtime channel that are not neighbours.
+    MeshMessage {
+        0 => Ask,
+        /// From here on, the two talk as neighbours do.
+        1 => Accept,
+        2 => Refuse { is_too_large: bool },
+        3 => End,
+        /// All of the sender's neighbours in the overlay.
+        4 => Neighbours { contacts: Vec<Contact> },
+    }
+}
+
 /// With one busy origin, they cost no allocation.
 pub type Digests = SmallVec<[Digest; 2]>;
 
@@ -175,5 +188,8 @@ wire_enum! {
         0x86 => Loan { message: LoanMessage },
         /// The origin is not expected to finish this message.
         0x87 => Abandoned { origin: Origin, seq: u64 },
+
+        // This needs `Abilities::MESH`.
+        0x88 => Mesh { message: MeshMessage },
     }
 }

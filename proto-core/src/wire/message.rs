@@ -84,7 +84,10 @@ impl Part {
             self,
             Self::Overlay { message: Hello { .. } | Members { .. } | Neighbours { .. } }
                 | Self::Relay {
-                    message: Compare | AskStarts | Loan { message: LoanMessage::Borrow }
+                    message: Compare
+                        | AskStarts
+                        | Loan { message: LoanMessage::Borrow }
+                        | Mesh { .. }
                 }
         )
     }

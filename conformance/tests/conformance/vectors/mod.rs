@@ -15,7 +15,7 @@ use relaygrid_core::{
         abilities::Abilities,
         broadcast::{
             BroadcastMessage, Checksum, Digest, Fingerprint, FlowRequest, Found, LoanMessage,
-            Position, Record, Search, Want,
+            MeshMessage, Position, Record, Search, Want,
         },
         bundle::*,
         codec::{DecodeError, Reader, Writer},

@@ -181,6 +181,11 @@ fn optional_broadcast_messages(origin: Origin, holder: Contact) -> Vec<Broadcast
         BroadcastMessage::Loan { message: LoanMessage::Borrow },
         BroadcastMessage::Loan { message: LoanMessage::Lend },
         BroadcastMessage::Loan { message: LoanMessage::End },
+        BroadcastMessage::Mesh { message: MeshMessage::Ask },
+        BroadcastMessage::Mesh { message: MeshMessage::Accept },
+        BroadcastMessage::Mesh { message: MeshMessage::Refuse { is_too_large: true } },
+        BroadcastMessage::Mesh { message: MeshMessage::End },
+        BroadcastMessage::Mesh { message: MeshMessage::Neighbours { contacts: Vec::new() } },
         BroadcastMessage::Abandoned { origin, seq: 300 },
     ]
 }

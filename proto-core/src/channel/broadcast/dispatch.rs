@@ -11,7 +11,7 @@ use tracing::debug;
 use super::{
     ended_epochs,
     epoch_index::PastEpoch,
-    neighbour::Briefing,
+    neighbour::{Briefing, Role},
     receive::{Arrival, Receiver},
     search::Searches,
     start_positions::{self, StartWait},
@@ -59,7 +59,8 @@ impl Dispatch<'_> {
             // These may come from a member that is no neighbour, and so are handled before this.
             BroadcastMessage::Compare
             | BroadcastMessage::Shown { .. }
-            | BroadcastMessage::Loan { .. } => {}
+            | BroadcastMessage::Loan { .. }
+            | BroadcastMessage::Mesh { .. } => {}
 
             _ if self.start.is_some() => {
                 debug!(peer = ?self.remote.peer(), "dropped a message: we do not know where to start");
@@ -180,7 +181,7 @@ impl Dispatch<'_> {
             neighbour.unknown.put_off(origin);
             return;
         }
-        let should_ask = if neighbour.is_synced {
+        let should_ask = if neighbour.is_synced || neighbour.role == Role::Partner {
             has_bundles || digest.latest > 0
         } else {
             // A new neighbour sends unasked each origin that we neither name nor have a record of.

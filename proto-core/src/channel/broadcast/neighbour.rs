@@ -54,6 +54,9 @@ pub enum StartsRequest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Neighbour,
+    /// The two are linked in a mesh, for the sake of their own messages. Each passes on other origins
+    /// only if it is asked.
+    Partner,
     /// One of the two is reading the other's logs for a while.
     Loan,
 }

@@ -82,6 +82,8 @@ impl Leaders {
 #[derive(Default)]
 pub struct SendCursor {
     flow: Flow,
+    /// Whether the neighbour is a partner in a mesh, which hears our news less often.
+    pub is_for_partner: bool,
     /// The bundle to send next.
     pub next_to_send: u64,
     /// The neighbour has been sent, or told to skip, the bundles before this.

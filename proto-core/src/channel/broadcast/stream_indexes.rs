@@ -11,6 +11,8 @@ use crate::{
 
 /// News is collected for this long, so that one digest covers many bundles.
 const DIGEST_INTERVAL: Duration = Duration::from_millis(200);
+/// Partners are told less often. They are many, and the neighbours are the first to be asked for repair.
+const PARTNERS_DIGEST_INTERVAL: Duration = Duration::from_secs(2);
 /// How many origins a stranger is shown.
 const MAX_RECENT: usize = 8;
 
@@ -39,6 +41,33 @@ impl IndexedTimes {
     }
 }
 
+/// The streams that have moved since a round of digests.
+pub struct News {
+    origins: BTreeSet<Origin>,
+    interval: Duration,
+    /// When the next round is.
+    pub due: Option<Instant>,
+}
+
+impl News {
+    fn new(interval: Duration) -> Self {
+        Self { origins: BTreeSet::new(), interval, due: None }
+    }
+
+    pub fn add(&mut self, now: Instant, origin: Origin) {
+        self.origins.insert(origin);
+        self.due.get_or_insert(now + self.interval);
+    }
+
+    /// The streams for a round that is due by `now`, or else none.
+    pub fn take_due(&mut self, now: Instant) -> BTreeSet<Origin> {
+        match self.due.take_if(|at| *at <= now) {
+            Some(_) => core::mem::take(&mut self.origins),
+            None => BTreeSet::new(),
+        }
+    }
+}
+
 /// The queues may still name a stream that has been forgotten. The tables of times do not.
 pub struct StreamIndexes {
     /// Each stream's next deadline.
@@ -48,10 +77,8 @@ pub struct StreamIndexes {
     /// The same for what the application has not read.
     pub unread_ages: Deadlines<Origin>,
     pub to_search: VecDeque<SearchRequest>,
-    /// The streams that have moved since the last round of digests.
-    pub news: BTreeSet<Origin>,
-    /// When the next round of digests is.
-    pub digests_due: Option<Instant>,
+    pub news: News,
+    pub news_for_partners: News,
     /// The streams that last had news, from the newest.
     pub recent: VecDeque<Origin>,
     /// The streams that have something for the application. They take turns.
@@ -65,8 +92,8 @@ impl StreamIndexes {
             ages: Deadlines::new(),
             unread_ages: Deadlines::new(),
             to_search: VecDeque::new(),
-            news: BTreeSet::new(),
-            digests_due: None,
+            news: News::new(DIGEST_INTERVAL),
+            news_for_partners: News::new(PARTNERS_DIGEST_INTERVAL),
             recent: VecDeque::new(),
             readable: VecDeque::new(),
         }
@@ -90,8 +117,8 @@ impl StreamIndexes {
             stream.is_queued_for_search = true;
             self.to_search.push_back(SearchRequest { origin, since: now });
         }
-        if sending::has_news(stream) && self.news.insert(origin) {
-            self.digests_due.get_or_insert(now + DIGEST_INTERVAL);
+        if sending::has_news(stream) {
+            self.news.add(now, origin);
         }
         if !stream.is_queued_for_reading && stream.is_readable() {
             stream.is_queued_for_reading = true;

@@ -15,7 +15,11 @@ use super::{
     neighbour::{Neighbour, Role},
     neighbour_index::{NeighbourIndex, indexed},
     read_cursor::Reading,
-    stream::{Stream, sending, settle::settle},
+    stream::{
+        Stream,
+        sending::{self, Audience},
+        settle::settle,
+    },
     stream_indexes::{IndexedTimes, StreamIndexes},
 };
 use crate::{
@@ -457,12 +461,13 @@ impl Streams {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.indexes.timers.first(), self.indexes.digests_due, self.expiry()])
+        let StreamIndexes { timers, news, news_for_partners, .. } = &self.indexes;
+        earliest([timers.first(), news.due, news_for_partners.due, self.expiry()])
     }
 
     /// Brings the next round of digests forward.
     pub fn hurry_digests(&mut self, now: Instant) {
-        if let Some(due) = &mut self.indexes.digests_due {
+        if let Some(due) = &mut self.indexes.news.due {
             *due = now;
         }
         self.handle_timeout(now);
@@ -473,11 +478,15 @@ impl Streams {
             // Settling the stream is what runs its timers.
             self.update(now, origin, |_| ());
         }
-        if self.indexes.digests_due.take_if(|at| *at <= now).is_some() {
-            for origin in core::mem::take(&mut self.indexes.news) {
-                self.update(now, origin, sending::spread_news);
-                self.indexes.add_recent(origin);
+        for origin in self.indexes.news.take_due(now) {
+            self.update(now, origin, |stream| sending::spread_news(stream, Audience::Neighbours));
+            self.indexes.add_recent(origin);
+            if self.neighbours.iter().any(|neighbour| neighbour.role == Role::Partner) {
+                self.indexes.news_for_partners.add(now, origin);
             }
+        }
+        for origin in self.indexes.news_for_partners.take_due(now) {
+            self.update(now, origin, |stream| sending::spread_news(stream, Audience::Partners));
         }
         while self.oldest().is_some_and(|oldest| oldest + self.config.log_age <= now) {
             self.drop_oldest(now);

@@ -186,6 +186,12 @@ impl Guard {
             || permissions.parents_objection(peer).is_some()
     }
 
+    /// Whether `peer` is barred whatever pass it may show.
+    pub fn shuns(&self, peer: PeerId) -> bool {
+        let evictions = &self.permissions.evictions;
+        evictions.is_blocked(peer) || evictions.contains(peer)
+    }
+
     pub fn barred_neighbours(&self) -> Vec<Remote> {
         self.neighbours.remotes().filter(|&remote| self.is_barred(remote)).collect()
     }

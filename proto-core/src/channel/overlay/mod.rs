@@ -37,7 +37,7 @@ mod islands;
 mod join;
 mod joiner;
 mod offers;
-mod outsider;
+pub mod outsider;
 mod participant_link;
 mod repair;
 mod root_route;
@@ -215,6 +215,16 @@ impl Overlay {
         self.view.known_members()
     }
 
+    /// The neighbours' neighbours, apart from ours and ourselves.
+    pub fn two_hops_away(&self) -> Vec<Contact> {
+        self.view.edges.slots.two_hops_away(self.view.me)
+    }
+
+    /// Whether every neighbour has listed its own.
+    pub fn have_all_listed(&self) -> bool {
+        self.view.edges.slots.have_all_listed()
+    }
+
     /// `contact`, with the neighbours that we share with it as its relays, unless it has its own.
     pub fn with_common_neighbours(&self, contact: Contact) -> Contact {
         if !contact.relays.is_empty() {
@@ -237,16 +247,6 @@ impl Overlay {
         } else {
             Status::FullyConnected
         }
-    }
-
-    /// What a node that is not in the channel answers, so that nobody waits for it.
-    pub fn answer_as_outsider(message: &OverlayMessage) -> Option<OverlayMessage> {
-        outsider::answer(message)
-    }
-
-    /// Whether a message could be an outsider's answer.
-    pub fn is_outsiders_answer(message: &OverlayMessage) -> bool {
-        outsider::is_answer(message)
     }
 
     pub fn handle(&mut self, now: Instant, from: Remote, message: OverlayMessage) {

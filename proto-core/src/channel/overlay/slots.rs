@@ -134,8 +134,11 @@ impl Slots {
     /// Whether no neighbour has a neighbour that we lack, as in a channel so small that all its
     /// members link to each other.
     pub fn reach_everyone(&self, me: PeerId) -> bool {
+        self.have_all_listed() && self.listed_strangers(me).next().is_none()
+    }
+
+    pub fn have_all_listed(&self) -> bool {
         self.neighbours.iter().all(|neighbour| neighbour.listed.is_some())
-            && self.listed_strangers(me).next().is_none()
     }
 
     /// The next step of a walk or a rumour.

@@ -14,7 +14,7 @@ use core::{
 
 use rand::SeedableRng;
 
-use super::{Action, Failure, Overlay, Target};
+use super::{Action, Failure, Overlay, Target, outsider};
 use crate::{
     base::{random::Rng, time::Instant},
     link::{Obstacle, Remote},
@@ -159,7 +159,7 @@ impl Net {
         if self.nodes.contains_key(&to) {
             self.with(to, |overlay, now| overlay.handle(now, remote(from), message));
         } else if self.outsiders.contains(&to) {
-            if let Some(answer) = Overlay::answer_as_outsider(&message) {
+            if let Some(answer) = outsider::answer(&message) {
                 self.send(to, from, answer);
             }
         } else if self.nodes.contains_key(&from) {

@@ -28,11 +28,24 @@ pub fn has_news(stream: &Stream) -> bool {
     shown_progress(stream) != stream.digested
 }
 
-/// Owes a digest to each neighbour that the data itself does not keep informed.
-pub fn spread_news(stream: &mut Stream) {
-    stream.digested = shown_progress(stream);
+/// Who is told of the news in one round of digests.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    /// Neighbours in the overlay, and members with a loan.
+    Neighbours,
+    Partners,
+}
+
+/// Owes a digest to each of `audience` that the data itself does not keep informed.
+pub fn spread_news(stream: &mut Stream, audience: Audience) {
+    if audience == Audience::Neighbours {
+        stream.digested = shown_progress(stream);
+    }
     for (neighbour, cursor) in indexed(&mut stream.send_cursors) {
-        if !cursor.is_shown_all(&stream.log) || stream.sources.is_supplier(neighbour) {
+        let is_in_audience = cursor.is_for_partner == (audience == Audience::Partners);
+        if is_in_audience
+            && (!cursor.is_shown_all(&stream.log) || stream.sources.is_supplier(neighbour))
+        {
             cursor.owes_digest = true;
         }
     }

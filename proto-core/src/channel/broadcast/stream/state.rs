@@ -20,7 +20,7 @@ use crate::{
         latest_values::LatestValues,
         log::{Log, VerifiedHeader},
         mute::Mute,
-        neighbour::{LARGE_BUNDLE, Neighbour},
+        neighbour::{LARGE_BUNDLE, Neighbour, Role},
         neighbour_index::NeighbourIndex,
         offers::Offers,
         origin_link::LateCopy,
@@ -255,6 +255,7 @@ impl Stream {
         // A latest value is never sent again, so a new neighbour starts with the next.
         let mut cursor = SendCursor::default();
         cursor.latest_sent = self.values.seq;
+        cursor.is_for_partner = neighbour.role == Role::Partner;
         let is_origin = neighbour.remote.peer() == self.origin.peer;
         if is_origin {
             cursor.stop_unless_asked();
@@ -262,6 +263,12 @@ impl Stream {
         cursor.learn(Progress::bundles(neighbour.unknown.remove(self.origin)));
         self.send_cursors.push(cursor);
         self.sources.add_neighbour(is_origin);
+        if neighbour.role == Role::Partner && !is_origin && !self.is_own() {
+            // In a mesh, each would otherwise get a new origin from all the others at once.
+            let index = NeighbourIndex(self.send_cursors.len() - 1);
+            self.send_cursors[index].stop_unless_asked();
+            self.sources.on_stopped(index);
+        }
     }
 
     pub fn remove_neighbour(&mut self, neighbour: NeighbourIndex) {

@@ -1,0 +1,356 @@
+//! Linking each member of a small realtime channel to every other, so that a message takes one hop.
+//!
+//! The mesh lies beside the overlay, which stays the regular graph and does not know of it. Two
+//! members that share no edge become *partners*, and then exchange bundles as neighbours do. Partners
+//! tell each other their neighbours, so each member soon knows all the others, or knows that there
+//! are too many.
+//!
+//! # States
+//!
+//! | The member | Has partners | Asks for more |
+//! | --- | --- | --- |
+//! | knows of at most [`MAX_MEMBERS`] | yes | yes, once its overlay is complete |
+//! | has found the channel larger | no | after a pause |
+//! | has found its [`uplink`] full | no, and refuses them | after a pause |
+//!
+//! # Invariant
+//!
+//! Of two members, only the one with the lower id asks, so requests never cross. Nothing depends on
+//! the mesh but speed: a member that lies about its neighbours can only bring back the regular graph.
+//!
+//! # Where to start
+//!
+//! `Mesh::review` draws the consequences of every input, and they are polled as an [`Action`].
+
+mod attempt;
+#[cfg(test)]
+mod tests;
+mod uplink;
+
+use alloc::{collections::VecDeque, vec::Vec};
+use core::time::Duration;
+
+use tracing::debug;
+
+use self::{attempt::Attempt, uplink::Uplink};
+use crate::{
+    base::{
+        backoff::Backoff,
+        contact::Contact,
+        identity::PeerId,
+        time::Instant,
+        token_bucket::{Rate, TokenBucket},
+    },
+    link::Remote,
+    wire::{broadcast::MeshMessage, packet::LinkId},
+};
+
+/// The largest channel that is a full mesh.
+pub const MAX_MEMBERS: usize = 16;
+/// The pause after the channel has turned out to be too large.
+const AFTER_TOO_LARGE: Backoff = Backoff::new(Duration::from_secs(2), 7);
+/// Limits the requests that we send and those that we grant, since others' words prompt both.
+const REQUESTS: Rate = Rate { burst: 4 * MAX_MEMBERS as u32, interval: Duration::from_millis(250) };
+
+/// What the mesh asks its owner to do.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Dial this member and send it `Ask`, or else call [`Mesh::on_failure`].
+    Ask(Contact),
+    Send(LinkId, MeshMessage),
+    /// The link carries the channel's traffic from now on.
+    Attach(Remote),
+    Detach(LinkId),
+}
+
+/// What the overlay knows of the members near us.
+#[derive(Default)]
+pub struct Surroundings {
+    pub neighbours: Vec<Contact>,
+    pub two_hops_away: Vec<Contact>,
+    /// Whether we have all our neighbours, and each has listed its own. Until then a large channel
+    /// may look small.
+    pub is_complete: bool,
+}
+
+impl Surroundings {
+    /// How many members this shows, with ourselves.
+    fn count(&self) -> usize {
+        1 + self.neighbours.len() + self.two_hops_away.len()
+    }
+
+    fn is_neighbour(&self, peer: PeerId) -> bool {
+        self.neighbours.iter().any(|neighbour| neighbour.peer == peer)
+    }
+}
+
+struct Partner {
+    link: LinkId,
+    contact: Contact,
+    /// The partner's neighbours in the overlay.
+    listed: Vec<Contact>,
+}
+
+/// One member's part in the mesh.
+pub struct Mesh {
+    me: PeerId,
+    surroundings: Surroundings,
+    partners: Vec<Partner>,
+    /// One for each member that it is our part to ask.
+    attempts: Vec<Attempt>,
+    /// Set while we ask nobody.
+    paused_until: Option<Instant>,
+    after_too_large: Backoff,
+    uplink: Uplink,
+    requests: TokenBucket,
+    actions: VecDeque<Action>,
+}
+
+impl Mesh {
+    pub fn new(me: PeerId) -> Self {
+        Self {
+            me,
+            surroundings: Surroundings::default(),
+            partners: Vec::new(),
+            attempts: Vec::new(),
+            paused_until: None,
+            after_too_large: AFTER_TOO_LARGE,
+            uplink: Uplink::new(),
+            requests: TokenBucket::default(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    pub fn has_action(&self) -> bool {
+        !self.actions.is_empty()
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// The links to the partners.
+    pub fn links(&self) -> impl Iterator<Item = LinkId> {
+        self.partners.iter().map(|partner| partner.link)
+    }
+
+    pub fn link_to(&self, peer: PeerId) -> Option<LinkId> {
+        let partner = self.partners.iter().find(|partner| partner.contact.peer == peer)?;
+        Some(partner.link)
+    }
+
+    /// Follows the overlay.
+    pub fn set_surroundings(&mut self, now: Instant, surroundings: Surroundings) {
+        let old = core::mem::replace(&mut self.surroundings, surroundings);
+        if old.neighbours != self.surroundings.neighbours {
+            for partner in &self.partners {
+                let contacts = self.surroundings.neighbours.clone();
+                self.actions
+                    .push_back(Action::Send(partner.link, MeshMessage::Neighbours { contacts }));
+            }
+        }
+        if self.surroundings.count() < old.count() && !self.uplink.is_resting(now) {
+            // The channel may have become small again.
+            self.after_too_large = AFTER_TOO_LARGE;
+            self.paused_until =
+                self.paused_until.map(|until| until.min(now + AFTER_TOO_LARGE.delay()));
+        }
+        self.review(now);
+    }
+
+    /// Takes a message. `is_free` says whether the broadcast could take its sender on.
+    pub fn handle(&mut self, now: Instant, from: Remote, message: MeshMessage, is_free: bool) {
+        match message {
+            MeshMessage::Ask => self.on_ask(now, from, is_free),
+            MeshMessage::Accept => self.on_accept(now, from, is_free),
+            MeshMessage::Refuse { is_too_large } => self.on_refuse(now, from.peer(), is_too_large),
+            MeshMessage::End => self.on_link_closed(now, from.link),
+            MeshMessage::Neighbours { mut contacts } => {
+                contacts.truncate(MAX_MEMBERS + 1);
+                match self.partners.iter_mut().find(|partner| partner.link == from.link) {
+                    Some(partner) => partner.listed = contacts,
+                    None => {
+                        debug!(peer = ?from.peer(), "dropped a list of neighbours: not from a partner")
+                    }
+                }
+            }
+        }
+        self.review(now);
+    }
+
+    fn on_ask(&mut self, now: Instant, from: Remote, is_free: bool) {
+        let is_too_large = self.surroundings.count() > MAX_MEMBERS;
+        let is_resting = self.uplink.is_resting(now);
+        if is_too_large || is_resting || !is_free || !self.requests.take(now, REQUESTS) {
+            debug!(peer = ?from.peer(), is_too_large, is_resting, is_free, "refused to be partners");
+            self.actions.push_back(Action::Send(from.link, MeshMessage::Refuse { is_too_large }));
+            return;
+        }
+        self.actions.push_back(Action::Send(from.link, MeshMessage::Accept));
+        self.add_partner(from);
+    }
+
+    fn on_accept(&mut self, now: Instant, from: Remote, is_free: bool) {
+        match self.open_request(from.peer()) {
+            Some(attempt) if is_free => {
+                attempt.on_linked(now);
+                self.add_partner(from);
+            }
+            _ => {
+                debug!(peer = ?from.peer(), is_free, "turned down an acceptance");
+                self.actions.push_back(Action::Send(from.link, MeshMessage::End));
+                self.on_link_closed(now, from.link);
+            }
+        }
+    }
+
+    fn on_refuse(&mut self, now: Instant, peer: PeerId, is_too_large: bool) {
+        let Some(attempt) = self.open_request(peer) else { return };
+        debug!(?peer, is_too_large, "our request to be partners was refused");
+        attempt.on_failure(now);
+        if is_too_large {
+            self.on_too_large(now);
+        }
+    }
+
+    fn open_request(&mut self, peer: PeerId) -> Option<&mut Attempt> {
+        self.attempts.iter_mut().find(|attempt| attempt.peer == peer && attempt.is_asked())
+    }
+
+    fn add_partner(&mut self, remote: Remote) {
+        debug!(peer = ?remote.peer(), "partner gained");
+        self.partners.push(Partner {
+            link: remote.link,
+            contact: remote.contact,
+            listed: Vec::new(),
+        });
+        self.actions.push_back(Action::Attach(remote));
+        let contacts = self.surroundings.neighbours.clone();
+        self.actions.push_back(Action::Send(remote.link, MeshMessage::Neighbours { contacts }));
+    }
+
+    /// Notes that `peer` could not be asked, or is no longer a partner.
+    pub fn on_failure(&mut self, now: Instant, peer: PeerId) {
+        if let Some(attempt) = self.attempts.iter_mut().find(|attempt| attempt.peer == peer) {
+            attempt.on_failure(now);
+        }
+    }
+
+    /// Drops the partner on `link`, if there is one, without telling it.
+    pub fn on_link_closed(&mut self, now: Instant, link: LinkId) {
+        let Some(index) = self.partners.iter().position(|partner| partner.link == link) else {
+            return;
+        };
+        let peer = self.partners.remove(index).contact.peer;
+        debug!(?peer, "partner lost");
+        self.actions.push_back(Action::Detach(link));
+        self.on_failure(now, peer);
+    }
+
+    /// Parts from `peer` if it is a partner, as when it becomes a neighbour.
+    pub fn end_with(&mut self, now: Instant, peer: PeerId) {
+        if let Some(link) = self.link_to(peer) {
+            self.actions.push_back(Action::Send(link, MeshMessage::End));
+            self.on_link_closed(now, link);
+        }
+    }
+
+    pub fn end_all(&mut self, now: Instant) {
+        self.attempts.clear();
+        while let Some(partner) = self.partners.last() {
+            self.end_with(now, partner.contact.peer);
+        }
+    }
+
+    fn on_too_large(&mut self, now: Instant) {
+        if self.partners.is_empty() && self.attempts.is_empty() {
+            return;
+        }
+        let pause = self.after_too_large.delay();
+        debug!(?pause, "leaving the mesh: the channel is too large");
+        self.end_all(now);
+        self.paused_until = Some(now + pause);
+        self.after_too_large = self.after_too_large.doubled();
+    }
+
+    /// Leaves the mesh if the links to most partners have been backed up for a while.
+    pub fn check_uplink(&mut self, now: Instant, mut is_backed_up: impl FnMut(LinkId) -> bool) {
+        if self.partners.is_empty() || !self.uplink.is_check_due(now) {
+            return;
+        }
+        let backed_up = self.links().filter(|&link| is_backed_up(link)).count();
+        if let Some(until) = self.uplink.on_check(now, 2 * backed_up > self.partners.len()) {
+            debug!(pause = ?(until - now), "leaving the mesh: our uplink is full");
+            self.end_all(now);
+            self.paused_until = Some(until);
+        }
+    }
+
+    /// The other members that we know of, or `None` if they are too many for a mesh.
+    fn other_members(&self) -> Option<Vec<Contact>> {
+        let near = self.surroundings.neighbours.iter().chain(&self.surroundings.two_hops_away);
+        let partners = self.partners.iter().map(|partner| &partner.contact);
+        let listed = self.partners.iter().flat_map(|partner| &partner.listed);
+        let mut members: Vec<Contact> = Vec::new();
+        for contact in near.chain(partners).chain(listed) {
+            if contact.peer != self.me && members.iter().all(|known| known.peer != contact.peer) {
+                members.push(*contact);
+            }
+            if members.len() >= MAX_MEMBERS {
+                return None;
+            }
+        }
+        Some(members)
+    }
+
+    fn may_ask(&self) -> bool {
+        self.surroundings.is_complete && self.paused_until.is_none()
+    }
+
+    /// Leaves a mesh that has grown too large, or else asks each member that is due.
+    fn review(&mut self, now: Instant) {
+        self.paused_until.take_if(|until| *until <= now);
+        let Some(mut to_ask) = self.other_members() else { return self.on_too_large(now) };
+        to_ask
+            .retain(|member| self.me < member.peer && !self.surroundings.is_neighbour(member.peer));
+        self.attempts.retain(|attempt| to_ask.iter().any(|member| member.peer == attempt.peer));
+        if !self.may_ask() {
+            return;
+        }
+        for member in to_ask {
+            if self.attempts.iter().all(|attempt| attempt.peer != member.peer) {
+                self.attempts.push(Attempt::new(now, member.peer));
+            }
+            self.ask_if_due(now, member);
+        }
+    }
+
+    fn ask_if_due(&mut self, now: Instant, member: Contact) {
+        let is_due = |attempt: &&mut Attempt| {
+            attempt.peer == member.peer && attempt.deadline().is_some_and(|at| at <= now)
+        };
+        let Some(attempt) = self.attempts.iter_mut().find(is_due) else { return };
+        if attempt.is_asked() {
+            debug!(peer = ?member.peer, "gave up a request to be partners: no answer");
+            attempt.on_failure(now);
+        } else if self.requests.take(now, REQUESTS) {
+            debug!(peer = ?member.peer, "asking to be partners");
+            attempt.on_asked(now);
+            self.actions.push_back(Action::Ask(member));
+        } else {
+            debug!(peer = ?member.peer, "put off a request to be partners: too many");
+            attempt.on_failure(now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if !self.may_ask() {
+            return self.paused_until;
+        }
+        self.attempts.iter().filter_map(Attempt::deadline).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.review(now);
+    }
+}

@@ -1,0 +1,118 @@
+//! Doing what the mesh wants done, and telling it what the overlay and the links show.
+
+use core::time::Duration;
+
+use tracing::debug;
+
+use super::{
+    broadcast::Role,
+    context::Context,
+    mesh::{Action, Surroundings},
+};
+use crate::{
+    base::{contact::Contact, identity::PeerId},
+    link::{Queue, Remote},
+    model::event::Status,
+    wire::{
+        abilities::Abilities,
+        broadcast::{BroadcastMessage, MeshMessage},
+        message::Part,
+        packet::LinkId,
+    },
+};
+
+/// A link whose round trip has grown by more than this is backed up.
+const LONG_QUEUE: Duration = Duration::from_millis(100);
+
+/// Shows the mesh the overlay as it is now, and carries out all that the mesh wants.
+pub fn follow_overlay(cx: &mut Context<'_>) {
+    let Some(mesh) = &mut cx.parts.mesh else { return };
+    if !cx.state.is_excluded() {
+        let overlay = &cx.parts.overlay;
+        let status = overlay.status(cx.parts.broadcast.is_started());
+        let surroundings = Surroundings {
+            neighbours: overlay.neighbours().map(|remote| remote.contact).collect(),
+            two_hops_away: overlay.two_hops_away(),
+            is_complete: status == Status::FullyConnected && overlay.have_all_listed(),
+        };
+        mesh.set_surroundings(cx.now, surroundings);
+    }
+    carry_out(cx);
+}
+
+pub fn on_message(cx: &mut Context<'_>, from: Remote, message: MeshMessage) {
+    let broadcast = &cx.parts.broadcast;
+    let is_free = broadcast.is_started() && !broadcast.has_neighbour(from.peer());
+    match &mut cx.parts.mesh {
+        Some(mesh) => mesh.handle(cx.now, from, message, is_free),
+        None if message == MeshMessage::Ask => {
+            debug!(peer = ?from.peer(), "refused to be partners: this member is not realtime");
+            send(cx, from.link, MeshMessage::Refuse { is_too_large: false });
+        }
+        None => {
+            debug!(peer = ?from.peer(), "dropped a message for the mesh: this member is not realtime")
+        }
+    }
+}
+
+/// Parts from `peer` at once, if it is a partner.
+pub fn end_with(cx: &mut Context<'_>, peer: PeerId) {
+    if let Some(mesh) = &mut cx.parts.mesh {
+        mesh.end_with(cx.now, peer);
+        carry_out(cx);
+    }
+}
+
+pub fn end_all(cx: &mut Context<'_>) {
+    if let Some(mesh) = &mut cx.parts.mesh {
+        mesh.end_all(cx.now);
+        carry_out(cx);
+    }
+}
+
+/// Lets the mesh see whether our uplink is full. Returns whether that has cost us our partners.
+pub fn check_uplink(cx: &mut Context<'_>) -> bool {
+    let Some(mesh) = &mut cx.parts.mesh else { return false };
+    let is_backed_up = |link| {
+        let has_long_queue = |remote: Remote| remote.rtt > remote.least_rtt + LONG_QUEUE;
+        cx.links.remote(link).is_some_and(has_long_queue)
+            || !cx.links.has_room(link, Queue::BulkOf(cx.channel))
+    };
+    mesh.check_uplink(cx.now, is_backed_up);
+    mesh.has_action()
+}
+
+fn carry_out(cx: &mut Context<'_>) {
+    while let Some(action) = cx.parts.mesh.as_mut().and_then(|mesh| mesh.poll_action()) {
+        match action {
+            Action::Ask(contact) => ask(cx, contact),
+            Action::Send(link, message) => send(cx, link, message),
+            Action::Attach(remote) => cx.parts.attach(cx.now, cx.links, remote, Role::Partner),
+            Action::Detach(link) => cx.parts.detach(cx.now, cx.links, link),
+        }
+    }
+}
+
+fn ask(cx: &mut Context<'_>, contact: Contact) {
+    let peer = contact.peer;
+    let is_unable =
+        cx.links.find(peer).is_some_and(|remote| !remote.abilities.include(Abilities::MESH));
+    // A loan, or an edge that is being handed over, will end soon.
+    let is_attached = cx.parts.broadcast.has_neighbour(peer);
+    let is_shunned = cx.parts.guard.shuns(peer);
+    let link = if is_unable || is_attached || is_shunned {
+        None
+    } else {
+        cx.links.connect(cx.now, cx.parts.overlay.with_common_neighbours(contact))
+    };
+    if let Some(link) = link {
+        send(cx, link, MeshMessage::Ask);
+    } else if let Some(mesh) = &mut cx.parts.mesh {
+        debug!(?peer, is_unable, is_attached, is_shunned, "could not ask to be partners");
+        mesh.on_failure(cx.now, peer);
+    }
+}
+
+fn send(cx: &mut Context<'_>, link: LinkId, message: MeshMessage) {
+    cx.send_control(link, Part::Relay { message: BroadcastMessage::Mesh { message } });
+}
