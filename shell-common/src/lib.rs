@@ -26,9 +26,9 @@ pub mod api {
         GuardError, Identity, Instance, Instant, Invitation, JoinError, KeyError, LatestTest,
         LinkStats, MAX_DIRECT_SIZE, MAX_LATEST_SIZE, MAX_LIST_LEN, MAX_MESSAGE_SIZE,
         MAX_SPLIT_PAYLOAD, Message, MessageTest, Name, NameError, NatBehaviour, NatKind, NatStatus,
-        ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Proof, ProofError,
-        PublishError, RangeError, Ranking, RateLimit, Receipt, Resolution, RingError, RingStats,
-        Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Timed,
+        ParseChannelIdError, ParseContactError, ParsePeerIdError, PeerId, Priority, Proof,
+        ProofError, PublishError, RangeError, Ranking, RateLimit, Receipt, Resolution, RingError,
+        RingStats, Rule, Seeking, Splitting, Stats, Status, SubChannel, Terms, TextError, Timed,
         TimedLatestTest, TimedMessageTest, Violation, Voucher, Zeroizing, apps, directory,
         dns::{Zone, ZoneError},
     };
