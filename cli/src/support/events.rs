@@ -89,6 +89,7 @@ fn cause(cause: &Cause) -> &'static str {
         Cause::Proof(_) => "breach",
         Cause::Ban => "ban",
         Cause::Directory => "directory",
+        Cause::BadSignature => "signature",
         _ => "quorum",
     }
 }

@@ -387,6 +387,10 @@ impl Membership {
             self.carry_out(now, links);
         }
         SendOrder { now, links, parts: &mut self.parts }.fill_links(identity);
+        while let Some(cut) = self.parts.broadcast.take_badly_signed() {
+            self.parts.guard.on_bad_signature(now, identity, cut);
+            self.enforce(now, links);
+        }
     }
 
     pub fn has_event(&self) -> bool {

@@ -57,6 +57,7 @@ pub struct ChannelSpec {
     pub(crate) rules: BroadcastRules,
     pub(crate) rate_limit: Option<RateLimit>,
     pub(crate) priority: Priority,
+    pub(crate) defers_checks: bool,
 }
 
 impl ChannelSpec {
@@ -87,6 +88,7 @@ impl ChannelSpec {
             rules: BroadcastRules { redundancy_lists: true, latest_hop_limit: None },
             rate_limit: None,
             priority: Priority::default(),
+            defers_checks: false,
         }
     }
 
@@ -227,6 +229,18 @@ impl ChannelSpec {
     /// How urgent what this member sends and forwards in the channel is, beside its other traffic.
     pub fn priority(self, priority: Priority) -> Self {
         Self { priority, ..self }
+    }
+
+    /// Whether messages that come straight from their origin are delivered before their signatures are
+    /// checked. By default they are not.
+    ///
+    /// The link vouches for such messages, and one check then covers all that came in the last 100 ms,
+    /// or 200 ms before a silence. At 60 messages a second, that saves most of the work of receiving.
+    /// For that moment a cheat leaves no proof: if the check fails, this member alone evicts it, with
+    /// [`Cause::BadSignature`](crate::Cause::BadSignature) and the first message in doubt. Latest
+    /// values, and whatever this member passes on, are always checked.
+    pub fn deferred_checks(self, on: bool) -> Self {
+        Self { defers_checks: on, ..self }
     }
 
     /// The id that [`Node::join`](crate::Node::join) will return.

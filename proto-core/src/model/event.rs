@@ -81,7 +81,7 @@ pub enum Event {
     },
 }
 
-/// A message whose signature has been verified.
+/// A message whose signature has been verified, unless the member [defers](crate::ChannelSpec::deferred_checks) that.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Message {

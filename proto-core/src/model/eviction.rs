@@ -28,4 +28,7 @@ pub enum Cause {
     Quorum,
     /// The [directory](crate::directory) has expelled it.
     Directory,
+    /// A signature that it sent this member failed a [deferred check](crate::ChannelSpec::deferred_checks).
+    /// That cannot be proved to others, so only this member evicts it.
+    BadSignature,
 }

@@ -193,3 +193,15 @@ wire_enum! {
         0x88 => Mesh { message: MeshMessage },
     }
 }
+
+impl BroadcastMessage {
+    /// The header of a bundle, a skip or a comparison.
+    pub fn signed_header(&self) -> Option<&SignedHeader> {
+        match self {
+            Self::Bundle { header, .. } | Self::Skip { header } | Self::Header { header } => {
+                Some(header)
+            }
+            _ => None,
+        }
+    }
+}

@@ -60,6 +60,13 @@ fn next_starts(
     to: NeighbourIndex,
     from: Bound<Fingerprint>,
 ) -> BroadcastMessage {
+    let has_unchecked_head =
+        |stream: &&Stream| stream.log.head().is_some_and(|head| !head.is_signature_checked);
+    let unchecked: Vec<_> =
+        streams.iter().filter(has_unchecked_head).map(|stream| stream.origin).collect();
+    for origin in unchecked {
+        streams.update(now, origin, Stream::check_head);
+    }
     let takes_records = streams.neighbours[to].can(Abilities::RECORDS);
     let mut records = Vec::new();
     let mut starts = Vec::new();

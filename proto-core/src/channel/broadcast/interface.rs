@@ -77,11 +77,13 @@ impl Broadcast {
         own.inbox = None;
         let mut streams = Streams::new(config.clone(), hash_key);
         streams.insert(now, own);
+        let mut receiver = Receiver::new(channel, rules, rule);
+        receiver.defers_checks = spec.defers_checks;
         Self {
             start: Some(StartWait::default()),
             streams,
             publisher: Publisher::new(channel, me, rule),
-            receiver: Receiver::new(channel, rules, rule),
+            receiver,
             delivery: Delivery::default(),
             searches: Searches::new(me),
             withholding_check: None,
@@ -233,6 +235,11 @@ impl Broadcast {
 
     pub fn take_evidence(&mut self) -> impl Iterator<Item = Box<Evidence>> + use<> {
         core::mem::take(&mut self.receiver.evidence).into_iter()
+    }
+
+    /// An origin whose deferred check has failed, with the last of its messages that is covered.
+    pub fn take_badly_signed(&mut self) -> Option<Cut> {
+        self.streams.badly_signed.pop()
     }
 
     /// The number of the last whole message that we have of `origin`.

@@ -26,11 +26,13 @@ pub const MAX_COST: u64 = MAX_BODY as u64 + ENTRY_COST;
 /// A slab is an eighth of the log, up to this, so the two that are partly used add little.
 const MAX_SLAB: u64 = 64 << 10;
 
-/// A header whose signature has been checked.
+/// A header that is known to be its origin's.
 #[derive(Clone)]
 pub struct VerifiedHeader {
     pub signed: SignedHeader,
     pub hash: Hash,
+    /// False if only the origin's own link [vouches](super::deferred_checks) for it.
+    pub is_signature_checked: bool,
 }
 
 impl core::ops::Deref for VerifiedHeader {
@@ -144,6 +146,13 @@ impl Log {
     pub fn before(&self, position: u64) -> Option<&VerifiedHeader> {
         let entry = self.get(position.checked_sub(1)?).map(|entry| &entry.header);
         entry.or(self.base().filter(|_| position == self.floor()))
+    }
+
+    pub fn before_mut(&mut self, position: u64) -> Option<&mut VerifiedHeader> {
+        match position.checked_sub(self.floor())?.checked_sub(1) {
+            None => self.base.as_mut(),
+            Some(place) => Some(&mut self.entries.get_mut(place.try_into().ok()?)?.header),
+        }
     }
 
     /// What a digest shows of the history before `position`.

@@ -51,6 +51,7 @@
 mod back_pressure;
 mod clock_check;
 mod control_lane;
+mod deferred_checks;
 mod delivery;
 mod dispatch;
 mod ended_epochs;
@@ -65,6 +66,7 @@ mod interface;
 mod key_usage;
 mod latest_values;
 mod log;
+mod metering;
 mod mute;
 mod neighbour;
 mod neighbour_index;

@@ -223,7 +223,10 @@ impl Outbox {
         };
         let hash = header.hash(channel);
         let signed = SignedHeader { header, signature: identity.sign(&hash) };
-        Some(SignedBundle { header: VerifiedHeader { signed, hash }, body })
+        Some(SignedBundle {
+            header: VerifiedHeader { signed, hash, is_signature_checked: true },
+            body,
+        })
     }
 
     /// The body of a bundle with one part of the first message, which is too long for one.

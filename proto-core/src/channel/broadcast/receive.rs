@@ -1,4 +1,5 @@
 //! Checking what neighbours send: first for a duplicate, then for its signature, once.
+//! The check of a bundle that comes straight from its origin may be [deferred](super::deferred_checks).
 //!
 //! Nothing that an origin is said to have signed enters a stream by another way.
 
@@ -11,8 +12,10 @@ use tracing::{debug, trace};
 use super::{
     back_pressure::CREDIT_LIMIT,
     clock_check::ClockCheck,
+    deferred_checks::DeferredChecks,
     evidence,
     log::VerifiedHeader,
+    metering,
     neighbour_index::NeighbourIndex,
     progress::Progress,
     rate_meter::Amount,
@@ -66,6 +69,7 @@ pub struct Receiver {
     channel: ChannelId,
     pub rules: BroadcastRules,
     rule: Option<Rule>,
+    pub defers_checks: bool,
     pub rate_limit: Option<RateLimit>,
     pub clock_check: ClockCheck,
     /// What has been found against origins since this was last taken.
@@ -85,6 +89,7 @@ impl Receiver {
             channel,
             rules,
             rule,
+            defers_checks: false,
             rate_limit: None,
             clock_check: ClockCheck::new(rule),
             evidence: Vec::new(),
@@ -99,6 +104,19 @@ impl Receiver {
         if self.conflicts.len() < MAX_CONFLICTS {
             self.conflicts.insert(peer);
         }
+    }
+
+    /// Keeps evidence that is made of headers, unless it turns out to hold a bad signature whose check
+    /// was deferred.
+    fn report(&mut self, streams: &mut Streams, now: Instant, evidence: Box<Evidence>) {
+        if !self.defers_checks || evidence.is_signed(self.channel) {
+            return self.evidence.push(evidence);
+        }
+        streams.update(now, evidence.origin(), |stream| {
+            if let Some(checks) = &mut stream.deferred_checks {
+                checks.fail(&stream.log);
+            }
+        });
     }
 
     /// Checks a signature, and makes a stream for a new origin.
@@ -124,11 +142,18 @@ impl Receiver {
         let Arrival { now, sender, rights, is_start } = arrival;
         let mut stream = Stream::new(now, origin, verifier, self.rules);
         stream.set_rights(rights);
+        if self.defers_checks {
+            stream.deferred_checks =
+                Some(Box::new(DeferredChecks::new(self.channel, stream.verifier.clone())));
+        }
         stream.is_rate_limited = self.rate_limit.is_some();
         if let Some(rule) = self.rule {
             stream.apply_rule(rule);
         }
-        let is_within_rate = is_start || self.pay_for_epoch(now, streams, origin.peer);
+        let is_within_rate = is_start
+            || self
+                .rate_limit
+                .is_none_or(|limit| metering::pay_for_epoch(now, streams, origin.peer, limit));
         if is_within_rate && streams.insert(now, stream) {
             return Ok(StreamOutcome::Admitted);
         }
@@ -149,46 +174,11 @@ impl Receiver {
         }
         let hash = signed.header.hash(self.channel);
         match self.verify(streams, arrival, signed.header.origin, &hash, &signed.signature)? {
-            StreamOutcome::Admitted => Ok(Some(VerifiedHeader { signed, hash })),
+            StreamOutcome::Admitted => {
+                Ok(Some(VerifiedHeader { signed, hash, is_signature_checked: true }))
+            }
             StreamOutcome::Refused => Ok(None),
         }
-    }
-
-    /// Under a rate limit, each epoch beyond a key's share counts as a message. Returns whether it
-    /// may begin.
-    fn pay_for_epoch(&self, now: Instant, streams: &mut Streams, peer: PeerId) -> bool {
-        let Some(limit) = self.rate_limit.filter(|_| streams.has_used_share(peer)) else {
-            return true;
-        };
-        let log_age = streams.log_age();
-        let Some(account) = streams.key_usage.get_mut(peer) else { return true };
-        if account.meter.is_overdrawn(now, limit) {
-            return false;
-        }
-        let is_just_published = true;
-        account.meter.on_bundle(now, Amount::one_of(0), is_just_published, limit, log_age);
-        true
-    }
-
-    /// Counts a new bundle against the rate limit, and returns when it may be read and passed on.
-    fn meter_bundle(
-        &mut self,
-        streams: &mut Streams,
-        Arrival { now, sender, .. }: Arrival<'_>,
-        origin: Origin,
-        amount: Amount,
-    ) -> Option<Instant> {
-        let limit = self.rate_limit?;
-        let log_age = streams.log_age();
-        let is_just_published = streams.neighbours[sender].remote.peer() == origin.peer
-            && streams.get(origin)?.send_cursors[sender].has_no_backlog;
-        let meter = &mut streams.key_usage.get_mut(origin.peer)?.meter;
-        let due = meter.on_bundle(now, amount, is_just_published, limit, log_age);
-        if now < due {
-            debug!(origin = ?origin.peer, delay = ?(due - now), "held a bundle: over the rate limit");
-            self.stats.over_rate_limit += amount.messages;
-        }
-        Some(due)
     }
 
     fn on_fresh(&mut self, streams: &mut Streams, now: Instant, origin: Origin, hops: u8) {
@@ -242,6 +232,14 @@ impl Receiver {
             return Ok(());
         }
         self.check_body(streams, &signed.header, &body)?;
+        let is_from_origin = streams.neighbours[sender].remote.peer() == origin.peer;
+        if is_from_origin
+            && streams.get(origin).is_some_and(|stream| stream.deferred_checks.is_some())
+        {
+            let hash = signed.header.hash(self.channel);
+            let header = VerifiedHeader { signed, hash, is_signature_checked: false };
+            return self.append(streams, arrival, hops, header, body);
+        }
         match self.verify_header(streams, arrival, signed)? {
             Some(header) => self.append(streams, arrival, hops, header, body),
             None => Ok(()),
@@ -305,7 +303,8 @@ impl Receiver {
             // With nothing before the bundle, no correct node would have passed it on.
             let head = log.head().ok_or(Violation::Malformed)?;
             debug!(origin = ?origin.peer, index, "dropped a bundle: it is of another history");
-            self.evidence.push(evidence::fork(&head.signed, &header.signed));
+            let fork = evidence::fork(&head.signed, &header.signed);
+            self.report(streams, now, fork);
             self.stats.forks += 1;
             streams.update(now, origin, |stream| {
                 stream.send_cursors[sender].owes_header = Some(index)
@@ -316,17 +315,26 @@ impl Receiver {
             && let Some(breach) = evidence::breach(rule, log, &header.signed, &body)
         {
             debug!(origin = ?origin.peer, index, "dropped a bundle: it breaks the rule");
-            self.evidence.push(breach);
+            self.report(streams, now, breach);
             return Ok(());
         }
         trace!(origin = ?origin.peer, index, hops, "took a bundle");
         let amount = Amount { messages: content.messages_begun(), bytes: body.len() as u64 };
-        let paid_at = self.meter_bundle(streams, arrival, origin, amount).unwrap_or(now);
+        let paid_at = match self.rate_limit {
+            Some(limit) => metering::pay_for_bundle(now, streams, sender, origin, amount, limit),
+            None => now,
+        };
+        if now < paid_at {
+            self.stats.over_rate_limit += amount.messages;
+        }
         let timely_at = self.clock_check.bundle_due(now, origin.peer, &body);
         streams.update(now, origin, |stream| {
             stream.held_back.for_rate_limit.keep_until(now, index, paid_at);
             stream.held_back.for_clock.keep_until(now, index, timely_at);
             stream.log.push(now, header, body, hops);
+            if let Some(checks) = &mut stream.deferred_checks {
+                checks.on_appended(now, &mut stream.log);
+            }
             stream.last_active = Activity::new(now);
             stream.compare_chains();
             stream.on_bundle_from(now, sender, index, Novelty::Fresh);
@@ -378,8 +386,10 @@ impl Receiver {
         }
         debug!(origin = ?header.origin.peer, header.index, "found two headers for one place");
         self.stats.forks += 1;
-        self.evidence.push(evidence::fork(&ours.signed, &theirs));
-        if ours.previous != header.previous {
+        let parts_earlier = ours.previous != header.previous;
+        let fork = evidence::fork(&ours.signed, &theirs);
+        self.report(streams, now, fork);
+        if parts_earlier {
             streams.update(now, header.origin, |stream| {
                 stream.send_cursors[sender].owes_header = Some(header.index)
             });

@@ -34,6 +34,7 @@ use crate::{
     wire::{
         broadcast::{Fingerprint, Record},
         bundle::Origin,
+        guard::Cut,
         packet::LinkId,
     },
 };
@@ -67,6 +68,8 @@ pub struct Streams {
     context_cost: usize,
     /// Until when the table is known to have nothing that may be forgotten.
     full_until: Instant,
+    /// The origins whose deferred checks have failed, each with its last message that is covered.
+    pub badly_signed: Vec<Cut>,
     /// Whether something may be waiting to be sent.
     pub needs_poll: bool,
 }
@@ -85,6 +88,7 @@ impl Streams {
             cost: 0,
             context_cost: 0,
             full_until: Instant::ZERO,
+            badly_signed: Vec::new(),
             needs_poll: false,
         }
     }
@@ -346,6 +350,12 @@ impl Streams {
             }
         }
         settle(now, stream, &mut self.neighbours, self.config.log_age);
+        if let Some(doubt_from) =
+            stream.deferred_checks.as_mut().and_then(|checks| checks.take_failure())
+        {
+            self.badly_signed.push(Cut { origin, through: doubt_from - 1 });
+            self.needs_poll = true;
+        }
         if self.context_cost > MAX_CONTEXT && stream.context_cost() > SMALL_CONTEXT {
             debug!(origin = ?origin.peer, "dropped what was kept for the rule: too much");
             stream.log.drop_rule_context();

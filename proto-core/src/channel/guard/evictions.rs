@@ -12,6 +12,7 @@ use crate::{
     wire::{
         bundle::Origin,
         evidence::{Anchor, Evidence},
+        guard::Cut,
     },
 };
 
@@ -53,6 +54,8 @@ pub enum EvictionReason {
     Outvoted,
     /// The directory has ordered it.
     Expelled,
+    /// The peer sent us a bad signature of its own. Its messages up to the cut are covered by a good one.
+    BadlySigned(Cut),
     /// A channel that this one is inside has evicted the peer.
     Inherited(Exclusion),
 }
@@ -65,7 +68,10 @@ impl EvictionReason {
 
     /// The last message of `origin` that may still be taken.
     pub fn limit(self, origin: Origin) -> u64 {
-        self.valid_prefix(origin).map_or(0, |prefix| prefix.doubt_from.saturating_sub(1))
+        match self {
+            Self::BadlySigned(cut) if cut.origin == origin => cut.through,
+            _ => self.valid_prefix(origin).map_or(0, |prefix| prefix.doubt_from.saturating_sub(1)),
+        }
     }
 
     /// Where the history of `origin` ends.
@@ -75,7 +81,7 @@ impl EvictionReason {
 
     pub fn exclusion(self) -> Exclusion {
         match self {
-            Self::Proved { .. } => Exclusion::Convicted,
+            Self::Proved { .. } | Self::BadlySigned(_) => Exclusion::Convicted,
             Self::Outvoted => Exclusion::Outvoted,
             Self::Expelled => Exclusion::Expelled,
             Self::Inherited(exclusion) => exclusion,

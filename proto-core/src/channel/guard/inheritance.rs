@@ -69,6 +69,7 @@ impl Inheritance {
             EvictionReason::Proved { .. } => proof_against(permissions, peer).map(Cause::Proof),
             EvictionReason::Outvoted => Some(Cause::Quorum),
             EvictionReason::Expelled => Some(Cause::Directory),
+            EvictionReason::BadlySigned(_) => Some(Cause::BadSignature),
             // `inherit` has passed this one on.
             EvictionReason::Inherited(_) => return,
         };

@@ -446,6 +446,23 @@ impl Guard {
         }
     }
 
+    /// Evicts an origin whose signature has failed a deferred check. A bad signature proves nothing to
+    /// others, so they only get an alert.
+    pub fn on_bad_signature(&mut self, now: Instant, identity: &Identity, cut: Cut) {
+        let Origin { peer, epoch } = cut.origin;
+        if self.permissions.evictions.contains(peer) {
+            return;
+        }
+        if let Err(error) =
+            self.accuse(now, identity, peer, Some(Violation::Forgery), String::new())
+        {
+            debug!(?peer, %error, "raised no alert, but the origin is evicted");
+        }
+        self.permissions.evict(peer, EvictionReason::BadlySigned(cut));
+        let doubt_from = Some((epoch, cut.through + 1));
+        self.events.push_eviction(Eviction { peer, cause: Cause::BadSignature, doubt_from });
+    }
+
     pub fn accuse(
         &mut self,
         now: Instant,

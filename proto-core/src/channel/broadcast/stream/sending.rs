@@ -65,6 +65,7 @@ fn is_bundle_due(stream: &Stream, to: NeighbourIndex) -> bool {
     let cursor = &stream.send_cursors[to];
     cursor.is_due(&stream.log)
         && cursor.next_to_send < stream.limit.end.min(stream.held_back.start())
+        && !stream.deferred_checks.as_ref().is_some_and(|checks| checks.has_failed())
 }
 
 /// The latest value, if the neighbour should be sent it.
@@ -110,6 +111,22 @@ pub fn take_data(
     if lane == Lane::Unreliable {
         return take_value(stream, to);
     }
+    let (message, body) = take_bulk(now, stream, to, quota)?;
+    if let Some(checks) = &mut stream.deferred_checks
+        && let Some(header) = message.signed_header()
+        && !checks.may_pass_on(&mut stream.log, header)
+    {
+        return None;
+    }
+    Some((message, body))
+}
+
+fn take_bulk(
+    now: Instant,
+    stream: &mut Stream,
+    to: NeighbourIndex,
+    quota: &mut Quota,
+) -> Option<(BroadcastMessage, Bytes)> {
     if let Some(position) = stream.send_cursors[to].owes_header.take()
         && let Some(header) = stream.log.before(position)
     {

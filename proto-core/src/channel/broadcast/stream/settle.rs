@@ -24,6 +24,9 @@ use crate::{
 
 /// Brings every part of `stream` up to date with the others, and with the time.
 pub fn settle(now: Instant, stream: &mut Stream, neighbours: &mut [Neighbour], log_age: Duration) {
+    if let Some(checks) = &mut stream.deferred_checks {
+        checks.update(now, &mut stream.log);
+    }
     stream.held_back.update(now, &stream.log);
     let is_origin = |neighbour: &Neighbour| neighbour.remote.peer() == stream.origin.peer;
     let must_check = stream.has_rule && neighbours.iter().any(is_origin);
@@ -102,6 +105,7 @@ fn skip(stream: &mut Stream) {
         through = header.index,
         "skipping bundles"
     );
+    stream.check_head();
     let earlier = stream.log.restart_after(header);
     if let Some(inbox) = &mut stream.inbox {
         inbox.keep(earlier);

@@ -1,6 +1,6 @@
 //! The state of one stream, and the changes that neighbours and the application make to it.
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
 use core::{ops::Range, time::Duration};
 
 use tracing::debug;
@@ -12,6 +12,7 @@ use crate::{
     },
     channel::broadcast::{
         back_pressure::BackPressure,
+        deferred_checks::DeferredChecks,
         epoch_index::PastEpoch,
         gap::GapWait,
         handed_on::HandedOn,
@@ -83,6 +84,8 @@ pub struct Stream {
     /// See [`Rights::is_trusted`].
     pub is_trusted: bool,
     pub log: Log,
+    /// `None` if every signature is checked as it comes.
+    pub deferred_checks: Option<Box<DeferredChecks>>,
     pub held_back: HeldBack,
     pub mute: Mute,
     pub values: LatestValues,
@@ -124,6 +127,7 @@ impl Stream {
             is_trusted: false,
             inbox: Some(Inbox::new(ReadCursor::at_end(&log))),
             log,
+            deferred_checks: None,
             held_back: HeldBack::default(),
             mute: Mute::default(),
             values: LatestValues::default(),
@@ -282,10 +286,17 @@ impl Stream {
         self.inbox.is_none()
     }
 
+    /// Checks the newest signature now, if that has been deferred.
+    pub fn check_head(&mut self) {
+        if let Some(checks) = &mut self.deferred_checks {
+            checks.check_head(&mut self.log);
+        }
+    }
+
     /// The header after which a newcomer starts. What we have yet to hand on is still owed to it.
     pub fn start_for_newcomer(&self) -> Option<&VerifiedHeader> {
         if !self.is_own() {
-            return self.log.head();
+            return self.log.head().filter(|head| head.is_signature_checked);
         }
         [self.handed_on.last(), self.log.base()]
             .into_iter()
@@ -511,6 +522,7 @@ impl Stream {
             self.back_pressure.deadline(),
             self.held_back.deadline(),
             self.mute.deadline(),
+            self.deferred_checks.as_ref().and_then(|checks| checks.deadline()),
         ];
         earliest(own.into_iter().chain(self.send_cursors.iter().map(SendCursor::deadline)))
     }
