@@ -12,6 +12,8 @@ use crate::spam::Spam;
 pub enum Cheat {
     /// Shows one neighbour another version of its next bundle, once.
     Fork,
+    /// Spoils the signatures of a third of its own bundles, in the hope that a neighbour passes one on.
+    Missign,
     /// Changes a byte of every bundle that it forwards.
     Alter,
     /// Forwards no bundle, and says that it has them all.

@@ -215,6 +215,7 @@ impl Cheater {
                 *header = self
                     .sign(Header { body_hash: body_hash(&letter.body), ..header.header.clone() });
             }
+            Cheat::Missign if is_own && self.rng.random_ratio(1, 3) => header.signature[0] ^= 1,
             Cheat::Alter => letter.body = altered(&letter.body),
             Cheat::Drop => return,
             Cheat::Delay(by) => return self.delayed.push_back(Delayed { until: now + by, letter }),

@@ -71,6 +71,7 @@ pub enum Mischief {
     Ask,
     Accuse,
     Frame,
+    Missign,
     Spam(Spam),
 }
 
@@ -78,6 +79,7 @@ impl Mischief {
     pub fn cheat(self) -> Cheat {
         match self {
             Self::Fork => Cheat::Fork,
+            Self::Missign => Cheat::Missign,
             Self::Alter => Cheat::Alter,
             Self::Replay => Cheat::Replay,
             Self::Ask => Cheat::Flood,

@@ -27,6 +27,7 @@ pub struct Plan {
     pub degree: Count<3, 32>,
     pub redundancy_lists: bool,
     pub priority: Urgency,
+    pub deferred_checks: bool,
     pub low_power: bool,
     pub joins_per_sec: Count<1, 100_000>,
     /// How long the channel is left alone between forming and the traffic.
@@ -59,6 +60,7 @@ impl Default for Plan {
             degree: Count(6),
             redundancy_lists: true,
             priority: Urgency::Normal,
+            deferred_checks: false,
             low_power: false,
             joins_per_sec: Count(100),
             secs: UpTo(1.9),

@@ -89,13 +89,14 @@ pub fn draw(seed: u64) -> Plan {
     };
     add_guard(&mut plan, &mut adversary.rng);
     vary_lines(&mut plan, &mut adversary.rng);
+    defer_checks(&mut plan, &mut adversary.rng);
     plan
 }
 
 /// Draws the channel's priority, and the ways in which real lines differ beyond speed and loss.
 fn vary_lines(plan: &mut Plan, rng: &mut Rng) {
     plan.priority = match rng.random_range(0..6) {
-        0 => Urgency::Realtime,
+        0 | 2 => Urgency::Realtime,
         1 => Urgency::Bulk,
         _ => Urgency::Normal,
     };
@@ -114,6 +115,16 @@ fn vary_lines(plan: &mut Plan, rng: &mut Rng) {
         1 if is_fast => network.queue_ms = UpTo(20.0),
         2 if is_fast && !has_nats => network.policed = true,
         _ => {}
+    }
+}
+
+/// Defers the checks in a quarter of the channels, and has half of their cheats aim at that.
+fn defer_checks(plan: &mut Plan, rng: &mut Rng) {
+    plan.deferred_checks = rng.random_bool(0.25);
+    for event in &mut plan.events {
+        if plan.deferred_checks && event.kind == Kind::Cheat && rng.random() {
+            event.how = Some(Mischief::Missign);
+        }
     }
 }
 

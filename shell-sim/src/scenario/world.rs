@@ -11,7 +11,7 @@ use tracing::debug;
 use super::{
     event::{Among, Event, Kind},
     faults::{FaultKind, Faults},
-    guarding::Guarding,
+    guarding::{Guarding, Mischief},
     plan::{Nats, Plan},
     publishers::Publishers,
 };
@@ -33,6 +33,8 @@ struct Newcomer {
     portals: Vec<Portal>,
     since: Instant,
 }
+
+const MISSIGNED_MESSAGES: usize = 100;
 
 struct CheatingHost {
     host: Host,
@@ -71,6 +73,7 @@ impl World {
         let spec = ChannelSpec::new("relaygrid", "sim")
             .degree(plan.degree.0)
             .priority(plan.priority.into())
+            .deferred_checks(plan.deferred_checks)
             .redundancy_lists(plan.redundancy_lists);
         let spec = plan.guard.apply(spec, plan.degree.0, plan.redundancy_lists);
         let config = if plan.low_power { Config::low_power() } else { Config::default() };
@@ -266,6 +269,10 @@ impl World {
         self.newcomers.remove(&host);
         self.sim.corrupt(host, self.channel, how.cheat());
         self.sim.publish(host, self.channel, "a cheat's word").expect("a member with room");
+        if how == Mischief::Missign {
+            // Only bundles that follow others closely have their checks deferred.
+            self.publishers.add(self.sim.now(), host, MISSIGNED_MESSAGES, 8, event.duration() / 2);
+        }
         self.cheats.push(CheatingHost { host, crashes_at: self.sim.now() + event.duration() });
         if event.muted == Some(true) {
             for &member in &self.members {
