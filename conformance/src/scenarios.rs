@@ -22,6 +22,7 @@ macro_rules! conform {
             every_size_arrives_or_is_refused_and_later_ones_work,
             a_publisher_waits_for_room_and_keeps_its_order,
             each_priority_carries_small_and_large_messages_in_order,
+            a_small_realtime_channel_is_a_full_mesh,
             latest_values_arrive_up_to_their_limit,
             a_member_that_flushes_and_leaves_loses_nothing,
             a_restart_with_the_same_key_is_a_new_epoch,
@@ -167,6 +168,28 @@ pub fn each_priority_carries_small_and_large_messages_in_order(shell: &dyn Shell
             let payload = Bytes::from(vec![number; size]);
             say(&mut sender, payload.clone());
             assert_eq!(message(&mut receiver).payload, payload);
+        }
+    }
+}
+
+/// The members also defer their checks.
+pub fn a_small_realtime_channel_is_a_full_mesh(shell: &dyn Shell) {
+    const MEMBERS: usize = 6;
+    let spec = ChannelSpec::new("conformance", "lobby").degree(3);
+    let spec = spec.priority(Priority::Realtime).deferred_checks(true);
+    let mut peers = vec![shell.start(identity(0), spec.clone())];
+    for number in 1..MEMBERS {
+        peers.push(shell.start(identity(number), spec.clone().portal(peers[0].addr())));
+    }
+    for peer in &mut peers {
+        until(peer, |event| {
+            matches!(event, Event::Neighbours(all) if all.len() == MEMBERS - 1).then_some(())
+        });
+    }
+    for seq in 1..=20 {
+        say(&mut peers[0], format!("move {seq}"));
+        for peer in &mut peers[1..] {
+            assert_eq!(message(peer).payload, format!("move {seq}"));
         }
     }
 }
