@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use relaygrid_tokio::{ChannelSpec, Invitation, TextError};
+use relaygrid_tokio::{ChannelSpec, Invitation, Priority, TextError};
 
 use super::{
     directory_client::{self, DirectoryArg},
@@ -23,6 +23,9 @@ pub struct ChannelArgs {
     /// How many neighbours to keep [default: 6]
     #[arg(long, value_name = "M", value_parser = clap::value_parser!(u8).range(3..=32))]
     degree: Option<u8>,
+    /// For games: send first, say small things twice, and link to every member of a channel of up to 16
+    #[arg(long)]
+    realtime: bool,
     #[command(flatten)]
     pub directory: DirectoryArg,
 }
@@ -72,6 +75,7 @@ impl ChannelArgs {
             .or(settings.degree)
             .into_iter()
             .fold(spec, |spec, degree| spec.degree(degree.into()));
+        let spec = if self.realtime { spec.priority(Priority::Realtime) } else { spec };
         settings.with_portals(
             self.directory.get(settings).into_iter().fold(spec, ChannelSpec::directory),
         )

@@ -76,10 +76,9 @@ fn sim_fails_when_nothing_gets_through() {
 
 #[test]
 fn bench_delivers_everything_and_prints_its_figures() {
-    for runtime in ["tokio", "mio"] {
-        let (code, report) = figures(&format!(
-            "bench --nodes 3 --size 100 --messages 500 --senders 2 --runtime {runtime}"
-        ));
+    for flags in ["--nodes 3 --runtime tokio", "--nodes 3 --runtime mio", "--nodes 9 --realtime"] {
+        let (code, report) =
+            figures(&format!("bench --size 100 --messages 500 --senders 2 {flags}"));
         assert_eq!((code, &report["delivered_ratio"]), (0, &json!(1.0)));
         for key in ["deliveries_per_sec", "cpu_us_per_delivery", "latency_p50_us", "latency_p99_us"]
         {

@@ -158,3 +158,15 @@ fn what_has_arrived_is_printed_before_the_process_ends() {
         (Some(0), 3001)
     );
 }
+
+#[test]
+fn with_realtime_each_member_of_a_small_channel_links_to_all_the_others() {
+    let flags = ["--stay", "--realtime", "--degree", "3"];
+    let mut members = vec![Member::join(&flags)];
+    for _ in 0..5 {
+        members.push(Member::join(&[&flags[..], &["--portal", &members[0].addr]].concat()));
+    }
+    for member in &members {
+        while member.event("neighbours")["peers"].as_array().unwrap().len() < 5 {}
+    }
+}

@@ -32,7 +32,10 @@ fn mixed_channel(
     let mut members = vec![start(0, binaries[0], &["--degree", "4"])];
     for number in 1..count {
         let runtime = ["tokio", "mio"][number / 2 % 2];
-        let args = ["--degree", "4", "--portal", &members[0].addr, "--runtime", runtime];
+        let mut args = vec!["--degree", "4", "--portal", &members[0].addr, "--runtime", runtime];
+        if binaries[number % 2] == BINARY && number > 1 {
+            args.push("--realtime");
+        }
         let member = start(number, binaries[number % 2], &args);
         member.event("neighbours");
         members.push(member);

@@ -8,7 +8,7 @@ use std::{
 
 use clap::value_parser;
 use rand::{Rng, SeedableRng};
-use relaygrid_tokio::{ChannelSpec, MAX_MESSAGE_SIZE, Setup};
+use relaygrid_tokio::{ChannelSpec, MAX_MESSAGE_SIZE, Priority, Setup};
 
 use super::tally::Tally;
 use crate::support::runtime::Shell;
@@ -41,6 +41,9 @@ pub struct Args {
     /// The shell that runs the nodes
     #[arg(long, value_enum, default_value = "tokio")]
     pub runtime: Shell,
+    /// Use a realtime channel, and defer the checks of signatures
+    #[arg(long)]
+    pub realtime: bool,
     /// Changes nothing: messages are always signed
     #[arg(long)]
     pub sign: bool,
@@ -50,8 +53,9 @@ pub fn loopback() -> Setup {
     Setup::default().listen((Ipv4Addr::LOCALHOST, 0).into())
 }
 
-pub fn channel() -> ChannelSpec {
-    ChannelSpec::new("relaygrid", "bench")
+pub fn channel(args: &Args) -> ChannelSpec {
+    let spec = ChannelSpec::new("relaygrid", "bench");
+    if args.realtime { spec.priority(Priority::Realtime).deferred_checks(true) } else { spec }
 }
 
 /// Messages to publish, and when.

@@ -66,6 +66,7 @@ async fn measure(args: Args) -> Result<Value> {
     Ok(json!({
         "system": "relaygrid",
         "runtime": if matches!(args.runtime, Shell::Mio) { "mio" } else { "tokio" },
+        "realtime": args.realtime,
         "nodes": nodes,
         "size": args.size,
         "messages": messages,

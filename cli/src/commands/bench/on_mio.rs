@@ -69,7 +69,7 @@ impl Nodes {
         let registry = poll.registry().try_clone()?;
         let nodes = Self(Arc::new(Crew {
             drivers: (0..count).map(|_| OnceLock::new()).collect(),
-            channel: channel().id(),
+            channel: channel(args).id(),
             senders: args.senders.into(),
             tally: tally.clone(),
             waker: Waker::new(&registry, Token(count))?,
@@ -92,7 +92,7 @@ impl Nodes {
         let mut portal = None;
         for index in 0..count {
             let mut driver = Driver::bind(loopback())?;
-            driver.join(channel().portals(portal))?;
+            driver.join(channel(args).portals(portal))?;
             portal.get_or_insert(driver.local_addr());
             registry.register(&mut driver, Token(index), Interest::READABLE)?;
             nodes.0.drivers[index].get_or_init(|| Mutex::new(driver));

@@ -24,7 +24,7 @@ impl Nodes {
         for index in 0..args.nodes.into() {
             let node = relaygrid_tokio::spawn(loopback())?;
             let ((channel, mut events), tally) =
-                (node.join(channel().portals(portal))?, tally.clone());
+                (node.join(channel(args).portals(portal))?, tally.clone());
             tokio::spawn(async move {
                 while let Some(event) = events.recv().await {
                     if let Event::Message(message) = event {
