@@ -7,7 +7,7 @@
 //! Invariant: the unacknowledged messages of one key are all on one stream, so they arrive in order.
 
 use alloc::{vec, vec::Vec};
-use core::time::Duration;
+use core::{num::NonZero, time::Duration};
 
 use tracing::trace;
 
@@ -55,22 +55,41 @@ impl StreamKey {
 #[derive(Default)]
 struct Entry {
     stream: SendStream,
-    /// `None` for the shared stream.
-    key: Option<StreamKey>,
     last_bundle: LastBundle,
     last_pushed: Instant,
     /// The count of turns when it last had one.
     last_turn: u64,
 }
 
-impl Entry {
-    fn priority(&self) -> Priority {
-        self.key.map_or(Priority::Normal, |key| key.priority)
+/// A set of indexes of streams.
+#[derive(Clone, Copy, Default)]
+struct IndexSet(u64);
+
+const _: () = assert!(NUMBERED_STREAMS < u64::BITS as usize);
+
+impl IndexSet {
+    fn set(&mut self, index: usize, is_member: bool) {
+        self.0 = self.0 & !(1 << index) | u64::from(is_member) << index;
+    }
+}
+
+impl Iterator for IndexSet {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        let index = NonZero::new(self.0)?.trailing_zeros() as usize;
+        self.set(index, false);
+        Some(index)
     }
 }
 
 pub struct BulkStreams {
     entries: Vec<Entry>,
+    /// The key of each entry, or `None` for the shared stream. They are kept apart so that a search
+    /// reads little memory.
+    keys: Vec<Option<StreamKey>>,
+    /// The entries that have bytes to send or to send again. In a game, most have none.
+    waiting: IndexSet,
     /// Where the last message of each group of keys ends on the shared stream. Mostly it is empty.
     shared_ends: Vec<u64>,
     turns: u64,
@@ -81,6 +100,8 @@ impl Default for BulkStreams {
     fn default() -> Self {
         Self {
             entries: vec![Entry::default()],
+            keys: vec![None],
+            waiting: IndexSet::default(),
             shared_ends: Vec::new(),
             turns: 0,
             place_in_cycle: 0,
@@ -89,19 +110,37 @@ impl Default for BulkStreams {
 }
 
 impl BulkStreams {
+    /// Every change to a stream goes through here, which keeps `waiting` true.
+    fn change<T>(&mut self, index: usize, change: impl FnOnce(&mut SendStream) -> T) -> T {
+        let stream = &mut self.entries[index].stream;
+        let result = change(stream);
+        self.waiting.set(index, stream.has_waiting());
+        result
+    }
+
+    fn priority_at(&self, index: usize) -> Priority {
+        self.keys[index].map_or(Priority::Normal, |key| key.priority)
+    }
+
+    /// The entries of which `write` could send something.
+    fn pending(&self) -> impl Iterator<Item = usize> {
+        self.waiting.filter(|&index| self.entries[index].stream.is_pending())
+    }
+
     /// Queues a message that belongs to no channel.
     pub fn push_shared(&mut self, message: Encoded) {
-        self.entries[SHARED].stream.push(message);
+        self.change(SHARED, |stream| stream.push(message));
     }
 
     /// Queues a channel's message. `may_number` says whether the peer takes numbered streams.
     pub fn push(&mut self, now: Instant, key: StreamKey, may_number: bool, message: Encoded) {
-        let own = self.entries.iter().position(|entry| entry.key == Some(key));
+        let own = self.keys.iter().position(|assigned| *assigned == Some(key));
         match own.or_else(|| if may_number { self.assign(now, key) } else { None }) {
             Some(index) => {
                 let entry = &mut self.entries[index];
                 entry.last_pushed = now;
-                entry.stream.push(entry.last_bundle.shorten(message));
+                let message = entry.last_bundle.shorten(message);
+                self.change(index, |stream| stream.push(message));
             }
             None => {
                 self.push_shared(message);
@@ -127,6 +166,8 @@ impl BulkStreams {
             _ if may_open => {
                 self.entries.reserve_exact(1);
                 self.entries.push(Entry::default());
+                self.keys.reserve_exact(1);
+                self.keys.push(None);
                 self.entries.len() - 1
             }
             _ => {
@@ -134,7 +175,7 @@ impl BulkStreams {
                 return None;
             }
         };
-        self.entries[index].key = Some(key);
+        self.keys[index] = Some(key);
         Some(index)
     }
 
@@ -145,22 +186,23 @@ impl BulkStreams {
 
     /// Bytes that have never been sent.
     pub fn backlog(&self) -> usize {
-        self.entries.iter().map(|entry| entry.stream.backlog()).sum()
+        self.waiting.map(|index| self.entries[index].stream.backlog()).sum()
     }
 
     /// Those of them that are on the shared stream, or are `channel`'s.
     pub fn backlog_of(&self, channel: Option<ChannelId>) -> usize {
-        let counts = |entry: &&Entry| entry.key.is_none_or(|key| Some(key.channel) == channel);
-        self.entries.iter().filter(counts).map(|entry| entry.stream.backlog()).sum()
+        let counts =
+            |&index: &usize| self.keys[index].is_none_or(|key| Some(key.channel) == channel);
+        self.waiting.filter(counts).map(|index| self.entries[index].stream.backlog()).sum()
     }
 
     /// The highest priority of which something waits to be sent.
     pub fn most_urgent(&self) -> Option<Priority> {
-        self.entries.iter().filter(|entry| entry.stream.is_pending()).map(Entry::priority).min()
+        self.pending().map(|index| self.priority_at(index)).min()
     }
 
     pub fn priority_of(&self, stream: Stream) -> Priority {
-        self.entries[index_of(stream)].priority()
+        self.priority_at(index_of(stream))
     }
 
     /// Appends frames to `out`, up to `limit` bytes in all, and tells `on_written` of each.
@@ -172,32 +214,43 @@ impl BulkStreams {
             _ => Priority::Realtime,
         };
         while out.len() + MIN_FRAME <= limit {
-            let pending = self.entries.iter_mut().enumerate();
-            let next =
-                pending.filter(|(_, entry)| entry.stream.is_pending()).min_by_key(|(_, entry)| {
-                    (entry.priority() != favoured, entry.priority(), entry.last_turn)
-                });
-            let Some((index, entry)) = next else { break };
-            let Some(piece) = entry.stream.write(stream_at(index), out, limit) else { break };
+            let next = self.pending().min_by_key(|&index| {
+                let priority = self.priority_at(index);
+                (priority != favoured, priority, self.entries[index].last_turn)
+            });
+            let Some(index) = next else { break };
+            let written = self.change(index, |stream| stream.write(stream_at(index), out, limit));
+            let Some(piece) = written else { break };
             self.turns += 1;
-            entry.last_turn = self.turns;
+            self.entries[index].last_turn = self.turns;
             on_written(piece);
         }
     }
 
-    /// `stream` must be one that has been written.
-    pub fn get_mut(&mut self, stream: Stream) -> &mut SendStream {
-        &mut self.entries[index_of(stream)].stream
+    /// See [`SendStream::write_again`].
+    pub fn write_again(&self, piece: Piece, out: &mut Vec<u8>, limit: usize) -> bool {
+        self.entries[index_of(piece.stream)].stream.write_again(piece, out, limit)
+    }
+
+    /// Gives back the room of the shared stream, if it is empty.
+    pub fn shrink_shared(&mut self) {
+        self.change(SHARED, |stream| stream.shrink_if_acked(0));
+    }
+
+    pub fn on_lost(&mut self, piece: Piece) {
+        self.change(index_of(piece.stream), |stream| stream.on_lost(piece.range()));
     }
 
     pub fn on_acked(&mut self, piece: Piece) {
-        let stream = self.get_mut(piece.stream);
-        stream.on_acked(piece.range());
-        stream.shrink_if_acked(IDLE_ROOM);
+        self.change(index_of(piece.stream), |stream| {
+            stream.on_acked(piece.range());
+            stream.shrink_if_acked(IDLE_ROOM);
+        });
     }
 }
 
-fn index_of(stream: Stream) -> usize {
+/// The place of a stream of the bulk lane, at either end of a link.
+pub fn index_of(stream: Stream) -> usize {
     match stream {
         Stream::Numbered(number) => usize::from(number) + 1,
         Stream::Control | Stream::Bulk => SHARED,

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::{
+    bulk_streams::index_of,
     lane::{Inflow, Lane},
     ranges::RangeSet,
     send_stream::STREAM_WINDOW,
@@ -41,13 +42,27 @@ pub enum Intake {
     NoRoom,
 }
 
+struct BulkStream {
+    stream: RecvStream,
+    /// The shared stream has no use for this.
+    last_bundle: LastBundle,
+}
+
+impl BulkStream {
+    fn new() -> Self {
+        Self { stream: RecvStream::new(Lane::Bulk), last_bundle: LastBundle::default() }
+    }
+
+    fn is_amid_long_message(&self) -> bool {
+        self.stream.unfinished_size() > SMALL
+    }
+}
+
 /// The receiving ends of a link's three lanes.
 pub struct Inbound {
     control: RecvStream,
     /// The shared stream of the bulk lane, and then the numbered ones, as far as they have been used.
-    bulk: Vec<RecvStream>,
-    /// One for each numbered stream in `bulk`.
-    last_bundles: Vec<LastBundle>,
+    bulk: Vec<BulkStream>,
     /// For bundles that came in their short form.
     arena: Arena,
     /// When the last frame of the bulk lane came.
@@ -60,7 +75,6 @@ impl Inbound {
         Self {
             control: RecvStream::new(Lane::Control),
             bulk: Vec::new(),
-            last_bundles: Vec::new(),
             arena: Arena::default(),
             bulk_heard: now,
             fragments: Fragments::default(),
@@ -77,49 +91,43 @@ impl Inbound {
     ) -> Result<Intake, Violation> {
         let StreamFrame { stream, offset, data } = frame;
         let mut allowance = if is_in_use { EARLY_ALLOWANCE_IN_USE } else { EARLY_ALLOWANCE_IDLE };
-        let index = match stream {
-            Stream::Control => return self.control.receive(offset, data, allowance, deliver),
-            Stream::Bulk => 0,
-            Stream::Numbered(number) => usize::from(number) + 1,
-        };
+        if stream == Stream::Control {
+            return self.control.receive(offset, data, allowance, deliver);
+        }
+        let index = index_of(stream);
         self.bulk_heard = now;
         if self.bulk.len() <= index {
             self.bulk.reserve_exact(index + 1 - self.bulk.len());
-            self.bulk.resize_with(index + 1, || RecvStream::new(Lane::Bulk));
-            self.last_bundles.resize_with(index, LastBundle::default);
+            self.bulk.resize_with(index + 1, BulkStream::new);
         }
-        let is_amid_long_message = |stream: &RecvStream| stream.unfinished_size() > SMALL;
         if !is_in_use
-            && !is_amid_long_message(&self.bulk[index])
-            && self.bulk.iter().any(is_amid_long_message)
+            && !self.bulk[index].is_amid_long_message()
+            && self.bulk.iter().any(BulkStream::is_amid_long_message)
         {
             // Any stranger can open a link, and must not have us hold a long message on every stream.
             return Ok(Intake::NoRoom);
         }
-        for (other_index, other) in self.bulk.iter().enumerate() {
-            if other_index != index {
-                allowance = allowance.saturating_sub(other.early_cost);
-            }
+        if self.bulk[index].stream.is_early(offset) {
+            let held_by_all: usize = self.bulk.iter().map(|bulk| bulk.stream.early_cost).sum();
+            allowance = allowance.saturating_sub(held_by_all - self.bulk[index].stream.early_cost);
         }
-        let Stream::Numbered(number) = stream else {
-            return self.bulk[index].receive(offset, data, allowance, deliver);
-        };
-        let last_bundle = &mut self.last_bundles[usize::from(number)];
+        let BulkStream { stream: receiver, last_bundle } = &mut self.bulk[index];
+        if stream == Stream::Bulk {
+            return receiver.receive(offset, data, allowance, deliver);
+        }
         let mut violation = None;
-        let intake =
-            self.bulk[index].receive(offset, data, allowance, &mut |message| match last_bundle
-                .restore(message, &mut self.arena)
-            {
-                Ok(message) if violation.is_none() => deliver(message),
-                Ok(_) => {}
-                Err(found) => violation = Some(found),
-            });
+        let mut restore = |message| match last_bundle.restore(message, &mut self.arena) {
+            Ok(message) if violation.is_none() => deliver(message),
+            Ok(_) => {}
+            Err(found) => violation = Some(found),
+        };
+        let intake = receiver.receive(offset, data, allowance, &mut restore);
         violation.map_or(intake, Err)
     }
 
     /// Gives back the buffers that no message is using.
     pub fn shrink_to_fit(&mut self) {
-        for stream in self.bulk.iter_mut().chain([&mut self.control]) {
+        for stream in self.bulk.iter_mut().map(|bulk| &mut bulk.stream).chain([&mut self.control]) {
             stream.framer.arena = Arena::default();
             if stream.framer.bytes.is_empty() {
                 stream.framer.bytes = Vec::new();
@@ -128,7 +136,8 @@ impl Inbound {
     }
 
     pub fn inflow(&self) -> Inflow {
-        let unfinished_size = self.bulk.iter().map(RecvStream::unfinished_size).max().unwrap_or(0);
+        let unfinished_size =
+            self.bulk.iter().map(|bulk| bulk.stream.unfinished_size()).max().unwrap_or(0);
         Inflow { heard: self.bulk_heard, unfinished_size }
     }
 }
@@ -162,6 +171,10 @@ impl RecvStream {
         self.framer.len.unwrap_or(0)
     }
 
+    fn is_early(&self, offset: u64) -> bool {
+        offset > self.next
+    }
+
     /// Delivers each message that the frame completes. `allowance` limits the cost of early frames.
     pub fn receive(
         &mut self,
@@ -170,7 +183,7 @@ impl RecvStream {
         allowance: usize,
         deliver: &mut impl FnMut(Bytes),
     ) -> Result<Intake, Violation> {
-        if offset > self.next {
+        if self.is_early(offset) {
             return Ok(self.hold_back(offset, data, allowance));
         }
         self.advance(offset, data, deliver)?;

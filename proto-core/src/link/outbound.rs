@@ -51,7 +51,7 @@ impl Outbound {
     /// Gives back the room of the streams that a link uses without any channel.
     pub fn shrink_to_fit(&mut self) {
         self.control.shrink_if_acked(0);
-        self.bulk.get_mut(Stream::Bulk).shrink_if_acked(0);
+        self.bulk.shrink_shared();
     }
 
     /// Whether the peer has acknowledged every control message.
@@ -85,7 +85,7 @@ impl Outbound {
         self.bulk.write(out, limit, |piece| carried.push(piece));
         self.unreliable.write(out, limit);
         let packet = OpenPacket { out, limit, carried: &mut carried };
-        self.repeats.add_to(now, packet, &mut self.bulk, plan);
+        self.repeats.add_to(now, packet, &self.bulk, plan);
         carried
     }
 
@@ -105,7 +105,7 @@ impl Outbound {
         for piece in carried {
             match piece.stream {
                 Stream::Control => self.control.on_lost(piece.range()),
-                stream => self.bulk.get_mut(stream).on_lost(piece.range()),
+                _ => self.bulk.on_lost(*piece),
             }
         }
     }

@@ -59,7 +59,7 @@ impl Repeats {
         &mut self,
         now: Instant,
         packet: OpenPacket<'_>,
-        streams: &mut BulkStreams,
+        streams: &BulkStreams,
         plan: Option<RepeatPlan>,
     ) {
         let Some(plan) = plan else {
@@ -71,7 +71,7 @@ impl Repeats {
         for Waiting { piece, copies_left } in &mut self.waiting {
             let cost = plan.rtt * u32::from(piece.len) / plan.bytes_per_rtt as u32;
             match self.budget.charged(now, cost, plan.rtt) {
-                Some(budget) if streams.get_mut(piece.stream).write_again(*piece, out, limit) => {
+                Some(budget) if streams.write_again(*piece, out, limit) => {
                     self.budget = budget;
                     carried.push(*piece);
                     *copies_left -= 1;

@@ -81,6 +81,11 @@ impl SendStream {
         (self.end - self.sent) as usize
     }
 
+    /// Whether there are bytes to send or to send again, even if the window has no room for them.
+    pub fn has_waiting(&self) -> bool {
+        self.sent < self.end || self.lost.first().is_some()
+    }
+
     /// Whether there is anything that `write` would send.
     pub fn is_pending(&self) -> bool {
         self.next_range().is_some()
@@ -159,6 +164,10 @@ impl SendStream {
         let acked_until = self.acked_until();
         while self.messages.front().is_some_and(|placed| placed.end() <= acked_until) {
             self.messages.pop_front();
+        }
+        if self.messages.is_empty() {
+            // This starts the ring buffer over, at the one place that may still be in the cache.
+            self.messages.clear();
         }
     }
 
