@@ -9,17 +9,11 @@ use core::ops::Bound;
 use tracing::debug;
 
 use super::{
-    ended_epochs,
-    epoch_index::KnownEpoch,
-    neighbour::Briefing,
-    neighbour_index::NeighbourIndex,
-    progress::Progress,
-    stream::{Stream, sending},
-    streams::Streams,
+    ended_epochs, epoch_index::KnownEpoch, neighbour::Briefing, neighbour_index::NeighbourIndex,
+    progress::Progress, stream::Stream, streams::Streams,
 };
 use crate::{
     base::time::Instant,
-    link::Lane,
     wire::{
         abilities::Abilities,
         broadcast::{BroadcastMessage, Digests, Fingerprint, FlowRequest, Position},
@@ -43,11 +37,9 @@ pub fn poll_message(
     }
     match neighbour.briefing {
         Briefing::Unwanted => None,
-        Briefing::Wanted => {
-            begin_briefing(now, streams, to).or_else(|| next_digests(now, streams, to))
-        }
+        Briefing::Wanted => begin_briefing(now, streams, to).or_else(|| next_digests(streams, to)),
         Briefing::Begun | Briefing::Done => {
-            next_digests(now, streams, to).or_else(|| ended_epochs::poll_message(now, streams, to))
+            next_digests(streams, to).or_else(|| ended_epochs::poll_message(now, streams, to))
         }
     }
 }
@@ -129,15 +121,10 @@ fn begin_briefing(
 
 /// One message of the digests that the neighbour is owed: of streams first, and then of unknown
 /// origins.
-fn next_digests(
-    now: Instant,
-    streams: &mut Streams,
-    to: NeighbourIndex,
-) -> Option<BroadcastMessage> {
+fn next_digests(streams: &mut Streams, to: NeighbourIndex) -> Option<BroadcastMessage> {
     let mut digests = Digests::new();
-    let take = |stream: &mut Stream| Some(sending::take_digest(stream, to));
     while digests.len() < MAX_LIST {
-        let of_stream = streams.take_turn(now, to, Lane::Control, take);
+        let of_stream = streams.take_digest(to);
         let Some(digest) = of_stream.or_else(|| streams.neighbours[to].unknown.take_reply()) else {
             break;
         };

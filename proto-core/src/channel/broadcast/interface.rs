@@ -369,6 +369,8 @@ impl Broadcast {
         }
         // What a former neighbour had already sent is no fault.
         let Some(neighbour) = self.streams.neighbour_on(sender.link) else { return Ok(None) };
+        let is_data =
+            matches!(message, BroadcastMessage::Bundle { .. } | BroadcastMessage::Latest { .. });
         let mut dispatch = Dispatch {
             arrival: Arrival { now, sender: neighbour, rights, is_start: self.start.is_some() },
             remote: sender,
@@ -378,7 +380,10 @@ impl Broadcast {
             searches: &mut self.searches,
         };
         dispatch.handle(message, body)?;
-        self.streams.needs_poll = true;
+        // Data changes only its stream, which says for itself whether there is something to send.
+        if !is_data || self.streams.neighbours[neighbour].has_message() {
+            self.streams.needs_poll = true;
+        }
         Ok(self.receiver.most_hops.take())
     }
 

@@ -62,6 +62,7 @@ mod gap;
 mod handed_on;
 mod held_back;
 mod inbox;
+mod indexed_times;
 mod interface;
 mod key_usage;
 mod latest_values;

@@ -3,7 +3,10 @@
 use alloc::collections::{BTreeSet, VecDeque};
 use core::time::Duration;
 
-use super::stream::{Stream, sending};
+use super::{
+    indexed_times::IndexedTimes,
+    stream::{Stream, sending},
+};
 use crate::{
     base::{deadlines::Deadlines, time::Instant},
     wire::bundle::Origin,
@@ -20,25 +23,6 @@ const MAX_RECENT: usize = 8;
 pub struct SearchRequest {
     pub origin: Origin,
     pub since: Instant,
-}
-
-/// The times under which one stream is indexed. They are noted before a change, so that only those
-/// that have moved cost a look-up.
-#[derive(Clone, Copy)]
-pub struct IndexedTimes {
-    deadline: Option<Instant>,
-    oldest: Option<Instant>,
-    oldest_unread: Option<Instant>,
-}
-
-impl IndexedTimes {
-    pub fn of(stream: &Stream) -> Self {
-        Self {
-            deadline: stream.deadline(),
-            oldest: stream.oldest(),
-            oldest_unread: stream.oldest_unread(),
-        }
-    }
 }
 
 /// The streams that have moved since a round of digests.
@@ -99,10 +83,15 @@ impl StreamIndexes {
         }
     }
 
-    /// Follows a change to `stream`, which had the times `before`.
-    pub fn on_changed(&mut self, now: Instant, stream: &mut Stream, before: IndexedTimes) {
+    /// Follows a change to `stream`.
+    pub fn on_changed(&mut self, now: Instant, stream: &mut Stream) {
         let origin = stream.origin;
-        let after = IndexedTimes::of(stream);
+        let after = IndexedTimes {
+            deadline: stream.deadline(),
+            oldest: stream.oldest(),
+            oldest_unread: stream.oldest_unread(),
+        };
+        let before = core::mem::replace(&mut stream.indexed_times, after);
         // A timer that has fired is no longer in the table, even if its time has not changed.
         if before.deadline != after.deadline || before.deadline.is_some_and(|at| at <= now) {
             self.timers.set(origin, after.deadline);
@@ -117,7 +106,8 @@ impl StreamIndexes {
             stream.is_queued_for_search = true;
             self.to_search.push_back(SearchRequest { origin, since: now });
         }
-        if sending::has_news(stream) {
+        if sending::has_news(stream) && !stream.is_queued_for_digests {
+            stream.is_queued_for_digests = true;
             self.news.add(now, origin);
         }
         if !stream.is_queued_for_reading && stream.is_readable() {

@@ -20,7 +20,7 @@ use super::{
         sending::{self, Audience},
         settle::settle,
     },
-    stream_indexes::{IndexedTimes, StreamIndexes},
+    stream_indexes::StreamIndexes,
 };
 use crate::{
     base::{
@@ -32,7 +32,7 @@ use crate::{
     link::{Lane, Remote},
     model::config::Config,
     wire::{
-        broadcast::{Fingerprint, Record},
+        broadcast::{Digest, Fingerprint, Record},
         bundle::Origin,
         guard::Cut,
         packet::LinkId,
@@ -340,7 +340,6 @@ impl Streams {
         change: impl FnOnce(&mut Stream) -> T,
     ) -> Option<T> {
         let stream = self.table.get_mut(&origin)?;
-        let before = IndexedTimes::of(stream);
         let old_cost = stream.cost();
         self.context_cost -= stream.context_cost();
         let result = change(stream);
@@ -370,7 +369,7 @@ impl Streams {
         }
         self.context_cost += stream.context_cost();
 
-        self.indexes.on_changed(now, stream, before);
+        self.indexes.on_changed(now, stream);
         if queue_turns(stream, &mut self.neighbours) {
             self.needs_poll = true;
         }
@@ -425,6 +424,17 @@ impl Streams {
             });
             if let Some(taken) = taken.flatten() {
                 return Some(taken);
+            }
+        }
+    }
+
+    /// The next digest that `neighbour` is owed. Taking one has no consequence for its stream.
+    pub fn take_digest(&mut self, neighbour: NeighbourIndex) -> Option<Digest> {
+        loop {
+            let origin = self.neighbours[neighbour].turns[Lane::Control].pop_front()?;
+            if let Some(stream) = self.table.get_mut(&origin) {
+                stream.send_cursors[neighbour].is_queued[Lane::Control] = false;
+                return Some(sending::take_digest(stream, neighbour));
             }
         }
     }

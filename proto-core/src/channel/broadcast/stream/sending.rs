@@ -40,6 +40,7 @@ pub enum Audience {
 pub fn spread_news(stream: &mut Stream, audience: Audience) {
     if audience == Audience::Neighbours {
         stream.digested = shown_progress(stream);
+        stream.is_queued_for_digests = false;
     }
     for (neighbour, cursor) in indexed(&mut stream.send_cursors) {
         let is_in_audience = cursor.is_for_partner == (audience == Audience::Partners);

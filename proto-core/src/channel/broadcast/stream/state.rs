@@ -18,6 +18,7 @@ use crate::{
         handed_on::HandedOn,
         held_back::HeldBack,
         inbox::{Inbox, Limit},
+        indexed_times::IndexedTimes,
         latest_values::LatestValues,
         log::{Log, VerifiedHeader},
         mute::Mute,
@@ -105,8 +106,11 @@ pub struct Stream {
     pub last_active: Activity,
     /// Where the stream stood at the last round of digests.
     pub(super) digested: Progress,
+    pub indexed_times: IndexedTimes,
     /// Whether the stream is waiting for its turn to be read.
     pub is_queued_for_reading: bool,
+    /// Whether the stream is waiting for the next round of digests.
+    pub is_queued_for_digests: bool,
     /// Whether the stream is waiting for its turn to be searched for.
     pub is_queued_for_search: bool,
 }
@@ -141,7 +145,9 @@ impl Stream {
             back_pressure: BackPressure::default(),
             last_active: Activity::new(now),
             digested: Progress::default(),
+            indexed_times: IndexedTimes::default(),
             is_queued_for_reading: false,
+            is_queued_for_digests: false,
             is_queued_for_search: false,
         }
     }
