@@ -25,6 +25,7 @@
 
 mod acks;
 mod amplification;
+mod arrival;
 mod bulk_streams;
 mod cipher;
 mod congestion;

@@ -19,6 +19,8 @@ const NARROW_MTU: usize = 1024;
 /// The sizes to try. The first three are what is left of Ethernet, of common tunnels, and of the
 /// least that IPv6 allows.
 const SIZES: [usize; 5] = [MAX_MTU, 1352, 1232, BASE_MTU, NARROW_MTU];
+/// What is left of a jumbo frame, which loopback and some LANs carry. It is tried after [`MAX_MTU`].
+pub const JUMBO_MTU: usize = 8952;
 /// Pings and acknowledgements are smaller than this, and so say nothing of the least size.
 const SMALL_PACKET: usize = MIN_MTU / 2;
 const TRIES_PER_SIZE: usize = 2;
@@ -51,6 +53,11 @@ impl Mtu {
         Self { current: BASE_MTU, search, lost_rounds: 0, last_round: Instant::ZERO }
     }
 
+    /// For a relayed link. It crosses two paths, and is slow to notice that one of them is narrow.
+    pub fn narrow() -> Self {
+        Self { current: NARROW_MTU, ..Self::new() }
+    }
+
     pub fn current(&self) -> usize {
         self.current
     }
@@ -62,7 +69,8 @@ impl Mtu {
         if now < at {
             return None;
         }
-        match SIZES.get(tries / TRIES_PER_SIZE).map(|&size| size.min(ceiling)) {
+        let sizes: &[usize] = if self.current == MAX_MTU { &[JUMBO_MTU] } else { &SIZES };
+        match sizes.get(tries / TRIES_PER_SIZE).map(|&size| size.min(ceiling)) {
             Some(size) if size > self.current => {
                 self.search = Search::Probing { tries };
                 Some(size)
@@ -80,7 +88,9 @@ impl Mtu {
             return;
         }
         debug!(mtu = size, "the path carries larger datagrams");
-        *self = Self { current: size, search: Self::later(now), ..Self::new() };
+        let search =
+            if size == MAX_MTU { Search::Due { at: now, tries: 0 } } else { Self::later(now) };
+        *self = Self { current: size, search, ..Self::new() };
     }
 
     pub fn on_probe_lost(&mut self, now: Instant) {
@@ -147,5 +157,22 @@ mod tests {
             mtu.on_large_lost(at(200 * round + 100), at(200 * round));
         }
         assert_eq!(mtu.current(), NARROW_MTU);
+    }
+
+    #[test]
+    fn jumbo_frames_are_tried_twice_a_minute_once_ethernets_size_has_got_through() {
+        let mut mtu = Mtu::new();
+        let now = Instant::ZERO;
+        assert_eq!(mtu.take_probe(now, JUMBO_MTU), Some(MAX_MTU));
+        mtu.on_probe_acked(now, MAX_MTU);
+        for _ in 0..TRIES_PER_SIZE {
+            assert_eq!(mtu.take_probe(now, JUMBO_MTU), Some(JUMBO_MTU));
+            mtu.on_probe_lost(now);
+        }
+        assert_eq!((mtu.take_probe(now, JUMBO_MTU), mtu.current()), (None, MAX_MTU));
+
+        assert_eq!(mtu.take_probe(now + SEARCH_AGAIN, JUMBO_MTU), Some(JUMBO_MTU));
+        mtu.on_probe_acked(now + SEARCH_AGAIN, JUMBO_MTU);
+        assert_eq!(mtu.current(), JUMBO_MTU);
     }
 }

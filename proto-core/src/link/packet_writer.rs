@@ -7,6 +7,7 @@ use super::{
     keys::{Key, Sealer},
     recovery::Sent,
     send_stream::Carried,
+    way::Way,
 };
 use crate::{
     base::time::Instant,
@@ -59,4 +60,11 @@ impl PacketWriter {
             is_mtu_probe: false,
         }
     }
+}
+
+/// Datagrams that were written one after another, all of `segment_size` except perhaps the last.
+#[derive(Clone, Copy)]
+pub struct Batch {
+    pub way: Way,
+    pub segment_size: usize,
 }

@@ -7,20 +7,24 @@ use tracing::trace;
 
 use super::{
     congestion::{Congestion, Demand, Packet},
-    mtu::Mtu,
+    mtu::{JUMBO_MTU, Mtu},
     outbound::Outbound,
     queue_delay::{LeastRtt, QueueDelay},
     reordering::Reordering,
     repeats::RepeatPlan,
     rtt::Rtt,
     send_stream::Carried,
+    way::Way,
 };
 use crate::{
     base::{
         backoff::Backoff,
         time::{Instant, earliest},
     },
-    wire::frame::Ack,
+    wire::{
+        frame::Ack,
+        packet::{BASE_MTU, MAX_MTU, RELAYED_MTU},
+    },
 };
 
 /// A packet is lost once this many later ones are acknowledged, on a path that keeps order.
@@ -32,6 +36,15 @@ const MAX_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const TIMEOUTS_WITH_DATA: u32 = 2;
 /// Later probes are tiny, and come often: a line that other links keep full drops most of them.
 const BARE_PROBE_INTERVAL: Duration = Duration::from_millis(170);
+
+/// Jumbo frames are looked for only on a path as short as a LAN's.
+const JUMBO_RTT: Duration = Duration::from_millis(1);
+/// They are sent only while the window holds several.
+const JUMBO_WINDOW: usize = 8 * JUMBO_MTU;
+
+fn first_mtu(way: Way) -> Mtu {
+    if way.is_direct() { Mtu::new() } else { Mtu::narrow() }
+}
 
 /// A packet that asks to be acknowledged.
 pub struct Sent {
@@ -75,11 +88,11 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub fn new(round_trip: Option<Duration>) -> Self {
+    pub fn new(round_trip: Option<Duration>, way: Way) -> Self {
         Self {
             rtt: Rtt::new(round_trip),
             congestion: Congestion::new(),
-            mtu: Mtu::new(),
+            mtu: first_mtu(way),
             largest_acked: None,
             probes: 0,
             packets_sent: 0,
@@ -94,9 +107,9 @@ impl Recovery {
     }
 
     /// Forgets what was learnt of the old path.
-    pub fn on_new_path(&mut self) {
+    pub fn on_new_path(&mut self, way: Way) {
         self.congestion = Congestion::new();
-        self.mtu = Mtu::new();
+        self.mtu = first_mtu(way);
         self.forget_round_trip();
     }
 
@@ -122,6 +135,43 @@ impl Recovery {
             bytes_per_rtt: self.congestion.window() / 2,
             rtt: self.rtt.smoothed,
         })
+    }
+
+    /// The largest datagram that may be sent along `way` now.
+    pub fn datagram_size(&self, way: Way) -> usize {
+        // A probe must get through even if the path has shrunk.
+        let ceiling = if self.probes > 0 { BASE_MTU } else { JUMBO_MTU };
+        self.mtu.current().min(ceiling).min(self.mtu_ceiling(way))
+    }
+
+    fn mtu_ceiling(&self, way: Way) -> usize {
+        if !way.is_direct() {
+            RELAYED_MTU
+        } else if self.congestion.window() >= JUMBO_WINDOW {
+            JUMBO_MTU
+        } else {
+            MAX_MTU
+        }
+    }
+
+    /// The size of an MTU probe to send now, on a link that is busy.
+    ///
+    /// Only a socket that `has_offload` is tried with jumbo frames. One without may let the system cut
+    /// the probe into fragments, and so take a path for wider than it is.
+    pub fn take_mtu_probe(&mut self, now: Instant, way: Way, has_offload: bool) -> Option<usize> {
+        let mut ceiling = self.mtu_ceiling(way);
+        if !has_offload || self.least_rtt() >= JUMBO_RTT {
+            ceiling = ceiling.min(MAX_MTU);
+        }
+        if self.mtu.current() >= ceiling || self.probes > 0 || !self.may_send(now) {
+            return None;
+        }
+        self.mtu.take_probe(now, ceiling)
+    }
+
+    /// Whether the window and the pace let a packet leave.
+    pub fn may_send(&self, now: Instant) -> bool {
+        self.next_send().is_some_and(|at| at <= now)
     }
 
     /// Whether so much is in flight that the window may be what limits the link.

@@ -3,12 +3,12 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use bytes::Bytes;
 use tracing::{debug, warn};
 
 use super::{
     acks::Acks,
     amplification::AmplificationLimit,
+    arrival::Arrival,
     congestion::Demand,
     failure::{Dropped, End, ReceiveError},
     inbound::{Inbound, Intake, StreamFrame},
@@ -18,7 +18,7 @@ use super::{
     mtu::MIN_MTU,
     noise::Finished,
     outbound::Outbound,
-    packet_writer::PacketWriter,
+    packet_writer::{Batch, PacketWriter},
     path::{Basis, Path, Probe},
     peer_profile::PeerProfile,
     recovery::{Recovery, Sent},
@@ -28,7 +28,6 @@ use super::{
 };
 use crate::{
     base::{
-        identity::PeerId,
         random::Rng,
         time::{Instant, earliest},
     },
@@ -37,7 +36,7 @@ use crate::{
         codec::Reader,
         frame::{Ack, Frame},
         nat::Profile,
-        packet::{BASE_MTU, Credentials, DataHeader, LinkId, MAX_MTU, RELAYED_MTU, TAG_LEN},
+        packet::{BASE_MTU, Credentials, DataHeader, LinkId, TAG_LEN},
         violation::Violation,
     },
 };
@@ -52,28 +51,6 @@ const IDLE_FLIGHT_ROOM: usize = 4;
 const FAILOVER_INTERVAL: Duration = Duration::from_millis(750);
 /// Forwarded datagrams are not acknowledged, so one in this many brings a ping, for the keys' sake.
 const FORWARDS_PER_PING: u64 = 256;
-
-/// What a packet brought.
-pub enum Arrival {
-    Message(Bytes),
-    /// The peer asks us to relay a datagram.
-    Forward {
-        to: PeerId,
-        datagram: Vec<u8>,
-    },
-    /// The peer has relayed a datagram to us.
-    Forwarded {
-        from: PeerId,
-        datagram: Vec<u8>,
-    },
-}
-
-/// Datagrams that were written one after another, all of `segment_size` except perhaps the last.
-#[derive(Clone, Copy)]
-pub struct Batch {
-    pub way: Way,
-    pub segment_size: usize,
-}
 
 /// Which end of the handshake this node was.
 pub enum Role {
@@ -134,7 +111,7 @@ impl Session {
             closing: None,
             inbound: Inbound::new(now),
             acks: Acks::default(),
-            recovery: Recovery::new(round_trip),
+            recovery: Recovery::new(round_trip, way),
             finish,
             wants_ping: is_dialler,
             last_failover: now,
@@ -180,13 +157,7 @@ impl Session {
     }
 
     fn mtu(&self) -> usize {
-        // A probe must get through even if the path has shrunk.
-        let ceiling = if self.recovery.probes > 0 { BASE_MTU } else { MAX_MTU };
-        self.recovery.mtu.current().min(ceiling).min(self.mtu_ceiling())
-    }
-
-    fn mtu_ceiling(&self) -> usize {
-        if self.path.way.is_direct() { MAX_MTU } else { RELAYED_MTU }
+        self.recovery.datagram_size(self.path.way)
     }
 
     /// Whether more should be queued. Little waits here, so what is sent is chosen late.
@@ -362,7 +333,7 @@ impl Session {
         let host = |way: Way| way.direct().map(|addr| addr.ip());
         // What was learnt of the path still holds if only the peer's port has changed.
         if host(old).is_none() || host(old) != host(self.path.way) {
-            self.recovery.on_new_path();
+            self.recovery.on_new_path(self.path.way);
         }
         // The window may be full of what was lost on the old way, and the peer has yet to follow.
         self.recovery.probes = 1;
@@ -385,7 +356,7 @@ impl Session {
         } else if let Some((probed_way, frame)) = self.take_path_probe(now, limit) {
             way = probed_way;
             self.write_lone(now, &frame, out);
-        } else if let Some(size) = self.take_mtu_probe(now) {
+        } else if let Some(size) = self.take_mtu_probe(now, max_segments) {
             self.write_mtu_probe(now, size, out);
         } else {
             return self.write_batch(now, max_segments, out);
@@ -414,19 +385,14 @@ impl Session {
         }
     }
 
-    /// Whether the window and the pace let a packet leave.
-    fn may_send(&self, now: Instant) -> bool {
-        self.recovery.next_send().is_some_and(|at| at <= now)
-    }
-
     /// The size of an MTU probe to send now. Only a busy link gains from a larger MTU.
-    fn take_mtu_probe(&mut self, now: Instant) -> Option<usize> {
+    fn take_mtu_probe(&mut self, now: Instant, max_segments: usize) -> Option<usize> {
         let is_busy = self.outbound.backlog(Lane::Bulk) > 2 * BASE_MTU;
-        let is_worthwhile = is_busy && self.finish.is_none() && self.mtu() < self.mtu_ceiling();
-        if !is_worthwhile || self.recovery.probes > 0 || !self.may_send(now) {
+        if !is_busy || self.finish.is_some() {
             return None;
         }
-        self.recovery.mtu.take_probe(now, self.mtu_ceiling())
+        let has_offload = max_segments > 1;
+        self.recovery.take_mtu_probe(now, self.path.way, has_offload)
     }
 
     fn write_mtu_probe(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
@@ -464,7 +430,8 @@ impl Session {
 
     /// Appends one packet of at most `size` bytes, if there is a reason and the right to send one.
     fn write_packet(&mut self, now: Instant, size: usize, out: &mut Vec<u8>) {
-        let is_eliciting = self.recovery.probes > 0 || (self.wants_to_send() && self.may_send(now));
+        let is_eliciting =
+            self.recovery.probes > 0 || (self.wants_to_send() && self.recovery.may_send(now));
         let is_ack_due = self.acks.deadline().is_some_and(|at| at <= now);
         if !is_eliciting && !is_ack_due {
             return;

@@ -100,20 +100,18 @@ fn vary_lines(plan: &mut Plan, rng: &mut Rng) {
         1 => Urgency::Bulk,
         _ => Urgency::Normal,
     };
-    // Relayed links are known to adapt too slowly to a narrow path or a policer.
-    let has_nats = plan.nat.total() > 0.0;
     let network = &mut plan.network;
     if rng.random_bool(0.3) {
         network.loss_burst = Count(rng.random_range(2..=3));
     }
-    if rng.random_bool(0.1) && !has_nats {
+    if rng.random_bool(0.1) {
         network.mtu = Count(NARROW_PATH);
     }
     let is_fast = network.kbit_per_sec.is_some_and(|Count(kbit)| kbit >= SHALLOW_FROM_KBIT);
     match rng.random_range(0..6) {
         0 => network.queue_ms = UpTo(1000.0),
         1 if is_fast => network.queue_ms = UpTo(20.0),
-        2 if is_fast && !has_nats => network.policed = true,
+        2 if is_fast => network.policed = true,
         _ => {}
     }
 }

@@ -22,6 +22,7 @@ use crate::{
     },
     link::{
         amplification::AmplificationLimit,
+        arrival::Arrival,
         bulk_streams::StreamKey,
         dial::Dial,
         event::{LinkEvent, Obstacle},
@@ -32,7 +33,7 @@ use crate::{
         open_links::{Link, OpenLinks, Room},
         peers::{KeyCheck, Peers},
         remote::Remote,
-        session::{Arrival, Session},
+        session::Session,
         unpaced_queue::UnpacedQueue,
         way::Way,
     },

@@ -8,7 +8,7 @@ use crate::{
         route::Transmit,
         time::{Instant, earliest},
     },
-    link::{event::LinkEvent, session::Batch, way::Way},
+    link::{event::LinkEvent, packet_writer::Batch, way::Way},
     wire::frame::CloseReason,
 };
 

@@ -13,11 +13,12 @@ use crate::{
         time::Instant,
     },
     link::{
+        arrival::Arrival,
         event::{LinkEvent, Obstacle},
         failure::{Dropped, ReceiveError},
         listener::Init,
         remote::Remote,
-        session::{Arrival, Role, Session},
+        session::{Role, Session},
         way::Way,
     },
     wire::{
