@@ -336,6 +336,7 @@ impl World {
         let now = self.sim.now();
         self.faults.update(&mut self.sim);
         for cheat in self.cheats.extract_if(.., |cheat| cheat.crashes_at <= now) {
+            self.publishers.cancel(cheat.host);
             self.sim.crash(cheat.host);
         }
         self.publishers.publish_due(&mut self.sim, self.channel);
