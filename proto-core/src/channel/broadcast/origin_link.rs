@@ -1,17 +1,21 @@
 //! Whether an origin that is our neighbour is also the fastest source of its own messages.
 //!
-//! One lost race proves little, since the link may just have lost a packet. So the link is given up only
-//! when it keeps losing by a clear margin, and it is tried again later.
+//! A copy that is late by less than the link's own delay shows a shorter path, and the link is given up
+//! at once. A later one shows only a loss or a queue, so the link must then keep losing for a while.
+//! Either way it is tried again.
 
 use core::time::Duration;
 
+use super::neighbour_index::NeighbourIndex;
 use crate::base::{backoff::Backoff, time::Instant};
 
 /// A copy that comes within this time of the first is as fast as that one.
 const MARGIN: Duration = Duration::from_millis(10);
-/// For how long the link must lose every race.
+/// For how long the link must lose every race, if a loss or a queue has held it up.
 const TRIAL: Duration = Duration::from_secs(1);
 const BETWEEN_TRIALS: Backoff = Backoff::new(Duration::from_secs(5), 6);
+/// A shorter path is likely to stay so. The next trial is put off as if so many had failed.
+const SHORTER_PATH_DOUBLINGS: u32 = 4;
 /// A link that has served for this long since it was last tried starts its back-off afresh.
 const LONG_SERVICE: Duration = Duration::from_secs(60);
 
@@ -38,6 +42,9 @@ pub enum Verdict {
 }
 
 pub struct OriginLink {
+    pub neighbour: NeighbourIndex,
+    /// Half of the link's least round trip.
+    delay: Duration,
     /// Since when the link has lost every race.
     behind_since: Option<Instant>,
     /// When the link is tried again, while it is not in use.
@@ -46,18 +53,18 @@ pub struct OriginLink {
     backoff: Backoff,
 }
 
-impl Default for OriginLink {
-    fn default() -> Self {
+impl OriginLink {
+    pub fn new(neighbour: NeighbourIndex, least_rtt: Duration) -> Self {
         Self {
+            neighbour,
+            delay: least_rtt / 2,
             behind_since: None,
             retry_at: None,
             retried_at: Instant::ZERO,
             backoff: BETWEEN_TRIALS,
         }
     }
-}
 
-impl OriginLink {
     pub fn on_first_copy(&mut self) {
         self.behind_since = None;
         self.retry_at = None;
@@ -67,6 +74,10 @@ impl OriginLink {
         if copy.lag <= MARGIN {
             self.behind_since = None;
             return Verdict::AsFast;
+        }
+        if self.behind_since.is_none() && copy.lag < self.delay {
+            self.retry_at = Some(now + self.backoff.after(SHORTER_PATH_DOUBLINGS).delay());
+            return Verdict::Slower;
         }
         let behind_since = *self.behind_since.get_or_insert(now);
         if copy.is_large || now - behind_since >= TRIAL {
@@ -89,7 +100,10 @@ impl OriginLink {
         if now < retry_at {
             return false;
         }
-        *self = Self { retried_at: now, backoff: self.backoff.doubled(), ..Self::default() };
+        self.behind_since = None;
+        self.retry_at = None;
+        self.retried_at = now;
+        self.backoff = self.backoff.doubled();
         true
     }
 }

@@ -4,7 +4,8 @@
 //! to stop. As all members choose on the same bundle, the parents form a tree of fastest paths.
 //! An origin that is a neighbour is preferred, unless its link is [slower](super::origin_link).
 
-use alloc::vec::Vec;
+use alloc::{boxed::Box, vec::Vec};
+use core::time::Duration;
 
 use tracing::trace;
 
@@ -42,18 +43,19 @@ pub struct Sources {
     parent: Option<NeighbourIndex>,
     /// Who supplied the newest bundle or value.
     supplier: Option<NeighbourIndex>,
-    /// The neighbour that is the origin, if one is.
-    origin: Option<NeighbourIndex>,
-    origin_link: OriginLink,
+    /// Set while the origin is a neighbour.
+    origin: Option<Box<OriginLink>>,
 }
 
 impl Sources {
-    pub fn add_neighbour(&mut self, is_origin: bool) {
-        if is_origin {
-            self.origin = Some(NeighbourIndex(self.by_neighbour.len()));
-            self.origin_link = OriginLink::default();
-        }
+    pub fn add_neighbour(&mut self) {
         self.by_neighbour.push(Source::default());
+    }
+
+    /// Notes that the neighbour that was added last is the origin.
+    pub fn prefer_newest(&mut self, least_rtt: Duration) {
+        let newest = NeighbourIndex(self.by_neighbour.len() - 1);
+        self.origin = Some(Box::new(OriginLink::new(newest, least_rtt)));
     }
 
     /// If we depended on this neighbour, the others are asked to send again.
@@ -62,7 +64,12 @@ impl Sources {
         self.by_neighbour.remove(removed.0);
         self.parent = self.parent.and_then(|parent| parent.after_removal_of(removed));
         self.supplier = self.supplier.and_then(|supplier| supplier.after_removal_of(removed));
-        self.origin = self.origin.and_then(|origin| origin.after_removal_of(removed));
+        if let Some(origin) = &mut self.origin {
+            match origin.neighbour.after_removal_of(removed) {
+                Some(moved) => origin.neighbour = moved,
+                None => self.origin = None,
+            }
+        }
         if depended {
             self.ask_all();
         }
@@ -83,12 +90,14 @@ impl Sources {
     /// Notes that `neighbour` was the first to supply a bundle or value.
     pub fn on_fresh(&mut self, now: Instant, neighbour: NeighbourIndex) {
         self.supplier = Some(neighbour);
-        if let Some(origin) = self.origin {
-            if !self.is_pruned(origin) && origin == neighbour {
-                self.origin_link.on_first_copy();
-            } else if self.is_pruned(origin) && self.origin_link.take_retry(now) {
+        if let Some(origin) = &mut self.origin {
+            let own_link = origin.neighbour;
+            let is_in_use = self.by_neighbour[own_link].state != State::Pruned;
+            if is_in_use && own_link == neighbour {
+                origin.on_first_copy();
+            } else if !is_in_use && origin.take_retry(now) {
                 trace!("trying the origin's own link again");
-                self.ask(origin);
+                self.ask(own_link);
             }
         }
         if !self.is_pruned(neighbour) {
@@ -98,10 +107,11 @@ impl Sources {
 
     /// Notes that `neighbour` sent what we already had, and stops it or the source that beat it.
     pub fn on_duplicate(&mut self, now: Instant, neighbour: NeighbourIndex, copy: LateCopy) {
-        if self.origin != Some(neighbour) || self.is_pruned(neighbour) {
-            return self.prune(neighbour);
-        }
-        match self.origin_link.on_late_copy(now, copy) {
+        let is_in_use = !self.is_pruned(neighbour);
+        let own_link =
+            self.origin.as_mut().filter(|origin| is_in_use && origin.neighbour == neighbour);
+        let Some(origin) = own_link else { return self.prune(neighbour) };
+        match origin.on_late_copy(now, copy) {
             Verdict::AsFast => {
                 self.parent = Some(neighbour);
                 if let Some(supplier) = self.supplier.filter(|&supplier| supplier != neighbour) {
@@ -183,14 +193,12 @@ impl Sources {
 
 #[cfg(test)]
 mod tests {
-    use core::time::Duration;
-
     use super::*;
 
     fn three_neighbours() -> Sources {
         let mut sources = Sources::default();
         for _ in 0..3 {
-            sources.add_neighbour(false);
+            sources.add_neighbour();
         }
         sources
     }
@@ -227,8 +235,9 @@ mod tests {
     /// Returns what each was told, and in which tenth of a second.
     fn race(lag_ms: u64, tenths: u64) -> Vec<(u64, NeighbourIndex, FlowRequest)> {
         let mut sources = Sources::default();
-        sources.add_neighbour(false);
-        sources.add_neighbour(true);
+        sources.add_neighbour();
+        sources.add_neighbour();
+        sources.prefer_newest(Duration::from_millis(80));
         let copy = LateCopy { lag: Duration::from_millis(lag_ms), is_large: false };
         let mut told = Vec::new();
         for tenth in 0..tenths {
@@ -254,9 +263,16 @@ mod tests {
     }
 
     #[test]
-    fn an_origin_that_stays_slower_for_a_second_is_stopped_and_tried_again_ever_more_rarely() {
+    fn an_origin_that_is_held_up_for_a_second_is_stopped_and_tried_again_ever_more_rarely() {
         use FlowRequest::{Send, Stop};
         let expected = [(10, Stop), (61, Send), (72, Stop), (173, Send), (184, Stop)];
-        assert_eq!(race(30, 300), expected.map(|(tenth, request)| (tenth, ORIGIN, request)));
+        assert_eq!(race(60, 300), expected.map(|(tenth, request)| (tenth, ORIGIN, request)));
+    }
+
+    #[test]
+    fn a_shorter_path_takes_over_at_once_and_for_long() {
+        use FlowRequest::{Send, Stop};
+        let expected = [(0, Stop), (800, Send), (801, Stop)];
+        assert_eq!(race(30, 2000), expected.map(|(tenth, request)| (tenth, ORIGIN, request)));
     }
 }
