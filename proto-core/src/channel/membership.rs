@@ -328,7 +328,9 @@ impl Membership {
     ) -> Result<(), Violation> {
         let Incoming { from, part, body, size } = incoming;
         self.bytes_received += size as u64;
-        receive::on_message(&mut self.context(now, links), identity, from, part, body)
+        receive::on_message(&mut self.context(now, links), identity, from, part, body)?;
+        self.evict_badly_signed(now, identity, links);
+        Ok(())
     }
 
     pub fn on_directory_message(
@@ -387,6 +389,11 @@ impl Membership {
             self.carry_out(now, links);
         }
         SendOrder { now, links, parts: &mut self.parts }.fill_links(identity);
+        self.evict_badly_signed(now, identity, links);
+    }
+
+    /// A deferred check can fail when a bundle comes, when one is sent, and on a timer.
+    fn evict_badly_signed(&mut self, now: Instant, identity: &Identity, links: &mut Links) {
         while let Some(cut) = self.parts.broadcast.take_badly_signed() {
             self.parts.guard.on_bad_signature(now, identity, cut);
             self.enforce(now, links);
@@ -440,6 +447,7 @@ impl Membership {
         self.parts.guard.advance(now);
         let better_source =
             self.parts.broadcast.handle_timeout(now, &self.parts.guard, |link| links.inflow(link));
+        self.evict_badly_signed(now, identity, links);
         if is_due(self.parts.guard.deadline()) && !self.state.is_excluded() {
             self.parts.guard.handle_timeout(now);
             self.enforce(now, links);

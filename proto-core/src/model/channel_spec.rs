@@ -237,8 +237,9 @@ impl ChannelSpec {
     /// The link vouches for such messages, and one check then covers all that came in the last 100 ms,
     /// or 200 ms before a silence. At 60 messages a second, that saves most of the work of receiving.
     /// For that moment a cheat leaves no proof: if the check fails, this member alone evicts it, with
-    /// [`Cause::BadSignature`](crate::Cause::BadSignature) and the first message in doubt. Latest
-    /// values, and whatever this member passes on, are always checked.
+    /// [`Cause::BadSignature`](crate::Cause::BadSignature) and the first message in doubt. A cheat can
+    /// also spoil the signatures that are skipped. If a proof would need one of those, the member likewise
+    /// evicts the cheat alone. Latest values, and whatever this member passes on, are always checked.
     pub fn deferred_checks(self, on: bool) -> Self {
         Self { defers_checks: on, ..self }
     }

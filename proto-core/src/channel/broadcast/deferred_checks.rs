@@ -4,7 +4,9 @@
 //! good signature on one *covers* the content of all before it. It says nothing of their own
 //! signatures, which a cheat may have spoilt so that whoever passes them on is taken for a forger.
 //!
-//! Invariant: a header leaves this member only after [`DeferredChecks::may_pass_on`].
+//! Invariant: a header leaves this member only once its own signature has been checked. There are three
+//! ways out: a data lane, through [`DeferredChecks::check_outgoing`]; a newcomer's starts, through
+//! [`DeferredChecks::check_head`]; and evidence, which is checked whole.
 
 use core::time::Duration;
 
@@ -68,8 +70,9 @@ impl DeferredChecks {
         }
     }
 
-    /// Whether the signature of a header that is or was in `log` is good.
-    pub fn may_pass_on(&mut self, log: &mut Log, signed: &SignedHeader) -> bool {
+    /// Checks a header that is or was in `log`, and returns whether it may be passed on. A bad one
+    /// fails the whole stream.
+    pub fn check_outgoing(&mut self, log: &mut Log, signed: &SignedHeader) -> bool {
         if self.has_failed() {
             return false;
         }

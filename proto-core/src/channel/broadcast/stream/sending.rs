@@ -66,7 +66,7 @@ fn is_bundle_due(stream: &Stream, to: NeighbourIndex) -> bool {
     let cursor = &stream.send_cursors[to];
     cursor.is_due(&stream.log)
         && cursor.next_to_send < stream.limit.end.min(stream.held_back.start())
-        && !stream.deferred_checks.as_ref().is_some_and(|checks| checks.has_failed())
+        && !stream.is_badly_signed()
 }
 
 /// The latest value, if the neighbour should be sent it.
@@ -87,7 +87,11 @@ pub fn digest(stream: &Stream) -> Digest {
         origin: stream.origin,
         next,
         // The origin must not wait for us to confirm what we do not ask for.
-        since: if stream.mute.is_paused() { MUTED } else { stream.log.since },
+        since: if stream.mute.is_paused() || stream.is_badly_signed() {
+            MUTED
+        } else {
+            stream.log.since
+        },
         chain: stream.log.chain(next).unwrap_or_default(),
         released: stream.back_pressure.released,
         latest,
@@ -115,7 +119,7 @@ pub fn take_data(
     let (message, body) = take_bulk(now, stream, to, quota)?;
     if let Some(checks) = &mut stream.deferred_checks
         && let Some(header) = message.signed_header()
-        && !checks.may_pass_on(&mut stream.log, header)
+        && !checks.check_outgoing(&mut stream.log, header)
     {
         return None;
     }

@@ -13,7 +13,7 @@ use crate::{
     channel::broadcast::{
         inbox::Inbox,
         neighbour::Neighbour,
-        neighbour_index::indexed,
+        neighbour_index::{NeighbourIndex, indexed},
         offers::{Offer, Offers},
         partial_message::{self, PartialMessageWait},
         read_cursor::ReadCursor,
@@ -31,7 +31,12 @@ pub fn settle(now: Instant, stream: &mut Stream, neighbours: &mut [Neighbour], l
     let is_origin = |neighbour: &Neighbour| neighbour.remote.peer() == stream.origin.peer;
     let must_check = stream.has_rule && neighbours.iter().any(is_origin);
     stream.mute.update(now, &mut stream.send_cursors, &mut stream.sources, must_check);
-    if stream.mute.is_paused() {
+    if stream.is_badly_signed() {
+        for neighbour in NeighbourIndex::all(neighbours.len()) {
+            stream.sources.stop(neighbour);
+        }
+        stop_pursuing(stream);
+    } else if stream.mute.is_paused() {
         stop_pursuing(stream);
     } else {
         pursue_missing(now, stream, neighbours, log_age);

@@ -294,6 +294,11 @@ impl Stream {
         self.inbox.is_none()
     }
 
+    /// Whether a deferred check has failed, after which the stream is neither fetched nor passed on.
+    pub fn is_badly_signed(&self) -> bool {
+        self.deferred_checks.as_ref().is_some_and(|checks| checks.has_failed())
+    }
+
     /// Checks the newest signature now, if that has been deferred.
     pub fn check_head(&mut self) {
         if let Some(checks) = &mut self.deferred_checks {
