@@ -41,17 +41,27 @@ pub fn follow_overlay(cx: &mut Context<'_>) {
 }
 
 pub fn on_message(cx: &mut Context<'_>, from: Remote, message: MeshMessage) {
+    if message == MeshMessage::Query {
+        let contacts = cx.parts.overlay.neighbours().map(|remote| remote.contact).collect();
+        return send(cx, from.link, MeshMessage::Neighbours { contacts });
+    }
     let broadcast = &cx.parts.broadcast;
     let is_free = broadcast.is_started() && !broadcast.has_neighbour(from.peer());
-    match &mut cx.parts.mesh {
-        Some(mesh) => mesh.handle(cx.now, from, message, is_free),
-        None if message == MeshMessage::Ask => {
-            debug!(peer = ?from.peer(), "refused to be partners: this member is not realtime");
-            send(cx, from.link, MeshMessage::Refuse { is_too_large: false });
-        }
-        None => {
-            debug!(peer = ?from.peer(), "dropped a message for the mesh: this member is not realtime")
-        }
+    if let Some(mesh) = &mut cx.parts.mesh {
+        return mesh.handle(cx.now, from, message, is_free);
+    }
+    debug!(peer = ?from.peer(), "turned down a message for the mesh: this member is not realtime");
+    if let Some(answer) = answer_as_outsider(&message) {
+        send(cx, from.link, answer);
+    }
+}
+
+/// What a node that has no part in the mesh answers, so that nobody waits for it or counts on it.
+pub fn answer_as_outsider(message: &MeshMessage) -> Option<MeshMessage> {
+    match message {
+        MeshMessage::Ask => Some(MeshMessage::Refuse { is_too_large: false }),
+        MeshMessage::Accept => Some(MeshMessage::End),
+        _ => None,
     }
 }
 
@@ -85,7 +95,7 @@ pub fn check_uplink(cx: &mut Context<'_>) -> bool {
 fn carry_out(cx: &mut Context<'_>) {
     while let Some(action) = cx.parts.mesh.as_mut().and_then(|mesh| mesh.poll_action()) {
         match action {
-            Action::Ask(contact) => ask(cx, contact),
+            Action::Call(contact, message) => call(cx, contact, message),
             Action::Send(link, message) => send(cx, link, message),
             Action::Attach(remote) => cx.parts.attach(cx.now, cx.links, remote, Role::Partner),
             Action::Detach(link) => cx.parts.detach(cx.now, cx.links, link),
@@ -93,12 +103,12 @@ fn carry_out(cx: &mut Context<'_>) {
     }
 }
 
-fn ask(cx: &mut Context<'_>, contact: Contact) {
+fn call(cx: &mut Context<'_>, contact: Contact, message: MeshMessage) {
     let peer = contact.peer;
     let is_unable =
         cx.links.find(peer).is_some_and(|remote| !remote.abilities.include(Abilities::MESH));
     // A loan, or an edge that is being handed over, will end soon.
-    let is_attached = cx.parts.broadcast.has_neighbour(peer);
+    let is_attached = message == MeshMessage::Ask && cx.parts.broadcast.has_neighbour(peer);
     let is_shunned = cx.parts.guard.shuns(peer);
     let link = if is_unable || is_attached || is_shunned {
         None
@@ -106,9 +116,9 @@ fn ask(cx: &mut Context<'_>, contact: Contact) {
         cx.links.connect(cx.now, cx.parts.overlay.with_common_neighbours(contact))
     };
     if let Some(link) = link {
-        send(cx, link, MeshMessage::Ask);
+        send(cx, link, message);
     } else if let Some(mesh) = &mut cx.parts.mesh {
-        debug!(?peer, is_unable, is_attached, is_shunned, "could not ask to be partners");
+        debug!(?peer, is_unable, is_attached, is_shunned, "could not call a member for the mesh");
         mesh.on_failure(cx.now, peer);
     }
 }

@@ -32,4 +32,7 @@ pub mod roster;
 mod send_order;
 mod sender;
 
-pub use self::membership::{ClosedLink, GuardCall, Incoming, Membership};
+pub use self::{
+    membership::{ClosedLink, GuardCall, Incoming, Membership},
+    receive::answer_as_outsider,
+};

@@ -9,7 +9,7 @@ use crate::{
     link::{Lane, Remote},
     model::{channel_rules::check_degree, directory::News},
     wire::{
-        broadcast::BroadcastMessage,
+        broadcast::{BroadcastMessage, MeshMessage},
         directory::{Orders, ToMember},
         directory_values::Fate,
         message::Part,
@@ -22,7 +22,25 @@ use crate::{
 
 /// Whether `part` could be the answer of a peer that is outside the channel.
 pub fn is_outsiders_answer(part: &Part) -> bool {
-    matches!(part, Part::Overlay { message } if outsider::is_answer(message))
+    match part {
+        Part::Overlay { message } => outsider::is_answer(message),
+        Part::Relay { message: BroadcastMessage::Mesh { message } } => {
+            matches!(message, MeshMessage::Refuse { is_too_large: false } | MeshMessage::End)
+        }
+        _ => false,
+    }
+}
+
+/// What a node that is not in the channel answers, so that nobody waits for it.
+pub fn answer_as_outsider(part: &Part) -> Option<Part> {
+    match part {
+        Part::Overlay { message } => Some(Part::Overlay { message: outsider::answer(message)? }),
+        Part::Relay { message: BroadcastMessage::Mesh { message } } => {
+            let message = mesh_actions::answer_as_outsider(message)?;
+            Some(Part::Relay { message: BroadcastMessage::Mesh { message } })
+        }
+        _ => None,
+    }
 }
 
 pub fn on_message(
@@ -84,15 +102,14 @@ pub fn on_message(
 
 /// Answers a peer that is barred, or any peer if we are out ourselves, so that it does not wait.
 fn turn_away(cx: &mut Context<'_>, from: Remote, part: &Part) {
-    let Part::Overlay { message } = part else { return };
-    let Some(mut answer) = outsider::answer(message) else { return };
-    if let OverlayMessage::Answer { standing, .. } = &mut answer
+    let Some(mut answer) = answer_as_outsider(part) else { return };
+    if let Part::Overlay { message: OverlayMessage::Answer { standing, .. } } = &mut answer
         && cx.parts.guard.is_barred(from)
     {
         *standing = Standing::Barred;
         enforcement::explain_bar(cx, from);
     }
-    cx.send_control(from.link, Part::Overlay { message: answer });
+    cx.send_control(from.link, answer);
 }
 
 fn on_overlay_message(cx: &mut Context<'_>, from: Remote, message: OverlayMessage) {

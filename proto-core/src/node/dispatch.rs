@@ -8,10 +8,7 @@ use tracing::{debug, trace};
 use super::{ring, state::Node};
 use crate::{
     base::ids::ChannelId,
-    channel::{
-        ClosedLink, Incoming,
-        overlay::{Overlay, outsider},
-    },
+    channel::{ClosedLink, Incoming, answer_as_outsider, overlay::Overlay},
     link::{Lane, LinkEvent, Obstacle, Remote},
     wire::{
         codec::DecodeError,
@@ -155,10 +152,8 @@ impl Node {
 
     /// Tells a peer that this node is not in the channel, so that the peer does not wait.
     fn answer_as_outsider(&mut self, tag: ChannelId, to: Remote, part: &Part) {
-        if let Part::Overlay { message } = part
-            && let Some(message) = outsider::answer(message)
-        {
-            let answer = Envelope::Channel { channel: tag, part: Part::Overlay { message } };
+        if let Some(part) = answer_as_outsider(part) {
+            let answer = Envelope::Channel { channel: tag, part };
             self.links.send(self.now, to.link, Lane::Control, answer.encode(Bytes::new()));
         }
     }

@@ -143,6 +143,8 @@ wire_enum! {
         3 => End,
         /// All of the sender's neighbours in the overlay.
         4 => Neighbours { contacts: Vec<Contact> },
+        /// Asks any member for its `Neighbours`.
+        5 => Query,
     }
 }
 

@@ -8,7 +8,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{
     abilities::Abilities,
-    broadcast::{BroadcastMessage, LoanMessage},
+    broadcast::{BroadcastMessage, LoanMessage, MeshMessage},
     codec::{Reader, Result, Scratch, Writer, ensure, wire_enum},
     directory::DirectoryMessage,
     guard::{GuardMessage, Notice},
@@ -87,7 +87,11 @@ impl Part {
                     message: Compare
                         | AskStarts
                         | Loan { message: LoanMessage::Borrow }
-                        | Mesh { .. }
+                        | Mesh {
+                            message: MeshMessage::Ask
+                                | MeshMessage::Query
+                                | MeshMessage::Neighbours { .. }
+                        }
                 }
         )
     }

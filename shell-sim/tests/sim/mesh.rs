@@ -71,10 +71,29 @@ fn a_seventeenth_member_brings_back_the_regular_graph_until_one_leaves() {
 
 #[test]
 fn a_large_realtime_channel_keeps_to_its_degree() {
-    let mut net = Net::new(1, apart(40), realtime()).with_channel_of(40);
-    net.run_for(secs(10));
-    assert_eq!(net.disturbed_during(|net| net.run_for(secs(60))), []);
-    assert_eq!(net.most_neighbours(), 6);
+    for degree in [3, 4, 6] {
+        let mut net = Net::new(1, apart(40), realtime().degree(degree)).with_channel_of(40);
+        net.run_for(secs(10));
+        assert_eq!(net.disturbed_during(|net| net.run_for(secs(120))), []);
+        assert_eq!(net.most_neighbours(), degree);
+    }
+}
+
+#[test]
+fn a_member_that_leaves_while_the_mesh_is_forming_is_nobodys_partner() {
+    for moment in 0..12 {
+        let mut net = Net::new(1, apart(40), realtime().degree(4)).with_channel_of(8);
+        net.wait_for_mesh();
+        let visitor = net.join_through(&[net.members[0]]);
+        net.wait("its neighbours", |net| net.status(visitor) == Status::FullyConnected);
+        net.run_for(millis(60) * moment);
+        net.leave(visitor);
+        net.run_for(secs(5));
+        let gone = net.id(visitor);
+        assert!(
+            net.members.iter().all(|&host| !net.node(host).neighbours(net.channel).contains(&gone))
+        );
+    }
 }
 
 #[test]

@@ -185,6 +185,7 @@ fn optional_broadcast_messages(origin: Origin, holder: Contact) -> Vec<Broadcast
         BroadcastMessage::Mesh { message: MeshMessage::Accept },
         BroadcastMessage::Mesh { message: MeshMessage::Refuse { is_too_large: true } },
         BroadcastMessage::Mesh { message: MeshMessage::End },
+        BroadcastMessage::Mesh { message: MeshMessage::Query },
         BroadcastMessage::Mesh { message: MeshMessage::Neighbours { contacts: Vec::new() } },
         BroadcastMessage::Abandoned { origin, seq: 300 },
     ]

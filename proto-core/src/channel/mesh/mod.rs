@@ -1,22 +1,24 @@
 //! Linking each member of a small realtime channel to every other, so that a message takes one hop.
 //!
-//! The mesh lies beside the overlay, which stays the regular graph and does not know of it. Two
-//! members that share no edge become *partners*, and then exchange bundles as neighbours do. Partners
-//! tell each other their neighbours, so each member soon knows all the others, or knows that there
-//! are too many.
+//! The mesh lies beside the overlay, which stays the regular graph and does not know of it. A member
+//! first counts the channel, by asking each member that it hears of for its neighbours. If there are
+//! few enough, members that share no edge become *partners*, and exchange bundles as neighbours do.
+//! Partners keep each other told of their neighbours, and so notice when the channel grows.
 //!
 //! # States
 //!
-//! | The member | Has partners | Asks for more |
+//! | The member | Takes partners | Calls others |
 //! | --- | --- | --- |
-//! | knows of at most [`MAX_MEMBERS`] | yes | yes, once its overlay is complete |
-//! | has found the channel larger | no | after a pause |
-//! | has found its [`uplink`] full | no, and refuses them | after a pause |
+//! | is counting | yes | for their neighbours, once its overlay is complete |
+//! | has counted at most [`MAX_MEMBERS`] | yes | to be partners |
+//! | has found the channel larger | only if it looks small from here | after a pause |
+//! | has found its [`uplink`] full | no | after a pause |
 //!
 //! # Invariant
 //!
-//! Of two members, only the one with the lower id asks, so requests never cross. Nothing depends on
-//! the mesh but speed: a member that lies about its neighbours can only bring back the regular graph.
+//! Of two members, only the one with the lower id asks to be partners, so requests never cross. Nothing
+//! depends on the mesh but speed: a member that lies about its neighbours can only bring back the
+//! regular graph.
 //!
 //! # Where to start
 //!
@@ -32,13 +34,16 @@ use core::time::Duration;
 
 use tracing::debug;
 
-use self::{attempt::Attempt, uplink::Uplink};
+use self::{
+    attempt::{Attempt, Stage},
+    uplink::Uplink,
+};
 use crate::{
     base::{
         backoff::Backoff,
         contact::Contact,
         identity::PeerId,
-        time::Instant,
+        time::{Instant, earliest},
         token_bucket::{Rate, TokenBucket},
     },
     link::Remote,
@@ -55,8 +60,8 @@ const REQUESTS: Rate = Rate { burst: 4 * MAX_MEMBERS as u32, interval: Duration:
 /// What the mesh asks its owner to do.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Dial this member and send it `Ask`, or else call [`Mesh::on_failure`].
-    Ask(Contact),
+    /// Dial this member and send it the message, or else report [a failure](Mesh::on_failure).
+    Call(Contact, MeshMessage),
     Send(LinkId, MeshMessage),
     /// The link carries the channel's traffic from now on.
     Attach(Remote),
@@ -87,8 +92,6 @@ impl Surroundings {
 struct Partner {
     link: LinkId,
     contact: Contact,
-    /// The partner's neighbours in the overlay.
-    listed: Vec<Contact>,
 }
 
 /// One member's part in the mesh.
@@ -96,9 +99,11 @@ pub struct Mesh {
     me: PeerId,
     surroundings: Surroundings,
     partners: Vec<Partner>,
-    /// One for each member that it is our part to ask.
+    /// One for each member that is known, and is no neighbour.
     attempts: Vec<Attempt>,
-    /// Set while we ask nobody.
+    /// When the next call is due, or the next answer overdue.
+    next_review: Option<Instant>,
+    /// Set while we call nobody.
     paused_until: Option<Instant>,
     after_too_large: Backoff,
     uplink: Uplink,
@@ -113,6 +118,7 @@ impl Mesh {
             surroundings: Surroundings::default(),
             partners: Vec::new(),
             attempts: Vec::new(),
+            next_review: None,
             paused_until: None,
             after_too_large: AFTER_TOO_LARGE,
             uplink: Uplink::new(),
@@ -167,18 +173,24 @@ impl Mesh {
             MeshMessage::End => self.on_link_closed(now, from.link),
             MeshMessage::Neighbours { mut contacts } => {
                 contacts.truncate(MAX_MEMBERS + 1);
-                match self.partners.iter_mut().find(|partner| partner.link == from.link) {
-                    Some(partner) => partner.listed = contacts,
+                match self.attempt(from.peer()) {
+                    Some(attempt) => attempt.on_listed(now, contacts),
                     None => {
-                        debug!(peer = ?from.peer(), "dropped a list of neighbours: not from a partner")
+                        debug!(peer = ?from.peer(), "dropped a list of neighbours: we are not counting its sender")
                     }
                 }
             }
+            // Members that are not realtime answer this too, so the mesh's owner does.
+            MeshMessage::Query => {}
         }
         self.review(now);
     }
 
     fn on_ask(&mut self, now: Instant, from: Remote, is_free: bool) {
+        if let Some(old) = self.link_to(from.peer()) {
+            // The member has left and come back. Its next request finds it free.
+            self.on_link_closed(now, old);
+        }
         let is_too_large = self.surroundings.count() > MAX_MEMBERS;
         let is_resting = self.uplink.is_resting(now);
         if is_too_large || is_resting || !is_free || !self.requests.take(now, REQUESTS) {
@@ -187,21 +199,18 @@ impl Mesh {
             return;
         }
         self.actions.push_back(Action::Send(from.link, MeshMessage::Accept));
-        self.add_partner(from);
+        self.add_partner(now, from);
+        // The asker has just counted the channel, and found it small.
+        self.paused_until = None;
     }
 
     fn on_accept(&mut self, now: Instant, from: Remote, is_free: bool) {
-        match self.open_request(from.peer()) {
-            Some(attempt) if is_free => {
-                attempt.on_linked(now);
-                self.add_partner(from);
-            }
-            _ => {
-                debug!(peer = ?from.peer(), is_free, "turned down an acceptance");
-                self.actions.push_back(Action::Send(from.link, MeshMessage::End));
-                self.on_link_closed(now, from.link);
-            }
+        if is_free && self.open_request(from.peer()).is_some() {
+            return self.add_partner(now, from);
         }
+        debug!(peer = ?from.peer(), is_free, "turned down an acceptance");
+        self.actions.push_back(Action::Send(from.link, MeshMessage::End));
+        self.on_link_closed(now, from.link);
     }
 
     fn on_refuse(&mut self, now: Instant, peer: PeerId, is_too_large: bool) {
@@ -213,26 +222,37 @@ impl Mesh {
         }
     }
 
-    fn open_request(&mut self, peer: PeerId) -> Option<&mut Attempt> {
-        self.attempts.iter_mut().find(|attempt| attempt.peer == peer && attempt.is_asked())
+    fn attempt(&mut self, peer: PeerId) -> Option<&mut Attempt> {
+        self.attempts.iter_mut().find(|attempt| attempt.peer == peer)
     }
 
-    fn add_partner(&mut self, remote: Remote) {
+    fn open_request(&mut self, peer: PeerId) -> Option<&mut Attempt> {
+        self.attempt(peer).filter(|attempt| attempt.is_asked())
+    }
+
+    fn note_member(&mut self, now: Instant, peer: PeerId) {
+        if self.attempt(peer).is_none() {
+            self.attempts.push(Attempt::new(now, peer));
+        }
+    }
+
+    fn add_partner(&mut self, now: Instant, remote: Remote) {
+        self.note_member(now, remote.peer());
+        if let Some(attempt) = self.attempt(remote.peer()) {
+            attempt.stage = Stage::Linked { since: now };
+        }
         debug!(peer = ?remote.peer(), "partner gained");
-        self.partners.push(Partner {
-            link: remote.link,
-            contact: remote.contact,
-            listed: Vec::new(),
-        });
+        self.partners.push(Partner { link: remote.link, contact: remote.contact });
         self.actions.push_back(Action::Attach(remote));
         let contacts = self.surroundings.neighbours.clone();
         self.actions.push_back(Action::Send(remote.link, MeshMessage::Neighbours { contacts }));
     }
 
-    /// Notes that `peer` could not be asked, or is no longer a partner.
+    /// Notes that `peer` could not be called, or is no longer a partner.
     pub fn on_failure(&mut self, now: Instant, peer: PeerId) {
-        if let Some(attempt) = self.attempts.iter_mut().find(|attempt| attempt.peer == peer) {
+        if let Some(attempt) = self.attempt(peer) {
             attempt.on_failure(now);
+            self.next_review = Some(now);
         }
     }
 
@@ -257,13 +277,14 @@ impl Mesh {
 
     pub fn end_all(&mut self, now: Instant) {
         self.attempts.clear();
+        self.next_review = None;
         while let Some(partner) = self.partners.last() {
             self.end_with(now, partner.contact.peer);
         }
     }
 
     fn on_too_large(&mut self, now: Instant) {
-        if self.partners.is_empty() && self.attempts.is_empty() {
+        if self.attempts.is_empty() {
             return;
         }
         let pause = self.after_too_large.delay();
@@ -290,7 +311,7 @@ impl Mesh {
     fn other_members(&self) -> Option<Vec<Contact>> {
         let near = self.surroundings.neighbours.iter().chain(&self.surroundings.two_hops_away);
         let partners = self.partners.iter().map(|partner| &partner.contact);
-        let listed = self.partners.iter().flat_map(|partner| &partner.listed);
+        let listed = self.attempts.iter().flat_map(|attempt| attempt.listed.iter().flatten());
         let mut members: Vec<Contact> = Vec::new();
         for contact in near.chain(partners).chain(listed) {
             if contact.peer != self.me && members.iter().all(|known| known.peer != contact.peer) {
@@ -303,51 +324,67 @@ impl Mesh {
         Some(members)
     }
 
-    fn may_ask(&self) -> bool {
-        self.surroundings.is_complete && self.paused_until.is_none()
-    }
-
-    /// Leaves a mesh that has grown too large, or else asks each member that is due.
+    /// Leaves a mesh that has grown too large, or else calls each member that is due.
     fn review(&mut self, now: Instant) {
         self.paused_until.take_if(|until| *until <= now);
-        let Some(mut to_ask) = self.other_members() else { return self.on_too_large(now) };
-        to_ask
-            .retain(|member| self.me < member.peer && !self.surroundings.is_neighbour(member.peer));
-        self.attempts.retain(|attempt| to_ask.iter().any(|member| member.peer == attempt.peer));
-        if !self.may_ask() {
+        self.next_review = None;
+        let Some(mut strangers) = self.other_members() else { return self.on_too_large(now) };
+        strangers.retain(|member| !self.surroundings.is_neighbour(member.peer));
+        self.attempts.retain(|attempt| strangers.iter().any(|member| member.peer == attempt.peer));
+        if !self.surroundings.is_complete || self.paused_until.is_some() {
             return;
         }
-        for member in to_ask {
-            if self.attempts.iter().all(|attempt| attempt.peer != member.peer) {
-                self.attempts.push(Attempt::new(now, member.peer));
+        for member in &strangers {
+            self.note_member(now, member.peer);
+        }
+        for attempt in &mut self.attempts {
+            if let Stage::Queried { until } | Stage::Asked { until } = attempt.stage
+                && until <= now
+            {
+                debug!(peer = ?attempt.peer, "gave up a call for the mesh: no answer");
+                attempt.on_failure(now);
             }
-            self.ask_if_due(now, member);
+        }
+        let is_counted = self.attempts.iter().all(|attempt| attempt.listed.is_some());
+        for member in strangers {
+            let due = self.call_if_due(now, member, is_counted);
+            self.next_review = earliest([self.next_review, due]);
         }
     }
 
-    fn ask_if_due(&mut self, now: Instant, member: Contact) {
-        let is_due = |attempt: &&mut Attempt| {
-            attempt.peer == member.peer && attempt.deadline().is_some_and(|at| at <= now)
-        };
-        let Some(attempt) = self.attempts.iter_mut().find(is_due) else { return };
-        if attempt.is_asked() {
-            debug!(peer = ?member.peer, "gave up a request to be partners: no answer");
-            attempt.on_failure(now);
-        } else if self.requests.take(now, REQUESTS) {
-            debug!(peer = ?member.peer, "asking to be partners");
-            attempt.on_asked(now);
-            self.actions.push_back(Action::Ask(member));
-        } else {
-            debug!(peer = ?member.peer, "put off a request to be partners: too many");
-            attempt.on_failure(now);
+    /// Returns when `member` next needs attention.
+    fn call_if_due(&mut self, now: Instant, member: Contact, is_counted: bool) -> Option<Instant> {
+        let attempt = self.attempts.iter_mut().find(|attempt| attempt.peer == member.peer)?;
+        if let Stage::Waiting { until } = attempt.stage {
+            let must_query = attempt.listed.is_none();
+            let must_ask = is_counted && self.me < member.peer;
+            if !must_query && !must_ask {
+                return None;
+            }
+            if now < until {
+                return Some(until);
+            }
+            if !self.requests.take(now, REQUESTS) {
+                debug!(peer = ?member.peer, "put off a call for the mesh: too many");
+                return Some(now + REQUESTS.interval);
+            }
+            debug!(peer = ?member.peer, must_query, "calling a member for the mesh");
+            if must_query {
+                attempt.on_queried(now);
+                self.actions.push_back(Action::Call(member, MeshMessage::Query));
+            } else {
+                attempt.on_asked(now);
+                self.actions.push_back(Action::Call(member, MeshMessage::Ask));
+            }
+        }
+        match attempt.stage {
+            Stage::Queried { until } | Stage::Asked { until } => Some(until),
+            Stage::Waiting { .. } | Stage::Linked { .. } => None,
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        if !self.may_ask() {
-            return self.paused_until;
-        }
-        self.attempts.iter().filter_map(Attempt::deadline).min()
+        earliest([self.paused_until, self.next_review])
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {

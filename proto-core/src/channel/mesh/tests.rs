@@ -30,27 +30,48 @@ fn hear(mesh: &mut Mesh, now: Instant, from: u8, message: MeshMessage) -> Vec<Ac
 }
 
 fn ask(number: u8) -> Action {
-    Action::Ask(Remote::numbered(number).contact)
+    Action::Call(Remote::numbered(number).contact, MeshMessage::Ask)
 }
 
-#[test]
-fn a_member_asks_those_with_higher_ids_and_then_those_that_they_list() {
-    let mut mesh = member([3, 6]);
-    assert_eq!(actions(&mut mesh), [ask(6)]);
+fn query(number: u8) -> Action {
+    Action::Call(Remote::numbered(number).contact, MeshMessage::Query)
+}
+
+fn list(numbers: impl IntoIterator<Item = u8>) -> MeshMessage {
+    MeshMessage::Neighbours { contacts: contacts(numbers) }
+}
+
+/// The member 5, with the partner 6.
+fn partnered() -> Mesh {
+    let mut mesh = member([6]);
+    hear(&mut mesh, START, 6, list([1]));
     assert!(
         hear(&mut mesh, START, 6, MeshMessage::Accept)
             .contains(&Action::Attach(Remote::numbered(6)))
     );
-    assert_eq!(
-        hear(&mut mesh, START, 6, MeshMessage::Neighbours { contacts: contacts([2, 4, 7]) }),
-        [ask(7)]
-    );
+    mesh
+}
+
+#[test]
+fn a_member_counts_the_channel_and_then_asks_those_with_higher_ids() {
+    let mut mesh = member([3, 6]);
+    assert_eq!(actions(&mut mesh), [query(3), query(6)]);
+    assert_eq!(hear(&mut mesh, START, 6, list([2, 7])), [query(7)]);
+    assert_eq!(hear(&mut mesh, START, 3, list([1])), []);
+    assert_eq!(hear(&mut mesh, START, 7, list([6])), [ask(6), ask(7)]);
+}
+
+#[test]
+fn a_partner_that_asks_again_has_restarted_and_is_dropped() {
+    let mut mesh = partnered();
+    let is_free = false;
+    mesh.handle(START, Remote::numbered(6), MeshMessage::Ask, is_free);
+    assert_eq!(actions(&mut mesh)[0], Action::Detach(LinkId(6)));
 }
 
 #[test]
 fn a_seventeenth_member_ends_the_mesh_and_a_large_channel_never_has_one() {
-    let mut mesh = member([6]);
-    hear(&mut mesh, START, 6, MeshMessage::Accept);
+    let mut mesh = partnered();
     assert_eq!(
         hear(&mut mesh, START, 6, MeshMessage::Neighbours { contacts: contacts(7..19) }).len(),
         12
@@ -86,15 +107,14 @@ fn an_acceptance_that_nobody_asked_for_is_turned_down() {
 
 #[test]
 fn a_partner_that_keeps_listing_new_members_causes_few_dials() {
-    let mut mesh = member([6]);
-    hear(&mut mesh, START, 6, MeshMessage::Accept);
+    let mut mesh = partnered();
     let mut dials = 0;
     for made_up in 10..250 {
         dials +=
             hear(&mut mesh, START, 6, MeshMessage::Neighbours { contacts: contacts([made_up]) })
                 .len();
     }
-    assert_eq!(dials, REQUESTS.burst as usize - 1);
+    assert_eq!(dials, REQUESTS.burst as usize - 2);
 }
 
 #[test]

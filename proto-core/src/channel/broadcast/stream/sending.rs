@@ -74,7 +74,7 @@ fn due_value(stream: &Stream, to: NeighbourIndex) -> Option<&Latest> {
     let latest = stream.values.latest.as_ref()?;
     let cursor = &stream.send_cursors[to];
     let is_in_reach = match stream.rules.latest_hop_limit {
-        Some(hop_limit) => latest.hops < hop_limit,
+        Some(hop_limit) => latest.hops < hop_limit && (stream.is_own() || !cursor.is_for_partner),
         None => cursor.is_flowing(),
     };
     if is_in_reach && cursor.latest_sent < stream.values.seq { Some(latest) } else { None }
