@@ -1,7 +1,5 @@
 //! Doing what the mesh wants done, and telling it what the overlay and the links show.
 
-use core::time::Duration;
-
 use tracing::debug;
 
 use super::{
@@ -11,7 +9,7 @@ use super::{
 };
 use crate::{
     base::{contact::Contact, identity::PeerId},
-    link::{Queue, Remote},
+    link::Remote,
     model::event::Status,
     wire::{
         abilities::Abilities,
@@ -20,9 +18,6 @@ use crate::{
         packet::LinkId,
     },
 };
-
-/// A link whose round trip has grown by more than this is backed up.
-const LONG_QUEUE: Duration = Duration::from_millis(100);
 
 /// Shows the mesh the overlay as it is now, and carries out all that the mesh wants.
 pub fn follow_overlay(cx: &mut Context<'_>) {
@@ -80,15 +75,11 @@ pub fn end_all(cx: &mut Context<'_>) {
     }
 }
 
-/// Lets the mesh see whether our uplink is full. Returns whether that has cost us our partners.
+/// Lets the mesh see whether our uplink is full, before the links are given more. Returns whether
+/// that has cost us our partners.
 pub fn check_uplink(cx: &mut Context<'_>) -> bool {
     let Some(mesh) = &mut cx.parts.mesh else { return false };
-    let is_backed_up = |link| {
-        let has_long_queue = |remote: Remote| remote.rtt > remote.least_rtt + LONG_QUEUE;
-        cx.links.remote(link).is_some_and(has_long_queue)
-            || !cx.links.has_room(link, Queue::BulkOf(cx.channel))
-    };
-    mesh.check_uplink(cx.now, is_backed_up);
+    mesh.check_uplink(cx.now, |link| cx.links.is_lagging(link));
     mesh.has_action()
 }
 

@@ -294,13 +294,13 @@ impl Mesh {
         self.after_too_large = self.after_too_large.doubled();
     }
 
-    /// Leaves the mesh if the links to most partners have been backed up for a while.
-    pub fn check_uplink(&mut self, now: Instant, mut is_backed_up: impl FnMut(LinkId) -> bool) {
+    /// Leaves the mesh if the links to most partners have been lagging for a while.
+    pub fn check_uplink(&mut self, now: Instant, mut is_lagging: impl FnMut(LinkId) -> bool) {
         if self.partners.is_empty() || !self.uplink.is_check_due(now) {
             return;
         }
-        let backed_up = self.links().filter(|&link| is_backed_up(link)).count();
-        if let Some(until) = self.uplink.on_check(now, 2 * backed_up > self.partners.len()) {
+        let lagging = self.links().filter(|&link| is_lagging(link)).count();
+        if let Some(until) = self.uplink.on_check(now, 2 * lagging > self.partners.len()) {
             debug!(pause = ?(until - now), "leaving the mesh: our uplink is full");
             self.end_all(now);
             self.paused_until = Some(until);

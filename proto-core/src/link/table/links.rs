@@ -56,6 +56,8 @@ use crate::{
 const MAX_CONTROL_BACKLOG: usize = 128 << 10;
 /// With more than this waiting on the bulk lane, a link is backed up.
 const BULK_BACKED_UP: usize = 4 << 20;
+/// A link whose round trip has grown by more than this is lagging.
+const LONG_QUEUE: Duration = Duration::from_millis(60);
 /// How long a node that is closing waits for its goodbyes to be acknowledged.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
 
@@ -164,6 +166,14 @@ impl Links {
             Some(session) => session.outbound.backlog(lane) > limit,
             None => self.dials.get(&id).is_some_and(|dial| dial.backlog(lane) > limit),
         }
+    }
+
+    /// Whether a link has yet to send what it was given, or its packets wait in a long queue.
+    pub fn is_lagging(&self, id: LinkId) -> bool {
+        self.open.get(id).is_some_and(|session| {
+            let Remote { rtt, least_rtt, .. } = session.remote(id);
+            session.outbound.is_pending() || rtt > least_rtt + LONG_QUEUE
+        })
     }
 
     /// Whether a link is still waiting for its goodbyes to be acknowledged.
