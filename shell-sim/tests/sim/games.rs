@@ -85,9 +85,12 @@ fn among_sixteen_players_a_loss_costs_less_than_a_round_trip() {
 
 #[test]
 fn at_realtime_priority_even_the_first_loss_costs_only_a_frame() {
-    let spec = lobby().priority(Priority::Realtime);
-    let p99 = Game::new(spec, apart(40).loss(0.03), 6, 6).p99_ms(5, |_| ());
-    assert!(p99 <= 41 + u128::from(FRAME_MS), "{p99} ms");
+    for (players, loss) in [(6, 0.03), (12, 0.05)] {
+        let spec = lobby().priority(Priority::Realtime);
+        let p99 = Game::new(spec, apart(40).loss(loss), players, players).p99_ms(3, |_| ());
+        println!("{players} realtime players, {loss} lost: {p99} ms");
+        assert!(p99 <= 41 + u128::from(FRAME_MS), "{p99} ms among {players}");
+    }
 }
 
 #[test]

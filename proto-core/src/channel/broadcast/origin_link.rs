@@ -1,7 +1,7 @@
 //! Whether an origin that is our neighbour is also the fastest source of its own messages.
 //!
-//! A copy that is late by less than the link's own delay shows a shorter path, and the link is given up
-//! at once. A later one shows only a loss or a queue, so the link must then keep losing for a while.
+//! A copy that is late by no more than the two links' delays differ shows a shorter path, and the link
+//! is given up at once. A later one shows only a loss or a queue, so the link must then keep losing for a while.
 //! Either way it is tried again.
 
 use core::time::Duration;
@@ -43,8 +43,6 @@ pub enum Verdict {
 
 pub struct OriginLink {
     pub neighbour: NeighbourIndex,
-    /// Half of the link's least round trip.
-    delay: Duration,
     /// Since when the link has lost every race.
     behind_since: Option<Instant>,
     /// When the link is tried again, while it is not in use.
@@ -54,10 +52,10 @@ pub struct OriginLink {
 }
 
 impl OriginLink {
-    pub fn new(neighbour: NeighbourIndex, least_rtt: Duration) -> Self {
+    pub fn new(neighbour: NeighbourIndex) -> Self {
         Self {
             neighbour,
-            delay: least_rtt / 2,
+
             behind_since: None,
             retry_at: None,
             retried_at: Instant::ZERO,
@@ -70,12 +68,13 @@ impl OriginLink {
         self.retry_at = None;
     }
 
-    pub fn on_late_copy(&mut self, now: Instant, copy: LateCopy) -> Verdict {
+    /// `most_gain` is how much shorter the winner's link is than this one.
+    pub fn on_late_copy(&mut self, now: Instant, copy: LateCopy, most_gain: Duration) -> Verdict {
         if copy.lag <= MARGIN {
             self.behind_since = None;
             return Verdict::AsFast;
         }
-        if self.behind_since.is_none() && copy.lag < self.delay {
+        if self.behind_since.is_none() && copy.lag <= most_gain + MARGIN {
             self.retry_at = Some(now + self.backoff.after(SHORTER_PATH_DOUBLINGS).delay());
             return Verdict::Slower;
         }

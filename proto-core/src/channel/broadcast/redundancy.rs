@@ -32,6 +32,15 @@ struct Source {
     state: State,
     /// What the neighbour has yet to be told, in its next digest.
     request: FlowRequest,
+    /// How long the neighbour's link takes, one way and with no queue.
+    delay_ms: u16,
+}
+
+impl Source {
+    fn set(&mut self, state: State, request: FlowRequest) {
+        self.state = state;
+        self.request = request;
+    }
 }
 
 /// Our side of the redundancy lists for one origin.
@@ -48,14 +57,12 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn add_neighbour(&mut self) {
-        self.by_neighbour.push(Source::default());
-    }
-
-    /// Notes that the neighbour that was added last is the origin.
-    pub fn prefer_newest(&mut self, least_rtt: Duration) {
-        let newest = NeighbourIndex(self.by_neighbour.len() - 1);
-        self.origin = Some(Box::new(OriginLink::new(newest, least_rtt)));
+    pub fn add_neighbour(&mut self, least_rtt: Duration, is_origin: bool) {
+        if is_origin {
+            self.origin = Some(Box::new(OriginLink::new(NeighbourIndex(self.by_neighbour.len()))));
+        }
+        let delay_ms = u16::try_from(least_rtt.as_millis() / 2).unwrap_or(u16::MAX);
+        self.by_neighbour.push(Source { delay_ms, ..Source::default() });
     }
 
     /// If we depended on this neighbour, the others are asked to send again.
@@ -111,7 +118,10 @@ impl Sources {
         let own_link =
             self.origin.as_mut().filter(|origin| is_in_use && origin.neighbour == neighbour);
         let Some(origin) = own_link else { return self.prune(neighbour) };
-        match origin.on_late_copy(now, copy) {
+        let delay_of = |source: NeighbourIndex| self.by_neighbour[source].delay_ms;
+        let most_gain_ms =
+            delay_of(neighbour).saturating_sub(delay_of(self.supplier.unwrap_or(neighbour)));
+        match origin.on_late_copy(now, copy, Duration::from_millis(most_gain_ms.into())) {
             Verdict::AsFast => {
                 self.parent = Some(neighbour);
                 if let Some(supplier) = self.supplier.filter(|&supplier| supplier != neighbour) {
@@ -144,8 +154,7 @@ impl Sources {
 
     pub fn stop(&mut self, neighbour: NeighbourIndex) {
         if !self.is_pruned(neighbour) {
-            self.by_neighbour[neighbour] =
-                Source { state: State::Pruned, request: FlowRequest::Stop };
+            self.by_neighbour[neighbour].set(State::Pruned, FlowRequest::Stop);
         }
     }
 
@@ -153,20 +162,19 @@ impl Sources {
     pub fn ask(&mut self, neighbour: NeighbourIndex) {
         self.parent = None;
         if !self.is_asked(neighbour) {
-            self.by_neighbour[neighbour] =
-                Source { state: State::Asked, request: FlowRequest::Send };
+            self.by_neighbour[neighbour].set(State::Asked, FlowRequest::Send);
         }
     }
 
     /// Asks `neighbour` to go back to where we stand, since it has left out something that it
     /// believes we have.
     pub fn rewind(&mut self, neighbour: NeighbourIndex) {
-        self.by_neighbour[neighbour] = Source { state: State::Asked, request: FlowRequest::Rewind };
+        self.by_neighbour[neighbour].set(State::Asked, FlowRequest::Rewind);
     }
 
     /// Notes that `neighbour` has stopped by itself.
     pub fn on_stopped(&mut self, neighbour: NeighbourIndex) {
-        self.by_neighbour[neighbour] = Source { state: State::Pruned, request: FlowRequest::Same };
+        self.by_neighbour[neighbour].set(State::Pruned, FlowRequest::Same);
         self.parent.take_if(|parent| *parent == neighbour);
     }
 
@@ -198,7 +206,7 @@ mod tests {
     fn three_neighbours() -> Sources {
         let mut sources = Sources::default();
         for _ in 0..3 {
-            sources.add_neighbour();
+            sources.add_neighbour(Duration::ZERO, false);
         }
         sources
     }
@@ -235,9 +243,8 @@ mod tests {
     /// Returns what each was told, and in which tenth of a second.
     fn race(lag_ms: u64, tenths: u64) -> Vec<(u64, NeighbourIndex, FlowRequest)> {
         let mut sources = Sources::default();
-        sources.add_neighbour();
-        sources.add_neighbour();
-        sources.prefer_newest(Duration::from_millis(80));
+        sources.add_neighbour(Duration::from_millis(20), false);
+        sources.add_neighbour(Duration::from_millis(80), true);
         let copy = LateCopy { lag: Duration::from_millis(lag_ms), is_large: false };
         let mut told = Vec::new();
         for tenth in 0..tenths {

@@ -38,6 +38,7 @@ use crate::{
         way::Way,
     },
     model::{
+        channel_rules::Priority,
         config::Config,
         ranking::Candidate,
         stats::{LinkStats, Stats},
@@ -168,11 +169,12 @@ impl Links {
         }
     }
 
-    /// Whether a link has yet to send what it was given, or its packets wait in a long queue.
+    /// Whether a link has yet to send realtime data that it was given, or its packets wait in a long queue.
     pub fn is_lagging(&self, id: LinkId) -> bool {
         self.open.get(id).is_some_and(|session| {
             let Remote { rtt, least_rtt, .. } = session.remote(id);
-            session.outbound.is_pending() || rtt > least_rtt + LONG_QUEUE
+            session.outbound.bulk.most_urgent() == Some(Priority::Realtime)
+                || rtt > least_rtt + LONG_QUEUE
         })
     }
 

@@ -272,10 +272,8 @@ impl Stream {
         }
         cursor.learn(Progress::bundles(neighbour.unknown.remove(self.origin)));
         self.send_cursors.push(cursor);
-        self.sources.add_neighbour();
-        if is_origin {
-            self.sources.prefer_newest(neighbour.remote.least_rtt);
-        } else if neighbour.role == Role::Partner && !self.is_own() {
+        self.sources.add_neighbour(neighbour.remote.least_rtt, is_origin);
+        if neighbour.role == Role::Partner && !is_origin && !self.is_own() {
             // In a mesh, each would otherwise get a new origin from all the others at once.
             let index = NeighbourIndex(self.send_cursors.len() - 1);
             self.send_cursors[index].stop_unless_asked();
