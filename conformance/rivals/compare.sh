@@ -12,7 +12,7 @@ trap 'rm -f "$runs"' EXIT
 # LOAD SYSTEM MESSAGES OPTION...
 # With `loss` set, every packet also takes 40 ms, and so many in a hundred are lost.
 run() {
-    local load=$1 system=$2 messages=$3 command line
+    local load=$1 system=$2 messages=$3 command line figures
     shift 3
     [[ "$load $system" =~ $only ]] || return 0
     case $system in
@@ -24,9 +24,14 @@ run() {
     esac
     line=(unshare -n sh -c 'ip link set lo up && exec "$@"' sh)
     [[ -z ${loss:-} ]] || line=(conformance/wan/run 40 "$loss")
-    timeout 180 "${line[@]}" "${command[@]}" --nodes "${nodes:-16}" --messages "$messages" "$@" |
-        jq -c --arg load "$load" --arg system "$system" --arg options "$*" --argjson round "$round" \
-            '. + {$load, $system, $options, $round}' | tee -a "$runs" >&2
+    # Under loss, a rival's nodes sometimes fail to find each other in time.
+    for attempt in 1 2 3; do
+        figures=$(timeout 180 "${line[@]}" "${command[@]}" --nodes "${nodes:-16}" --messages "$messages" "$@") && break
+        echo "$load $system: attempt $attempt failed" >&2
+        ((attempt < 3)) || return 1
+    done
+    jq -c --arg load "$load" --arg system "$system" --arg options "$*" --argjson round "$round" \
+        '. + {$load, $system, $options, $round}' <<<"$figures" | tee -a "$runs" >&2
 }
 
 lossy() {
