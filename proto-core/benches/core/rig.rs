@@ -6,6 +6,9 @@ use relaygrid_core::{
     Bytes, ChannelId, ChannelSpec, Config, Event, Identity, Instant, Node, Route,
 };
 
+/// Larger datagrams are dropped, so that the figures are those of an ordinary network.
+const ETHERNET_DATAGRAM: usize = 1452;
+
 pub struct Rig {
     pub nodes: Vec<Node>,
     pub now: Instant,
@@ -91,6 +94,9 @@ impl Rig {
             let Some(node) = self.nodes.get_mut((to.ip().to_bits() & 0xffff) as usize) else {
                 continue;
             };
+            if transmit.segment_size > ETHERNET_DATAGRAM {
+                continue;
+            }
             for datagram in self.buffer.chunks_mut(transmit.segment_size) {
                 node.handle_datagram(self.now, Route::new(addr(from)), datagram);
                 self.datagrams += 1;
